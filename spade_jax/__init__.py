@@ -1,0 +1,33 @@
+"""Decide from data whether to impose a physical prior, how strongly, and which.
+
+The method is SPADE, from Yifan Wang, "SPADE: Structure-Prior Adaptive Decision Estimation" (2026).
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spade_jax import kernels as kernels
+    from spade_jax.kernels import Prior as Prior
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line starts without JAX.
+_SUBPACKAGES = ("kernels",)
+_HOMES = {
+    "Prior": "kernels",
+}
+
+__all__ = [*_SUBPACKAGES, *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"spade_jax.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"spade_jax.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'spade_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

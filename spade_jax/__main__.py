@@ -1,0 +1,8 @@
+"""``python -m spade_jax`` is the ``spade-jax`` command."""
+
+import sys
+
+from spade_jax.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

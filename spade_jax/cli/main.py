@@ -1,0 +1,41 @@
+"""The entry point: it registers the commands, and turns bad input into a message."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cyclopts import App, CycloptsError
+
+from spade_jax import __version__
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+app = App(
+    name="spade-jax",
+    help="Decide from data whether to impose a physical prior, and simulate that decision.",
+    version=__version__,
+    result_action="return_value",
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, exit_on_error=False)
+        except CycloptsError:  # Cyclopts has printed it
+            return BAD_INPUT
+        except (ValueError, OSError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            return INTERRUPTED
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
