@@ -7,13 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from spade_jax import features as features
     from spade_jax import kernels as kernels
     from spade_jax.kernels import Prior as Prior
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that the command line starts without JAX.
-_SUBPACKAGES = ("kernels",)
+_SUBPACKAGES = (
+    "features",
+    "kernels",
+)
 _HOMES = {
     "Prior": "kernels",
 }

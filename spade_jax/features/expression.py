@@ -1,0 +1,142 @@
+"""An expression: arithmetic on named variables, for NumPy columns and JAX tracers alike."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spade_jax.features import tree
+from spade_jax.features.names import printable, quoted, suggestion
+from spade_jax.features.parser import parse_tree, split_list
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Parsed arithmetic. ``text`` is as the user wrote it, and serves as its name."""
+
+    text: str
+    tree: tree.Node
+
+    def __str__(self) -> str:
+        return self.text
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """The names it uses, in order of first use."""
+        return tree.variables_of(self.tree)
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for spellings of one term, such as ``q*p`` and ``p * q``."""
+        return tree.canonical(self.tree)
+
+    def degree_in(self, name: str) -> float | None:
+        """The d for which this is ``name**d`` times something without ``name``, if any.
+
+        >>> [parse(text).degree_in("v") for text in ("sin(q)", "(1 - q^2) * v", "v * abs(v)")]
+        [0.0, 1.0, None]
+        """
+        return tree.degree_in(self.tree, name)
+
+    def require_variables(self, known: Sequence[str], kind: str = "variable") -> None:
+        """Refuse a name that is not among the known ones, or a ``pi`` that could be one."""
+        for name in self.variables:
+            if name not in known:
+                raise ValueError(
+                    f"Unknown {kind} {quoted(name)} in {quoted(self.text)}. "
+                    + suggestion(name, known)
+                )
+        if "pi" in known and tree.Number(np.pi, "pi") in tree.walk(self.tree):
+            raise ValueError(
+                f"In {quoted(self.text)}, pi could be the constant or the {kind} of that name. "
+                f"Write `pi` in backticks for the {kind}, or {np.pi} for the constant."
+            )
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        """The value on NumPy or JAX arrays, unchecked. Without variables it is a float."""
+        with np.errstate(all="ignore"):
+            return tree.evaluate(self.tree, values)
+
+    def on_rows(
+        self,
+        columns: Mapping[str, Float[np.ndarray, " rows"]],
+        rows: int,
+        locate: Callable[[int], str] = "row {}".format,
+    ) -> Float[np.ndarray, " rows"]:
+        """One float64 value a row: NaN where a cell it uses is missing, and otherwise finite.
+
+        ``locate`` words the place of a row, given its position, for the error message.
+        """
+        result = np.array(np.broadcast_to(self(columns), rows), dtype=np.float64)
+        missing = np.zeros(rows, dtype=bool)
+        for name in self.variables:
+            missing |= np.isnan(columns[name])
+        result[missing] = np.nan
+        undefined = np.flatnonzero(~np.isfinite(result) & ~missing)
+        if undefined.size:
+            cells = {name: float(columns[name][undefined[0]]) for name in self.variables}
+            others = f" (and {undefined.size - 1:,} more)" if undefined.size > 1 else ""
+            raise ValueError(
+                f"{quoted(self.text)} has no finite value at {locate(int(undefined[0]))}{others}: "
+                f"{self._fault(cells)}. Correct or remove such rows, or change the expression."
+            )
+        return result
+
+    def _fault(self, cells: Mapping[str, float]) -> str:
+        """Word the innermost operation that is not finite, and the cells that feed it."""
+        with np.errstate(all="ignore"):
+            nodes = tree.walk(self.tree)
+            node = next((n for n in nodes if not np.isfinite(tree.evaluate(n, cells))), self.tree)
+            arguments = [f"{tree.evaluate(n, cells):g}" for n in getattr(node, "arguments", ())]
+        causes = " and ".join(
+            f"column {quoted(name)} is {cells[name]:g}" for name in tree.variables_of(node)
+        )
+        if not isinstance(node, tree.Call):
+            return causes
+        if node.function in tree.OPERATORS:
+            return f"{causes}, which gives {f' {node.function} '.join(arguments)}"
+        return f"{causes}, which gives {node.function}({', '.join(arguments)})"
+
+
+def parse(text: str | Expression) -> Expression:
+    """Parse arithmetic on names. Backticks quote odd names; ``^`` and ``**`` are both powers.
+
+    >>> energy = parse("`dry mass` * v^2 / 2")
+    >>> energy.variables
+    ('dry mass', 'v')
+    >>> energy({"dry mass": np.array([1.0, 2.0]), "v": np.array([3.0, 4.0])})
+    array([ 4.5, 16. ])
+    """
+    if isinstance(text, Expression):
+        return text
+    root = parse_tree(str(text))
+    return Expression(printable(" ".join(str(text).split())), root)
+
+
+def parse_terms(terms: str | Iterable[str | Expression]) -> tuple[Expression, ...]:
+    """Parse a list of terms, or one text with commas between them. Repeats are refused."""
+    by_key: dict[str, Expression] = {}
+    for term in map(parse, split_list(terms) if isinstance(terms, str) else terms):
+        if term.key in by_key:
+            raise ValueError(
+                f"The terms {quoted(by_key[term.key].text)} and {quoted(term.text)} are the same. "
+                "Drop one of them."
+            )
+        by_key[term.key] = term
+    if not by_key:
+        raise ValueError("There are no terms. Give at least one, as in '1, x, log(y)'.")
+    return tuple(by_key.values())
+
+
+def find_term(term: str | Expression, terms: Sequence[Expression]) -> int:
+    """The position of a term, however it is spaced or its factors are ordered."""
+    term = parse(term)
+    for position, candidate in enumerate(terms):
+        if candidate.key == term.key:
+            return position
+    raise ValueError(
+        f"{quoted(term.text)} is not one of the terms. {suggestion(term.text, map(str, terms))}"
+    )
