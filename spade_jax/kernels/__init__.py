@@ -1,0 +1,84 @@
+"""Pure JAX functions of one problem each, for ``jit``, ``vmap`` and ``grad``.
+
+They follow the floating type of their input, raise on shapes while tracing, and report numerical
+trouble per problem in a ``status`` field.
+"""
+
+from spade_jax.kernels.discovery import Discovery, discover, partial_structure, step_up
+from spade_jax.kernels.distribution import f_critical, f_p_value
+from spade_jax.kernels.factor import (
+    Factor,
+    add_signal,
+    cholesky_factor,
+    free_fit,
+    gram_factor,
+    merge_factors,
+    qr_factor,
+    triangular_factor,
+)
+from spade_jax.kernels.ftest import f_statistic
+from spade_jax.kernels.gate import Decision, decide, spade, spade_from_factor
+from spade_jax.kernels.prior import Prior
+from spade_jax.kernels.projection import (
+    EuclideanBlock,
+    Split,
+    euclidean_block,
+    split,
+    split_aligned,
+    superpose,
+)
+from spade_jax.kernels.selection import Selection, select, select_from_splits
+from spade_jax.kernels.shrinkage import held_out_weight, shrink, stein_weight
+from spade_jax.kernels.status import Status
+from spade_jax.kernels.theory import (
+    crossover,
+    gaussian_crossover,
+    gaussian_risks,
+    optimal_weight,
+    oracle_bound,
+    power,
+    soft_oracle_risk,
+)
+
+__all__ = [
+    "Decision",
+    "Discovery",
+    "EuclideanBlock",
+    "Factor",
+    "Prior",
+    "Selection",
+    "Split",
+    "Status",
+    "add_signal",
+    "cholesky_factor",
+    "crossover",
+    "decide",
+    "discover",
+    "euclidean_block",
+    "f_critical",
+    "f_p_value",
+    "f_statistic",
+    "free_fit",
+    "gaussian_crossover",
+    "gaussian_risks",
+    "gram_factor",
+    "held_out_weight",
+    "merge_factors",
+    "optimal_weight",
+    "oracle_bound",
+    "partial_structure",
+    "power",
+    "qr_factor",
+    "select",
+    "select_from_splits",
+    "shrink",
+    "soft_oracle_risk",
+    "spade",
+    "spade_from_factor",
+    "split",
+    "split_aligned",
+    "stein_weight",
+    "step_up",
+    "superpose",
+    "triangular_factor",
+]

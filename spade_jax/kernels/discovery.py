@@ -1,0 +1,132 @@
+"""Which subset: relax the laws that the data contradict, at a controlled false discovery rate."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from spade_jax.kernels.distribution import f_p_value
+from spade_jax.kernels.factor import Factor, free_fit
+from spade_jax.kernels.ftest import f_statistic
+from spade_jax.kernels.linalg import (
+    cholesky,
+    matmul,
+    orthogonalise,
+    solve_lower,
+    solve_upper,
+    squared_norm,
+)
+from spade_jax.kernels.prior import Prior
+from spade_jax.kernels.projection import matched, split
+from spade_jax.kernels.shrinkage import stein_weight
+from spade_jax.kernels.status import Status, flag, nan_if_failed
+
+Procedure = Literal["bh", "by"]
+
+
+class Discovery(NamedTuple):
+    """The laws to relax, and the estimate that keeps the rest."""
+
+    theta: Float[Array, "*batch p"]
+    relaxed: Bool[Array, "*batch K"]
+    f_statistics: Float[Array, "*batch K"]
+    p_values: Float[Array, "*batch K"]
+    shrinkage: Float[Array, "*batch K"]  # the share of each law's violation kept
+    status: Int[Array, "*batch"]
+
+
+def discover(
+    factor: Factor, laws: Sequence[Prior], q: ArrayLike = 0.1, method: Procedure = "bh"
+) -> Discovery:
+    """Test each law against the free fit, relax the discoveries and impose the others.
+
+    >>> from spade_jax.kernels import cholesky_factor
+    >>> factor = cholesky_factor(jnp.tile(jnp.eye(2), (2, 1)), jnp.array([9.0, 0.1, 9.2, -0.1]))
+    >>> laws = [Prior.from_constraints([1, 0]), Prior.from_constraints([0, 1])]
+    >>> discover(factor, laws).relaxed.tolist()
+    [True, False]
+    """
+    if not laws:
+        raise ValueError("There are no laws to test. Give at least one prior.")
+    splits = [split(factor, law) for law in laws]
+    status = jnp.max(jnp.stack([parts.status for parts in splits]))
+    statistics = nan_if_failed(jnp.stack([f_statistic(parts) for parts in splits]), status)
+    p_values = jnp.stack(
+        [f_p_value(f, s.df_num, s.df_den) for f, s in zip(statistics, splits, strict=True)]
+    )
+    relaxed = step_up(p_values, q, method)
+    weights = jnp.where(relaxed, stein_weight(statistics), 0)
+    theta, consistent = partial_structure(factor, laws, weights)
+    status = jnp.maximum(status, flag(~consistent, Status.SINGULAR))
+    return Discovery(nan_if_failed(theta, status), relaxed, statistics, p_values, weights, status)
+
+
+def step_up(
+    p_values: Float[ArrayLike, " K"], q: ArrayLike = 0.1, method: Procedure = "bh"
+) -> Bool[Array, " K"]:
+    """The discoveries of Benjamini-Hochberg (``"bh"``) or Benjamini-Yekutieli (``"by"``).
+
+    >>> step_up(jnp.array([0.04, 0.5, 0.001]), q=0.1).tolist()
+    [True, False, True]
+    """
+    if method not in ("bh", "by"):
+        raise ValueError(f"method is {method!r}. Choose 'bh', or 'by' for arbitrary dependence.")
+    p_values = jnp.asarray(p_values)
+    count = len(p_values)
+    dependence = sum(1 / rank for rank in range(1, count + 1)) if method == "by" else 1
+    # Ranking by comparison batches far better than a sort, and laws are few.
+    ranks = jnp.sum(p_values[None, :] <= p_values[:, None], axis=1, dtype=p_values.dtype)
+    passes = p_values <= ranks * jnp.asarray(q, p_values.dtype) / (count * dependence)
+    return p_values <= jnp.max(jnp.where(passes, p_values, -1))
+
+
+def partial_structure(
+    factor: Factor, laws: Sequence[Prior], weights: Float[Array, " K"]
+) -> tuple[Float[Array, " p"], Bool[Array, ""]]:
+    """Impose the laws of weight zero, then scale what each other law is violated by to its weight.
+
+    Where overlapping laws ask for different weights, least squares settles it, so order does not
+    matter. Also returns whether the imposed laws can hold together.
+    """
+    blocks = [_whitened_law(factor, matched(law, factor)) for law in laws]
+    normals, targets = (jnp.concatenate(arrays) for arrays in zip(*blocks, strict=True))
+    weight = weights[np.repeat(np.arange(len(laws)), [law.codimension for law in laws])]
+    imposed = weight == 0
+    point = factor.whitened
+    held, step = _least_step(normals, imposed, targets - matmul(normals, point))
+    point += step
+    violation = matmul(normals, point) - targets
+    movable = normals - matmul(matmul(normals, held.T), held)
+    point += _least_step(movable, ~imposed, (weight - 1) * violation)[1]
+    size2 = squared_norm(factor.whitened) + squared_norm(targets)
+    conflict2 = squared_norm(jnp.where(imposed, violation, 0))
+    consistent = conflict2 <= _dependence_floor(point) * size2
+    return free_fit(factor._replace(whitened=point)), consistent
+
+
+def _whitened_law(factor: Factor, law: Prior) -> tuple[Array, Array]:
+    """The law as ``normals @ u = targets`` with orthonormal rows, where ``u = L.T @ theta``."""
+    rows = solve_lower(factor.lower, law.constraints)
+    normals, coordinates, _ = orthogonalise(rows, law.codimension)
+    return normals, solve_lower(coordinates.T, law.target)
+
+
+def _least_step(normals: Array, active: Array, change: Array) -> tuple[Array, Array]:
+    """The shortest least-squares solution of the active rows of ``normals @ step = change``.
+
+    Also returns an orthonormal basis of those rows.
+    """
+    floor = jnp.full(len(normals), _dependence_floor(normals))
+    directions, coordinates, _ = orthogonalise(
+        jnp.where(active[:, None], normals, 0), len(normals), floor
+    )
+    lower = cholesky(matmul(coordinates, coordinates.T))
+    along = solve_upper(lower.T, solve_lower(lower, matmul(coordinates, change)))
+    return directions, matmul(along, directions)
+
+
+def _dependence_floor(like: Array) -> float:
+    """The squared length below which what is left of a unit vector is rounding error."""
+    return float(jnp.finfo(like.dtype).eps) ** 1.4

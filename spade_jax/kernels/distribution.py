@@ -1,0 +1,141 @@
+"""The F distribution, accurate in float32 at any denominator degrees of freedom.
+
+``jax.scipy.special.betainc`` is not: its argument rounds to 1 as the degrees of freedom grow.
+Everything here is written in the small quantity ``1 - x`` instead.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+LONGEST_SERIES = 16
+MOST_TERMS = 10_000
+
+
+def f_p_value(f_statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[Array, "..."]:
+    """The chance that an F variable exceeds ``f_statistic``.
+
+    >>> round(float(f_p_value(0.5737, 1, 140)), 4)
+    0.4501
+    """
+    f_statistic = jnp.asarray(f_statistic, jnp.result_type(f_statistic, float))
+    a, b = (jnp.asarray(df, f_statistic.dtype) / 2 for df in (df_den, df_num))
+    interior = (f_statistic > 0) & (f_statistic < jnp.inf) & (b > 0)
+    odds, a, b = jnp.broadcast_arrays(jnp.where(interior, f_statistic, 1) * (b / a), a, b)
+    if isinstance(df_num, int) and df_num % 2 == 0 and 0 < df_num <= 2 * LONGEST_SERIES:
+        tail = _finite_series(odds, a, df_num // 2)
+    else:
+        tail = _beta_tail(jnp.where(interior, odds, 1), a, jnp.where(interior, b, 1))
+    edge = jnp.where(f_statistic == jnp.inf, 0, jnp.ones_like(f_statistic))
+    return jnp.where(interior, tail, jnp.where(jnp.isnan(f_statistic), jnp.nan, edge))
+
+
+def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[Array, "..."]:
+    """The value that an F variable exceeds with chance ``alpha``.
+
+    >>> round(float(f_critical(0.05, 10, 64)), 3)
+    1.982
+    """
+    dtype = jnp.result_type(alpha, float)
+    if is_static(alpha, df_num, df_den):
+        return jnp.asarray(_static_critical(alpha, df_num, df_den), dtype)
+    level = jnp.asarray(alpha, dtype)
+
+    def halve(step: Array, log_f: Array) -> Array:
+        too_small = f_p_value(jnp.exp(log_f), df_num, df_den) > lax.stop_gradient(level)
+        stride = 40 * jnp.exp2(-step.astype(dtype))
+        return log_f + jnp.where(too_small, stride, -stride)
+
+    start = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (alpha, df_num, df_den))), dtype)
+    root = jnp.exp(lax.fori_loop(0, jnp.finfo(dtype).nmant + 8, halve, start))
+    # The root moves with alpha at the inverse of the tail's slope; bisection has no gradient.
+    _, slope = jax.jvp(lambda f: f_p_value(f, df_num, df_den), (root,), (jnp.ones_like(root),))
+    return root + (level - lax.stop_gradient(level)) / jnp.where(slope < 0, slope, -1)
+
+
+def is_static(*values: Any) -> bool:
+    """Whether every value is known while tracing."""
+    return not any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def _static_critical(alpha: Any, df_num: Any, df_den: Any) -> np.ndarray:
+    from scipy import special  # slow to import, and needed only here
+
+    alpha, a, b = (np.asarray(value, np.float64) for value in (alpha, df_den / 2, df_num / 2))
+    return a * special.betainccinv(b, a, alpha) / (b * special.betaincinv(a, b, alpha))
+
+
+def _finite_series(odds: Array, a: Array, b: int) -> Array:
+    """``I_x(a, b)`` at ``x = 1 / (1 + odds)``: for whole ``b`` it is ``b`` positive terms."""
+    share = odds / (1 + odds)
+    log_first = -a * jnp.log1p(odds)
+    # The first term can underflow long before the sum does, so its exponent is applied in halves.
+    term = total = half = jnp.exp(log_first / 2)
+    for j in range(1, b):
+        term = term * (share * (a + j - 1) / j)
+        total = total + term
+    return jnp.minimum(total * half, 1)
+
+
+@jax.custom_jvp
+def _beta_tail(odds: Array, a: Array, b: Array) -> Array:
+    """``I_x(a, b)`` at ``x = 1 / (1 + odds)``, from whichever side converges quickly."""
+    x, y = 1 / (1 + odds), odds / (1 + odds)
+    distance = a * y - b * x
+    direct = distance > x - y
+    sides = [(a, b), (b, a), (x, y), (distance, -distance)]
+    fraction = _continued_fraction(*(jnp.where(direct, *side) for side in sides))
+    part = _density_term(odds, a, b) / fraction
+    return jnp.where(direct, part, 1 - part)
+
+
+@_beta_tail.defjvp
+def _beta_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return _beta_tail(*primals), -_density_term(*primals) / primals[0] * tangents[0]
+
+
+def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> Array:
+    """DiDonato and Morris's (1992) fraction for the incomplete beta, by Lentz's method."""
+    eps = jnp.finfo(x.dtype).eps
+
+    def add_term(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        j, value, upper, lower, unsettled = state
+        width = a + 2 * j - 1
+        shared = j * (b - j) * x / width
+        numerator = (a + j - 1) / width * (a + b + j - 1) * x * shared
+        denominator = j + shared + (a + j) / (width + 2) * (distance + 1 + j * (2 - x))
+        upper = denominator + numerator / upper
+        lower = 1 / (denominator + numerator * lower)
+        # A settled value is frozen, so that it does not depend on its neighbours in a batch.
+        change = jnp.where(unsettled, upper * lower, 1)
+        return j + 1, value * change, upper, lower, abs(change - 1) > 2 * eps
+
+    first = a / (a + 1) * (distance + 1)
+    start = (jnp.ones((), x.dtype), first, first, jnp.zeros_like(x), jnp.ones(x.shape, bool))
+    return lax.while_loop(lambda s: s[-1].any() & (s[0] < MOST_TERMS), add_term, start)[1]
+
+
+def _density_term(odds: Array, a: Array, b: Array) -> Array:
+    """``x**a * (1 - x)**b / B(a, b)``, with Stirling's large terms cancelled by hand."""
+    excess = (a * odds - b) / (1 + odds)
+    log_x_ratio = _log_ratio(-excess / a, (a + b) / a / (1 + odds))
+    log_y_ratio = _log_ratio(excess / b, (a + b) / b * (odds / (1 + odds)))
+    corrections = _stirling_error(a + b) - _stirling_error(a) - _stirling_error(b)
+    height = jnp.sqrt(a / (a + b) * b / (2 * np.pi))
+    return height * jnp.exp(a * log_x_ratio + b * log_y_ratio + corrections)
+
+
+def _log_ratio(above_one: Array, ratio: Array) -> Array:
+    return jnp.where(abs(above_one) < 0.5, jnp.log1p(above_one), jnp.log(ratio))
+
+
+def _stirling_error(value: Array) -> Array:
+    """``log Gamma(value)`` less Stirling's approximation to it."""
+    r = 1 / value**2
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / value
+    stirling = (value - 0.5) * jnp.log(value) - value + float(np.log(2 * np.pi)) / 2
+    return jnp.where(value > 10, series, lax.lgamma(value) - stirling)

@@ -1,0 +1,115 @@
+"""SPADE for one prior: test it, then impose it or shrink towards it."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from spade_jax.kernels.distribution import f_p_value
+from spade_jax.kernels.factor import Factor, cholesky_factor, qr_factor
+from spade_jax.kernels.ftest import f_statistic, is_noise_free, rejects
+from spade_jax.kernels.linalg import safe_reciprocal, squared_norm
+from spade_jax.kernels.prior import Prior
+from spade_jax.kernels.projection import EuclideanBlock, Split, euclidean_block, split
+from spade_jax.kernels.shrinkage import shrink, stein_weight
+from spade_jax.kernels.status import nan_if_failed
+
+Geometry = Literal["gram", "euclidean"]
+Solver = Literal["cholesky", "qr"]
+SOLVERS = {"cholesky": cholesky_factor, "qr": qr_factor}
+
+
+class Decision(NamedTuple):
+    """The estimate for one prior, and the test behind it."""
+
+    theta: Float[Array, "*batch p"]
+    theta_free: Float[Array, "*batch p"]
+    theta_hard: Float[Array, "*batch p"]
+    f_statistic: Float[Array, "*batch"]
+    p_value: Float[Array, "*batch"]
+    df_num: Any
+    df_den: Any
+    sigma2: Float[Array, "*batch"]
+    rejected: Bool[Array, "*batch"]
+    shrinkage: Float[Array, "*batch"]  # the share of the violating block kept
+    noise_free: Bool[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+
+def spade(
+    Phi: Float[ArrayLike, "n p"],
+    z: Float[ArrayLike, " n"],
+    prior: Prior,
+    alpha: ArrayLike = 0.05,
+    *,
+    gate: bool = True,
+    geometry: Geometry = "gram",
+    solver: Solver = "cholesky",
+    mask: Bool[ArrayLike, " n"] | None = None,
+) -> Decision:
+    """Fit ``z = Phi @ theta + noise``, imposing the prior as far as the data allow.
+
+    If the F test at level ``alpha`` keeps the prior, the estimate obeys it exactly. Otherwise, or
+    always with ``gate=False``, the violating block is shrunk. ``mask`` marks the rows that count.
+
+    >>> Phi = jnp.tile(jnp.eye(2), (2, 1))
+    >>> decision = spade(Phi, jnp.array([1.0, 1.5, 2.0, 2.5]), Prior.from_constraints([1, -1]))
+    >>> bool(decision.rejected), decision.theta.round(2).tolist()
+    (False, [1.75, 1.75])
+    """
+    if solver not in SOLVERS:
+        raise ValueError(f"solver is {solver!r}. Choose 'cholesky' or 'qr'.")
+    factor = SOLVERS[solver](Phi, z, mask)
+    return spade_from_factor(factor, prior, alpha, gate=gate, geometry=geometry)
+
+
+def spade_from_factor(
+    factor: Factor,
+    prior: Prior,
+    alpha: ArrayLike = 0.05,
+    *,
+    gate: bool = True,
+    geometry: Geometry = "gram",
+) -> Decision:
+    """``spade`` for data that are already reduced to a factor."""
+    if geometry not in ("gram", "euclidean"):
+        raise ValueError(f"geometry is {geometry!r}. Choose 'gram' or 'euclidean'.")
+    parts = split(factor, prior)
+    normal = euclidean_block(factor, prior, parts.free) if geometry == "euclidean" else None
+    return decide(parts, alpha, gate=gate, euclidean=normal)
+
+
+def decide(
+    parts: Split,
+    alpha: ArrayLike = 0.05,
+    *,
+    gate: bool = True,
+    euclidean: EuclideanBlock | None = None,
+) -> Decision:
+    """Test the violating block and shrink it, in the Gram geometry unless ``euclidean`` is given."""
+    statistic = f_statistic(parts)
+    anchor, ratio = parts.hard, statistic
+    if euclidean is not None:
+        anchor = parts.free - euclidean.block
+        noise = parts.sigma2 * euclidean.spread
+        ratio = squared_norm(euclidean.block) * safe_reciprocal(noise)
+        ratio = jnp.where(is_noise_free(parts), statistic, ratio)
+    statistic = nan_if_failed(statistic, parts.status)
+    rejected = rejects(statistic, parts.df_num, parts.df_den, alpha)
+    relaxed = rejected if gate else jnp.ones_like(rejected)
+    weight = jnp.where(relaxed, stein_weight(ratio), 0)
+    theta = shrink(jnp.where(relaxed, anchor, parts.hard), parts.free, weight)
+    return Decision(
+        theta=nan_if_failed(theta, parts.status),
+        theta_free=nan_if_failed(parts.free, parts.status),
+        theta_hard=nan_if_failed(parts.hard, parts.status),
+        f_statistic=statistic,
+        p_value=f_p_value(statistic, parts.df_num, parts.df_den),
+        df_num=parts.df_num,
+        df_den=parts.df_den,
+        sigma2=nan_if_failed(parts.sigma2, parts.status),
+        rejected=rejected,
+        shrinkage=nan_if_failed(weight, parts.status),
+        noise_free=is_noise_free(parts),
+        status=parts.status,
+    )

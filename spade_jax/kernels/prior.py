@@ -1,0 +1,189 @@
+"""The prior: an affine subspace of the coefficients, held as a pytree."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spade_jax.kernels.echelon import RESIDUE, product_without_residue, reduce_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Prior:
+    """The coefficients that obey a law: ``theta = offset + basis @ c`` for some ``c``.
+
+    The same set solves ``constraints @ theta = target``. Build one from either description; the
+    rank of what you give counts, not its number of rows or columns. ``a & b`` imposes both.
+
+    >>> print(Prior.from_constraints([[1, 1, 0], [2, 2, 0]], [1, 2], names=["a", "b", "c"]))
+    Prior that leaves 2 of 3 dimensions free:
+      [a] + [b] = 1
+    """
+
+    # Any: NumPy arrays when built, tracers inside jit and vmap.
+    basis: Any  # (p, k)
+    offset: Any  # (p,)
+    constraints: Any  # (m, p), in reduced echelon form
+    target: Any  # (m,)
+    names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+
+    @classmethod
+    def from_constraints(
+        cls, R: ArrayLike, r: ArrayLike | None = None, names: Sequence[str] | None = None
+    ) -> "Prior":
+        """The prior ``R @ theta = r``; ``r`` defaults to zero. Redundant rows are fine."""
+        rows = _matrix(
+            R, "R", "(constraints, p), a column per coefficient in theta", vector=(1, -1)
+        )
+        target = _vector(r, "r", len(rows), "row of R")
+        echelon = reduce_rows(rows, target)
+        if echelon.contradictions.size:
+            raise ValueError(
+                f"The constraints contradict each other: no theta satisfies row "
+                f"{echelon.contradictions[0]} (counted from 0) together with the rest.\n"
+                "Correct its right-hand side, or drop it."
+            )
+        if len(echelon.pivots) < len(rows):
+            _warn_of_faint_rows(rows, len(echelon.pivots))
+        labels = _labels(names, rows.shape[1])
+        return cls(echelon.null_space(), echelon.solution(), echelon.rows, echelon.target, labels)
+
+    @classmethod
+    def from_basis(
+        cls, B: ArrayLike, offset: ArrayLike | None = None, names: Sequence[str] | None = None
+    ) -> "Prior":
+        """The prior ``theta = offset + B @ c``. Redundant columns are fine."""
+        columns = _matrix(B, "B", "(p, directions), a row per coefficient in theta", vector=(-1, 1))
+        point = _vector(offset, "offset", len(columns), "row of B")
+        rows = reduce_rows(columns.T, np.zeros(columns.shape[1])).null_space().T
+        return cls.from_constraints(rows, product_without_residue(rows, point), names)
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients, p."""
+        return self.basis.shape[-2]
+
+    @property
+    def dimension(self) -> int:
+        """The number of directions left free, k."""
+        return self.basis.shape[-1]
+
+    @property
+    def codimension(self) -> int:
+        """The number of independent constraints, m = p - k."""
+        return self.size - self.dimension
+
+    def __and__(self, other: "Prior") -> "Prior":
+        self._check_comparable(other)
+        rows = np.vstack([self.constraints, other.constraints])
+        echelon = reduce_rows(rows, np.concatenate([self.target, other.target]))
+        if echelon.contradictions.size:
+            equation = [*self.equations(), *other.equations()][echelon.contradictions[0]]
+            raise ValueError(
+                f"The priors contradict each other: {equation} cannot hold with the rest.\n"
+                "Correct that equation, or impose only one of the priors."
+            )
+        return Prior.from_constraints(echelon.rows, echelon.target, self.names or other.names)
+
+    def is_within(self, other: "Prior") -> bool:
+        """Whether every theta that obeys this prior obeys ``other`` too."""
+        self._check_comparable(other)
+        try:
+            return (self & other).dimension == self.dimension
+        except ValueError:  # they have no theta in common
+            return False
+
+    def rescaled(self, scale: ArrayLike) -> "Prior":
+        """The same law for ``scale * theta``, with a basis that is well conditioned there."""
+        return Prior.from_constraints(self.constraints / np.asarray(scale), self.target, self.names)
+
+    def equations(self) -> list[str]:
+        """One readable equation per row of ``constraints``."""
+        names = self.names or [f"theta[{index}]" for index in range(self.size)]
+        labels = [name if name.endswith("]") else f"[{name}]" for name in names]
+        rows = zip(np.asarray(self.constraints), np.asarray(self.target), strict=True)
+        return [_equation(row, value, labels) for row, value in rows]
+
+    def __repr__(self) -> str:
+        return f"Prior(size={self.size}, dimension={self.dimension})"
+
+    def __str__(self) -> str:
+        heading = f"Prior that leaves {self.dimension} of {self.size} dimensions free"
+        return "\n  ".join([heading + (":" if self.codimension else ""), *self.equations()])
+
+    def _check_comparable(self, other: "Prior") -> None:
+        if self.size != other.size:
+            raise ValueError(
+                f"One prior has {self.size} coefficients and the other {other.size}.\n"
+                "Build both on the same terms."
+            )
+        if self.names and other.names and self.names != other.names:
+            raise ValueError(
+                f"One prior is on {', '.join(self.names)} and the other on "
+                f"{', '.join(other.names)}.\nBuild both on the same terms, in the same order."
+            )
+
+
+def _equation(row: np.ndarray, value: float, labels: Sequence[str]) -> str:
+    used = np.flatnonzero(row)
+    sign = np.sign(row[used[0]])
+    terms = []
+    for weight, index in zip(sign * row[used], used, strict=True):
+        multiple = f"{abs(weight):.6g}*" if f"{abs(weight):.6g}" != "1" else ""
+        terms.append(f"{'-' if weight < 0 else '+'} {multiple}{labels[index]}")
+    return f"{' '.join(terms).removeprefix('+ ')} = {sign * value + 0.0:.6g}"
+
+
+def _warn_of_faint_rows(rows: np.ndarray, rank: int) -> None:
+    """A numerically computed projector can have whole rows that are nothing but rounding."""
+    sizes = abs(rows).max(axis=1)
+    clear = rows[sizes >= RESIDUE * sizes.max()]
+    if len(clear) < len(rows) and len(reduce_rows(clear, np.zeros(len(clear))).pivots) < rank:
+        warnings.warn(
+            f"Some rows of R are below {RESIDUE:g} of the largest, and still count as "
+            "constraints. If they are rounding error, set them to zero.",
+            stacklevel=3,
+        )
+
+
+def _finite(values: ArrayLike, name: str) -> np.ndarray:
+    if isinstance(values, jax.core.Tracer):
+        raise ValueError(
+            f"{name} is traced, but its rank decides the prior's shape.\n"
+            "Build the prior outside jit, vmap and grad, and pass it in."
+        )
+    try:
+        array = np.asarray(values).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers.") from error
+    if len(bad := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
+        raise ValueError(f"{name}{bad[0].tolist()} is NaN or infinite. Give it a finite value.")
+    return array
+
+
+def _matrix(values: ArrayLike, name: str, expected: str, vector: tuple[int, int]) -> np.ndarray:
+    given = _finite(values, name)
+    array = given.reshape(vector) if given.ndim == 1 and given.size else given
+    if array.ndim != 2 or array.shape[vector.index(-1)] == 0:
+        raise ValueError(f"{name} has shape {given.shape}. It must have shape {expected}.")
+    return array
+
+
+def _vector(values: ArrayLike | None, name: str, length: int, per: str) -> np.ndarray:
+    array = _finite(0.0 if values is None else values, name)
+    if array.shape not in [(), (length,), (length, 1)]:
+        raise ValueError(
+            f"{name} has shape {array.shape}. It must have shape ({length},), one value per {per}."
+        )
+    return np.broadcast_to(array.ravel(), length)
+
+
+def _labels(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+    if names is not None and len(names) != size:
+        raise ValueError(f"There are {len(names)} names for {size} coefficients. Give one each.")
+    return None if names is None else tuple(names)

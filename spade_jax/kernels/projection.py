@@ -1,0 +1,121 @@
+"""The restricted fit, and the block of the free fit that violates a prior."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from spade_jax.kernels.factor import Factor, free_fit
+from spade_jax.kernels.linalg import (
+    matmul,
+    orthogonalise,
+    safe_reciprocal,
+    solve_lower,
+    solve_upper,
+    squared_norm,
+)
+from spade_jax.kernels.prior import Prior
+from spade_jax.kernels.status import Status, accuracy_status, flag
+
+
+class Split(NamedTuple):
+    """The free fit, split into a part that obeys a prior and a block that violates it."""
+
+    free: Float[Array, " p"]
+    hard: Float[Array, " p"]  # restricted least squares
+    violation: Float[Array, " v"]  # whitened: its squared length is what the prior adds to the rss
+    sigma2: Float[Array, ""]
+    df_num: Any  # Python ints where they are known while tracing, else arrays
+    df_den: Any
+    rounding: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+class EuclideanBlock(NamedTuple):
+    """The violating block under the plain inner product, as in the paper's tables."""
+
+    block: Float[Array, " p"]  # the part of the free fit that is normal to the prior
+    spread: Float[Array, ""]  # tr C: noise adds sigma2 times this to the block's squared length
+
+
+def split(factor: Factor, prior: Prior) -> Split:
+    """Project the free fit onto the prior, in the inner product of the Gram matrix.
+
+    >>> from spade_jax.kernels import cholesky_factor
+    >>> factor = cholesky_factor(jnp.eye(3, 2), jnp.array([1.0, 3.0, 0.5]))
+    >>> split(factor, Prior.from_constraints([1, -1])).hard.round(3).tolist()
+    [2.0, 2.0]
+    """
+    prior = matched(prior, factor)
+    kept = prior.dimension
+    directions = matmul(prior.basis.T, factor.lower)
+    response = factor.whitened - matmul(prior.offset, factor.lower)
+    _, coordinates, remainders = orthogonalise(jnp.vstack([directions, response]), kept)
+    free = free_fit(factor)
+    weights = solve_upper(coordinates[:, :kept], coordinates[:, kept])
+    hard = prior.offset + matmul(prior.basis, weights) if prior.codimension else free
+    # A basis that is nearly dependent in the data's units loses digits here.
+    loss = lax.stop_gradient(jnp.sqrt(squared_norm(directions)) / jnp.diagonal(coordinates))
+    status = accuracy_status(jnp.finfo(free.dtype).eps * jnp.max(loss, initial=1))
+    factor = factor._replace(status=jnp.maximum(factor.status, status))
+    return _with_noise(factor, free, hard, remainders[kept], prior.codimension)
+
+
+def split_aligned(factor: Factor, kept: int) -> Split:
+    """``split`` for the prior that all but the first ``kept`` coefficients are zero.
+
+    The restricted fit then needs only the leading block of the factor.
+    """
+    size = len(factor.whitened)
+    leading = solve_upper(factor.lower[:kept, :kept].T, factor.whitened[:kept])
+    hard = jnp.pad(leading, (0, size - kept))
+    return _with_noise(factor, free_fit(factor), hard, factor.whitened[kept:], size - kept)
+
+
+def superpose(base: Split, signal: Split, amount: Float[Array, ""] | float) -> Split:
+    """The split for the response ``z + amount * s``, from those of ``z`` and a noise-free ``s``.
+
+    Fits are linear in the response, so two splits serve a whole sweep. ``signal`` must come from
+    the same design, and from the prior without its offset.
+    """
+    return base._replace(
+        free=base.free + amount * signal.free,
+        hard=base.hard + amount * signal.hard,
+        violation=base.violation + amount * signal.violation,
+    )
+
+
+def euclidean_block(factor: Factor, prior: Prior, free: Float[Array, " p"]) -> EuclideanBlock:
+    """Project the coefficients ``free`` onto the normals of the prior."""
+    prior = matched(prior, factor)
+    normals = orthogonalise(prior.constraints, prior.codimension).directions
+    block = matmul(matmul(normals, free - prior.offset), normals)
+    return EuclideanBlock(block, jnp.sum(squared_norm(solve_lower(factor.lower, normals))))
+
+
+def matched(prior: Prior, factor: Factor) -> Prior:
+    """The prior in the factor's floating type, once their sizes are seen to agree."""
+    size = len(factor.whitened)
+    if prior.size != size:
+        raise ValueError(
+            f"The prior has {prior.size} coefficients but Phi has {size} columns.\n"
+            "Give the prior one coefficient per column, in the same order."
+        )
+    arrays = (prior.basis, prior.offset, prior.constraints, prior.target)
+    basis, offset, constraints, target = (jnp.asarray(a, factor.lower.dtype) for a in arrays)
+    return Prior(basis, offset, constraints, target, prior.names)
+
+
+def _with_noise(factor: Factor, free: Array, hard: Array, violation: Array, df_num: int) -> Split:
+    df_den = factor.rows - len(free)
+    if isinstance(df_den, int) and df_den < 1:
+        raise ValueError(
+            f"There are {factor.rows} rows for {len(free)} coefficients, so the noise cannot be "
+            "estimated.\nAdd rows or drop terms until n > p."
+        )
+    sigma2 = factor.rss * safe_reciprocal(jnp.asarray(df_den, free.dtype))
+    resolution = factor.rounding**2
+    blurred = flag((sigma2 < resolution) & (resolution < factor.rss), Status.INACCURATE)
+    status = jnp.maximum(jnp.maximum(factor.status, blurred), flag(df_den < 1, Status.SINGULAR))
+    return Split(free, hard, violation, sigma2, df_num, df_den, factor.rounding, status)
