@@ -34,14 +34,15 @@ _ALIASES = {
 }
 
 
-def parse_tree(text: str) -> Node:
+def parse_tree(text: str, shown_as: str | None = None) -> Node:
     """The tree of one expression, or a ValueError that says where it goes wrong."""
+    shown = quoted(shown_as or text)
     if len(text) > MAX_LENGTH:
         raise ValueError(
-            f"The expression {quoted(text)} is too long: {len(text):,} characters, and the limit "
+            f"The expression {shown} is too long: {len(text):,} characters, and the limit "
             f"is {MAX_LENGTH:,}. Compute part of it as a column."
         )
-    return _Parser(text).whole()
+    return _Parser(text, shown).whole()
 
 
 def split_list(text: str) -> list[str]:
@@ -80,8 +81,8 @@ def backticked(name: str) -> str:
 class _Parser:
     """Precedence climbing over the tokens of one expression."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, shown: str) -> None:
+        self.shown = shown
         tokens = [(m.lastgroup, _SYMBOLS.get(m[0], m[0])) for m in _TOKEN.finditer(text)]
         self.unread = [("end", ""), *reversed(tokens)]
         self.operations = 0
@@ -176,4 +177,4 @@ class _Parser:
         return node
 
     def fail(self, cause: str, remedy: str = _QUOTING) -> NoReturn:
-        raise ValueError(f"Cannot read the expression {quoted(self.text)}: {cause}. {remedy}")
+        raise ValueError(f"Cannot read the expression {self.shown}: {cause}. {remedy}")

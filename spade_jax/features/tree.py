@@ -66,14 +66,19 @@ def namespace(*values: Any) -> Any:
     return next((module for module in modules if module is not np), np)
 
 
-def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
-    """The node's value. Constants stay Python floats, which never widen an array's dtype."""
+def evaluate(
+    node: Node, values: Mapping[str, Any], functions: Mapping[str, Any] = OPERATORS
+) -> Any:
+    """The node's value. Constants stay Python floats, which never widen an array's dtype.
+
+    A function that ``functions`` lacks comes from NumPy or JAX, as its arguments do.
+    """
     if isinstance(node, Number):
         return node.value
     if isinstance(node, Variable):
         return values[node.name]
-    arguments = [evaluate(argument, values) for argument in node.arguments]
-    function = OPERATORS.get(node.function) or getattr(namespace(*arguments), node.function)
+    arguments = [evaluate(argument, values, functions) for argument in node.arguments]
+    function = functions.get(node.function) or getattr(namespace(*arguments), node.function)
     if all(type(argument) is float for argument in arguments):
         return float(function(*map(np.float64, arguments)))
     if node.function == "**" and type(arguments[1]) is float and arguments[1].is_integer():

@@ -1,0 +1,167 @@
+"""Laws of matrices, flattened by rows. A shape is ``n`` for a square, or ``(rows, columns)``."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from spade_jax.kernels import Prior
+from spade_jax.priors.law import from_law
+from spade_jax.priors.reduction import EPSILON, simplest
+
+Shape = int | tuple[int, int]
+
+
+def skew_symmetric(n: int) -> Prior:
+    """``A.T = -A``: the flow ``x' = A x`` keeps lengths.
+
+    >>> skew_symmetric(4).dimension
+    6
+    """
+    return _matrix_prior(lambda a: a + a.T, (n, n))
+
+
+def symmetric(n: int) -> Prior:
+    """``A.T = A``.
+
+    >>> print(symmetric(2).equations()[0])
+    A[0,1] - A[1,0] = 0
+    """
+    return _matrix_prior(lambda a: a - a.T, (n, n))
+
+
+def banded(shape: Shape, lower: int = 1, upper: int | None = None) -> Prior:
+    """Zero beyond ``lower`` diagonals below the main one and ``upper`` (by default as many) above.
+
+    >>> banded(4, 1).dimension
+    10
+    """
+    upper = lower if upper is None else upper
+    if not all(isinstance(width, int | np.integer) and width >= 0 for width in (lower, upper)):
+        raise ValueError(f"Band widths are whole numbers, zero or more, not {lower} and {upper}.")
+    return _matrix_prior(lambda a: (jnp.tril(a, -lower - 1), jnp.triu(a, upper + 1)), shape)
+
+
+def diagonal(shape: Shape) -> Prior:
+    """Zero off the main diagonal.
+
+    >>> diagonal(3).dimension
+    3
+    """
+    return banded(shape, 0)
+
+
+def triangular(shape: Shape, *, lower: bool = False) -> Prior:
+    """Upper triangular, or lower.
+
+    >>> print(triangular(2).equations()[0])
+    A[1,0] = 0
+    """
+    return _matrix_prior(lambda a: jnp.triu(a, 1) if lower else jnp.tril(a, -1), shape)
+
+
+def toeplitz(shape: Shape) -> Prior:
+    """Constant along each diagonal.
+
+    >>> toeplitz((3, 4)).dimension
+    6
+    """
+    return _matrix_prior(lambda a: a[1:, 1:] - a[:-1, :-1], shape)
+
+
+def hankel(shape: Shape) -> Prior:
+    """Constant along each anti-diagonal.
+
+    >>> hankel(3).dimension
+    5
+    """
+    return _matrix_prior(lambda a: a[1:, :-1] - a[:-1, 1:], shape)
+
+
+def circulant(n: int) -> Prior:
+    """Each row is the one above, rotated one place to the right.
+
+    >>> circulant(5).dimension
+    5
+    """
+    return _matrix_prior(lambda a: a - jnp.roll(a, (1, 1), axis=(0, 1)), (n, n))
+
+
+def traceless(n: int) -> Prior:
+    """The diagonal sums to zero: the flow ``x' = A x`` keeps volumes.
+
+    >>> traceless(3).dimension
+    8
+    """
+    return _matrix_prior(jnp.trace, (n, n))
+
+
+def row_sums(shape: Shape, total: ArrayLike = 0.0) -> Prior:
+    """Each row sums to ``total``: one number, or one for each row.
+
+    >>> print(row_sums(2, 1.0).equations()[0])
+    A[0,0] + A[0,1] = 1
+    """
+    return _matrix_prior(lambda a: _excess(a.sum(axis=1), total), shape)
+
+
+def column_sums(shape: Shape, total: ArrayLike = 0.0) -> Prior:
+    """Each column sums to ``total``. At zero, the flow ``x' = A x`` keeps the sum of x.
+
+    >>> (row_sums(3, 1.0) & column_sums(3, 1.0)).dimension
+    4
+    """
+    return _matrix_prior(lambda a: _excess(a.sum(axis=0), total), shape)
+
+
+def commuting(matrices: Any) -> Prior:
+    """``A M = M A`` for one matrix M, or for each of several.
+
+    >>> commuting([[0, -1], [1, 0]]).dimension
+    2
+    """
+    given = square_matrices(matrices)
+    if not given:
+        raise ValueError("Give at least one matrix to commute with.")
+    return _matrix_prior(lambda a: [a @ m - m @ a for m in given], len(given[0]))
+
+
+def square_matrices(matrices: Any, n: int | None = None) -> list[np.ndarray]:
+    """One matrix or several as a list, with rounding such as ``cos(pi / 2)`` cleaned away."""
+    if np.iscomplexobj(matrices):
+        raise ValueError("The matrices are complex. Give their real and imaginary parts apart.")
+    stack = np.array(matrices, dtype=float, ndmin=3)
+    if not stack.size:
+        return []
+    n = n or stack.shape[-1]
+    if stack.shape[1:] != (n, n) or not np.isfinite(stack).all():
+        raise ValueError(
+            f"Expected one or more finite {n} by {n} matrices, but the shape is "
+            f"{np.shape(matrices)}."
+        )
+    if getattr(matrices, "dtype", None) == np.float32 and np.any(stack * 1024 % 1):
+        raise ValueError(
+            "The matrices are rounded to float32, which breaks an exact symmetry. "
+            "Build them with NumPy, in float64."
+        )
+    # An entry times its mirror image is the same in any units of the states.
+    peaks = np.sqrt(np.abs(stack * stack.mT).max(axis=(1, 2), keepdims=True))
+    return list(simplest(stack, 8 * EPSILON * peaks))
+
+
+def _matrix_prior(law: Callable[[Array], Any], shape: Shape) -> Prior:
+    rows, columns = shape if isinstance(shape, tuple | list) else (shape, shape)
+    if not all(isinstance(length, int | np.integer) and length > 0 for length in (rows, columns)):
+        raise ValueError(f"A matrix has a positive whole number of rows and columns, not {shape}.")
+    names = [f"A[{row},{column}]" for row, column in product(range(rows), range(columns))]
+    return from_law(law, (rows, columns), names=names)
+
+
+def _excess(sums: Array, total: ArrayLike) -> Array:
+    totals = np.asarray(total, dtype=float)
+    if totals.shape not in ((), sums.shape) or not np.isfinite(totals).all():
+        raise ValueError(f"Give one finite total, or {len(sums)} of them, not {total}.")
+    return sums - totals
