@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spade_jax import features as features
     from spade_jax import kernels as kernels
+    from spade_jax import nn as nn
     from spade_jax import priors as priors
     from spade_jax.kernels import Prior as Prior
 
@@ -18,6 +19,7 @@ __version__ = "0.1.0"
 _SUBPACKAGES = (
     "features",
     "kernels",
+    "nn",
 )
 _HOMES = {
     "Prior": "kernels",

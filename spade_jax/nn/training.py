@@ -1,0 +1,81 @@
+"""Least-squares training in one ``scan``, so that it compiles and batches."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import nnx
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from spade_jax.nn.networks import MLP
+
+Network = TypeVar("Network", bound=MLP)
+
+
+def fit_mlp(
+    key: PRNGKeyArray,
+    x: Float[ArrayLike, "n d"],
+    y: Float[ArrayLike, "n o"],
+    *,
+    hidden: Sequence[int] = (64, 64),
+    steps: int = 1000,
+    learning_rate: ArrayLike = 0.03,
+    weight_decay: ArrayLike = 0.1,
+) -> MLP:
+    """Train a tanh perceptron on all rows at once, and return it as a callable Flax module.
+
+    The function is pure, so it runs under ``jit`` and ``vmap``. It trains in float32 whatever the
+    input. The defaults suit a few hundred noisy rows; lower ``weight_decay`` for clean data.
+
+    >>> x = jnp.linspace(-1, 1, 20)[:, None]
+    >>> network = fit_mlp(jax.random.key(0), x, x**2, hidden=[8], steps=300)
+    >>> round(float(network(jnp.array([0.7]))[0]), 1)
+    0.5
+    """
+    x, y = jnp.asarray(x, jnp.float32), jnp.asarray(y, jnp.float32)
+    if x.ndim != 2 or y.ndim != 2 or len(x) != len(y):
+        raise ValueError(
+            f"x has shape {x.shape} and y has shape {y.shape}.\n"
+            "Give them shapes (n, inputs) and (n, outputs), with one row per sample."
+        )
+    if steps < 2 or min(hidden, default=0) < 1:
+        raise ValueError(
+            f"steps is {steps} and hidden is {hidden}.\n"
+            "Give at least two steps and one layer, such as steps=1000 and hidden=(64, 64)."
+        )
+    return train(MLP(x, y, hidden, nnx.Rngs(key)), x, y, steps, learning_rate, weight_decay)
+
+
+def train(
+    network: Network,
+    x: Float[Array, "n d"],
+    y: Float[Array, "n o"],
+    steps: int,
+    learning_rate: ArrayLike,
+    weight_decay: ArrayLike,
+) -> Network:
+    """A trained copy of the network: AdamW, with a short warm-up and then cosine decay."""
+    graph, initial, units = nnx.split(network, nnx.Param, ...)
+    rate, decay = (jnp.asarray(value, jnp.float32) for value in (learning_rate, weight_decay))
+    shape = optax.warmup_cosine_decay_schedule(0.0, 1.0, steps // 20, steps)
+    optimiser = optax.adamw(
+        lambda count: rate * shape(count).astype(jnp.float32),
+        b2=0.95,
+        weight_decay=decay,
+        mask=lambda weights: jax.tree.map(lambda weight: weight.ndim > 1, weights),
+    )
+
+    def loss(weights: nnx.State) -> Array:
+        model = nnx.merge(graph, weights, units)
+        return jnp.mean(((model(x) - y) / model.scale[...]) ** 2)
+
+    def step(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
+        weights, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(weights), state, weights)
+        return (optax.apply_updates(weights, updates), state), None
+
+    (trained, _), _ = lax.scan(step, (initial, optimiser.init(initial)), length=steps)
+    return nnx.merge(graph, trained, units)
