@@ -22,8 +22,8 @@ def fit_mlp(
     *,
     hidden: Sequence[int] = (64, 64),
     steps: int = 1000,
-    learning_rate: ArrayLike = 0.03,
-    weight_decay: ArrayLike = 0.1,
+    learning_rate: ArrayLike = 0.06,
+    weight_decay: ArrayLike = 0.15,
 ) -> MLP:
     """Train a tanh perceptron on all rows at once, and return it as a callable Flax module.
 
