@@ -10,9 +10,9 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from spade_jax.nn.networks import MLP
+from spade_jax.nn.networks import MLP, HamiltonianNetwork
 
-Network = TypeVar("Network", bound=MLP)
+Network = TypeVar("Network", MLP, HamiltonianNetwork)
 
 
 def fit_mlp(
@@ -46,7 +46,9 @@ def fit_mlp(
             f"steps is {steps} and hidden is {hidden}.\n"
             "Give at least two steps and one layer, such as steps=1000 and hidden=(64, 64)."
         )
-    return train(MLP(x, y, hidden, nnx.Rngs(key)), x, y, steps, learning_rate, weight_decay)
+    # One scale for all outputs keeps the loss that of ordinary least squares.
+    network = MLP(x, y, jnp.sqrt(y.var(axis=0).mean()), hidden, nnx.Rngs(key))
+    return train(network, x, y, steps, learning_rate, weight_decay)
 
 
 def train(
@@ -70,7 +72,7 @@ def train(
 
     def loss(weights: nnx.State) -> Array:
         model = nnx.merge(graph, weights, units)
-        return jnp.mean(((model(x) - y) / model.scale[...]) ** 2)
+        return jnp.mean(jnp.mean((model(x) - y) ** 2, axis=0) / model.scale[...] ** 2)
 
     def step(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
         weights, state = carry
