@@ -42,13 +42,17 @@ class Expression:
         return tree.degree_in(self.tree, name)
 
     def require_variables(self, known: Sequence[str], kind: str = "variable") -> None:
-        """Refuse a name that is not among the known ones, or a ``pi`` that could be one."""
+        """Refuse a name that is not among the known ones."""
         for name in self.variables:
             if name not in known:
                 raise ValueError(
                     f"Unknown {kind} {quoted(name)} in {quoted(self.text)}. "
                     + suggestion(name, known)
                 )
+        self.require_plain_pi(known, kind)
+
+    def require_plain_pi(self, known: Sequence[str], kind: str) -> None:
+        """Refuse a bare ``pi`` where a variable has that name, as inflation often does."""
         if "pi" in known and tree.Number(np.pi, "pi") in tree.walk(self.tree):
             raise ValueError(
                 f"In {quoted(self.text)}, pi could be the constant or the {kind} of that name. "

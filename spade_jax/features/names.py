@@ -1,6 +1,6 @@
 """Names in messages: safe to print, and with the likely intention behind a wrong one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 
 LONGEST_QUOTE = 60
@@ -28,14 +28,14 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(map(quoted, names[:LONGEST_LIST])) + (f" and {rest} more" if rest > 0 else "")
 
 
-def suggestion(name: str, choices: Iterable[str]) -> str:
+def suggestion(name: str, choices: Iterable[str], spelling: Callable[[str], str] = str) -> str:
     """A sentence that offers the choice nearest to a wrong name, or else lists the choices.
 
     >>> suggestion("lenght", ["length", "mass"])
     "Did you mean 'length'?"
     """
     choices = list(choices)
-    by_spelling = {choice[:LONGEST_QUOTE].casefold(): choice for choice in choices}
+    by_spelling = {spelling(choice)[:LONGEST_QUOTE].casefold(): choice for choice in choices}
     if close := get_close_matches(name[:LONGEST_QUOTE].casefold(), by_spelling, n=1):
         return f"Did you mean {quoted(by_spelling[close[0]])}?"
     return f"Choose from {listed(choices)}."

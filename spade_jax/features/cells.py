@@ -1,0 +1,86 @@
+"""Numbers as people write them in cells."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+MISSING_LABELS = frozenset({"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "<NA>"})
+MISSING = frozenset(
+    {label.lower() for label in MISSING_LABELS}
+    | {"n.a.", "#nv", "none", "missing", "-", "--", "\u2013", "\u2014", ".", "..", "?", "-nan"}
+)
+
+_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
+)
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole})(?:{decimal})?|(?=[.,]\d)(?:{decimal}))(?:[ed][+-]?\d+)?"
+    )
+
+
+# A point may end a number, but a comma that does is a separator.
+_NUMBER = {".": _pattern(r"\.\d*", ","), ",": _pattern(r",\d+", ".")}
+_PLAIN = {
+    ".": str.maketrans({",": "", " ": "", "'": "", "d": "e"}),
+    ",": str.maketrans({".": "", " ": "", "'": "", "d": "e", ",": "."}),
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in MISSING
+
+
+def read_number(cell: str, decimal: str) -> float | None:
+    """The cell's value under a decimal mark: NaN if it is missing, and None if it is text.
+
+    >>> read_number("1.234,5", ","), read_number("n/a", "."), read_number("1,5", ".")
+    (1234.5, nan, None)
+    """
+    cell = cell.strip().lower()
+    if cell in MISSING:
+        return np.nan
+    cell = cell.translate(_TYPOGRAPHY)
+    if _NUMBER[decimal].fullmatch(cell):
+        return float(cell.translate(_PLAIN[decimal]))
+    return _WORDS.get(cell)
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell holds a number under either decimal mark."""
+    return not is_missing(cell) and any(read_number(cell, mark) is not None for mark in ".,")
+
+
+def proven_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first number that reads only one way, unlike ``1,234``."""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark in ".," if read_number(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
+def read_numbers(
+    cells: Sequence[str], decimal: str
+) -> tuple[Float[np.ndarray, " rows"], list[int]]:
+    """The values of a column, and the positions of the cells that hold text."""
+    # Python's float() is several times faster than the patterns, but lets these through.
+    joined = "".join(cells)
+    quick = "_" not in joined and (decimal == "." or "." not in joined)
+    values, text = [], []
+    for position, cell in enumerate(cells):
+        try:
+            value = float(cell.replace(decimal, ".")) if quick else read_number(cell, decimal)
+        except ValueError:
+            value = read_number(cell, decimal)
+        if value is None:
+            text.append(position)
+        values.append(value)
+    return np.array(values, dtype=np.float64), text
