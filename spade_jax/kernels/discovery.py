@@ -19,7 +19,7 @@ from spade_jax.kernels.linalg import (
     squared_norm,
 )
 from spade_jax.kernels.prior import Prior
-from spade_jax.kernels.projection import matched, split
+from spade_jax.kernels.projection import Split, matched, split
 from spade_jax.kernels.shrinkage import stein_weight
 from spade_jax.kernels.status import Status, flag, nan_if_failed
 
@@ -48,9 +48,15 @@ def discover(
     >>> discover(factor, laws).relaxed.tolist()
     [True, False]
     """
+    return discover_from_splits(factor, laws, [split(factor, law) for law in laws], q, method)
+
+
+def discover_from_splits(
+    factor: Factor, laws: Sequence[Prior], splits: Sequence[Split], q: ArrayLike, method: Procedure
+) -> Discovery:
+    """``discover`` with each law's test given by its split, which may be a robust one."""
     if not laws:
         raise ValueError("There are no laws to test. Give at least one prior.")
-    splits = [split(factor, law) for law in laws]
     status = jnp.max(jnp.stack([parts.status for parts in splits]))
     statistics = nan_if_failed(jnp.stack([f_statistic(parts) for parts in splits]), status)
     p_values = jnp.stack(
@@ -90,7 +96,7 @@ def partial_structure(
     Where overlapping laws ask for different weights, least squares settles it, so order does not
     matter. Also returns whether the imposed laws can hold together.
     """
-    blocks = [_whitened_law(factor, matched(law, factor)) for law in laws]
+    blocks = [whitened_law(factor, matched(law, factor)) for law in laws]
     normals, targets = (jnp.concatenate(arrays) for arrays in zip(*blocks, strict=True))
     weight = weights[np.repeat(np.arange(len(laws)), [law.codimension for law in laws])]
     imposed = weight == 0
@@ -106,7 +112,7 @@ def partial_structure(
     return free_fit(factor._replace(whitened=point)), consistent
 
 
-def _whitened_law(factor: Factor, law: Prior) -> tuple[Array, Array]:
+def whitened_law(factor: Factor, law: Prior) -> tuple[Array, Array]:
     """The law as ``normals @ u = targets`` with orthonormal rows, where ``u = L.T @ theta``."""
     rows = solve_lower(factor.lower, law.constraints)
     normals, coordinates, _ = orthogonalise(rows, law.codimension)
