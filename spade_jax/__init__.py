@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from spade_jax import kernels as kernels
     from spade_jax import nn as nn
     from spade_jax import priors as priors
+    from spade_jax.decisions import discover as discover
+    from spade_jax.decisions import fit as fit
+    from spade_jax.decisions import select as select
     from spade_jax.kernels import Prior as Prior
 
 __version__ = "0.1.0"
@@ -24,6 +27,9 @@ _SUBPACKAGES = (
 )
 _HOMES = {
     "Prior": "kernels",
+    "discover": "decisions",
+    "fit": "decisions",
+    "select": "decisions",
 }
 
 __all__ = [*_SUBPACKAGES, *_HOMES]

@@ -1,0 +1,68 @@
+"""Reasons to doubt a result's test, each with the option to use instead."""
+
+from spade_jax.decisions.results import FitResult, Result, SeveralResult
+
+# Below these counts per constraint, the sandwich tests reject a true prior far too often.
+CLUSTERS_PER_CONSTRAINT = 20
+ROWS_PER_CONSTRAINT = 100
+
+
+def cautions(result: Result) -> list[str]:
+    """Everything that speaks against the test's assumptions or its accuracy."""
+    found = [] if result.noise_free else [*_residual_cautions(result), *_size_cautions(result)]
+    if result.inaccurate:
+        found.append(
+            "The terms are nearly collinear, so fewer than 8 digits of the coefficients may be "
+            "right. Centre the variables before taking powers, or drop a term."
+        )
+    if result.residuals.exact.any() and not result.noise_free:
+        found.append(
+            "A response is fitted exactly. Equations on it alone that hold still count as degrees "
+            "of freedom, which weakens the test: leave that response out."
+        )
+    return found
+
+
+def _option(covariance: str) -> str:
+    return f'covariance="{covariance}" (--covariance {covariance})'
+
+
+def _residual_cautions(result: Result) -> list[str]:
+    residuals, classical, found = result.residuals, result.covariance == "classical", []
+    if classical and (p_value := residuals.unequal_variance) is not None:
+        found.append(
+            f"The residuals have unequal variance (Koenker's test, p = {p_value:.2g}), which can "
+            f"make the p-value wrong. Use {_option('hc3')}, or give weights."
+        )
+    independent = result.covariance not in ("hac", "cluster")
+    if independent and (correlation := residuals.serial_correlation) is not None:
+        found.append(
+            f"The residuals show serial correlation ({correlation:.2f} between successive rows), "
+            f"which can make the p-value wrong. If the rows are in time order use {_option('hac')}"
+            f", and if they come in groups {_option('cluster')}. Otherwise a term may be missing."
+        )
+    if classical and (correlation := residuals.response_correlation) is not None:
+        found.append(
+            f"The residuals of two responses are correlated ({correlation:.2f}), which matters "
+            f"for a prior that spans both. Use {_option('hc3')}."
+        )
+    return found
+
+
+def _size_cautions(result: Result) -> list[str]:
+    if isinstance(result, SeveralResult):
+        count = max(test.df_num for test in result.tests.values())
+    else:
+        count = result.df_num if isinstance(result, FitResult) else 0
+    liberal = "so this test rejects a true prior too often"
+    if result.clusters is not None and result.clusters < CLUSTERS_PER_CONSTRAINT * count:
+        return [
+            f"There are only {result.clusters} clusters, {liberal}. Do not trust a narrow "
+            f"rejection with fewer than {CLUSTERS_PER_CONSTRAINT} clusters per constraint."
+        ]
+    few_rows = result.rows < ROWS_PER_CONSTRAINT * count
+    if few_rows and result.covariance in ("hc0", "hc1", "hc2"):
+        return [f"There are few rows per constraint, {liberal}. Use {_option('hc3')}."]
+    if few_rows and result.covariance == "hac":
+        return [f"There are few rows per constraint, {liberal}. Do not trust a narrow rejection."]
+    return []

@@ -1,0 +1,72 @@
+"""Name the linear dependencies between the columns of a design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+# With columns of unit length, rounding alone leaves singular values up to about this size.
+TOLERANCE = 1e-13
+MOST_SHOWN = 5
+DROP = "Drop one of them, or add rows on which that does not hold."
+
+
+def require_independent(
+    matrix: Float[np.ndarray, "n p"],
+    names: Sequence[str],
+    remedy: str = DROP,
+    tolerance: float = TOLERANCE,
+) -> None:
+    """Refuse collinear columns, with the equations that they obey and the given remedy."""
+    if found := dependencies(matrix, names, tolerance):
+        more = f"; and {len(found) - MOST_SHOWN} more" if len(found) > MOST_SHOWN else ""
+        raise ValueError(
+            "The data cannot separate these terms, which are collinear: "
+            f"{'; '.join(found[:MOST_SHOWN])}{more} on every row.\n{remedy}"
+        )
+
+
+def dependencies(
+    matrix: Float[np.ndarray, "n p"], names: Sequence[str], tolerance: float = TOLERANCE
+) -> list[str]:
+    """An equation for each column that the columns before it explain, whatever their units.
+
+    ``matrix`` is a design, or the triangle of its QR decomposition.
+
+    >>> t = np.arange(5.0)
+    >>> circle = np.column_stack([t**0, np.cos(t) ** 2, t, np.sin(t) ** 2])
+    >>> dependencies(circle, ["1", "q**2", "t", "p**2"])
+    ['1 = q**2 + p**2']
+    """
+    triangle = np.linalg.qr(matrix, mode="r")
+    lengths = np.hypot.reduce(triangle, axis=0, initial=0)
+    lengths[lengths == 0] = 1
+    unit = triangle / lengths
+    if _least_singular(unit)[0] > tolerance:
+        return []
+    independent: list[int] = []
+    equations = []
+    for column in range(len(names)):
+        group = np.array([*independent, column])
+        smallest, weights = _least_singular(unit[:, group])
+        if smallest > tolerance:
+            independent.append(column)
+        else:
+            real = abs(weights) > max(1e-7, 30 * smallest) * abs(weights).max()
+            used = group[real]
+            equations.append(_equation(weights[real] / lengths[used], [names[i] for i in used]))
+    return equations
+
+
+def _least_singular(matrix: np.ndarray) -> tuple[float, np.ndarray]:
+    _, values, directions = np.linalg.svd(matrix)
+    return (values[-1] if len(values) == matrix.shape[1] else 0.0), directions[-1]
+
+
+def _equation(weights: np.ndarray, names: Sequence[str]) -> str:
+    sides: tuple[list[str], list[str]] = ([], [])
+    for weight, name in zip(weights / weights[0], names, strict=True):
+        multiple = f"{abs(weight):.6g}"
+        product = multiple if name == "1" else f"{multiple}*{f'({name})' if ' ' in name else name}"
+        sides[int(weight < 0)].append(name if multiple == "1" else product)
+    return " = ".join(" + ".join(side) or "0" for side in sides)

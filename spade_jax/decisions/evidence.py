@@ -1,0 +1,166 @@
+"""What the data say about one prior: its test, the size of its violation, and its equations."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg, optimize, special
+
+from spade_jax.decisions.laws import Law
+from spade_jax.decisions.problem import Problem
+from spade_jax.kernels import Prior
+
+CONFIDENCE = 0.95
+# SciPy's noncentral F fails far beyond this, where the numerator is normal to many digits.
+LARGEST_NONCENTRALITY = 1e7
+
+
+class Violation(NamedTuple):
+    """How far imposing the prior moves the fitted values: a root mean square over the rows.
+
+    It is in the response's units, or in standard deviations of the noise for several responses.
+    """
+
+    observed: float  # between the free and the hard fit, so noise adds to it
+    lower: float  # the 95% confidence interval of the true violation
+    upper: float
+    noise: float  # the noise's standard deviation in the same units
+
+
+class Equation(NamedTuple):
+    """One equation of a prior at the free fit: ``gap`` is its left side minus its right."""
+
+    text: str
+    gap: float
+    se: float
+
+    @property
+    def t(self) -> float:
+        """The gap in standard errors."""
+        return self.gap / self.se if self.se else np.copysign(np.inf, self.gap) if self.gap else 0.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The F test of one prior against the free fit."""
+
+    f_statistic: float
+    p_value: float
+    df_num: int
+    df_den: float
+    violation: Violation
+    equations: tuple[Equation, ...]  # the most violated first
+
+
+def weigh(problem: Problem, law: Law, test: Any) -> Evidence:
+    """Describe the kernel's ``Decision`` on a law, in the user's units."""
+    statistic, df_den = float(test.f_statistic), float(test.df_den)
+    df_den = round(df_den) if np.isclose(df_den, round(df_den), rtol=1e-12) else df_den
+    return Evidence(
+        f_statistic=statistic,
+        p_value=float(test.p_value),
+        df_num=law.prior.codimension,
+        df_den=df_den,
+        violation=_violation(problem, law, test),
+        equations=_equations(problem, law, test),
+    )
+
+
+def noncentrality_interval(statistic: float, df_num: int, df_den: float) -> tuple[float, float]:
+    """The noncentralities under which an F statistic lies in neither tail.
+
+    An F below its median under the prior is luck, and would shrink the interval to nothing. The
+    upper limit is therefore never less than it is at that median.
+
+    >>> [round(limit, 2) for limit in noncentrality_interval(11.0, 1, 50)]
+    [1.53, 28.79]
+    """
+    tail = (1 - CONFIDENCE) / 2
+    median = special.fdtri(df_num, df_den, 0.5)
+    return (
+        _noncentrality_at(1 - tail, statistic, df_num, df_den),
+        _noncentrality_at(tail, max(statistic, median), df_num, df_den),
+    )
+
+
+def standard_errors(problem: Problem, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the free fit, and of the fit that imposes a prior given in the kernels' units.
+
+    With classical noise the second are those of the restricted regression, by its own residuals.
+    """
+    lower, whitened = np.asarray(problem.factor.lower), np.asarray(problem.factor.whitened)
+    directions, upper = np.linalg.qr(lower.T @ prior.basis)
+    gain = prior.basis @ linalg.solve_triangular(upper, directions.T)
+    root = _noise_root(problem)
+    if problem.sandwich is None and not problem.residuals.exact.all():
+        response = whitened - prior.offset @ lower
+        rss = problem.factor.rss + np.sum((response - directions @ (response @ directions)) ** 2)
+        root = np.eye(len(lower)) * np.sqrt(rss / (problem.factor.rows - prior.dimension))
+    free = np.linalg.norm(_error_root(problem), axis=1)
+    return free / problem.scale, np.linalg.norm(gain @ root, axis=1) / problem.scale
+
+
+def _noncentrality_at(chance: float, statistic: float, df_num: int, df_den: float) -> float:
+    """The noncentrality at which F falls below the statistic with this chance, or zero."""
+    if special.fdtr(df_num, df_den, statistic) <= chance:
+        return 0.0
+    centre = df_num * statistic
+    if centre > LARGEST_NONCENTRALITY:
+        # Satterthwaite's match of the denominator's and the numerator's relative variances.
+        df = 1 / (1 / df_den + 2 / centre)
+        return centre * special.chdtri(df, chance) / df
+
+    def excess(noncentrality: float) -> float:
+        return np.nan_to_num(special.ncfdtr(df_num, df_den, noncentrality, statistic)) - chance
+
+    high = centre + 10
+    while excess(high) > 0:
+        high *= 2
+    return optimize.brentq(excess, 0, high)
+
+
+def _violation(problem: Problem, law: Law, test: Any) -> Violation:
+    unit = problem.unit[0] if len(problem.unit) == 1 else 1.0
+    rows = len(problem.residuals.values)
+    per_row = unit / np.sqrt(
+        problem.total_weight if len(problem.unit) == 1 else problem.factor.rows
+    )
+    noise = float(np.sqrt(test.sigma2 * rows * len(problem.unit)) * per_row)
+    length = np.linalg.norm((test.theta_free - test.theta_hard) @ problem.factor.lower)
+    statistic, count = float(test.f_statistic), law.prior.codimension
+    if test.noise_free or not count:
+        size = float(length * per_row) if statistic else 0.0
+        return Violation(size, size, size, noise)
+    # What one unit of noncentrality is worth: sigma, unless the covariance is a sandwich.
+    worth = length / np.sqrt(count * statistic) if statistic > 1e-12 else np.sqrt(test.sigma2)
+    limits = np.sqrt(noncentrality_interval(statistic, count, float(test.df_den))) * worth * per_row
+    return Violation(float(length * per_row), float(limits[0]), float(limits[1]), noise)
+
+
+def _equations(problem: Problem, law: Law, test: Any) -> tuple[Equation, ...]:
+    rows = law.rows / problem.scale
+    gaps = rows @ test.theta_free - law.target
+    errors = np.hypot.reduce(rows @ _error_root(problem), axis=1, initial=0)
+    order = abs(gaps) / np.where(errors > 0, errors, np.inf)
+    if test.noise_free:
+        reach = linalg.solve_triangular(problem.factor.lower, rows.T, lower=True)
+        order = abs(gaps) / np.hypot.reduce(reach, initial=0)
+        gaps, errors = np.where(order > problem.factor.rounding, gaps, 0), np.zeros_like(gaps)
+    ranked = np.argsort(-order, kind="stable")
+    return tuple(Equation(law.texts[i], float(gaps[i]), float(errors[i])) for i in ranked)
+
+
+def _noise_root(problem: Problem) -> Float[np.ndarray, "p p"]:
+    """A square root of the whitened free fit's covariance."""
+    size = len(problem.scale)
+    if problem.residuals.exact.all():
+        return np.zeros((size, size))
+    if problem.sandwich is not None:
+        return np.asarray(problem.sandwich.root)
+    return np.eye(size) * problem.sigma[0] / problem.unit[0]
+
+
+def _error_root(problem: Problem) -> Float[np.ndarray, "p p"]:
+    """A square root of the free fit's covariance, in the kernels' units."""
+    return linalg.solve_triangular(problem.factor.lower.T, _noise_root(problem))
