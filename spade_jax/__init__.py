@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from spade_jax import priors as priors
     from spade_jax.decisions import discover as discover
     from spade_jax.decisions import fit as fit
+    from spade_jax.decisions import fit_table as fit_table
+    from spade_jax.decisions import plan as plan
     from spade_jax.decisions import select as select
     from spade_jax.kernels import Prior as Prior
 
@@ -29,6 +31,8 @@ _HOMES = {
     "Prior": "kernels",
     "discover": "decisions",
     "fit": "decisions",
+    "fit_table": "decisions",
+    "plan": "decisions",
     "select": "decisions",
 }
 

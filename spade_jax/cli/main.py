@@ -8,6 +8,8 @@ from typing import Any
 from cyclopts import App, CycloptsError
 
 from spade_jax import __version__
+from spade_jax.cli.fit import fit
+from spade_jax.cli.plan import plan
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -18,6 +20,8 @@ app = App(
     version=__version__,
     result_action="return_value",
 )
+app.command(fit)
+app.command(plan)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -5,15 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg, optimize, special
+from scipy import linalg
 
 from spade_jax.decisions.laws import Law
+from spade_jax.decisions.noncentral import noncentrality_interval
 from spade_jax.decisions.problem import Problem
 from spade_jax.kernels import Prior
-
-CONFIDENCE = 0.95
-# SciPy's noncentral F fails far beyond this, where the numerator is normal to many digits.
-LARGEST_NONCENTRALITY = 1e7
 
 
 class Violation(NamedTuple):
@@ -67,23 +64,6 @@ def weigh(problem: Problem, law: Law, test: Any) -> Evidence:
     )
 
 
-def noncentrality_interval(statistic: float, df_num: int, df_den: float) -> tuple[float, float]:
-    """The noncentralities under which an F statistic lies in neither tail.
-
-    An F below its median under the prior is luck, and would shrink the interval to nothing. The
-    upper limit is therefore never less than it is at that median.
-
-    >>> [round(limit, 2) for limit in noncentrality_interval(11.0, 1, 50)]
-    [1.53, 28.79]
-    """
-    tail = (1 - CONFIDENCE) / 2
-    median = special.fdtri(df_num, df_den, 0.5)
-    return (
-        _noncentrality_at(1 - tail, statistic, df_num, df_den),
-        _noncentrality_at(tail, max(statistic, median), df_num, df_den),
-    )
-
-
 def standard_errors(problem: Problem, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
     """Those of the free fit, and of the fit that imposes a prior given in the kernels' units.
 
@@ -101,23 +81,11 @@ def standard_errors(problem: Problem, prior: Prior) -> tuple[np.ndarray, np.ndar
     return free / problem.scale, np.linalg.norm(gain @ root, axis=1) / problem.scale
 
 
-def _noncentrality_at(chance: float, statistic: float, df_num: int, df_den: float) -> float:
-    """The noncentrality at which F falls below the statistic with this chance, or zero."""
-    if special.fdtr(df_num, df_den, statistic) <= chance:
-        return 0.0
-    centre = df_num * statistic
-    if centre > LARGEST_NONCENTRALITY:
-        # Satterthwaite's match of the denominator's and the numerator's relative variances.
-        df = 1 / (1 / df_den + 2 / centre)
-        return centre * special.chdtri(df, chance) / df
-
-    def excess(noncentrality: float) -> float:
-        return np.nan_to_num(special.ncfdtr(df_num, df_den, noncentrality, statistic)) - chance
-
-    high = centre + 10
-    while excess(high) > 0:
-        high *= 2
-    return optimize.brentq(excess, 0, high)
+def gap_per_noise(problem: Problem, law: Law) -> Float[np.ndarray, " equations"]:
+    """The standard error of each equation's gap under classical noise of one ``problem.unit``."""
+    rows = law.rows / problem.scale
+    reach = linalg.solve_triangular(problem.factor.lower, rows.T, lower=True)
+    return np.hypot.reduce(reach, initial=0)
 
 
 def _violation(problem: Problem, law: Law, test: Any) -> Violation:
@@ -144,8 +112,7 @@ def _equations(problem: Problem, law: Law, test: Any) -> tuple[Equation, ...]:
     errors = np.hypot.reduce(rows @ _error_root(problem), axis=1, initial=0)
     order = abs(gaps) / np.where(errors > 0, errors, np.inf)
     if test.noise_free:
-        reach = linalg.solve_triangular(problem.factor.lower, rows.T, lower=True)
-        order = abs(gaps) / np.hypot.reduce(reach, initial=0)
+        order = abs(gaps) / gap_per_noise(problem, law)
         gaps, errors = np.where(order > problem.factor.rounding, gaps, 0), np.zeros_like(gaps)
     ranked = np.argsort(-order, kind="stable")
     return tuple(Equation(law.texts[i], float(gaps[i]), float(errors[i])) for i in ranked)

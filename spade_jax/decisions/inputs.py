@@ -104,13 +104,18 @@ def require_spare_rows(rows: int, columns: int) -> None:
         )
 
 
-def checked_level(value: Any, name: str) -> float:
+def checked_level(value: Any, name: str, example: float = 0.05) -> float:
     """A probability strictly between 0 and 1."""
+    return checked_positive(value, name, 1, f"strictly between 0 and 1, such as {example}")
+
+
+def checked_positive(
+    value: Any, name: str, limit: float = np.inf, expected: str = "that is positive and finite"
+) -> float:
+    """A number above zero and below the limit."""
     number = value.item() if getattr(value, "shape", None) == () else value
-    if not isinstance(number, Real) or not 0 < float(number) < 1:
-        raise ValueError(
-            f"{name} is {number!r}. It must be a number strictly between 0 and 1, such as 0.05."
-        )
+    if not isinstance(number, Real) or not 0 < float(number) < limit:
+        raise ValueError(f"{name} is {number!r}. It must be a number {expected}.")
     return float(number)
 
 

@@ -1,18 +1,20 @@
 """Priors together with the equations that the user wrote for them."""
 
 import operator
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from spade_jax.decisions.inputs import ORDER
+from spade_jax.features import Basis, Expression, parse
 from spade_jax.features.names import listed, printable, quoted
-from spade_jax.features.parser import split_list
+from spade_jax.features.parser import backticked, split_list
 from spade_jax.kernels import Prior
 from spade_jax.priors import from_text
 from spade_jax.priors.equations import Coefficients, Terms, equation_forms
@@ -69,7 +71,7 @@ def own_names(priors: Sequence[Any], size: int) -> tuple[str, ...] | None:
 def checked_law(given: Any, names: Sequence[str], responses: int, label: str = "The prior") -> Law:
     """The law that a prior, or its text, states about the named coefficients."""
     if isinstance(given, str):
-        return Law.from_text(given, names)
+        return Law.from_text(given, _vocabulary(names))
     prior = given.prior if isinstance(given, Law) else given
     if not isinstance(prior, Prior):
         raise ValueError(
@@ -149,6 +151,26 @@ def _intersection(laws: Sequence[Law], size: int) -> Prior | None:
         return reduce(operator.and_, unnamed, Prior.from_basis(np.eye(size)))
     except ValueError:
         return None
+
+
+def _vocabulary(names: Sequence[str]) -> Terms:
+    """What text may refer to: ``state[term]`` if the names form such a grid, else ``[name]``."""
+    matches = (re.fullmatch(r"(`[^`]+`|\w+)\[(.+)\]", name) for name in names)
+    pairs = [(match[1].strip("`"), match[2]) for match in matches if match]
+    states, terms = (tuple(dict.fromkeys(pair[side] for pair in pairs)) for side in (0, 1))
+    if len(pairs) < len(names) or pairs != list(product(states, terms)):
+        return [_expression(name) for name in names]
+    expressions = tuple(map(_expression, terms))
+    others = dict.fromkeys(v for term in expressions for v in term.variables if v not in states)
+    return Basis(states, expressions, tuple(others))
+
+
+def _expression(name: str) -> Expression:
+    """A column's name need not be arithmetic; text then quotes it in backticks."""
+    try:
+        return parse(name)
+    except ValueError:
+        return parse(backticked(name.replace("`", "'")))
 
 
 def _pairs(equation: str) -> list[str]:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spade_jax.decisions.evidence import CONFIDENCE, Equation, Evidence, Violation
+from spade_jax.decisions.evidence import Equation, Evidence, Violation
 from spade_jax.decisions.laws import FREE
 from spade_jax.decisions.layout import counted, paragraph, percent, table
+from spade_jax.decisions.noncentral import CONFIDENCE
 from spade_jax.decisions.results import (
     DiscoverResult,
     FitResult,

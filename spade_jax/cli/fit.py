@@ -1,0 +1,65 @@
+"""``spade-jax fit``: decide on priors for a regression in a table."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from spade_jax.cli.deciding import Covariance, DecisionOptions, OutputOptions
+from spade_jax.cli.tables import TableOptions, read_table
+
+Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
+
+
+def fit(
+    file: Path,
+    /,
+    *,
+    response: Text,
+    terms: Text,
+    decision: DecisionOptions,
+    weights: Annotated[str | None, Parameter(group="The noise")] = None,
+    covariance: Annotated[Covariance, Parameter(group="The noise")] = "classical",
+    lags: Annotated[int | None, Parameter(group="The noise")] = None,
+    clusters: Annotated[str | None, Parameter(group="The noise", alias="--cluster")] = None,
+    output: OutputOptions = OutputOptions(),  # noqa: B008
+    reading: TableOptions | None = None,
+) -> None:
+    """Fit a regression to a table, and decide whether to impose a prior on it.
+
+    Parameters
+    ----------
+    file
+        The table: CSV, TSV, text aligned by spaces, or xlsx.
+    response
+        What to explain, such as `log(cost)`. Several, with commas between, get a variance each.
+    terms
+        What explains it, such as `1, x, log(y)`. There is no constant unless you list 1.
+    weights
+        An expression proportional to 1 / variance, such as `1 / error^2`.
+    covariance
+        hc3 for unequal variance, hac for serial correlation, cluster for rows in groups.
+    lags
+        For hac: over how many rows the noise is correlated. The default grows with the rows.
+    clusters
+        For cluster: the column that labels each row's group.
+    """
+    from spade_jax.decisions import fit_table
+
+    output.check()
+    result = fit_table(
+        read_table(file, reading),
+        response,
+        terms,
+        decision.priors(),
+        weights=weights,
+        covariance=covariance,
+        lags=lags,
+        clusters=clusters,
+        **decision.keywords(),
+    )
+    output.show(result, result.to_dict())
+    if output.plot:
+        from spade_jax.report.decision import plot_decision
+
+        plot_decision(result, output.plot)

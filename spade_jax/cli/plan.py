@@ -1,0 +1,79 @@
+"""``spade-jax plan``: what a table's design can detect, and what imposing a prior risks."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from spade_jax.cli.deciding import OutputOptions, named_prior
+from spade_jax.cli.fit import Text
+from spade_jax.cli.tables import TableOptions, read_table
+
+
+def plan(
+    file: Path,
+    /,
+    *,
+    terms: Text,
+    prior: Text,
+    sigma: float | None = None,
+    response: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    violation: float | None = None,
+    gap: float | None = None,
+    alpha: float = 0.05,
+    power: float = 0.8,
+    gate: bool = True,
+    weights: str | None = None,
+    output: OutputOptions = OutputOptions(),  # noqa: B008
+    reading: TableOptions | None = None,
+) -> None:
+    """Say which violations of a prior a design can detect, and how many rows smaller ones need.
+
+    Parameters
+    ----------
+    file
+        A table with a row for each measurement, made or planned.
+    terms
+        The model's terms, such as `1, x, log(y)`.
+    prior
+        Equations between coefficients, such as `[x] + [log(y)] = 1`.
+    sigma
+        The standard deviation of the noise. Without it or --response, sizes are in units of it.
+    response
+        Pilot measurements to estimate sigma from, such as `log(cost)`.
+    violation
+        Count the rows that detect this root mean square shift in the fitted values.
+    gap
+        Count the rows that detect this difference between the two sides of an equation.
+    alpha
+        The level of the test.
+    power
+        The chance of rejecting that counts as detecting.
+    gate
+        With --no-gate, give the risk of shrinking whatever the test says.
+    weights
+        An expression proportional to 1 / variance. Sigma is then that of a row of weight 1.
+    """
+    from spade_jax import decisions
+    from spade_jax.decisions.tables import regression
+
+    output.check()
+    Phi, z, options = regression(read_table(file, reading), response, terms, weights)
+    found = decisions.plan(
+        Phi,
+        named_prior(prior)[1],
+        sigma=sigma,
+        z=None if response is None else z,
+        violation=violation,
+        gap=gap,
+        alpha=alpha,
+        power=power,
+        gate=gate,
+        weights=options["weights"],
+        names=options["names"],
+    )
+    output.show(found, found.to_dict())
+    if output.plot:
+        from spade_jax.report.planning import plot_plan
+
+        plot_plan(found, output.plot)
