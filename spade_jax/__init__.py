@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spade_jax import features as features
     from spade_jax import kernels as kernels
+    from spade_jax import montecarlo as montecarlo
     from spade_jax import nn as nn
     from spade_jax import priors as priors
     from spade_jax.decisions import discover as discover
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
     from spade_jax.decisions import plan as plan
     from spade_jax.decisions import select as select
     from spade_jax.kernels import Prior as Prior
+    from spade_jax.simulate import load as load
+    from spade_jax.simulate import plot as plot
+    from spade_jax.simulate import replay as replay
+    from spade_jax.simulate import run as run
 
 __version__ = "0.1.0"
 
@@ -24,6 +29,7 @@ __version__ = "0.1.0"
 _SUBPACKAGES = (
     "features",
     "kernels",
+    "montecarlo",
     "priors",
     "nn",
 )
@@ -34,6 +40,10 @@ _HOMES = {
     "fit_table": "decisions",
     "plan": "decisions",
     "select": "decisions",
+    "load": "simulate",
+    "plot": "simulate",
+    "replay": "simulate",
+    "run": "simulate",
 }
 
 __all__ = [*_SUBPACKAGES, *_HOMES]

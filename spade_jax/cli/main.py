@@ -10,6 +10,9 @@ from cyclopts import App, CycloptsError
 from spade_jax import __version__
 from spade_jax.cli.fit import fit
 from spade_jax.cli.plan import plan
+from spade_jax.cli.plot import plot
+from spade_jax.cli.replay import replay
+from spade_jax.cli.run import run
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -20,6 +23,9 @@ app = App(
     version=__version__,
     result_action="return_value",
 )
+app.command(run)
+app.command(plot)
+app.command(replay)
 app.command(fit)
 app.command(plan)
 

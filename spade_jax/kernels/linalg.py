@@ -27,16 +27,17 @@ def cholesky(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     A pivot lost to rounding gives a zero column, so a singular matrix yields no NaN.
     """
     size = len(matrix)
-    index = jnp.arange(size)
     tolerance = 4 * size * jnp.finfo(matrix.dtype).eps
 
-    def add_column(j: Array, columns: Array) -> Array:
-        column = matrix[j] - matmul(columns[:, j], columns)
-        usable = column[j] > tolerance * matrix[j, j]
-        scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, column[j], 1)), 0)
-        return columns.at[j].set(jnp.where(index >= j, column * scale, 0))
+    def add_row(upper: Array, j: Array) -> tuple[Array, None]:
+        row = _at(matrix, j) - matmul(_at(upper, j, axis=1), upper)
+        row *= _reciprocal_root(_at(row, j), tolerance * _at(_at(matrix, j), j))
+        return lax.dynamic_update_index_in_dim(upper, row, j, 0, allow_negative_indices=False), None
 
-    return lax.fori_loop(0, size, add_column, jnp.zeros_like(matrix)).T if size else matrix
+    if not size:
+        return matrix
+    # What the loop leaves across the diagonal feeds nothing else, so it is masked only once.
+    return jnp.tril(lax.scan(add_row, jnp.zeros_like(matrix), jnp.arange(size))[0].T)
 
 
 def solve_lower(lower: Float[Array, "p p"], right: Float[Array, "*r p"]) -> Float[Array, "*r p"]:
@@ -56,7 +57,7 @@ def _substitute(columns: Array, right: Array, backwards: bool) -> Array:
 
     def eliminate(remainder: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         j, column = step
-        unknown = remainder[..., j] * safe_reciprocal(column[j])
+        unknown = _at(remainder, j, axis=-1) * safe_reciprocal(_at(column, j))
         return remainder - unknown[..., None] * jnp.broadcast_to(column, right.shape), unknown
 
     _, unknowns = lax.scan(eliminate, right, (jnp.arange(len(columns)), columns), reverse=backwards)
@@ -81,17 +82,16 @@ def orthogonalise(
     """
     if not count:
         return Orthogonalised(vectors[:0], jnp.zeros((0, len(vectors)), vectors.dtype), vectors)
-    index = jnp.arange(len(vectors))
 
     def remove(remainders: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        length2 = squared_norm(remainders[j])
-        usable = length2 > (0 if floor is None else floor[j])
-        direction = remainders[j] * jnp.where(usable, lax.rsqrt(jnp.where(usable, length2, 1)), 0)
-        coordinates = jnp.where(index >= j, matmul(remainders, direction), 0)
+        vector = _at(remainders, j)
+        products = matmul(remainders, vector)
+        scale = _reciprocal_root(_at(products, j), 0 if floor is None else _at(floor, j))
+        direction, coordinates = vector * scale, products * scale
         return remainders - jnp.outer(coordinates, direction), (direction, coordinates)
 
-    remainders, (directions, coordinates) = lax.scan(remove, vectors, index[:count])
-    return Orthogonalised(directions, coordinates, remainders)
+    remainders, (directions, coordinates) = lax.scan(remove, vectors, jnp.arange(count))
+    return Orthogonalised(directions, jnp.triu(coordinates), remainders)
 
 
 def condition(lower: Float[Array, "p p"]) -> Float[Array, ""]:
@@ -113,3 +113,15 @@ def condition(lower: Float[Array, "p p"]) -> Float[Array, ""]:
 def safe_reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """``1 / value``, and zero at zero, with a finite gradient."""
     return jnp.where(value == 0, 0, 1 / jnp.where(value == 0, 1, value))
+
+
+def _reciprocal_root(value: Array, floor: ArrayLike) -> Array:
+    """``1 / sqrt(value)``, and zero at or below the floor, with a finite gradient."""
+    return jnp.where(value > floor, lax.rsqrt(jnp.where(value > floor, value, 1)), 0)
+
+
+def _at(array: Array, index: Array, axis: int = 0) -> Array:
+    """Indexing by a loop counter, without the gather and the wrap-around of ``array[index]``."""
+    return lax.dynamic_index_in_dim(
+        array, index, axis % array.ndim, False, allow_negative_indices=False
+    )

@@ -1,0 +1,132 @@
+"""``spade-jax run``: simulate a study."""
+
+import os
+import sys
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+if TYPE_CHECKING:
+    from spade_jax.montecarlo import Results
+
+CACHE_BYTES = 2**30
+
+
+@Parameter(name="*", group="Where to compute")
+@dataclass(frozen=True)
+class ComputeOptions:
+    workers: int | None = None
+    "How many threads to use. The default is one per core, or one per GPU."
+    device: Literal["cpu", "gpu", "cuda", "tpu"] | None = None
+    "The kind of device. The default is a GPU or TPU if JAX finds one."
+    scheduler: str | None = None
+    "The address of a Dask scheduler, such as tcp://HOST:8786."
+
+
+def run(
+    study: str,
+    /,
+    *,
+    out: Path,
+    replications: int | None = None,
+    seed: int | None = None,
+    changes: Annotated[
+        list[str] | None, Parameter(name="--set", negative=(), json_list=False)
+    ] = None,
+    target_se: float | None = None,
+    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    plot: bool = True,
+    compute: ComputeOptions = ComputeOptions(),  # noqa: B008
+) -> None:
+    """Run a study, or resume or extend the run in a folder.
+
+    Parameters
+    ----------
+    study
+        A built-in study such as prototype, a config file, or file.py:name.
+    out
+        The folder for the results and figures.
+    replications
+        How many replications to run.
+    seed
+        The seed of the random numbers.
+    changes
+        Change a key of the config, as KEY=TOML_VALUE: sigma=2.0, or 'grid.delta=[0.0, 0.5]'.
+    target_se
+        Stop early, once every standard error is this small.
+    overwrite
+        Start again, in place of the run that the folder holds.
+    plot
+        Draw the figures.
+    """
+    settings = parse_changes(changes or [])
+    use_compile_cache()
+    from spade_jax import simulate
+
+    results = simulate.run(
+        study,
+        out,
+        settings=settings,
+        replications=replications,
+        seed=seed,
+        target_se=target_se,
+        overwrite=overwrite,
+        figures=plot,
+        progress=True,
+        **vars(compute),
+    )
+    print(summary(results, out))
+
+
+def summary(results: "Results", out: Path) -> str:
+    """What was run, on what, and where it is."""
+    record = results.record
+    resumed = f" ({record['resumed_from']:,} already stored)" if record["resumed_from"] else ""
+    device = dict.fromkeys([record["device"], record["device_kind"]])
+    workers = f"{record['workers']} worker{'s' * (record['workers'] != 1)}"
+    return (
+        f"{Path(results.config.study).name}: {record['replications']:,} replications{resumed} in "
+        f"{record['seconds']:.1f} s on {', '.join(device)} with {workers}.\n"
+        f"Results: {out / 'results.csv'}"
+    )
+
+
+def parse_changes(changes: list[str]) -> dict[str, Any]:
+    """The keys that ``--set`` gives. A bare word is text, since a shell strips the quotes."""
+    keys: dict[str, Any] = {}
+    for change in changes:
+        name, equals, text = (part.strip() for part in change.partition("="))
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except (tomllib.TOMLDecodeError, RecursionError):
+            value = text if text.isidentifier() else None
+        if not equals or not name or value is None:
+            raise ValueError(
+                f"--set {change} is not KEY=TOML_VALUE.\n"
+                'Write, for example, --set sigma=2.0 or --set \'methods=["free", "spade"]\'.'
+            )
+        if name == "grid" or name.startswith("grid."):
+            axes = value if name == "grid" else {name.removeprefix("grid."): value}
+            name, value = "grid", keys.get("grid", {}) | axes if isinstance(axes, dict) else axes
+        keys[name] = value
+    return keys
+
+
+def use_compile_cache() -> None:
+    """Keep compiled programs on disk between commands, unless the user has set JAX's own cache."""
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spade-jax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError) as error:
+        print(f"Compiled programs will not be cached: {error}", file=sys.stderr)
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

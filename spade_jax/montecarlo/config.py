@@ -1,0 +1,167 @@
+"""The config of a run: reading it, checking it, and expanding its grid."""
+
+import codecs
+import itertools
+import math
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeVar, get_args
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+
+from spade_jax.montecarlo.study import Settings, Study, near_miss, plain_text
+
+MOST_REPLICATIONS = 10**13
+MOST_POINTS = 10_000
+LARGEST_FILE = 2**20
+RESULT_COLUMNS = ("metric", "method", "mean", "se", "n", "failed")
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Config(Settings):
+    """All that a run's results depend on. In TOML the settings stand at the top level."""
+
+    study: str
+    replications: int = Field(10_000, ge=1, le=MOST_REPLICATIONS)
+    seed: int = Field(0, ge=0, lt=2**63)
+    dtype: Literal["float64", "float32"] = "float64"
+    target_se: float | None = Field(None, gt=0)
+    settings: dict[str, Any] = Field(default_factory=dict)
+    grid: dict[str, list[Any]] = Field(default_factory=dict)
+
+    def points(self) -> list[dict[str, Any]]:
+        """The values of the axes at each grid point, the last axis changing fastest."""
+        combinations = itertools.product(*self.grid.values())
+        return [dict(zip(self.grid, values, strict=True)) for values in combinations]
+
+    def flat(self) -> dict[str, Any]:
+        """The keys as a config file has them."""
+        engine = self.model_dump(include=set(ENGINE_KEYS), exclude_none=True)
+        return engine | self.settings | ({"grid": self.grid} if self.grid else {})
+
+
+ENGINE_KEYS = tuple(key for key in Config.model_fields if key not in ("settings", "grid"))
+
+
+class Range(Settings):
+    start: float
+    stop: float
+    count: int = Field(ge=1, le=MOST_POINTS)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The keys of a config file, in UTF-8 or UTF-16, with or without a byte-order mark."""
+    if path.stat().st_size > LARGEST_FILE:
+        raise ValueError(f"{path} is over 1 MiB, the limit for a config. Is it the right file?")
+    raw = path.read_bytes()
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return tomllib.loads("\n".join(raw.decode(encoding).replace("\r\n", "\n").split("\r")))
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise ValueError(f"{path}, line {line}, is not UTF-8 text. Save it as UTF-8.") from error
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}.") from error
+
+
+def overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """``base`` with ``changes`` on top. A setting can become a grid axis, and an axis a setting."""
+    axes = changes.get("grid", {})
+    if not isinstance(axes, Mapping) or ("grid" in changes and not axes):
+        raise ValueError(
+            "'grid' must be a table with at least one axis, such as delta = [0.0, 0.5]."
+        )
+    if both := sorted(axes.keys() & changes.keys()):
+        raise ValueError(f"{both[0]!r} is both a setting and a grid axis. Keep one of the two.")
+    grid = {name: axis for name, axis in base.get("grid", {}).items() if name not in changes}
+    keys = {key: value for key, value in {**base, **changes}.items() if key not in (*axes, "grid")}
+    return keys | ({"grid": grid | dict(axes)} if grid or axes else {})
+
+
+def checked_config(keys: Mapping[str, Any], study: Study | None = None) -> Config:
+    """The config that the keys of a file describe, checked against the study if one is given."""
+    keys = {key: _plain(key, value) for key, value in keys.items() if value is not None}
+    grid = {name: _axis(name, axis) for name, axis in keys.pop("grid", {}).items()}
+    if (count := math.prod(map(len, grid.values()))) > MOST_POINTS:
+        raise ValueError(f"'grid' has {count:,} points; the limit is {MOST_POINTS:,}. Use fewer.")
+    engine = {key: keys.pop(key) for key in ENGINE_KEYS if key in keys}
+    config = _validated(Config, engine | {"settings": keys, "grid": grid})
+    if study is None or study.settings is None:
+        return config
+    points = [_validated(study.settings, keys | point).model_dump() for point in config.points()]
+    # The model has turned whole numbers into floats where it wants floats.
+    axes = {name: list(dict.fromkeys(point[name] for point in points)) for name in grid}
+    settings = {key: value for key, value in points[0].items() if key not in grid}
+    return config.model_copy(update={"settings": settings, "grid": axes})
+
+
+def _plain(key: str, value: Any) -> Any:
+    """The value as TOML can hold it."""
+    if isinstance(value, Mapping):
+        return {name: _plain(f"{key}.{name}", item) for name, item in value.items()}
+    if hasattr(value, "tolist"):
+        return _plain(key, value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [_plain(key, item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"{key!r} holds {value}. Give it a finite number.")
+    if not isinstance(value, int | float | str):
+        raise ValueError(f"{key!r} is {value!r}. Give it a number, text, a boolean or a list.")
+    return value
+
+
+def _axis(name: str, axis: Any) -> list[Any]:
+    if plain_text(name) in (*RESULT_COLUMNS, *ENGINE_KEYS):
+        raise ValueError(
+            f"'grid.{name}' cannot be an axis, because the engine uses that name. Rename it, say to {name}_value."
+        )
+    if isinstance(axis, dict):
+        span = _validated(Range, axis, f"grid.{name}.")
+        axis = [float(f"{value:.12g}") for value in np.linspace(span.start, span.stop, span.count)]
+    if not isinstance(axis, list) or not axis:
+        raise ValueError(
+            f"'grid.{name}' is {'empty' if axis == [] else repr(axis)}. Give it a list of values, "
+            "or { start = 0.0, stop = 1.0, count = 21 }."
+        )
+    kinds = {type(value) for value in axis}
+    if kinds not in ({int}, {float}, {int, float}, {bool}, {str}):
+        raise ValueError(f"'grid.{name}' must hold only numbers, only text or only booleans.")
+    if len(set(axis)) < len(axis):
+        raise ValueError(f"'grid.{name}' repeats a value. List each once.")
+    convert = float if float in kinds else plain_text if str in kinds else kinds.pop()
+    return [convert(value) for value in axis]
+
+
+def _validated(model: type[Model], keys: Mapping[str, Any], prefix: str = "") -> Model:
+    try:
+        return model.model_validate(keys)
+    except ValidationError as error:
+        problems = [_explained(problem, model, prefix) for problem in error.errors()]
+        raise ValueError("\n".join(problems)) from None
+
+
+def _explained(problem: Any, model: type[BaseModel], prefix: str) -> str:
+    if not problem["loc"]:
+        return str(problem["ctx"]["error"])
+    name, given = problem["loc"][0], problem["input"]
+    if problem["type"] == "extra_forbidden":
+        known = [*model.model_fields, *([] if prefix else [*ENGINE_KEYS, "grid"])]
+        hint = near_miss(name, known) or f" The keys are {', '.join(known)}."
+        return f"Unknown key '{prefix}{name}'.{hint}"
+    if problem["type"] == "missing":
+        return f"The key '{prefix}{name}' is missing. Add it."
+    hint = near_miss(given, _choices(model.model_fields[name].annotation))
+    return f"'{prefix}{name}' cannot be {given!r}. {problem['msg']}.{hint}"
+
+
+def _choices(annotation: Any) -> list[str]:
+    if isinstance(annotation, str):
+        return [annotation]
+    return [choice for inner in get_args(annotation) for choice in _choices(inner)]

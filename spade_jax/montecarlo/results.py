@@ -1,0 +1,83 @@
+"""The results of a run, and the table that holds them."""
+
+import csv
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spade_jax.montecarlo.config import RESULT_COLUMNS, Config
+from spade_jax.montecarlo.jobs import Job
+from spade_jax.montecarlo.study import near_miss
+from spade_jax.montecarlo.tally import Tally
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """Every mean of a run, with its standard error."""
+
+    config: Config
+    #: The text of ``results.csv``.
+    csv: str
+    #: The contents of ``run.json``: versions, device and timing.
+    record: dict[str, Any]
+
+    @cached_property
+    def table(self) -> "pd.DataFrame":
+        """A column per grid axis, then ``metric, method, mean, se, n, failed``."""
+        import pandas as pd  # slow to import, and a run can do without it
+
+        axes = [name for name, axis in self.config.grid.items() if isinstance(axis[0], str)]
+        return pd.read_csv(
+            io.StringIO(self.csv),
+            dtype=dict.fromkeys([*axes, "metric", "method"], str),
+            keep_default_na=False,
+            na_values={"mean": "nan", "se": "nan"},
+            float_precision="round_trip",
+        )
+
+    def select(self, metric: str, method: str | None = None, **point: Any) -> "pd.DataFrame":
+        """The table's rows for one metric, and optionally one method and given axis values."""
+        rows = self.table
+        wanted = {"metric": metric} | ({} if method is None else {"method": method}) | point
+        for column, value in wanted.items():
+            if column not in rows:
+                raise ValueError(
+                    f"There is no axis {column!r}.{near_miss(column, self.config.grid)}"
+                )
+            if not (found := rows[column] == value).any():
+                known = ", ".join(map(repr, rows[column].unique().tolist()))
+                raise ValueError(f"No result has {column} = {value!r}. Choose from {known}.")
+            rows = rows[found]
+        return rows.reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        return f"Results({self.config.study!r}, {len(self.csv.splitlines()) - 1} rows)"
+
+    def __str__(self) -> str:
+        return self.table.to_string(index=False, float_format="{:.4g}".format)
+
+
+def tabulate(config: Config, jobs: Sequence[Job], tallies: Sequence[Tally]) -> str:
+    """The text of ``results.csv``. Floats keep every digit."""
+    points = config.points()
+    rows: list[list[list[Any]]] = [[] for _ in points]
+    for job, tally in zip(jobs, tallies, strict=True):
+        attempted, moments = tally.total
+        means, errors = np.where(moments.n > 0, moments.mean, np.nan), moments.standard_error()
+        for column, place in enumerate(job.places):
+            for row, label in enumerate(tally.labels):
+                mean, se, n = means[row, column], errors[row, column], int(moments.n[row, column])
+                numbers = [float(mean), float(se), n, attempted - n]
+                rows[place].append([*points[place].values(), *label, *numbers])
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*config.grid, *RESULT_COLUMNS])
+    writer.writerows(row for group in rows for row in group)
+    return text.getvalue()

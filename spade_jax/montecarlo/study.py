@@ -1,0 +1,146 @@
+"""What the engine runs: a trial, which maps a key and a grid point to named numbers."""
+
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+from pydantic import BaseModel, ConfigDict
+
+Label = tuple[str, str]  # metric and method
+Trial = Callable[[PRNGKeyArray, "Point"], Mapping[str, Any]]
+
+
+class Settings(BaseModel):
+    """Subclass this to declare a study's settings with their types and limits."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A trial, and what the engine should know about it. A bare function needs none of this.
+
+    ``trial(key, point)`` returns ``{metric: number}`` or ``{metric: {method: number}}``. Two names
+    are reserved. A nonzero ``"status"`` fails the whole replication, as NaN fails one number.
+    ``"details"`` holds anything for a replay to show, or a function that returns it.
+    """
+
+    trial: Trial
+    #: Checks every grid point before any work starts.
+    settings: type[Settings] | None = None
+    #: Float settings that the trial needs as Python numbers. Changing one compiles again.
+    static: tuple[str, ...] = ()
+    #: A second trial, too slow for every replication, that gets the same keys as the first.
+    costly_trial: Trial | None = None
+    #: The integer setting that says how many replications ``costly_trial`` gets.
+    costly_replications: str = ""
+
+
+class MissingSetting(ValueError, AttributeError, KeyError):
+    """A trial asked for a setting that the config lacks."""
+
+    __str__ = ValueError.__str__
+
+
+class Point(Mapping[str, Any]):
+    """The settings at one grid point, as ``point.delta`` or ``point["delta"]``.
+
+    Floats are traced arrays, so one compiled program serves every value. Integers, strings,
+    booleans and lists are Python values, so they can set shapes.
+    """
+
+    def __init__(self, values: Mapping[str, Any], used: set[str] | None = None) -> None:
+        self._values, self._used = values, set() if used is None else used
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise MissingSetting(
+                f"The study reads the setting {name!r}, which is not given."
+                f"{near_miss(name, self._values)}\nAdd it to the settings or to the grid."
+            )
+        self._used.add(name)
+        return self._values[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+def labelled_numbers(outputs: Mapping[str, Any]) -> dict[Label, Float[Array, ""]]:
+    """A trial's outputs as one float per metric and method, NaN where it failed."""
+    if not isinstance(outputs, Mapping) or not outputs.keys() - {"status", "details"}:
+        raise ValueError(
+            "The study returned no named numbers.\n"
+            'Return a dict such as {"reject": rejected, "risk": {"free": a, "spade": b}}.'
+        )
+    failed = jnp.any(jnp.asarray(outputs.get("status", 0)) != 0)
+    numbers = {}
+    for metric, entry in outputs.items():
+        if metric in ("status", "details"):
+            continue
+        for method, value in entry.items() if isinstance(entry, Mapping) else [("", entry)]:
+            numbers[plain_text(metric), plain_text(method)] = jnp.where(
+                failed, jnp.nan, _number(value, f"{metric} {method}".strip())
+            )
+    return numbers
+
+
+@contextmanager
+def blaming_the_study() -> Iterator[None]:
+    """Turn an error in a user's code into a message that points at its line."""
+    try:
+        yield
+    except Exception as error:
+        libraries = tuple(str(Path(file).parent) for file in (traceback.__file__, jax.__path__[0]))
+        ours = str(Path(__file__).parents[1] / "_")[:-1]
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [f for f in frames if not f.filename.startswith((*libraries, ours, "<frozen"))]
+        if isinstance(error, ValueError) and not own:
+            raise
+        place = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+        cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            cause = (
+                f"{str(error).splitlines()[0]}\nFloats and random draws are traced: use jax.numpy "
+                "and jnp.where on them, and write sizes as integers (80, not 80.0)."
+            )
+        raise ValueError(f"The study failed{place}. {cause}") from error
+
+
+def plain_text(name: Any) -> str:
+    """The name, once it is seen to be safe in a terminal and in a spreadsheet's cell."""
+    if not isinstance(name, str) or not name.isprintable() or name.startswith(tuple("=+-@")):
+        raise ValueError(f"{name!r} cannot label a result. Use text that starts with a letter.")
+    return name
+
+
+def near_miss(name: str, known: Any) -> str:
+    """A sentence that suggests the known name closest to ``name``, if any is close."""
+    matches = get_close_matches(str(name).lower(), list(known), n=1)
+    return f" Did you mean {matches[0]!r}?" if matches else ""
+
+
+def _number(value: Any, name: str) -> Float[Array, ""]:
+    if value is None or isinstance(value, str | Mapping) or jnp.iscomplexobj(value):
+        raise ValueError(f"The study's output {name!r} is not a real number. Return one.")
+    array = jnp.asarray(value, float)
+    if array.shape:
+        raise ValueError(
+            f"The study's output {name!r} has shape {array.shape}.\n"
+            'Reduce it to one number, name its entries in a dict, or put it under "details".'
+        )
+    return array

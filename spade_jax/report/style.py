@@ -1,0 +1,95 @@
+"""One look for every figure, without touching Matplotlib's global settings."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+
+class Look(NamedTuple):
+    label: str
+    colour: str
+    line: Any = "-"
+
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY, BLACK, GREY = "#CC79A7", "#56B4E9", "#000000", "#777777"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK, GREY)
+LINES = ("-", "--", ":", "-.")
+METHODS = {
+    "free": Look("free", BLUE),
+    "hard": Look("hard", VERMILION),
+    "spade": Look("SPADE", GREEN),
+    "adaptive": Look("ungated", ORANGE),
+    "spade_euclidean": Look("SPADE, Euclidean", GREEN, "--"),
+    "adaptive_euclidean": Look("ungated, Euclidean", ORANGE, "--"),
+    "oracle": Look("oracle", BLACK, ":"),
+    "soft_oracle": Look("soft oracle", GREY, "-."),
+    "cv": Look("cross-validation", PURPLE),
+    "bic": Look("BIC", SKY),
+    "mlp": Look("MLP", PURPLE, "-."),
+}
+BAND = 1.96  # standard errors on each side: a 95% interval
+SETTINGS: Any = {
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": mpl.cycler(color=PALETTE),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "font.size": 10,
+    "grid.color": "#EBEBEB",
+    "legend.fontsize": 9,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+    # Names come from users' files, so a dollar sign must stay a dollar sign. Write δ and γ as is.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The project's look. Build and save a figure inside it."""
+    with mpl.rc_context(SETTINGS):
+        yield
+
+
+def panels(columns: int = 2, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure that needs no screen, and its panels by rows."""
+    figure = Figure(figsize=(5 * columns, 3.7 * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def look_of(method: str, index: int = 0) -> Look:
+    """A known method's look, or else the ``index``-th of a cycle."""
+    turn, place = divmod(index, len(PALETTE))
+    return METHODS.get(method, Look(method, PALETTE[place], LINES[turn % len(LINES)]))
+
+
+def curve(axes: Axes, rows: pd.DataFrame, axis: str, look: Look, scale: Any = 1) -> None:
+    """The ``mean`` of some results against a grid axis, in a 95% band, times ``scale``."""
+    points = rows.assign(mean=rows["mean"] * scale, se=rows["se"] * scale)
+    if pd.api.types.is_numeric_dtype(points[axis]):
+        points = points.sort_values(axis)
+    x, mean, margin = points[axis], points["mean"], BAND * points["se"]
+    marker = "o" if len(points) < 8 else ""
+    style = {"color": look.colour, "linestyle": look.line, "marker": marker, "markersize": 3.5}
+    axes.plot(x, mean, label=look.label, **style)  # type: ignore[arg-type]
+    axes.fill_between(x, mean - margin, mean + margin, color=look.colour, alpha=0.2, linewidth=0)
+
+
+def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
+    """Write the figure in each format. With no date inside, equal figures are equal files."""
+    paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in formats]
+    for path in paths:
+        undated = {"CreationDate": None} if path.suffix == ".pdf" else None
+        figure.savefig(path, dpi=150, metadata=undated)
+    return paths

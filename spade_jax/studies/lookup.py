@@ -1,0 +1,94 @@
+"""From a name, a config file or a function to a study and its checked config."""
+
+import os
+import runpy
+import sys
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from spade_jax.montecarlo.config import Config, checked_config, overlaid, read_toml
+from spade_jax.montecarlo.program import precision
+from spade_jax.montecarlo.study import Study, Trial, blaming_the_study, near_miss
+from spade_jax.studies import BUILT_IN
+
+Source = str | os.PathLike[str] | Study | Trial
+PACKAGE = Path(__file__).parents[1]
+# A wheel carries the configs inside the package; a checkout has them beside it.
+CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+
+
+def resolve(source: Source, changes: Mapping[str, Any]) -> tuple[Study, Config]:
+    """The study that ``source`` names, and its config with ``changes`` on top."""
+    if not isinstance(source, str | os.PathLike):
+        study = as_study(source)
+        name = getattr(study.trial, "__name__", "study")
+        # The brackets keep a user's function apart from a built-in study of the same name.
+        return study, checked_config(overlaid({"study": f"<{name}>"}, changes), study)
+    keys, folder = _given_keys(os.fspath(source))
+    name = changes.get("study", keys.get("study"))
+    if not isinstance(name, str):
+        raise ValueError(
+            f"{source} does not name its study.\n"
+            'Add study = "prototype", say, or study = "file.py:name", above any [grid].'
+        )
+    if name in BUILT_IN:
+        keys = overlaid(read_toml(CONFIGS / f"{name}.toml"), keys)
+    elif ".py:" in name:
+        name = str((folder / name).resolve())
+    keys = overlaid(keys, changes) | {"study": name}
+    study = find_study(name, keys.get("dtype", "float64"))
+    return study, checked_config(keys, study)
+
+
+def find_study(name: str, dtype: str) -> Study:
+    """A built-in study, or the one that ``file.py:name`` points at."""
+    if name in BUILT_IN:
+        return import_module(f"spade_jax.studies.{name}").STUDY
+    if ".py:" not in name:
+        raise ValueError(
+            f"There is no study {name!r}.{near_miss(name, BUILT_IN)}\n"
+            f"Choose one of {', '.join(BUILT_IN)}, or give your own as file.py:name."
+        )
+    file, _, attribute = name.rpartition(":")
+    names = _run_file(Path(file), dtype)
+    if attribute not in names:
+        raise ValueError(f"{file} does not define {attribute!r}.{near_miss(attribute, names)}")
+    return as_study(names[attribute])
+
+
+def as_study(candidate: Any) -> Study:
+    """The study itself, or the study of a bare trial."""
+    if isinstance(candidate, Study):
+        return candidate
+    if not callable(candidate):
+        raise ValueError(
+            f"A {type(candidate).__name__} is not a study. Give a name, a config file, or a "
+            "function of a key and a grid point."
+        )
+    return Study(candidate)
+
+
+def _given_keys(source: str) -> tuple[dict[str, Any], Path]:
+    """The keys that the source gives, and the folder that a study's file is relative to."""
+    path = Path(source)
+    if source not in BUILT_IN and path.is_file():
+        if path.suffix == ".py":
+            raise ValueError(f"Say which function of {source} is the study, as {source}:name.")
+        return read_toml(path), path.parent
+    if path.suffix == ".toml":
+        raise ValueError(f"There is no config file {source}. Check the path.")
+    return {"study": source}, Path()
+
+
+def _run_file(path: Path, dtype: str) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}. A study's path is relative to its config.")
+    sys.path.insert(0, str(path.parent))
+    try:
+        # No module is left behind, so a cluster receives the code itself and needs no copy of it.
+        with precision(dtype), blaming_the_study():
+            return runpy.run_path(str(path), run_name="user_study")
+    finally:
+        sys.path.remove(str(path.parent))
