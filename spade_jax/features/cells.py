@@ -15,6 +15,7 @@ MISSING = frozenset(
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
+    | {chr(0xFEE0 + ord(char)): char for char in "0123456789+-.,e"}  # full-width forms
 )
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int, Shaped
 from spade_jax.features.cells import MISSING_LABELS, read_numbers
 from spade_jax.features.expression import Expression, parse
 from spade_jax.features.names import listed, quoted, suggestion
+from spade_jax.features.tree import FUNCTIONS
 
 Column = Float[np.ndarray, " rows"]
 Labels = Shaped[np.ndarray, " rows"]
@@ -158,10 +159,10 @@ class Table(ABC):
         return values
 
     def _bad_cells(self, column: int, rows: Sequence[int], expected: str) -> ValueError:
-        others = f" (as do {len(rows) - 1:,} more rows)" if len(rows) > 1 else ""
+        others = f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else ""
         return ValueError(
-            f"Column {quoted(self.columns[column])} holds something that is not {expected}"
-            f"{others}: {quoted(self._cells(column)[rows[0]].strip())} at {self.locate(rows[0])}. "
+            f"{quoted(self._cells(column)[rows[0]].strip())} is not {expected}: see column "
+            f"{quoted(self.columns[column])}, {self.locate(rows[0])}{others}. "
             "Correct the cell, or empty it to leave its row out."
         )
 
@@ -232,7 +233,8 @@ def _tidy(name: str) -> str:
 
 
 def _without_unit(name: str) -> str:
-    return _UNIT.sub("", _tidy(name))
+    name = _tidy(name)
+    return name if name.partition("(")[0] in FUNCTIONS else _UNIT.sub("", name)
 
 
 def _folded(name: str) -> str:

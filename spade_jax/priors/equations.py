@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float
@@ -9,14 +10,17 @@ from jaxtyping import Float
 from spade_jax.features import Basis, Expression, tree
 from spade_jax.features.expression import find_term, parse_terms
 from spade_jax.features.names import quoted
-from spade_jax.features.parser import MAX_LENGTH, NAME, parse_tree, split_list
+from spade_jax.features.parser import MAX_LENGTH, NAME, outside_brackets, parse_tree, split_list
 from spade_jax.kernels import Prior
 
 Terms = Basis | str | Iterable[str | Expression]
 # The weight of each coefficient, then a constant.
 Form = Float[np.ndarray, " columns"]
 
-_COEFFICIENT = re.compile(rf"(?P<state>`[^`]+`|{NAME})?\s*\[(?P<term>(?:`[^`]*`|[^][`])*)\]")
+# The look-behind keeps a long word from being scanned again at each of its letters.
+_COEFFICIENT = re.compile(
+    rf"(?:(?P<state>`[^`]+`|(?<![\w.]){NAME})\s*)?\[(?P<term>(?:`[^`]*`|[^][`])*)\]"
+)
 
 
 class Coefficients:
@@ -91,12 +95,16 @@ def equation_forms(equation: str, coefficients: Coefficients) -> list[Form]:
 
     def as_variable(match: re.Match[str]) -> str:
         position = coefficients.position(match["state"], match["term"])
-        positions[f"[{position}]"] = position
-        return f" `[{position}]` "
+        label = match[0].replace("`", "'")
+        positions[label] = position
+        return f" `{label}` "
 
     masked = _COEFFICIENT.sub(as_variable, equation)
-    sides = re.split("==?", masked)
-    if re.search("[<>!\u2264\u2265]", masked):
+    signs = [(at, char) for at, char in outside_brackets(masked) if len(char) == 1]
+    cuts = [-1, *(at for at, char in signs if char == "="), len(masked)]
+    sides = [masked[start + 1 : stop] for start, stop in pairwise(cuts)]
+    sides[1:-1] = filter(None, sides[1:-1])  # == leaves nothing between its signs
+    if any(char in "<>!\u2264\u2265" for _, char in signs):
         raise ValueError(f"{quoted(equation)} is an inequality. A prior is made of equations.")
     if len(sides) < 2 or not positions or not all(map(str.strip, sides)):
         raise ValueError(
@@ -104,8 +112,11 @@ def equation_forms(equation: str, coefficients: Coefficients) -> list[Form]:
             "brackets and give both sides, as in '[x] + [log(y)] = 1'."
         )
     reader = _FormReader(equation, positions, len(coefficients.names))
-    first, *others = (reader.read(parse_tree(side, shown_as=equation)) for side in sides)
-    forms = [_add(first, -other) for other in others]
+    with np.errstate(all="ignore"):
+        first, *others = (reader.read(parse_tree(side, shown_as=equation)) for side in sides)
+        forms = [_add(first, -other) for other in others]
+    if not np.isfinite(forms).all():
+        raise ValueError(f"The numbers in {quoted(equation)} overflow. Scale the equation down.")
     if not all(form[:-1].any() for form in forms):
         raise ValueError(f"The coefficients cancel out of {quoted(equation)}. Check its terms.")
     return forms
@@ -158,4 +169,4 @@ def _combine(function: str, forms: list[Form]) -> Form | None:
 def _add(left: Form, right: Form) -> Form:
     """The sum, in which 0.1 + 0.2 - 0.3 is zero: a prior takes any other weight as real."""
     total = left + right
-    return np.where(np.abs(total) <= 1e-15 * np.abs(left), 0.0, total)
+    return np.where(np.abs(total) < 1e-15 * np.abs(left), 0.0, total)

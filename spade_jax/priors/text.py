@@ -11,8 +11,9 @@ from spade_jax.features import Basis
 from spade_jax.features.names import quoted, suggestion
 from spade_jax.features.parser import backticked, split_list
 from spade_jax.kernels import Prior
+from spade_jax.kernels.echelon import reduce_rows
 from spade_jax.priors import fields, matrices
-from spade_jax.priors.equations import Coefficients, Terms, absent, equation_forms
+from spade_jax.priors.equations import Coefficients, Form, Terms, absent, equation_forms
 
 Builder = Callable[[Basis, list[str]], Prior]
 
@@ -81,17 +82,31 @@ def from_text(text: str, over: Terms) -> Prior:
     1
     """
     coefficients = Coefficients(over)
-    forms, laws = [], []
+    equations, laws = [], []
     for item in split_list(text):
         if named := _NAMED.fullmatch(item):
             laws.append(
                 _named_law(named["name"], split_list(named["arguments"] or ""), coefficients)
             )
         else:
-            forms += equation_forms(item, coefficients)
-    if not forms and not laws:
+            equations += [(item, form) for form in equation_forms(item, coefficients)]
+    if not equations and not laws:
         raise ValueError("The prior is empty. Give an equation such as '[x] = 0', or a law's name.")
-    return reduce(operator.and_, [*laws, coefficients.prior(forms)] if forms else laws)
+    if equations:
+        laws.append(_stated(equations, coefficients))
+    return reduce(operator.and_, laws)
+
+
+def _stated(equations: list[tuple[str, Form]], coefficients: Coefficients) -> Prior:
+    """The prior of written equations. A contradiction is reported in their own words."""
+    texts, forms = zip(*equations, strict=True)
+    rows = np.array(forms)
+    if (clashes := reduce_rows(rows[:, :-1], -rows[:, -1]).contradictions).size:
+        raise ValueError(
+            f"The equations contradict each other: {quoted(texts[clashes[0]])} cannot hold with "
+            "the rest. Correct it, or drop it."
+        )
+    return coefficients.prior(forms)
 
 
 def _named_law(name: str, arguments: list[str], coefficients: Coefficients) -> Prior:

@@ -29,28 +29,35 @@ def read_body(records: Iterable[Record], layout: Layout, width: int) -> Body:
     """Keep the rows of data, padded to a width. Say what is skipped, if it could be data."""
     shape, body = layout.shape, Body()
     headers = {header.cells[0]: header.cells for header in layout.headers}
-    misfits, commented = [], []
+    misfits, commented, short = [], [], []
     for record in records:
-        line, cells, comment = record
+        line, cells, comment, _ = record
         if comment:
             if len(cells) == shape.width and shape.count(cells)[0]:
                 commented.append(line)
             continue
-        row = JOINT.join(cells)
-        if not row.strip(JOINT + " \t\u00a0"):
+        if not any(map(str.strip, cells)):
             continue
         if cells[0].strip() in headers and headers[cells[0].strip()] == [*map(str.strip, cells)]:
             continue  # files joined end to end repeat their header
         if len(cells) != shape.width and not _is_sound(cells, shape, width):
             misfits.append(record)
-        body.rows.append(row + JOINT * (width - len(cells)))
+        elif len(cells) <= shape.numeric[-1]:
+            short.append(line)
+        body.rows.append(JOINT.join(cells) + JOINT * (width - len(cells)))
         body.lines.append(line)
     _drop_footer(body, shape)
     if misfits and misfits[0].line <= body.lines[-1]:
         raise _misfit(misfits[0], shape)
+    if short := [line for line in short if line <= body.lines[-1]]:
+        warnings.warn(
+            f"{len(short):,} of the rows stop short, and their last cells count as missing; "
+            f"check that the others are in their columns. The first is line {short[0]}.",
+            stacklevel=2,
+        )
     if commented:
         warnings.warn(
-            f"Skipped {len(commented):,} rows that are commented out; the first is line "
+            f"Skipped {len(commented):,} of the rows as commented out; the first is line "
             f"{commented[0]}.",
             stacklevel=2,
         )
@@ -73,8 +80,8 @@ def _misfit(record: Record, shape: Shape) -> ValueError:
         else "Put quotes around a cell that holds the separator, or set --separator."
     )
     return ValueError(
-        f"Line {record.line} has {len(record.cells)} cells where the other rows have "
-        f"{shape.width}, so its columns are uncertain. {remedy}"
+        f"The rows have {shape.width} cells, but line {record.line} has {len(record.cells)}, "
+        f"so its columns are uncertain. {remedy}"
     )
 
 

@@ -19,6 +19,8 @@ class Shape:
     width: int
     numeric: tuple[int, ...]
     aligned: bool  # by spaces, so that an empty cell leaves no trace
+    filled: int  # the width without the columns at its end that are mostly empty
+    labelled: bool  # every row begins with quoted text
 
     def count(self, cells: Sequence[str]) -> tuple[int, int]:
         """How many of the numeric columns hold a number here, and how many text."""
@@ -72,7 +74,7 @@ def _below_header(records: Sequence[Record], shape: Shape, line: int) -> Layout:
             f"Line {line} has {len(header.cells)} names, but the rows have {shape.width} cells. "
             "Name the columns with --columns."
         )
-    first = next(r for r in below if not _is_units(r.cells) and not _is_rule(r.cells))
+    first = next(r for r in below if not is_units(r.cells) and not _is_rule(r.cells))
     return Layout(shape, [header._replace(cells=names)], first.line)
 
 
@@ -87,13 +89,15 @@ def _shape(records: Sequence[Record], aligned: bool) -> Shape:
             "when a long preamble comes first."
         )
     width = widths.most_common(1)[0][0]
-    rows = [
-        (r.cells, n) for r, n in zip(records, numbers, strict=True) if n and len(r.cells) == width
-    ]
+    rows = [(r, n) for r, n in zip(records, numbers, strict=True) if n and len(r.cells) == width]
     counts = Counter(i for _, found in rows for i in found)
-    filled = {i: sum(not is_missing(cells[i]) for cells, _ in rows) for i in counts}
-    numeric = sorted(i for i in counts if 2 * counts[i] > filled[i]) or sorted(counts)
-    return Shape(width, tuple(numeric), aligned)
+    present = [sum(not is_missing(r.cells[i]) for r, _ in rows) for i in range(width)]
+    numeric = sorted(i for i in counts if 2 * counts[i] > present[i]) or sorted(counts)
+    # A few numbers beside the table, such as its mean, do not say what a row looks like.
+    fullest = max(present[i] for i in numeric)
+    numeric = [i for i in numeric if 2 * present[i] >= fullest]
+    filled = 1 + max((i for i in range(width) if 2 * present[i] > len(rows)), default=width - 1)
+    return Shape(width, tuple(numeric), aligned, filled, all(r.labelled for r, _ in rows))
 
 
 def _names(record: Record, shape: Shape) -> list[str] | None:
@@ -116,8 +120,12 @@ def _fitted(cells: Sequence[str], shape: Shape) -> list[str] | None:
         names = _join_units(names)
         if len(names) == shape.width + 1 and names[0].endswith(":"):  # "Data: y x"
             names = names[1:]
-    if len(names) == shape.width - 1 > 0 and 0 not in shape.numeric:  # R leaves row names unnamed
-        names = ["", *names]
+    if len(names) == shape.width - 1 > 0 and (shape.labelled or 0 not in shape.numeric):
+        # One name short. R leaves its row names unnamed, but the last column may be the odd one.
+        if shape.numeric[-1] == shape.width - 1 or (shape.labelled and shape.filled == shape.width):
+            names = ["", *names]
+        elif shape.filled == shape.width:
+            return None
     if shape.aligned:
         return names if len(names) == shape.width else None
     return names if len(names) > shape.numeric[-1] else None
@@ -135,10 +143,10 @@ def _join_units(words: Sequence[str]) -> list[str]:
 
 def _likelihood(header: Record) -> tuple[bool, bool, int, int]:
     distinct = len(set(filter(None, header.cells)))
-    return not _is_units(header.cells), not header.comment, distinct, header.line
+    return not is_units(header.cells), not header.comment, distinct, header.line
 
 
-def _is_units(cells: Sequence[str]) -> bool:
+def is_units(cells: Sequence[str]) -> bool:
     return all(is_missing(cell) or _BRACKETED.fullmatch(cell.strip()) for cell in cells)
 
 

@@ -1,13 +1,14 @@
 """A file as a table: CSV, TSV, text aligned by spaces, or xlsx."""
 
+import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 
 from spade_jax.cli.tables import records, source
 from spade_jax.cli.tables.body import JOINT, Body, read_body
-from spade_jax.cli.tables.layout import Layout, find_layout
+from spade_jax.cli.tables.layout import Layout, find_layout, is_units
 from spade_jax.cli.tables.options import TableOptions
 from spade_jax.cli.tables.records import Record
 from spade_jax.features.cells import is_number, proven_mark
@@ -16,7 +17,7 @@ from spade_jax.features.parser import split_list
 from spade_jax.features.table import Column, Table, matching_columns
 
 MAX_COLUMNS = 20_000
-SAMPLE_CELLS = 50_000
+SAMPLE_CELLS = 20_000
 
 _MARKS = {"point": ".", "comma": ",", None: None}
 
@@ -30,14 +31,30 @@ class FileTable(Table):
         super().__init__(headers[0].cells, len(body.rows))
         self.name, self.lines = name, body.lines
         self._body, self._headers, self._decimal, self._hint = body, headers, decimal, advice
+        self._reported: set[int] = set()
 
     def locate(self, row: int) -> str:
         return f"row {self.lines[row]} of {self.name}"
 
     def _matches(self, name: str) -> list[int]:
         # Of names over units, or a title over names, only use can tell which line is which.
-        found = (matching_columns(name, header.cells) for header in self._headers)
-        return next(filter(None, found), [])
+        for header in self._headers:
+            if found := matching_columns(name, header.cells):
+                self._report_lines_below(header)
+                return found
+        return []
+
+    def _report_lines_below(self, header: Record) -> None:
+        """A line of words under the names is most likely units, but could be a spoilt row."""
+        for other in self._headers:
+            doubtful = not other.comment and not is_units(other.cells)
+            if doubtful and other.line > header.line > 0 and other.line not in self._reported:
+                self._reported.add(other.line)
+                warnings.warn(
+                    f"Skipped line {other.line}, which reads as units or more names: "
+                    f"{quoted(' '.join(other.cells).strip())}.",
+                    stacklevel=2,
+                )
 
     def _advice(self) -> str:
         return self._hint
@@ -49,20 +66,24 @@ class FileTable(Table):
         cells = self._cells(column)
         return self._from_text(column, cells, self._decimal or self._find_mark(column, cells))
 
+    @cached_property
+    def _proven_marks(self) -> set[str]:
+        sample = self._body.rows[: 1 + SAMPLE_CELLS // len(self.columns)]
+        columns = zip(*(row.split(JOINT) for row in sample), strict=False)
+        return set(filter(None, map(proven_mark, columns)))
+
     def _find_mark(self, column: int, cells: list[str]) -> str:
         """The decimal mark that the column proves, or else the one that the file does."""
+        has_comma = "," in "".join(cells)
+        if not has_comma and self._proven_marks != {","}:
+            return "."
         if mark := proven_mark(cells):
             return mark
-        marked = (i for i, c in enumerate(cells) if ("," in c or "." in c) and is_number(c))
+        marked = (i for i, cell in enumerate(cells) if {".", ","} & set(cell) and is_number(cell))
         if (row := next(marked, None)) is None:
             return "."
-        sample = self._body.rows[: 1 + SAMPLE_CELLS // len(self.columns)]
-        others = zip(*(row.split(JOINT) for row in sample), strict=False)
-        proven = set(map(proven_mark, others)) - {None}
-        if "," in cells[row] and proven == {","}:
+        if has_comma and self._proven_marks == {","}:
             return ","
-        if "," not in cells[row] and proven != {","} and not any("," in cell for cell in cells):
-            return "."
         raise ValueError(
             f"{quoted(cells[row].strip())} in column {quoted(self.columns[column])}, at "
             f"{self.locate(row)}, could have decimals or thousands after its mark. "

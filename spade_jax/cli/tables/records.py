@@ -25,6 +25,7 @@ class Record(NamedTuple):
     line: int
     cells: list[str]
     comment: bool = False
+    labelled: bool = False  # its first cell is quoted as text, though it may read as a number
 
 
 def named_separator(name: str) -> str:
@@ -56,18 +57,23 @@ def split_records(lines: Sequence[str], separator: str, start: int = 0) -> Itera
             continue
         if has_comments and (mark := _COMMENT.match(line)):
             yield Record(index + 1, _split(line[mark.end() :], separator), True)
-        elif '"' in line and separator != SPACE:
-            cells, following = _quoted_record(lines, index, separator)
-            yield Record(index + 1, cells)
-        else:
+        elif '"' not in line:
             yield Record(index + 1, _split(line, separator))
+        else:
+            if separator == SPACE:
+                cells = _split(line, separator)
+            else:
+                cells, following = _quoted_record(lines, index, separator)
+            labelled = line[0] == '"' and line.count('"') < 2 * len(cells)
+            yield Record(index + 1, cells, labelled=labelled)
 
 
-def sheet_records(rows: Iterable[list[str]], start: int = 0) -> Iterator[Record]:
+def sheet_records(rows: Sequence[list[str]], start: int = 0) -> Iterator[Record]:
     """The records of a worksheet, where a comment has a row to itself."""
+    width = max(map(len, rows), default=0)
     for index, cells in islice(enumerate(rows), start, None):
         comment = bool(cells and _COMMENT.match(cells[0]) and not any(cells[1:]))
-        yield Record(index + 1, cells, comment)
+        yield Record(index + 1, cells + [""] * (width - len(cells)), comment)
 
 
 def _uncommented(lines: Iterable[str]) -> list[str]:

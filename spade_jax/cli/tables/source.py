@@ -11,6 +11,7 @@ from spade_jax.features.names import listed, quoted, suggestion
 
 MAX_BYTES = 512 * 2**20
 MAX_LINES = 20_000_000
+MAX_SHEET_CELLS = 20_000_000
 ZIP_SIGNATURE = b"PK\x03\x04"
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
@@ -58,8 +59,9 @@ def text_lines(content: bytes, encoding: str | None) -> tuple[list[str], bool]:
         # Code pages agree on digits and separators, so a wrong guess can only garble names.
         text, guessed = content.decode("cp1252", errors="backslashreplace"), True
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
+    if text.count("\x00") > 1 + len(text) / 1000:
         raise ValueError("The file is not text. Save it as CSV or xlsx, or set --encoding.")
+    text = text.replace("\x00", "\ufffd")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > MAX_LINES:
@@ -109,8 +111,19 @@ def _chosen_rows(sheets: list[Any], sheet: str | None) -> list[list[str]]:
 
 def _rows(worksheet: Any) -> list[list[str]]:
     worksheet.reset_dimensions()  # some programs record the wrong ones
-    rows = worksheet.iter_rows(values_only=True)
-    return [["" if value is None else str(value) for value in row] for row in rows]
+    rows: list[list[str]] = []
+    width = 1
+    for values in worksheet.iter_rows(values_only=True):
+        cells = ["" if value is None else str(value) for value in values]
+        while cells and not cells[-1]:  # a cell with only a format is stored too
+            cells.pop()
+        rows.append(cells)
+        width = max(width, len(cells))
+        if width * len(rows) > MAX_SHEET_CELLS:
+            raise ValueError(
+                f"The sheet is past the limit of {MAX_SHEET_CELLS:,} cells. Save it as CSV."
+            )
+    return rows
 
 
 def _marked_encoding(content: bytes) -> str | None:
