@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from spade_jax import dynamics as dynamics
     from spade_jax import features as features
     from spade_jax import kernels as kernels
     from spade_jax import montecarlo as montecarlo
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line starts without JAX.
 _SUBPACKAGES = (
+    "dynamics",
     "features",
     "kernels",
     "montecarlo",

@@ -1,0 +1,98 @@
+"""The paper's setting: exact states, and derivatives with independent noise."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from spade_jax.features import Basis
+from spade_jax.features.names import listed, quoted
+
+# Equations share one noise level unless the data contradict that at this level.
+POOLING_LEVEL = 0.01
+ROUNDING = 1e-12
+
+
+def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> tuple[Any, Any]:
+    """The regression of measured derivatives on the basis, one equation's rows after another's.
+
+    ``x`` has a column per state and then per input, and ``dxdt`` one per state. Each equation is
+    divided by its ``noise``, a standard deviation that matters only up to a common factor. By
+    default the equations are left as they are, unless their residuals clearly differ in size.
+
+    Under ``jit``, ``vmap`` or ``grad`` only shapes are checked, and the default is equal noise.
+
+    >>> from spade_jax.features import from_terms
+    >>> Phi, z = from_derivatives(from_terms("q, p", "q"), [[1, 0], [2, 0]], [[3, 4], [5, 6]])
+    >>> Phi.tolist(), z.tolist()
+    ([[1.0, 0.0], [2.0, 0.0], [0.0, 1.0], [0.0, 2.0]], [3.0, 5.0, 4.0, 6.0])
+    """
+    traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x, dxdt, noise)))
+    xp = jax.numpy if traced else np
+    x, dxdt = (xp.asarray(a) if traced else np.asarray(a, float) for a in (x, dxdt))
+    x, dxdt = as_columns(x, basis.variables, "x"), as_columns(dxdt, basis.states, "dxdt")
+    if len(x) != len(dxdt):
+        raise ValueError(f"x has {len(x)} rows but dxdt has {len(dxdt)}. Give both at each point.")
+    terms = basis(x)
+    if not traced:
+        _require_finite(np.hstack([x, dxdt, terms]), basis)
+        noise = _residual_noise(terms, dxdt) if noise is None else checked_noise(noise, basis)
+    scale = xp.ones(len(basis.states), terms.dtype)
+    if noise is not None:
+        scale = scale / xp.asarray(noise, terms.dtype)
+    return xp.kron(xp.diag(scale), terms), (dxdt * scale[None]).T.ravel()
+
+
+def as_columns(values: Any, names: tuple[str, ...], label: str) -> Any:
+    """The array with a column per name. A single column may come as a vector."""
+    columns = values[:, None] if values.ndim == 1 and len(names) == 1 else values
+    if columns.ndim != 2 or columns.shape[1] != len(names):
+        raise ValueError(
+            f"{label} has shape {values.shape}. It must have a row per sample and {len(names)} "
+            f"columns: {listed(names)}."
+        )
+    return columns
+
+
+def checked_noise(noise: Any, basis: Basis) -> Float[np.ndarray, " states"]:
+    """One positive standard deviation per state."""
+    levels = np.asarray(noise, float)
+    if levels.shape not in [(), (len(basis.states),)] or not np.all(
+        (levels > 0) & (levels < np.inf)
+    ):
+        raise ValueError(
+            f"noise is {noise}. Give a positive number for each of {listed(basis.states)}."
+        )
+    return levels
+
+
+def _require_finite(columns: Float[np.ndarray, "rows columns"], basis: Basis) -> None:
+    if len(bad := np.argwhere(~np.isfinite(columns))):
+        names = [*basis.variables, *(f"d{state}/dt" for state in basis.states), *basis.terms]
+        row, column = bad[0]
+        raise ValueError(
+            f"{quoted(names[column])} is {columns[row, column]} in row {row}. "
+            "Leave out such rows, or use terms that are defined on all of them."
+        )
+
+
+def _residual_noise(
+    terms: Float[np.ndarray, "rows terms"], dxdt: Float[np.ndarray, "rows states"]
+) -> Float[np.ndarray, " states"] | None:
+    """Each equation's noise, or None if Bartlett's test finds no difference between them."""
+    spare, count = len(terms) - terms.shape[1], dxdt.shape[1]
+    if spare < 1 or count == 1:
+        return None
+    directions = np.linalg.qr(terms).Q
+    squares = np.sum((dxdt - directions @ (directions.T @ dxdt)) ** 2, axis=0)
+    rounding = ROUNDING**2 * np.sum(dxdt**2, axis=0)
+    if np.all(squares <= rounding):
+        return None
+    # An exact equation, such as q' = p, must not outweigh the others by more than float64 holds.
+    squares = np.maximum(squares, 1e12 * rounding)
+    squares[squares == 0] = squares[squares > 0].min()
+    statistic = spare * np.sum(np.log(squares.mean() / squares))
+    differ = special.chdtrc(count - 1, statistic) < POOLING_LEVEL
+    return np.sqrt(squares / spare) if differ else None
