@@ -1,7 +1,7 @@
 """The built-in studies. Each is a module that holds a ``STUDY``, with defaults in ``configs/``."""
 
 # The paper's experiments, which ``spade-jax reproduce`` runs.
-PAPER = ("prototype",)
+PAPER = ("prototype", "duffing", "subset")
 BUILT_IN = (
     *PAPER,
     # Further studies, one a line.
