@@ -86,7 +86,7 @@ def draw(key: PRNGKeyArray, point: mc.Point, frame: Frame) -> Sample:
     moments = matmul(q, p.T)[_moment_powers()]
     gram = matmul(jnp.asarray(frame.gram, float), moments)
     design = kernels.gram_factor(gram, jnp.zeros(BASIS.size), jnp.ones(()), 2 * point.samples)
-    factor = mc.noise_factor(noise_key, design, point.sigma)
+    factor = _noise_factor(noise_key, design, point.sigma)
     return Sample(point.half_width * unit.T, factor, rest_key)
 
 
@@ -119,6 +119,18 @@ def frame_for(half_width: float) -> Frame:
     inverse = np.linalg.inv(axes) * scale
     kept = hamiltonian.dimension
     return Frame(axes / scale[:, None], inverse, kept, kept + 1, gram)
+
+
+def _noise_factor(key: PRNGKeyArray, design: kernels.Factor, sigma: Array) -> kernels.Factor:
+    """``mc.noise_factor``, with its chi-square as a sum of several.
+
+    XLA aborts when it inlines the loop of a lone chi-square in a block of one replication, as the
+    network's is. Disabling its pass ``small-while-loop-hoisting`` would make this needless.
+    """
+    degrees = [len(part) for part in np.array_split(range(design.rows - BASIS.size), 16)]
+    noise_key, squares_key = mc.split(key)
+    rss = jnp.square(sigma) * mc.chisquare(squares_key, np.array(degrees)).sum()
+    return mc.noise_factor(noise_key, design, sigma)._replace(rss=rss)
 
 
 @cache

@@ -11,7 +11,7 @@ from spade_jax.kernels.linalg import matmul, squared_norm
 def noise_behind(
     key: PRNGKeyArray, Phi: Float[Array, "n p"], factor: kernels.Factor
 ) -> Float[Array, " n"]:
-    """Noise on ``Phi`` that has this factor. After ``noise_factor`` it is independent and normal."""
+    """Noise on ``Phi`` that has this factor. After ``noise_factor`` it is white and normal."""
     fresh = mc.normal(key, (len(Phi),))
     residual = fresh - matmul(Phi, kernels.free_fit(kernels.cholesky_factor(Phi, fresh)))
     scale = jnp.sqrt(factor.rss / squared_norm(residual))
