@@ -1,6 +1,7 @@
 """Run a study, and load, draw or replay a stored run."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -8,11 +9,14 @@ from typing import Any
 
 from spade_jax.montecarlo import Results
 from spade_jax.montecarlo.cluster import connect
+from spade_jax.montecarlo.config import checked_config
 from spade_jax.montecarlo.engine import Run
 from spade_jax.montecarlo.executors import LocalExecutor
 from spade_jax.montecarlo.folder import RunFolder
+from spade_jax.montecarlo.identity import code_changes, code_marks
+from spade_jax.montecarlo.progress import Progress
 from spade_jax.montecarlo.replay import replay_one
-from spade_jax.studies.lookup import Source, as_study, find_study, resolve
+from spade_jax.studies.lookup import Source, anchored, as_study, find_study, resolve
 
 Folder = str | os.PathLike[str]
 
@@ -32,13 +36,14 @@ def run(
     scheduler: Any = None,
     overwrite: bool = False,
     figures: bool = True,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Results:
     """Run a study: a built-in name, a config file, ``"file.py:name"`` or a function.
 
     The arguments from ``settings`` to ``target_se`` override the study's config. With ``out``,
     progress, results and figures are saved there, and a run found there is resumed or extended.
-    ``scheduler`` is a Dask scheduler's address or a ``distributed.Client``.
+    ``scheduler`` is a Dask scheduler's address or a ``distributed.Client``. ``progress`` is shown
+    by default in a terminal or a notebook.
 
     >>> from spade_jax.montecarlo import normal
     >>> def trial(key, point):
@@ -56,11 +61,10 @@ def run(
             "On a scheduler the cluster sets the number of workers. Leave out workers."
         )
     local = scheduler is None
-    with (
-        nullcontext(LocalExecutor(device, workers)) if local else connect(scheduler, device) as pool
-    ):
+    place = nullcontext(LocalExecutor(device, workers)) if local else connect(scheduler, device)
+    with place as executor, Progress(progress) as display:
         folder = None if out is None else RunFolder(out)
-        results = Run(found, config, pool).finish(folder, overwrite, progress)
+        results = Run(found, config, executor, display).finish(folder, overwrite)
     if out is not None and figures:
         plot(out)
     return results
@@ -76,11 +80,10 @@ def plot(folder: Folder) -> list[Path]:
     from spade_jax.report.drawing import draw  # Matplotlib is slow to import
 
     stored = RunFolder(folder)
-    results = stored.load()
+    stored.record()  # refuses any other folder before a lock is made in it
     with stored.locked():
-        paths = draw(results, stored.path)
-        stored.note_figures(paths)
-    return paths
+        results = stored.load()
+        return stored.save_figures(lambda drafts: draw(results, drafts))
 
 
 def replay(
@@ -88,18 +91,32 @@ def replay(
     index: int,
     at: Mapping[str, Any] | None = None,
     *,
-    study: Any = None,
+    study: Source | None = None,
 ) -> dict[str, Any]:
     """The outputs and ``details`` of one replication, at the grid point ``at``.
 
-    ``results`` may be a run folder, finished or not. If the run was given a function, pass it
-    again as ``study``.
+    ``results`` may be a run folder, finished or not. If the run was given a function, or its file
+    has moved, pass the function or ``"file.py:name"`` as ``study``.
+
+    >>> from spade_jax.montecarlo import normal
+    >>> def trial(key, point):
+    ...     sample = normal(key, (point.n,))
+    ...     return {"mean": sample.mean(), "details": {"sample": sample}}
+    >>> results = run(trial, grid={"n": [5]}, replications=100)
+    >>> replay(results, 17, {"n": 5}, study=trial)["details"]["sample"].shape
+    (5,)
     """
-    config = results.config if isinstance(results, Results) else RunFolder(results).config()
-    if study is None and config.study.startswith("<"):
-        raise ValueError(
-            f"The run was of the Python function {config.study}, which its folder does not hold.\n"
-            "Replay it from Python, and pass that function as study=."
-        )
-    found = find_study(config.study, config.dtype) if study is None else as_study(study)
-    return replay_one(found, config, index, at or {})
+    if isinstance(results, Results):
+        config, record, home = results.config, results.record, Path()
+    else:
+        folder = RunFolder(results)
+        config, record, home = folder.config(), folder.record(), folder.path
+    if study is None:
+        found = find_study(anchored(config.study, home), config.dtype)
+    elif isinstance(study, str | os.PathLike):
+        found = find_study(anchored(os.fspath(study), Path()), config.dtype)
+    else:
+        found = as_study(study)
+    if changes := code_changes(record.get("code", {}), code_marks(found)):
+        warnings.warn(f"The replay may differ from the run: {'; '.join(changes)}.", stacklevel=2)
+    return replay_one(found, checked_config(config.flat(), found), index, at or {})

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from spade_jax.cli.run import parse_changes
+from spade_jax.cli.run import parse_changes, use_compile_cache
 
 
 def replay(
@@ -16,6 +16,7 @@ def replay(
     /,
     *,
     at: Annotated[list[str] | None, Parameter(negative=(), json_list=False)] = None,
+    study: str | None = None,
 ) -> None:
     """Compute one replication of a stored run again, and print its data and fits as JSON.
 
@@ -27,10 +28,14 @@ def replay(
         Which replication, counted from 0.
     at
         The grid point, as AXIS=VALUE for each axis: --at delta=0.4.
+    study
+        Your own study as file.py:name, if its file has moved or it was run from Python.
     """
+    point = parse_changes(at or [], "--at")
+    use_compile_cache()
     from spade_jax import simulate
 
-    print(json.dumps(_plain(simulate.replay(folder, index, parse_changes(at or [])))))
+    print(json.dumps(_plain(simulate.replay(folder, index, point, study=study))))
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """``spade-jax run``: simulate a study."""
 
 import os
+import re
 import sys
 import tomllib
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from spade_jax.montecarlo import Results
 
 CACHE_BYTES = 2**30
+MOST_ROWS_PRINTED = 40
+BARE_TEXT = re.compile(r"[^\W\d][\w .:/()+-]*")
 
 
 @Parameter(name="*", group="Where to compute")
@@ -39,7 +42,7 @@ def run(
     target_se: float | None = None,
     overwrite: Annotated[bool, Parameter(negative=())] = False,
     plot: bool = True,
-    compute: ComputeOptions = ComputeOptions(),  # noqa: B008
+    compute: ComputeOptions = ComputeOptions(),
 ) -> None:
     """Run a study, or resume or extend the run in a folder.
 
@@ -66,47 +69,60 @@ def run(
     use_compile_cache()
     from spade_jax import simulate
 
-    results = simulate.run(
-        study,
-        out,
-        settings=settings,
-        replications=replications,
-        seed=seed,
-        target_se=target_se,
-        overwrite=overwrite,
-        figures=plot,
-        progress=True,
-        **vars(compute),
-    )
-    print(summary(results, out))
+    try:
+        results = simulate.run(
+            study,
+            out,
+            settings=settings,
+            replications=replications,
+            seed=seed,
+            target_se=target_se,
+            overwrite=overwrite,
+            figures=False,
+            progress=True,
+            **vars(compute),
+        )
+    except KeyboardInterrupt:
+        again = "Leave out --overwrite to resume." if overwrite else "The same command resumes."
+        print(f"Progress so far is saved in {out}. {again}", file=sys.stderr)
+        raise
+    if results.csv.count("\n") <= MOST_ROWS_PRINTED + 1:
+        print(results, end="\n\n")
+    print(summary(results, out), flush=True)
+    if plot and (figures := simulate.plot(out)):
+        print("Figures:", ", ".join(map(str, figures)))
 
 
 def summary(results: "Results", out: Path) -> str:
     """What was run, on what, and where it is."""
+    from spade_jax.montecarlo.progress import describe_device
+
     record = results.record
     resumed = f" ({record['resumed_from']:,} already stored)" if record["resumed_from"] else ""
-    device = dict.fromkeys([record["device"], record["device_kind"]])
-    workers = f"{record['workers']} worker{'s' * (record['workers'] != 1)}"
+    device = describe_device(record["device"], record["device_kind"], record["workers"])
     return (
         f"{Path(results.config.study).name}: {record['replications']:,} replications{resumed} in "
-        f"{record['seconds']:.1f} s on {', '.join(device)} with {workers}.\n"
+        f"{record['seconds']:.1f} s, of which {record['compile_seconds']:.1f} s compiling, "
+        f"on {device}.\n"
         f"Results: {out / 'results.csv'}"
     )
 
 
-def parse_changes(changes: list[str]) -> dict[str, Any]:
-    """The keys that ``--set`` gives. A bare word is text, since a shell strips the quotes."""
+def parse_changes(changes: list[str], option: str = "--set") -> dict[str, Any]:
+    """The keys that an option gives. A bare word is text, since a shell strips the quotes."""
     keys: dict[str, Any] = {}
     for change in changes:
         name, equals, text = (part.strip() for part in change.partition("="))
         try:
             value = tomllib.loads(f"value = {text}")["value"]
         except (tomllib.TOMLDecodeError, RecursionError):
-            value = text if text.isidentifier() else None
+            word = text if BARE_TEXT.fullmatch(text) else None
+            # As text, False would count as true.
+            value = {"true": True, "false": False}.get(text.lower(), word)
         if not equals or not name or value is None:
             raise ValueError(
-                f"--set {change} is not KEY=TOML_VALUE.\n"
-                'Write, for example, --set sigma=2.0 or --set \'methods=["free", "spade"]\'.'
+                f"{option} {change} is not KEY=TOML_VALUE.\n"
+                'Write, for example, sigma=0.5 or \'methods=["free", "spade"]\'.'
             )
         if name == "grid" or name.startswith("grid."):
             axes = value if name == "grid" else {name.removeprefix("grid."): value}

@@ -2,45 +2,55 @@
 
 import pickle
 import threading
+import time
 import uuid
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import islice
 from typing import Any
 
 import cloudpickle
-import psutil
+import jax
 
-from spade_jax.montecarlo.executors import BACKLOG, find_devices, in_order, refuse_if_too_large
+from spade_jax import __version__
+from spade_jax.montecarlo.devices import Devices
+from spade_jax.montecarlo.executors import BACKLOG, Finished, in_order, run_task
 from spade_jax.montecarlo.jobs import Job, Task
 from spade_jax.montecarlo.moments import Moments
-from spade_jax.montecarlo.program import Program, program_for
+from spade_jax.montecarlo.program import Program, precision, program_for
 
 CONNECT_SECONDS = 5
+RECOUNT_SECONDS = 2.0
 # A scheduler places about a thousand calls a second, so large clusters get several tasks a call.
 THREADS_PER_TASK_IN_A_CALL = 16
-_tracing = threading.Lock()
+VERSIONS = f"spade-jax {__version__} with JAX {jax.__version__}"
 
 
 @contextmanager
 def connect(scheduler: Any, device: str | None) -> Iterator["ClusterExecutor"]:
     """An executor on a scheduler's address, or on a ``distributed.Client``, which stays open."""
-    if not isinstance(scheduler, str):
-        yield ClusterExecutor(scheduler, device)
-        return
     try:
         from distributed import Client
     except ImportError as error:
         raise ValueError(
             "A scheduler needs Dask. Install spade-jax with its dask extra."
         ) from error
+    if isinstance(scheduler, Client):
+        yield ClusterExecutor(scheduler, device)
+        return
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise ValueError(
+            f"scheduler is {scheduler!r}. Give an address such as tcp://HOST:8786, or a "
+            "distributed.Client."
+        )
     try:
         client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(
-            f"Cannot reach a Dask scheduler at {scheduler} ({error}).\n"
+            f"Cannot reach a Dask scheduler at {scheduler}: {error}\n"
             "Check that it is running, and that the address looks like tcp://HOST:8786."
         ) from error
     with client:
@@ -51,68 +61,103 @@ class ClusterExecutor:
     """Dask places the tasks, and runs them again if a worker dies."""
 
     def __init__(self, client: Any, device: str | None) -> None:
-        self.client = client
-        if not client.nthreads():
-            warnings.warn("The scheduler has no workers yet. Waiting for one.", stacklevel=2)
-        description = client.submit(_describe, device, pure=False)
-        self.platform, self.device_kind, self._free_bytes = self._wait(description)
-        self.workers = max(self._threads(), 1)
+        self.client, self.workers, self._next_count = client, 1, 0.0
+        with self._explaining_failures():
+            if not client.nthreads():
+                warnings.warn("The scheduler has no workers yet. Waiting for one.", stacklevel=2)
+            description = client.submit(_describe, device, pure=False).result()
+            self.platform, self.device_kind, self.bytes_per_worker = description
+            self._window()
 
-    def check_memory(self, program: Program) -> None:
-        refuse_if_too_large(program, self._free_bytes)
+    def results(
+        self, jobs: Sequence[Job], programs: Sequence[Program], tasks: Iterable[Task]
+    ) -> Finished:
+        packed, remaining = _packed(jobs), iter(tasks)
+        needs = (jobs[0].signature.dtype, self.platform, VERSIONS)
 
-    def results(self, jobs: Sequence[Job], tasks: Iterable[Task]) -> Iterator[tuple[Task, Moments]]:
-        packed, remaining = cloudpickle.dumps(jobs), iter(tasks)
+        def next_group() -> list[Task]:
+            return list(islice(remaining, 1 + self.workers // THREADS_PER_TASK_IN_A_CALL))
 
         def submit(group: list[Task]) -> Any:
             key = f"spade-jax-{uuid.uuid4().hex}"
-            return self.client.submit(_run_tasks, packed, group, self.platform, key=key)
+            return self.client.submit(_run_tasks, packed, group, *needs, key=key)
 
-        # The cluster may grow or shrink, so its size is read again every so many calls.
-        while first := list(islice(remaining, 1)):
-            self.workers = max(self._threads(), 1)
-            window = BACKLOG * self.workers
-            groups = _groups(first, remaining, 1 + self.workers // THREADS_PER_TASK_IN_A_CALL)
-            for group, moments in in_order(submit, islice(groups, 50 * window), window, self._wait):
-                yield from zip(group, moments, strict=True)
+        with self._explaining_failures():
+            for group, future in in_order(submit, iter(next_group, []), self._window):
+                yield from zip(group, future.result(), strict=True)
 
-    def _threads(self) -> int:
-        return sum(self.client.nthreads().values())
+    def _window(self) -> int:
+        """How many calls to keep in flight on a cluster that may grow or shrink."""
+        if time.monotonic() >= self._next_count:
+            self.workers = max(sum(self.client.nthreads().values()), 1)
+            self._next_count = time.monotonic() + RECOUNT_SECONDS
+        return BACKLOG * self.workers
 
-    def _wait(self, future: Any) -> Any:
+    @contextmanager
+    def _explaining_failures(self) -> Iterator[None]:
         from distributed import KilledWorker
-        from distributed.client import FutureCancelledError
 
         try:
-            return future.result()
-        except (FutureCancelledError, KilledWorker) as error:
+            yield
+        except ImportError as error:
+            raise ValueError(
+                f"A worker cannot import what the study needs: {error}.\n"
+                "Give the workers the same environment as this machine."
+            ) from error
+        except Exception as error:
+            lost = isinstance(error, CancelledError | KilledWorker | OSError)
+            if not lost and self.client.status == "running":
+                raise
             raise ConnectionError(
-                f"The cluster could not finish a task: {error}\n"
-                "Once it is healthy, the same command resumes the run."
+                f"The Dask cluster stopped serving this run: {error}\n"
+                "Once it is healthy, the same command resumes."
             ) from error
 
 
-def _groups(first: list[Task], rest: Iterator[Task], size: int) -> Iterator[list[Task]]:
-    yield first
-    while group := list(islice(rest, size)):
-        yield group
+def _packed(jobs: Sequence[Job]) -> bytes:
+    try:
+        return cloudpickle.dumps(jobs)
+    except (TypeError, pickle.PicklingError) as error:
+        raise ValueError(
+            f"The study cannot be sent to the cluster: {error}.\n"
+            "Keep open files, locks and clients out of the variables that it reads."
+        ) from error
 
 
-def _describe(device: str | None) -> tuple[str, str, float]:
-    found = find_devices(device)[0]
-    free = (found.memory_stats() or {}).get("bytes_limit", psutil.virtual_memory().available)
-    return found.platform, found.device_kind, free
+# The rest runs on the workers, whose threads share one copy of each of these.
+_devices = cache(Devices)
+_preparing = threading.Lock()
 
 
-def _run_tasks(packed: bytes, tasks: list[Task], platform: str) -> list[Moments]:
-    device, moments = find_devices(platform)[0], []
+def _describe(kind: str | None) -> tuple[str, str, float]:
+    from distributed import get_worker
+
+    devices, worker = Devices(kind), get_worker()
+    share = devices.bytes_per_thread(worker.state.nthreads)
+    if devices.platform == "cpu" and (limit := worker.memory_manager.memory_limit):
+        share = min(share, limit / worker.state.nthreads)
+    return devices.platform, devices.kind, share
+
+
+def _run_tasks(
+    packed: bytes, tasks: list[Task], dtype: str, platform: str, versions: str
+) -> list[Moments]:
+    if versions != VERSIONS:
+        raise ValueError(
+            f"A worker has {VERSIONS}, and the run has {versions}, so their numbers could differ.\n"
+            "Give the workers the same environment as this machine."
+        )
+    moments = []
     for task in tasks:
-        with _tracing:  # or each of a worker's threads would compile its own copy
-            job = _unpacked(packed)[task.job]
+        with _preparing:
+            job, devices = _unpacked(packed, dtype)[task.job], _devices(platform)
             program = program_for(job.signature, platform)
-        moments.append(program.run(job, task.start, task.count, device))
+        moments.append(run_task(program, job, task, devices))
     return moments
 
 
-# Unpacking once keeps each trial the same object, so that its program is found again.
-_unpacked = lru_cache(4)(pickle.loads)
+@lru_cache(4)
+def _unpacked(packed: bytes, dtype: str) -> Sequence[Job]:
+    """Unpacking once keeps each trial the same object, so that its program is found again."""
+    with precision(dtype):  # or JAX would round the float64 arrays that a trial reads
+        return pickle.loads(packed)

@@ -4,7 +4,8 @@ import codecs
 import itertools
 import math
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
 
@@ -17,6 +18,9 @@ MOST_REPLICATIONS = 10**13
 MOST_POINTS = 10_000
 LARGEST_FILE = 2**20
 RESULT_COLUMNS = ("metric", "method", "mean", "se", "n", "failed")
+# Choices of where and how to compute, which have no bearing on the results.
+OPTIONS = ("out", "workers", "device", "scheduler", "overwrite")
+ABOVE_THE_GRID = "If it is meant as a single setting, move it above [grid]."
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -36,10 +40,15 @@ class Config(Settings):
         combinations = itertools.product(*self.grid.values())
         return [dict(zip(self.grid, values, strict=True)) for values in combinations]
 
+    def columns(self) -> dict[str, str]:
+        """Each axis's column in the results: its name, or ``grid_n`` where ``n`` is taken."""
+        return {name: f"grid_{name}" if name in RESULT_COLUMNS else name for name in self.grid}
+
     def flat(self) -> dict[str, Any]:
         """The keys as a config file has them."""
         engine = self.model_dump(include=set(ENGINE_KEYS), exclude_none=True)
-        return engine | self.settings | ({"grid": self.grid} if self.grid else {})
+        settings = {key: value for key, value in self.settings.items() if value is not None}
+        return engine | settings | ({"grid": self.grid} if self.grid else {})
 
 
 ENGINE_KEYS = tuple(key for key in Config.model_fields if key not in ("settings", "grid"))
@@ -49,6 +58,14 @@ class Range(Settings):
     start: float
     stop: float
     count: int = Field(ge=1, le=MOST_POINTS)
+
+    def values(self, integers: bool) -> list[Any]:
+        """Evenly spaced values, free of rounding noise; integers if wanted and all are whole."""
+        start, stop = Fraction(str(self.start)), Fraction(str(self.stop))
+        exact = [start + (stop - start) * i / max(self.count - 1, 1) for i in range(self.count)]
+        if integers and all(value.denominator == 1 for value in exact):
+            return [int(value) for value in exact]
+        return [float(f"{float(value):.12g}") for value in exact]
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -88,11 +105,13 @@ def overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
 def checked_config(keys: Mapping[str, Any], study: Study | None = None) -> Config:
     """The config that the keys of a file describe, checked against the study if one is given."""
     keys = {key: _plain(key, value) for key, value in keys.items() if value is not None}
+    keys = overlaid({}, keys)
     grid = {name: _axis(name, axis) for name, axis in keys.pop("grid", {}).items()}
     if (count := math.prod(map(len, grid.values()))) > MOST_POINTS:
         raise ValueError(f"'grid' has {count:,} points; the limit is {MOST_POINTS:,}. Use fewer.")
     engine = {key: keys.pop(key) for key in ENGINE_KEYS if key in keys}
     config = _validated(Config, engine | {"settings": keys, "grid": grid})
+    _refuse_overflow(config)
     if study is None or study.settings is None:
         return config
     points = [_validated(study.settings, keys | point).model_dump() for point in config.points()]
@@ -102,12 +121,29 @@ def checked_config(keys: Mapping[str, Any], study: Study | None = None) -> Confi
     return config.model_copy(update={"settings": settings, "grid": axes})
 
 
+def unknown_key_hint(key: str, settings: Iterable[str]) -> str:
+    """A sentence on what may have been meant by a key that is none of the settings."""
+    if key in OPTIONS:
+        return f" It is an option of the run, not part of the config: pass --{key}."
+    known = [*settings, *ENGINE_KEYS, "grid"]
+    return near_miss(key, known) or f" The keys are {', '.join(known)}."
+
+
+def _refuse_overflow(config: Config) -> None:
+    largest = float(np.finfo(config.dtype).max)
+    for key, values in ({k: [v] for k, v in config.settings.items()} | config.grid).items():
+        if any(isinstance(value, float) and abs(value) > largest for value in values):
+            raise ValueError(f"{key!r} is too large for {config.dtype}. Use float64, or rescale.")
+
+
 def _plain(key: str, value: Any) -> Any:
     """The value as TOML can hold it."""
     if isinstance(value, Mapping):
         return {name: _plain(f"{key}.{name}", item) for name, item in value.items()}
     if hasattr(value, "tolist"):
         return _plain(key, value.tolist())
+    if isinstance(value, range) and value[MOST_POINTS:]:
+        raise ValueError(f"{key!r} has over {MOST_POINTS:,} values, the limit. Use fewer.")
     if isinstance(value, list | tuple | range):
         return [_plain(key, item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
@@ -118,17 +154,17 @@ def _plain(key: str, value: Any) -> Any:
 
 
 def _axis(name: str, axis: Any) -> list[Any]:
-    if plain_text(name) in (*RESULT_COLUMNS, *ENGINE_KEYS):
+    if plain_text(name) in ENGINE_KEYS or name.startswith("grid_"):
         raise ValueError(
-            f"'grid.{name}' cannot be an axis, because the engine uses that name. Rename it, say to {name}_value."
+            f"'grid.{name}' cannot be an axis, because the engine uses that name.\n{ABOVE_THE_GRID}"
         )
     if isinstance(axis, dict):
-        span = _validated(Range, axis, f"grid.{name}.")
-        axis = [float(f"{value:.12g}") for value in np.linspace(span.start, span.stop, span.count)]
+        integers = all(isinstance(value, int) for value in axis.values())
+        axis = _validated(Range, axis, f"grid.{name}.").values(integers)
     if not isinstance(axis, list) or not axis:
         raise ValueError(
             f"'grid.{name}' is {'empty' if axis == [] else repr(axis)}. Give it a list of values, "
-            "or { start = 0.0, stop = 1.0, count = 21 }."
+            "or { start = 0.0, stop = 1.0, count = 21 }." + f"\n{ABOVE_THE_GRID}" * (axis != [])
         )
     kinds = {type(value) for value in axis}
     if kinds not in ({int}, {float}, {int, float}, {bool}, {str}):
@@ -149,16 +185,20 @@ def _validated(model: type[Model], keys: Mapping[str, Any], prefix: str = "") ->
 
 def _explained(problem: Any, model: type[BaseModel], prefix: str) -> str:
     if not problem["loc"]:
-        return str(problem["ctx"]["error"])
+        return problem["msg"].removeprefix("Value error, ")
     name, given = problem["loc"][0], problem["input"]
     if problem["type"] == "extra_forbidden":
-        known = [*model.model_fields, *([] if prefix else [*ENGINE_KEYS, "grid"])]
-        hint = near_miss(name, known) or f" The keys are {', '.join(known)}."
+        hint = unknown_key_hint(name, model.model_fields)
+        if prefix:
+            hint = f" A range has {', '.join(model.model_fields)}."
         return f"Unknown key '{prefix}{name}'.{hint}"
     if problem["type"] == "missing":
         return f"The key '{prefix}{name}' is missing. Add it."
-    hint = near_miss(given, _choices(model.model_fields[name].annotation))
-    return f"'{prefix}{name}' cannot be {given!r}. {problem['msg']}.{hint}"
+    hint = near_miss(given, _choices(getattr(model.model_fields.get(name), "annotation", None)))
+    if problem["type"] == "int_type" and isinstance(given, float) and given.is_integer():
+        hint = f" Write {given:_.0f}."
+    reason = problem["msg"].removeprefix("Value error, ").rstrip(".")
+    return f"'{prefix}{name}' cannot be {given!r}. {reason}.{hint}"
 
 
 def _choices(annotation: Any) -> list[str]:

@@ -1,110 +1,123 @@
 """One run from start to finish: check it, resume it, merge its tasks in order, and save it."""
 
-import ast
-import hashlib
-import inspect
-import textwrap
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
 from importlib.metadata import version
+from pathlib import Path
 from platform import python_version
 from typing import Any
 
 import numpy as np
 
 from spade_jax import __version__
-from spade_jax.montecarlo.config import ENGINE_KEYS, Config
+from spade_jax.montecarlo import checks
+from spade_jax.montecarlo.config import Config
 from spade_jax.montecarlo.executors import Executor
-from spade_jax.montecarlo.folder import START_AGAIN, RunFolder, identity_of
+from spade_jax.montecarlo.folder import START_AGAIN, RunFolder
+from spade_jax.montecarlo.identity import identity_of
 from spade_jax.montecarlo.jobs import Task, plan_jobs
+from spade_jax.montecarlo.moments import Moments
 from spade_jax.montecarlo.program import program_for
-from spade_jax.montecarlo.progress import progress_bar
+from spade_jax.montecarlo.progress import Progress, describe_device
 from spade_jax.montecarlo.results import Results, tabulate
-from spade_jax.montecarlo.study import Study, near_miss
+from spade_jax.montecarlo.study import Study
 from spade_jax.montecarlo.tally import Stretch, Tally
 
 SAVE_EVERY_SECONDS = 1.0
 # Saving waits this many times as long as the last save took, for large grids and slow disks.
 SAVE_SPACING = 20
+# Another processor or JAX version rounds differently, and that is no change of study.
+ROUNDING = {"float64": 1e-7, "float32": 1e-3}
+KEPT_OF_EARLIER_STARTS = ("versions", "device", "device_kind", "workers", "resumed_from", "seconds")
 
 
 class Run:
     """A study, a config and somewhere to compute. Building one refuses what cannot run."""
 
-    def __init__(self, study: Study, config: Config, executor: Executor) -> None:
-        self.config, self.executor = config, executor
-        self.identity = identity_of(config, _source_digest(study))
+    def __init__(
+        self, study: Study, config: Config, executor: Executor, progress: Progress
+    ) -> None:
+        self._started = time.perf_counter()
+        self.config, self.executor, self.progress = config, executor, progress
+        self.identity = identity_of(study, config)
         self.jobs = plan_jobs(study, config)
-        self.programs = [program_for(job.signature, executor.platform) for job in self.jobs]
+        device = describe_device(executor.platform, executor.device_kind, executor.workers)
+        extent = f"{'up to ' * bool(config.target_se)}{config.replications:,} replications"
+        progress.say(f"{Path(config.study).name}: {extent} in {config.dtype} on {device}.")
+        progress.compiling()
+        self.programs = []
+        for job in self.jobs:
+            self.programs.append(program_for(job.signature, executor.platform))
+            checks.refuse_if_too_large(self.programs[-1], executor.bytes_per_worker)
+        checks.refuse_unused_keys(study, config, self.programs)
+        checks.refuse_repeated_results(self.jobs, self.programs)
         self.tallies = [Tally.empty(p.labels, p.signature.points) for p in self.programs]
-        for program in self.programs:
-            executor.check_memory(program)
-        if study.settings is None:
-            self._refuse_unused_keys(study)
 
-    def finish(self, folder: RunFolder | None, overwrite: bool, progress: bool) -> Results:
+    def finish(self, folder: RunFolder | None, overwrite: bool) -> Results:
         """Compute whatever the folder does not already hold."""
-        started = time.perf_counter()
         with folder.locked() if folder else nullcontext():
+            if folder and folder.holds_a_run() and not overwrite:
+                self._resume(folder)
+            else:
+                self._compile(self.tallies)
+            record = self._opening_record(folder)
             if folder:
-                self._open(folder, overwrite)
-            resumed = self.tallies[0].done
-            self._compute(folder, progress)
-            record = self._record(complete=True) | {
-                "replications": max(tally.done for tally in self.tallies),
-                "resumed_from": resumed,
-                "seconds": round(time.perf_counter() - started, 3),
-            }
+                # Only now is the new run known to work.
+                if overwrite:
+                    folder.clear()
+                folder.save_progress(self.identity, self.tallies)
+                folder.save_record(record)
+                folder.save_config(self.config)
+            self._compute(folder)
+            record |= {"complete": True, "replications": self._done(), "seconds": self._seconds()}
             results = Results(self.config, tabulate(self.config, self.jobs, self.tallies), record)
             if folder:
                 folder.save_results(results)
-        self._warn_of_shortfalls()
+        for caution in checks.cautions(self.config, self.jobs, self.tallies):
+            warnings.warn(caution, stacklevel=3)
         return results
 
-    def _open(self, folder: RunFolder, overwrite: bool) -> None:
-        if stored := folder.resume(self.identity, overwrite):
-            if (done := max(tally.done for tally in stored)) > self.config.replications:
-                raise ValueError(
-                    f"{folder.path} already holds {done:,} replications, more than the "
-                    f"{self.config.replications:,} asked for.\n{START_AGAIN}"
-                )
-            if not self._reproduces(stored):
-                raise ValueError(
-                    f"The study no longer gives the numbers stored in {folder.path}: its code or "
-                    f"its data have changed.\n{START_AGAIN}"
-                )
-            self.tallies = stored
-        folder.save_progress(self.identity, self.tallies)
-        folder.save_record(self._record(complete=False))
-        folder.save_config(self.config)
+    def _resume(self, folder: RunFolder) -> None:
+        stored = folder.progress(self.identity)
+        if (done := max(tally.done for tally in stored)) > self.config.replications:
+            raise ValueError(
+                f"{folder.path} already holds {done:,} replications, more than the "
+                f"{self.config.replications:,} asked for. Ask for at least {done}.\n{START_AGAIN}"
+            )
+        same_results = [t.labels for t in stored] == [t.labels for t in self.tallies]
+        if not same_results or not all(map(self._agrees, stored, self._compile(stored))):
+            raise ValueError(
+                f"The study no longer gives the numbers stored in {folder.path}: its code, its "
+                f"data or a package that it uses has changed.\n{START_AGAIN}"
+            )
+        self.tallies = stored
+        self.progress.say(f"Resuming with {done:,} replications already stored.")
 
-    def _reproduces(self, stored: list[Tally]) -> bool:
-        if [tally.labels for tally in stored] != [tally.labels for tally in self.tallies]:
-            return False
-        probes = [Task(job, 0, t.first.replications) for job, t in enumerate(stored) if t.done]
-        # Another processor or JAX version rounds differently, and that is no change of study.
-        tolerance = 1e-7 if self.config.dtype == "float64" else 1e-3
-        for task, moments in list(self.executor.results(self.jobs, probes)):
-            before = stored[task.job].first.moments
-            scale = abs(before.mean) + np.sqrt(before.squares / np.maximum(before.n, 1))
-            if (abs(moments.mean - before.mean) > tolerance * scale).any():
-                return False
-        return True
+    def _compile(self, tallies: list[Tally]) -> list[Moments]:
+        """Compile every job, by computing again the first replications of its tally, if any."""
+        tasks = [Task(job, 0, tally.first.replications) for job, tally in enumerate(tallies)]
+        return [moments for _, moments in self.executor.results(self.jobs, self.programs, tasks)]
 
-    def _compute(self, folder: RunFolder | None, progress: bool) -> None:
-        executor, next_save = self.executor, time.monotonic()
-        title = f"{self.config.study} on {executor.device_kind} x{executor.workers}"
-        results: Any = executor.results(self.jobs, self._tasks())
-        with progress_bar(title, self._share_done(), progress) as show, closing(results):
+    def _agrees(self, stored: Tally, again: Moments) -> bool:
+        before = stored.first.moments
+        scale = abs(before.mean) + np.sqrt(before.squares / np.maximum(before.n, 1))
+        moved = abs(again.mean - before.mean) > ROUNDING[self.config.dtype] * scale
+        return not (moved | (again.n != before.n)).any()
+
+    def _compute(self, folder: RunFolder | None) -> None:
+        next_save = time.monotonic() + SAVE_EVERY_SECONDS
+        self.progress.show(self._share_done())
+        with closing(self.executor.results(self.jobs, self.programs, self._tasks())) as results:
             try:
                 for task, moments in results:
-                    tally, chunk = self.tallies[task.job], self.programs[task.job].sizes.chunk
+                    tally, sizes = self.tallies[task.job], self.programs[task.job].sizes
                     # Tasks that were already in flight must not move the point of stopping.
-                    if not tally.meets(self.config.target_se):
-                        self.tallies[task.job] = tally.after(Stretch(task.count, moments), chunk)
-                    show(self._share_done())
+                    if tally.meets(self.config.target_se):
+                        continue
+                    self.tallies[task.job] = tally.after(Stretch(task.count, moments), sizes)
+                    self.progress.show(self._share_done())
                     if folder and (now := time.monotonic()) >= next_save:
                         folder.save_progress(self.identity, self.tallies)
                         pause = SAVE_SPACING * (time.monotonic() - now)
@@ -115,57 +128,39 @@ class Run:
 
     def _tasks(self) -> Iterator[Task]:
         for index, (job, program) in enumerate(zip(self.jobs, self.programs, strict=True)):
-            for start, count in self.tallies[index].missing(job.replications, program.sizes.chunk):
+            for start, count in self.tallies[index].missing(job.replications, program.sizes):
                 if self.tallies[index].meets(self.config.target_se):
                     break
                 yield Task(index, start, count)
 
-    def _share_done(self) -> float:
-        work = [program.sizes.work for program in self.programs]
-        done = np.dot(work, [tally.done for tally in self.tallies])
-        return float(done / np.dot(work, [job.replications for job in self.jobs]))
+    def _done(self) -> int:
+        return max(tally.done for tally in self.tallies)
 
-    def _record(self, complete: bool) -> dict[str, Any]:
+    def _share_done(self) -> float:
+        done = total = 0.0
+        for job, program, tally in zip(self.jobs, self.programs, self.tallies, strict=True):
+            done += program.sizes.work * tally.done
+            total += program.sizes.work * tally.expected(job.replications, self.config.target_se)
+        return done / total
+
+    def _seconds(self) -> float:
+        return round(time.perf_counter() - self._started, 3)
+
+    def _opening_record(self, folder: RunFolder | None) -> dict[str, Any]:
         packages = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+        last = folder.earlier_record() if folder and self._done() else {}
+        earlier = last.get("earlier", [])
+        if last.get("resumed_from", self._done()) < self._done():
+            earlier.append({key: last.get(key) for key in KEPT_OF_EARLIER_STARTS})
         return {
-            "complete": complete,
+            "complete": False,
             "versions": {"spade-jax": __version__, "python": python_version()} | packages,
             "device": self.executor.platform,
             "device_kind": self.executor.device_kind,
             "workers": self.executor.workers,
             "block_sizes": [program.sizes.block for program in self.programs],
+            "code": self.identity["code"],
+            "resumed_from": self._done(),
+            "earlier": earlier,
+            "compile_seconds": self._seconds(),
         }
-
-    def _refuse_unused_keys(self, study: Study) -> None:
-        used = {study.costly_replications}.union(*(program.used for program in self.programs))
-        for key in (*self.config.settings, *self.config.grid):
-            if key not in used:
-                hint = near_miss(key, [*used, *ENGINE_KEYS, "grid"]) or " Remove it."
-                raise ValueError(f"Unknown key {key!r}: the study never reads it.{hint}")
-
-    def _warn_of_shortfalls(self) -> None:
-        failed = max(int(tally.done - tally.total.moments.n.min()) for tally in self.tallies)
-        if failed:
-            warnings.warn(
-                f"Up to {failed:,} replications failed for some results. The means leave them "
-                "out, which can bias them: see the column 'failed'.",
-                stacklevel=4,
-            )
-        target = self.config.target_se
-        if target is not None and not all(tally.meets(target) for tally in self.tallies):
-            warnings.warn(
-                f"The replications ran out before every standard error reached {target:g}. "
-                "Ask for more replications to extend the run.",
-                stacklevel=4,
-            )
-
-
-def _source_digest(study: Study) -> str:
-    """A fingerprint of a user's trial that ignores comments and layout."""
-    if getattr(study.trial, "__module__", "").startswith("spade_jax."):
-        return "built in"
-    try:
-        source = ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(study.trial))))
-    except (OSError, TypeError, SyntaxError):  # typed at a prompt, or not a plain function
-        return "unknown"
-    return f"version {hashlib.sha256(source.encode()).hexdigest()[:8]}"

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spade_jax.montecarlo.config import Config
-from spade_jax.montecarlo.study import Study, Trial
+from spade_jax.montecarlo.study import Study, Trial, is_built_in
+
+MOST_PROGRAMS = 256
 
 
 @dataclass(frozen=True)
@@ -49,17 +51,22 @@ def plan_jobs(study: Study, config: Config) -> list[Job]:
     groups = defaultdict(list)
     for place, point in enumerate(points):
         groups[static_settings(study, config.settings | point)].append(place)
+    if len(groups) > MOST_PROGRAMS:
+        raise ValueError(
+            f"'grid' needs {len(groups):,} compiled programs, one for each combination of its "
+            f"integers and texts; the limit is {MOST_PROGRAMS}.\n"
+            "Use fewer, or write as floats (1.0, not 1) the values that set no shape."
+        )
     jobs = []
     for static, places in groups.items():
         scalars = tuple(name for name in config.settings if name not in dict(static))
         axes = tuple(name for name in config.grid if name not in dict(static))
         fixed = np.array([config.settings[name] for name in scalars], config.dtype)
         swept = np.array([[points[i][name] for i in places] for name in axes], config.dtype)
+        swept = swept.reshape(len(axes), len(places))
         for trial, count in trials_of(study, dict(static), config.replications):
-            ours = getattr(trial, "__module__", "").startswith("spade_jax.")
-            token = "" if ours else uuid.uuid4().hex
+            token = "" if is_built_in(trial) else uuid.uuid4().hex
             signature = Signature(trial, static, scalars, axes, len(places), config.dtype, token)
-            swept = swept.reshape(len(axes), len(places))
             jobs.append(Job(signature, config.seed, fixed, swept, tuple(places), count))
     return jobs
 
@@ -69,9 +76,15 @@ def trials_of(
 ) -> list[tuple[Trial, int]]:
     """The study's trials that have work to do, each with its number of replications."""
     trials = [(study.trial, replications)]
-    if study.costly_trial and (count := settings[study.costly_replications]):
+    if study.costly_trial:
+        count = settings.get(study.costly_replications)
+        if not isinstance(count, int) or count < 0:
+            raise ValueError(
+                f"The setting {study.costly_replications!r} must say how many replications the "
+                f"costly trial gets, and it is {count}. Give a whole number, 0 or more."
+            )
         trials.append((study.costly_trial, min(count, replications)))
-    return trials
+    return [(trial, count) for trial, count in trials if count]
 
 
 def static_settings(study: Study, settings: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:

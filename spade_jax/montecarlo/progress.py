@@ -1,24 +1,72 @@
-"""A progress bar on standard error."""
+"""Telling the user, on standard error, what a run is doing."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import sys
+import time
+from datetime import timedelta
+from typing import Any, Self
 
+from rich import progress
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+# A log file cannot redraw a bar, so it gets a line this often.
+LOG_EVERY_SECONDS = 30.0
 
 
-@contextmanager
-def progress_bar(title: str, share: float, visible: bool) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with the share of the work that is done."""
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
-        TextColumn("left"),
-    )
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, disable=not visible, refresh_per_second=4) as progress:
-        bar = progress.add_task(title, total=1, completed=share)  # type: ignore[arg-type]
-        yield lambda done: progress.update(bar, completed=done)
-        progress.update(bar, completed=1)
+class Progress:
+    """A bar in a terminal, and plain lines elsewhere. By default it shows if someone is there."""
+
+    def __init__(self, visible: bool | None) -> None:
+        self._console = Console(stderr=True, force_jupyter=False)
+        attended = self._console.is_terminal or "ipykernel" in sys.modules
+        self._visible = attended if visible is None else visible
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TextColumn("{task.fields[left]}"),
+            console=self._console,
+            disable=not (self._visible and self._console.is_interactive),
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+        )
+        self._task = self._bar.add_task("Compiling", total=None, left="")
+        self._start: tuple[float, float] | None = None
+        self._next_line = 0.0
+
+    def __enter__(self) -> Self:
+        if not self._bar.disable:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def say(self, line: str) -> None:
+        if self._visible:
+            self._console.out(line, highlight=False)
+
+    def compiling(self) -> None:
+        """A terminal shows a pulsing bar meanwhile."""
+        if self._bar.disable:
+            self.say("Compiling...")
+
+    def show(self, share: float) -> None:
+        """Report the share of the work that is done."""
+        now = time.monotonic()
+        self._start = since, share_then = self._start or (now, share)
+        left = ""
+        if share_then < share < 1:
+            seconds = (now - since) * (1 - share) / (share - share_then)
+            left = f"{timedelta(seconds=round(min(seconds, 1e12)))} left"
+        self._bar.update(self._task, description="Running", total=1, completed=share, left=left)
+        if self._bar.disable and (now >= self._next_line or share == 1):
+            self.say(f"Running: {share:.0%} done{left and ', '}{left}.")
+            self._next_line = now + LOG_EVERY_SECONDS
+
+
+def describe_device(platform: str, kind: str, workers: int) -> str:
+    """Such as ``gpu (NVIDIA H100) with 8 workers``."""
+    name = platform if kind == platform else f"{platform} ({kind})"
+    return f"{name} with {workers} worker{'s' * (workers != 1)}"

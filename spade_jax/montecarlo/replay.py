@@ -1,6 +1,8 @@
 """One replication of a run, computed again for a close look."""
 
+import math
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -9,33 +11,44 @@ import jax.numpy as jnp
 from spade_jax.montecarlo.config import Config
 from spade_jax.montecarlo.jobs import static_settings, trials_of
 from spade_jax.montecarlo.program import precision, replication_key, words
-from spade_jax.montecarlo.study import Point, Study, near_miss
+from spade_jax.montecarlo.study import Point, Study, blaming_the_study, near_miss
 
 
 def replay_one(study: Study, config: Config, index: int, at: Mapping[str, Any]) -> dict[str, Any]:
     """The outputs and details of replication ``index`` at a grid point, as NumPy values."""
-    if not 0 <= index < config.replications:
+    if not isinstance(index, Integral) or not 0 <= index < config.replications:
         raise ValueError(f"There is no replication {index}. Choose 0 to {config.replications - 1}.")
     settings = config.settings | _grid_point(config, at)
     static = dict(static_settings(study, settings))
     outputs: dict[str, Any] = {}
-    with precision(config.dtype):
+    with precision(config.dtype), blaming_the_study():
         key = replication_key(words(config.seed), words(index))
-        point = Point({k: jnp.asarray(v) for k, v in settings.items() if k not in static} | static)
+        floats = {k: jnp.asarray(v, config.dtype) for k, v in settings.items() if k not in static}
         for trial, count in trials_of(study, static, config.replications):
-            for name, entry in trial(key, point).items() if index < count else ():
+            for name, entry in trial(key, Point(floats | static)).items() if index < count else ():
                 entry = jax.device_get(entry() if callable(entry) else entry)
-                outputs[name] = outputs.get(name, {}) | entry if isinstance(entry, dict) else entry
+                both_named = isinstance(entry, dict) and isinstance(outputs.get(name), dict)
+                outputs[name] = outputs[name] | entry if both_named else entry
     return outputs
 
 
 def _grid_point(config: Config, at: Mapping[str, Any]) -> dict[str, Any]:
     for name in at.keys() - config.grid.keys():
-        raise ValueError(f"The grid has no axis {name!r}.{near_miss(name, config.grid)}")
+        hint = near_miss(name, config.grid) or f" Its axes are {list(config.grid)}."
+        raise ValueError(f"The grid has no axis {name!r}.{hint}")
     point = {}
     for name, axis in config.grid.items():
-        value = at.get(name, axis[0] if len(axis) == 1 else None)
-        if value not in axis:
-            raise ValueError(f"Say which grid point to replay: {name} must be one of {axis}.")
-        point[name] = axis[axis.index(value)]
+        wanted = at.get(name, axis[0] if len(axis) == 1 else None)
+        found = [v for v in axis if v == wanted] or [v for v in axis if _is_close(v, wanted)]
+        if not found:
+            raise ValueError(
+                f"Say which grid point to replay, as in --at {name}={axis[0]}: {name} must be one "
+                f"of {axis}."
+            )
+        point[name] = found[0]
     return point
+
+
+def _is_close(value: Any, wanted: Any) -> bool:
+    """A grid from NumPy holds 0.30000000000000004 where its user would type 0.3."""
+    return isinstance(value, float) and isinstance(wanted, float) and math.isclose(value, wanted)

@@ -33,7 +33,8 @@ class Results:
         """A column per grid axis, then ``metric, method, mean, se, n, failed``."""
         import pandas as pd  # slow to import, and a run can do without it
 
-        axes = [name for name, axis in self.config.grid.items() if isinstance(axis[0], str)]
+        grid, columns = self.config.grid, self.config.columns()
+        axes = [columns[name] for name, axis in grid.items() if isinstance(axis[0], str)]
         return pd.read_csv(
             io.StringIO(self.csv),
             dtype=dict.fromkeys([*axes, "metric", "method"], str),
@@ -44,14 +45,18 @@ class Results:
 
     def select(self, metric: str, method: str | None = None, **point: Any) -> "pd.DataFrame":
         """The table's rows for one metric, and optionally one method and given axis values."""
-        rows = self.table
+        rows, columns = self.table, self.config.columns()
+        point = {columns.get(name, name): value for name, value in point.items()}
         wanted = {"metric": metric} | ({} if method is None else {"method": method}) | point
         for column, value in wanted.items():
             if column not in rows:
                 raise ValueError(
                     f"There is no axis {column!r}.{near_miss(column, self.config.grid)}"
                 )
-            if not (found := rows[column] == value).any():
+            found = rows[column] == value
+            if not found.any() and isinstance(value, float) and rows[column].dtype == float:
+                found = abs(rows[column] - value) <= 1e-9 * abs(value)  # 0.1 * 3 is not 0.3
+            if not found.any():
                 known = ", ".join(map(repr, rows[column].unique().tolist()))
                 raise ValueError(f"No result has {column} = {value!r}. Choose from {known}.")
             rows = rows[found]
@@ -61,7 +66,18 @@ class Results:
         return f"Results({self.config.study!r}, {len(self.csv.splitlines()) - 1} rows)"
 
     def __str__(self) -> str:
-        return self.table.to_string(index=False, float_format="{:.4g}".format)
+        formats: Any = {"mean": "{:.6g}".format, "se": "{:.2g}".format}
+        unused = [] if self.table["method"].any() else ["method"]
+        return self.table.drop(columns=unused).to_string(index=False, formatters=formats)
+
+
+def is_table_of(config: Config, text: str) -> bool:
+    """Whether the text has the shape of this config's ``results.csv``."""
+    columns, lines = [*config.columns().values(), *RESULT_COLUMNS], text.splitlines()
+    if len(lines) < 2 or not all(map(str.isprintable, lines)):
+        return False
+    header, *rows = csv.reader(lines)
+    return header == columns and all(len(row) == len(columns) for row in rows)
 
 
 def tabulate(config: Config, jobs: Sequence[Job], tallies: Sequence[Tally]) -> str:
@@ -78,6 +94,6 @@ def tabulate(config: Config, jobs: Sequence[Job], tallies: Sequence[Tally]) -> s
                 rows[place].append([*points[place].values(), *label, *numbers])
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*config.grid, *RESULT_COLUMNS])
+    writer.writerow([*config.columns().values(), *RESULT_COLUMNS])
     writer.writerows(row for group in rows for row in group)
     return text.getvalue()

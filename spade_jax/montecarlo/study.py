@@ -15,6 +15,10 @@ from pydantic import BaseModel, ConfigDict
 
 Label = tuple[str, str]  # metric and method
 Trial = Callable[[PRNGKeyArray, "Point"], Mapping[str, Any]]
+NO_NUMBERS = (
+    "The study returned no named numbers.\n"
+    'Return a dict such as {"reject": rejected, "risk": {"free": a, "spade": b}}.'
+)
 
 
 class Settings(BaseModel):
@@ -73,6 +77,9 @@ class Point(Mapping[str, Any]):
             raise AttributeError(name)
         return self[name]
 
+    def __repr__(self) -> str:
+        return f"Point({dict(self._values)})"
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
 
@@ -82,11 +89,8 @@ class Point(Mapping[str, Any]):
 
 def labelled_numbers(outputs: Mapping[str, Any]) -> dict[Label, Float[Array, ""]]:
     """A trial's outputs as one float per metric and method, NaN where it failed."""
-    if not isinstance(outputs, Mapping) or not outputs.keys() - {"status", "details"}:
-        raise ValueError(
-            "The study returned no named numbers.\n"
-            'Return a dict such as {"reject": rejected, "risk": {"free": a, "spade": b}}.'
-        )
+    if not isinstance(outputs, Mapping):
+        raise ValueError(NO_NUMBERS)
     failed = jnp.any(jnp.asarray(outputs.get("status", 0)) != 0)
     numbers = {}
     for metric, entry in outputs.items():
@@ -96,7 +100,14 @@ def labelled_numbers(outputs: Mapping[str, Any]) -> dict[Label, Float[Array, ""]
             numbers[plain_text(metric), plain_text(method)] = jnp.where(
                 failed, jnp.nan, _number(value, f"{metric} {method}".strip())
             )
+    if not numbers:
+        raise ValueError(NO_NUMBERS)
     return numbers
+
+
+def is_built_in(trial: Trial) -> bool:
+    """Whether the trial is part of this package, and so cannot change between runs."""
+    return str(getattr(trial, "__module__", "")).startswith("spade_jax.")
 
 
 @contextmanager
@@ -104,7 +115,7 @@ def blaming_the_study() -> Iterator[None]:
     """Turn an error in a user's code into a message that points at its line."""
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         libraries = tuple(str(Path(file).parent) for file in (traceback.__file__, jax.__path__[0]))
         ours = str(Path(__file__).parents[1] / "_")[:-1]
         frames = traceback.extract_tb(error.__traceback__)
@@ -113,7 +124,9 @@ def blaming_the_study() -> Iterator[None]:
             raise
         place = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
         cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
-        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or (
+            isinstance(error, TypeError) and ("Tracer" in cause or "concrete" in cause)
+        ):
             cause = (
                 f"{str(error).splitlines()[0]}\nFloats and random draws are traced: use jax.numpy "
                 "and jnp.where on them, and write sizes as integers (80, not 80.0)."

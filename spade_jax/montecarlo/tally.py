@@ -1,16 +1,19 @@
 """The progress of one job: all that a checkpoint has to hold."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spade_jax.montecarlo.moments import Moments
+from spade_jax.montecarlo.sizing import Sizes
 from spade_jax.montecarlo.study import Label
 
-# A standard error from fewer replications than this is too rough to stop on.
-FEWEST_TO_STOP = 100
+# Fewer replications can miss a rare event altogether, and so show a standard error of zero.
+FEWEST_TO_STOP = 1000
+# Resuming computes about this many replications again, or one full chunk if that is fewer.
+RECHECKED = 1000
 
 
 class Stretch(NamedTuple):
@@ -28,10 +31,11 @@ class Tally:
     """Whole chunks merged in order, and a last short chunk kept apart.
 
     Extending a run computes that chunk again in full, which gives the sums of a single long run.
+    A chunk can start anywhere, so a tally can be continued with other sizes.
     """
 
     labels: list[Label]
-    first: Stretch  # the first chunk: computed again on resuming, to see that the study is the same
+    first: Stretch  # computed again on resuming, to see that the study is the same
     whole: Stretch
     rest: Stretch
 
@@ -48,25 +52,36 @@ class Tally:
     def done(self) -> int:
         return self.whole.replications + self.rest.replications
 
-    def after(self, stretch: Stretch, chunk: int) -> "Tally":
+    def after(self, stretch: Stretch, sizes: Sizes) -> "Tally":
         """The tally once the replications that follow ``whole`` are in."""
-        first = self.first if self.whole.replications else stretch
-        if stretch.replications < chunk:
-            return Tally(self.labels, first, self.whole, stretch)
-        nothing = Tally.empty(self.labels, stretch.moments.n.shape[1]).rest
-        return Tally(self.labels, first, self.whole.then(stretch), nothing)
+        start = self.whole.replications
+        if stretch.replications < chunk_length(start, sizes):
+            tally = replace(self, rest=stretch)
+        else:
+            nothing = Tally.empty(self.labels, stretch.moments.n.shape[1]).rest
+            tally = replace(self, whole=self.whole.then(stretch), rest=nothing)
+        return replace(tally, first=tally.total) if start < min(RECHECKED, sizes.chunk) else tally
 
-    def missing(self, replications: int, chunk: int) -> Iterator[tuple[int, int]]:
+    def missing(self, replications: int, sizes: Sizes) -> Iterator[tuple[int, int]]:
         """The start and the length of each chunk that is still to run."""
-        if self.done < replications:
-            for start in range(self.whole.replications, replications, chunk):
-                yield start, min(chunk, replications - start)
+        start = self.whole.replications if self.done < replications else replications
+        while start < replications:
+            count = min(chunk_length(start, sizes), replications - start)
+            yield start, count
+            start += count
 
     def meets(self, target_se: float | None) -> bool:
-        """Whether every standard error is within the target."""
-        if target_se is None or self.done < FEWEST_TO_STOP:
+        """Whether to stop. Only whole chunks count, so that extending does not move the stop."""
+        if target_se is None or self.whole.replications < FEWEST_TO_STOP:
             return False
-        return bool((self.total.moments.standard_error() <= target_se).all())
+        return bool((self.whole.moments.standard_error() <= target_se).all())
+
+    def expected(self, replications: int, target_se: float | None) -> float:
+        """A forecast of how many replications there will be in the end."""
+        if target_se is None or self.done < FEWEST_TO_STOP:
+            return replications
+        excess = self.total.moments.standard_error().max() / target_se
+        return float(np.fmin(self.done * np.clip(excess, 1, replications) ** 2, replications))
 
     def to_json(self) -> dict[str, Any]:
         stretches = {"first": self.first, "whole": self.whole, "rest": self.rest}
@@ -82,3 +97,8 @@ class Tally:
             for part in (stored["first"], stored["whole"], stored["rest"])
         )
         return cls([(metric, method) for metric, method in stored["labels"]], *stretches)
+
+
+def chunk_length(start: int, sizes: Sizes) -> int:
+    """Chunks grow from one block, so that short runs use every core and can stop early."""
+    return min(sizes.block * max(start // (2 * sizes.block), 1), sizes.chunk)

@@ -1,7 +1,10 @@
 """The default figure of any study: a panel per metric, and a curve per method."""
 
 import math
+from typing import Any
 
+import matplotlib as mpl
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,56 +13,98 @@ from spade_jax.montecarlo import Results
 from spade_jax.report import style
 
 MOST_PANELS = 24
-MOST_LEGEND_ENTRIES = 12
+MOST_LEGEND_ENTRIES = 8
+MOST_TICKS = 8
+Curves = list[tuple[style.Look, pd.DataFrame]]
 
 
 def figures(results: Results) -> dict[str, Figure]:
     """The longest numeric axis runs along x. Other axes split the curves, or else the panels."""
-    grid, table = results.config.grid, results.table
+    grid = dict(zip(results.config.columns().values(), results.config.grid.values(), strict=True))
     swept = [name for name, values in grid.items() if len(values) > 1]
     numeric = [name for name in swept if not isinstance(grid[name][0], str | bool)]
     axis = max(numeric or swept, key=lambda name: len(grid[name]), default=None)
-    others = [name for name in swept if name != axis]
-    groups = []
-    for metric, rows in table.groupby("metric", sort=False):
-        if others and rows["method"].nunique() > 1:
-            for values, part in rows.groupby(others, sort=False):
-                groups.append((str(metric), _describe(others, values), part))
-        else:
-            groups.append((str(metric), "", rows))
-    shown = groups[:MOST_PANELS]
+    others = sorted((name for name in swept if name != axis), key=lambda name: name in numeric)
+    contents = []
+    for metric, rows in results.table.groupby("metric", sort=False):
+        by_curve = others[-1] if others and rows["method"].nunique() == 1 else "method"
+        by_panel = [name for name in others if name != by_curve]
+        for values, part in rows.groupby(by_panel, sort=False) if by_panel else [((), rows)]:
+            title = ", ".join(map(_describe, by_panel, values))
+            contents.append((str(metric), title, _curves(part, by_curve, by_curve in numeric)))
+    shown = contents[:MOST_PANELS]
     columns = len(shown) if len(shown) < 4 else 2 if len(shown) == 4 else 3
     figure, panels = style.panels(columns, math.ceil(len(shown) / columns))
-    for panel, (metric, title, rows) in zip(panels, shown, strict=False):
+    for panel, (metric, title, curves) in zip(panels, shown, strict=False):
         if axis is None:
-            _points(panel, rows)
+            _draw_methods(panel, curves)
         else:
-            _curves(panel, rows, axis, [] if title else others)
-        panel.set(ylabel=metric, title=title)
+            (_draw_curves if axis in numeric else _draw_categories)(panel, curves, axis, grid[axis])
+            _legend(panel, thinned=bool(set(others) & set(numeric)))
+        panel.set(xlabel=(axis or "").removeprefix("grid_"), ylabel=metric, title=title)
     for panel in panels[len(shown) :]:
         panel.remove()
-    omitted = (
-        f"; the first {len(shown)} of {len(groups)} panels" if len(groups) > len(shown) else ""
-    )
-    figure.suptitle(f"Means with 95% intervals{omitted}", fontsize=10)
+    cut = f"; the first {len(shown)} of {len(contents)} panels" if contents[MOST_PANELS:] else ""
+    figure.suptitle(f"Means with 95% intervals{cut}", fontsize=10)
     return {"results": figure}
 
 
-def _curves(panel: Axes, rows: pd.DataFrame, axis: str, others: list[str]) -> None:
-    for index, (values, part) in enumerate(rows.groupby(others or ["method"], sort=False)):
-        name = _describe(others, values) if others else str(values[0])
-        style.curve(panel, part, axis, style.look_of(name, index))
-    panel.set_xlabel(axis)
-    if 0 < len(panel.get_legend_handles_labels()[1]) <= MOST_LEGEND_ENTRIES:
-        panel.legend()
+def _curves(rows: pd.DataFrame, column: str, ordered: bool) -> Curves:
+    """The rows of each curve with its look. Values of a numeric axis get shades in their order."""
+    groups = list(rows.groupby(column, sort=ordered))
+    shades = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(groups)))
+    curves = []
+    for index, (value, part) in enumerate(groups):
+        label = str(value) if column == "method" else _describe(column, value)
+        shade = style.Look(label, mpl.colors.to_hex(shades[index]))
+        curves.append((shade if ordered else style.look_of(label, index), part))
+    return curves
 
 
-def _points(panel: Axes, rows: pd.DataFrame) -> None:
-    looks = [style.look_of(method, index) for index, method in enumerate(rows["method"])]
-    for place, (look, mean, se) in enumerate(zip(looks, rows["mean"], rows["se"], strict=True)):
-        panel.errorbar(place, mean, style.BAND * se, fmt="o", color=look.colour)
-    panel.set_xticks(range(len(looks)), [look.label for look in looks], rotation=30, ha="right")
+def _draw_curves(panel: Axes, curves: Curves, axis: str, values: list[Any]) -> None:
+    for look, rows in curves:
+        style.curve(panel, rows, axis, look)
+    low, middle, high = min(values), np.median(values), max(values)
+    if low > 0 and high >= 10 * low and middle - low < (high - low) / 3:
+        panel.set_xscale("log")
+    if len(values) <= MOST_TICKS and (isinstance(low, int) or panel.get_xscale() == "log"):
+        panel.set_xticks(values, [f"{value:g}" for value in values])
+        panel.set_xticks([], minor=True)
 
 
-def _describe(names: list[str], values: tuple[object, ...]) -> str:
-    return ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True))
+def _draw_categories(panel: Axes, curves: Curves, axis: str, values: list[Any]) -> None:
+    for index, (look, rows) in enumerate(curves):
+        shift = 0.6 * ((index + 0.5) / len(curves) - 0.5)
+        _draw_points(panel, [values.index(value) + shift for value in rows[axis]], rows, look)
+    _name_places(panel, [str(value) for value in values])
+
+
+def _draw_methods(panel: Axes, curves: Curves) -> None:
+    for place, (look, rows) in enumerate(curves):
+        _draw_points(panel, [place], rows, look)
+    _name_places(panel, [look.label for look, _ in curves])
+
+
+def _draw_points(panel: Axes, places: list[float], rows: pd.DataFrame, look: style.Look) -> None:
+    margins = style.BAND * rows["se"]
+    panel.errorbar(places, rows["mean"], margins, fmt="o", color=look.colour, label=look.label)
+
+
+def _name_places(panel: Axes, names: list[str]) -> None:
+    slant: Any = {"rotation": 30, "ha": "right"} if len("".join(names)) > 30 else {}
+    panel.set_xticks(range(len(names)), names, **slant)
+    panel.set_xlim(-0.5, len(names) - 0.5)
+
+
+def _legend(panel: Axes, thinned: bool) -> None:
+    """Name every curve; of many shades, a few are enough to read the rest."""
+    entries = list(zip(*panel.get_legend_handles_labels(), strict=True))
+    if thinned and len(entries) > 2 * MOST_LEGEND_ENTRIES:
+        entries = [entries[round(i)] for i in np.linspace(0, len(entries) - 1, MOST_LEGEND_ENTRIES)]
+    if entries:
+        columns = math.ceil(len(entries) / MOST_LEGEND_ENTRIES)
+        panel.legend(*zip(*entries, strict=True), ncols=columns)
+
+
+def _describe(name: str, value: Any) -> str:
+    return f"{name.removeprefix('grid_')} = {value:{'g' if isinstance(value, float) else ''}}"

@@ -8,6 +8,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+import jax
+
 from spade_jax.montecarlo.config import Config, checked_config, overlaid, read_toml
 from spade_jax.montecarlo.program import precision
 from spade_jax.montecarlo.study import Study, Trial, blaming_the_study, near_miss
@@ -35,17 +38,29 @@ def resolve(source: Source, changes: Mapping[str, Any]) -> tuple[Study, Config]:
         )
     if name in BUILT_IN:
         keys = overlaid(read_toml(CONFIGS / f"{name}.toml"), keys)
-    elif ".py:" in name:
-        name = str((folder / name).resolve())
-    keys = overlaid(keys, changes) | {"study": name}
+    name = anchored(name, folder)
+    keys = overlaid(overlaid({}, keys), changes) | {"study": name}
     study = find_study(name, keys.get("dtype", "float64"))
     return study, checked_config(keys, study)
+
+
+def anchored(name: str, folder: Path) -> str:
+    """A study's name, with the path of its file, if it has one, made absolute from ``folder``."""
+    file, _, attribute = name.rpartition(":")
+    return f"{(folder / Path(file).expanduser()).resolve()}:{attribute}" if ".py:" in name else name
 
 
 def find_study(name: str, dtype: str) -> Study:
     """A built-in study, or the one that ``file.py:name`` points at."""
     if name in BUILT_IN:
         return import_module(f"spade_jax.studies.{name}").STUDY
+    if name.startswith("<"):
+        raise ValueError(
+            f"The study is the Python function {name}, which a config cannot hold.\n"
+            "Pass that function again from Python, or name it as file.py:name."
+        )
+    if name.endswith(".py"):
+        raise ValueError(f"Say which function of {name} is the study, as {name}:name.")
     if ".py:" not in name:
         raise ValueError(
             f"There is no study {name!r}.{near_miss(name, BUILT_IN)}\n"
@@ -67,15 +82,15 @@ def as_study(candidate: Any) -> Study:
             f"A {type(candidate).__name__} is not a study. Give a name, a config file, or a "
             "function of a key and a grid point."
         )
-    return Study(candidate)
+    # The engine compiles the trial itself, and a point is no argument for a jitted function.
+    jitted = isinstance(candidate, jax.stages.Wrapped)
+    return Study(getattr(candidate, "__wrapped__", candidate) if jitted else candidate)
 
 
 def _given_keys(source: str) -> tuple[dict[str, Any], Path]:
     """The keys that the source gives, and the folder that a study's file is relative to."""
     path = Path(source)
-    if source not in BUILT_IN and path.is_file():
-        if path.suffix == ".py":
-            raise ValueError(f"Say which function of {source} is the study, as {source}:name.")
+    if source not in BUILT_IN and path.suffix != ".py" and path.is_file():
         return read_toml(path), path.parent
     if path.suffix == ".toml":
         raise ValueError(f"There is no config file {source}. Check the path.")
@@ -86,9 +101,13 @@ def _run_file(path: Path, dtype: str) -> dict[str, Any]:
     if not path.is_file():
         raise ValueError(f"There is no file {path}. A study's path is relative to its config.")
     sys.path.insert(0, str(path.parent))
+    imported = set(sys.modules)
     try:
-        # No module is left behind, so a cluster receives the code itself and needs no copy of it.
+        # A cluster receives the code itself, and that of the files beside it that it imports.
         with precision(dtype), blaming_the_study():
             return runpy.run_path(str(path), run_name="user_study")
     finally:
         sys.path.remove(str(path.parent))
+        for name in sys.modules.keys() - imported:
+            if Path(getattr(sys.modules[name], "__file__", None) or "").parent == path.parent:
+                cloudpickle.register_pickle_by_value(sys.modules[name])
