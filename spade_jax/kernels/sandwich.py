@@ -75,6 +75,15 @@ def sandwich_meat(
     return matmul(scores.T, scores) * (rows / df if covariance == "hc1" else 1), df
 
 
+def default_lags(rows: int) -> int:
+    """Newey and West's (1994) rule of thumb for the lags of ``"hac"``.
+
+    >>> default_lags(100), default_lags(10_000)
+    (4, 11)
+    """
+    return min(int(4 * (rows / 100) ** (2 / 9)), rows - 1)
+
+
 def robust_split(factor: Factor, prior: Prior, sandwich: Sandwich | None) -> Split:
     """``split``, with the violation rescaled so that its F statistic is Wald's.
 
