@@ -16,6 +16,7 @@ from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import matmul, squared_norm
 from spade_jax.studies import oscillator, rivals
 from spade_jax.studies.cross_validation import ridge_path
+from spade_jax.studies.quadrature import quadrature
 from spade_jax.studies.sweep import error_sweep
 
 Method = Literal["free", "hard", "adaptive", "spade", "oracle", "soft_oracle", "cv", "bic"]
@@ -84,7 +85,7 @@ def mlp_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     dxdt = sample.derivatives(frame, truth)
     network = fit_mlp(weights_key, sample.states, dxdt, steps=point.mlp_steps)
     states, weights = (
-        jnp.asarray(array, float) for array in oscillator.quadrature(point.half_width, MLP_NODES)
+        jnp.asarray(array, float) for array in quadrature(point.half_width, MLP_NODES)
     )
     fitted = network(states.astype(np.float32)).astype(float)
     squares = squared_norm(fitted - oscillator.BASIS.field(truth)(states))

@@ -16,6 +16,7 @@ from pydantic import Field
 from spade_jax import features, kernels, priors
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import matmul
+from spade_jax.studies.quadrature import quadrature
 from spade_jax.studies.rows import noise_behind
 
 DEGREE = 3
@@ -93,13 +94,6 @@ def draw(key: PRNGKeyArray, point: mc.Point, frame: Frame) -> Sample:
 def design_at(states: Float[Array, "n 2"]) -> Float[Array, "2n p"]:
     """The design for the derivative of q at every state, and then that of p."""
     return jnp.kron(jnp.eye(2), BASIS(states))
-
-
-def quadrature(half_width: float, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """States and weights for a mean over the square, exact below degree ``2 * order``."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    states = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
-    return half_width * states, np.outer(weights, weights).ravel() / 4
 
 
 @cache

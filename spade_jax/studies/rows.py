@@ -13,6 +13,6 @@ def noise_behind(
 ) -> Float[Array, " n"]:
     """Noise on ``Phi`` that has this factor. After ``noise_factor`` it is white and normal."""
     fresh = mc.normal(key, (len(Phi),))
-    residual = fresh - matmul(Phi, kernels.free_fit(kernels.cholesky_factor(Phi, fresh)))
+    residual = fresh - matmul(Phi, kernels.free_fit(kernels.qr_factor(Phi, fresh)))
     scale = jnp.sqrt(factor.rss / squared_norm(residual))
     return matmul(Phi, kernels.free_fit(factor)) + scale * residual
