@@ -12,6 +12,7 @@ from spade_jax.cli.fit import fit
 from spade_jax.cli.plan import plan
 from spade_jax.cli.plot import plot
 from spade_jax.cli.replay import replay
+from spade_jax.cli.reproduce import reproduce
 from spade_jax.cli.run import run
 
 BAD_INPUT = 2
@@ -24,6 +25,7 @@ app = App(
     result_action="return_value",
 )
 app.command(run)
+app.command(reproduce)
 app.command(plot)
 app.command(replay)
 app.command(fit)

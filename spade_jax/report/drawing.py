@@ -10,6 +10,11 @@ from spade_jax.report import overview, style
 # It is used when the run has just these grid axes.
 OWN_FIGURES: dict[str, tuple[str, set[str]]] = {
     "prototype": ("prototype", {"delta"}),
+    "reservoir": ("calibration", {"delta"}),
+    "pendulum": ("calibration", {"gamma"}),
+    "duffing": ("duffing", {"gamma"}),
+    "selection": ("discovery", {"regime"}),
+    "subset": ("discovery", {"q"}),
 }
 
 

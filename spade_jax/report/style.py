@@ -10,6 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from spade_jax.montecarlo import Results
+
 
 class Look(NamedTuple):
     label: str
@@ -20,6 +22,7 @@ class Look(NamedTuple):
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, BLACK, GREY = "#CC79A7", "#56B4E9", "#000000", "#777777"
+WINE, OLIVE = "#882255", "#999933"  # Tol's, for the methods that outnumber them
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK, GREY)
 LINES = ("-", "--", ":", "-.")
 METHODS = {
@@ -33,8 +36,10 @@ METHODS = {
     "soft_oracle": Look("soft oracle", GREY, "-."),
     "cv": Look("cross-validation", PURPLE),
     "bic": Look("BIC", SKY),
-    "mlp": Look("MLP", PURPLE, "-."),
+    "mlp": Look("MLP", WINE, "-."),
+    "held_out": Look("held-out plug-in", OLIVE),
 }
+REJECTS = Look("test rejects", BLACK, "--")
 BAND = 1.96  # standard errors on each side: a 95% interval
 SETTINGS: Any = {
     "axes.grid": True,
@@ -84,6 +89,21 @@ def curve(axes: Axes, rows: pd.DataFrame, axis: str, look: Look, scale: Any = 1)
     style = {"color": look.colour, "linestyle": look.line, "marker": marker, "markersize": 3.5}
     axes.plot(x, mean, label=look.label, **style)  # type: ignore[arg-type]
     axes.fill_between(x, mean - margin, mean + margin, color=look.colour, alpha=0.2, linewidth=0)
+
+
+def method_curves(
+    axes: Axes, results: Results, metric: str, wanted: Sequence[str], scale: Any = 1
+) -> None:
+    """A curve along the run's one axis for each method that ``methods_of`` gives."""
+    (axis,) = results.config.grid
+    for method in methods_of(results, metric, wanted):
+        curve(axes, results.select(metric, method), axis, look_of(method), scale)
+
+
+def methods_of(results: Results, metric: str, wanted: Sequence[str]) -> list[str]:
+    """Those of the wanted methods that the run has; if it has none of them, all that it has."""
+    present = results.select(metric)["method"].unique().tolist()
+    return [method for method in wanted if method in present] or present
 
 
 def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:

@@ -1,0 +1,76 @@
+"""Every study of the paper in one folder, with the figures, tables and comparison beside them."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from spade_jax import simulate
+from spade_jax.montecarlo import Results
+from spade_jax.report import paper
+from spade_jax.studies import PAPER
+from spade_jax.studies.cost import Cost, measure_cost
+from spade_jax.studies.lookup import resolve
+
+COST = "cost.json"
+# These leave the protocol as it is, so runs that differ in them can be compared with the paper.
+EXTENT = ("replications", "seed", "dtype", "target_se", "mlp_replications")
+
+
+def run_studies(
+    out: Path, changes: Mapping[str, int], overwrite: bool = False, **options: Any
+) -> Iterator[Results]:
+    """Run or resume each study in ``out / NAME``, with those ``changes`` that are keys of its own.
+
+    ``options`` go to ``run``.
+    """
+    for key in ("replications", "mlp_replications"):
+        if changes.get(key) == 1:
+            raise ValueError(f"'{key}' is 1, which gives no standard error. Ask for 2 or more.")
+    paper.check_unclaimed(out)
+    own = {name: {k: v for k, v in changes.items() if k in _protocol(name)} for name in PAPER}
+    # A bad value for the last study is refused before the first begins.
+    configs = {name: resolve(name, own[name])[1] for name in PAPER}
+    for name in PAPER:
+        yield simulate.run(name, out / name, settings=own[name], overwrite=overwrite, **options)
+    if overwrite or not (out / COST).exists():
+        device = None if options.get("scheduler") else options.get("device")
+        cost = measure_cost(configs["prototype"].settings, device)
+        (out / COST).write_text(json.dumps(cost._asdict()) + "\n")
+
+
+def is_reproduction(folder: Path) -> bool:
+    """Whether the folder holds runs of the paper's studies, and is no run itself."""
+    return not (folder / "run.json").exists() and any((folder / name).is_dir() for name in PAPER)
+
+
+def report(folder: Path) -> list[Path]:
+    """Write the figures, tables and comparison from the stored runs, and list the files."""
+    needed = [*(Path(name, "results.csv") for name in PAPER), Path(COST)]
+    if missing := [str(path) for path in needed if not (folder / path).is_file()]:
+        raise ValueError(
+            f"{folder} lacks {', '.join(missing)}.\n"
+            f"Run spade-jax reproduce --out {folder} to finish it, or plot one study's folder."
+        )
+    runs = {name: simulate.load(folder / name) for name in PAPER}
+    for name, results in runs.items():
+        stored, protocol = results.config.flat(), _protocol(name)
+        if changed := [k for k in protocol if k not in EXTENT and stored.get(k) != protocol[k]]:
+            raise ValueError(
+                f"The run in {folder / name} has another {changed[0]!r} than the study's config, "
+                "so it cannot be compared with the paper.\nPlot that folder alone, or reproduce "
+                "with --overwrite."
+            )
+    return paper.write(runs, _stored_cost(folder / COST), folder)
+
+
+def _protocol(name: str) -> dict[str, Any]:
+    return resolve(name, {})[1].flat()
+
+
+def _stored_cost(path: Path) -> Cost:
+    try:
+        stored = json.loads(path.read_bytes())
+        return Cost(float(stored["spade"]), float(stored["cv"]), str(stored["device"]))
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged. Delete it, and run reproduce again.") from error
