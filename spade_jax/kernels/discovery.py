@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from spade_jax.kernels.distribution import f_p_value
+from spade_jax.kernels.distribution import check_level, f_p_value
 from spade_jax.kernels.factor import Factor, free_fit
 from spade_jax.kernels.ftest import f_statistic
 from spade_jax.kernels.linalg import (
@@ -66,7 +66,8 @@ def discover_from_splits(
     weights = jnp.where(relaxed, stein_weight(statistics), 0)
     theta, consistent = partial_structure(factor, laws, weights)
     status = jnp.maximum(status, flag(~consistent, Status.SINGULAR))
-    return Discovery(nan_if_failed(theta, status), relaxed, statistics, p_values, weights, status)
+    theta, weights = nan_if_failed(theta, status), nan_if_failed(weights, status)
+    return Discovery(theta, relaxed, statistics, p_values, weights, status)
 
 
 def step_up(
@@ -79,6 +80,7 @@ def step_up(
     """
     if method not in ("bh", "by"):
         raise ValueError(f"method is {method!r}. Choose 'bh', or 'by' for arbitrary dependence.")
+    check_level(q, "q")
     p_values = jnp.asarray(p_values)
     count = len(p_values)
     dependence = sum(1 / rank for rank in range(1, count + 1)) if method == "by" else 1

@@ -24,13 +24,16 @@ def f_p_value(f_statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> F
     """
     f_statistic = jnp.asarray(f_statistic, jnp.result_type(f_statistic, float))
     a, b = (jnp.asarray(df, f_statistic.dtype) / 2 for df in (df_den, df_num))
-    interior = (f_statistic > 0) & (f_statistic < jnp.inf) & (b > 0)
+    # Beyond this, a product with the degrees of freedom could overflow.
+    limits = jnp.finfo(f_statistic.dtype)
+    endless = f_statistic > limits.max * limits.eps
+    interior = (f_statistic > 0) & ~endless & (b > 0)
     odds, a, b = jnp.broadcast_arrays(jnp.where(interior, f_statistic, 1) * (b / a), a, b)
     if isinstance(df_num, int) and df_num % 2 == 0 and 0 < df_num <= 2 * LONGEST_SERIES:
         tail = _finite_series(odds, a, df_num // 2)
     else:
         tail = _beta_tail(jnp.where(interior, odds, 1), a, jnp.where(interior, b, 1))
-    edge = jnp.where(f_statistic == jnp.inf, 0, jnp.ones_like(f_statistic))
+    edge = jnp.where(endless, 0, jnp.ones_like(f_statistic))
     return jnp.where(interior, tail, jnp.where(jnp.isnan(f_statistic), jnp.nan, edge))
 
 
@@ -60,6 +63,12 @@ def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[
 def is_static(*values: Any) -> bool:
     """Whether every value is known while tracing."""
     return not any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def check_level(level: Any, name: str) -> None:
+    """Refuse an error rate outside (0, 1), if it is known while tracing."""
+    if is_static(level) and not 0 < float(level) < 1:
+        raise ValueError(f"{name} is {level}. It must lie strictly between 0 and 1, such as 0.05.")
 
 
 def _static_critical(alpha: Any, df_num: Any, df_den: Any) -> np.ndarray:

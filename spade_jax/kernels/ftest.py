@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from spade_jax.kernels.distribution import f_critical, f_p_value, is_static
+from spade_jax.kernels.distribution import check_level, f_critical, f_p_value, is_static
 from spade_jax.kernels.linalg import safe_reciprocal, squared_norm
 from spade_jax.kernels.projection import Split
 
@@ -34,9 +34,8 @@ def is_noise_free(parts: Split) -> Bool[Array, ""]:
 
 def rejects(statistic: Float[Array, ""], df_num: Any, df_den: Any, alpha: ArrayLike) -> Array:
     """Whether the test rejects at level ``alpha``."""
+    check_level(alpha, "alpha")
     if not is_static(alpha, df_num, df_den):
         return f_p_value(statistic, df_num, df_den) < jnp.asarray(alpha, statistic.dtype)
-    if not 0 < float(alpha) < 1:  # type: ignore[arg-type]
-        raise ValueError(f"alpha is {alpha}. It must lie strictly between 0 and 1, such as 0.05.")
     # One comparison with a constant is far cheaper than a p-value.
     return statistic > f_critical(alpha, max(df_num, 1), df_den).astype(statistic.dtype)

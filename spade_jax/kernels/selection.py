@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from spade_jax.kernels.distribution import check_level
 from spade_jax.kernels.factor import Factor
 from spade_jax.kernels.ftest import f_statistic
 from spade_jax.kernels.gate import decide
@@ -45,6 +46,7 @@ def select_from_splits(chain: Sequence[Split], alpha: ArrayLike = 0.05) -> Selec
     """``select`` from the splits of one factor, whose violations share their coordinates."""
     if not chain:
         raise ValueError("The chain is empty. Give at least one prior.")
+    check_level(alpha, "alpha")
     tests = [decide(parts, alpha / (len(chain) + 1)) for parts in chain]
     last = chain[-1]
     free = last._replace(hard=last.free, violation=jnp.zeros_like(last.violation), df_num=0)

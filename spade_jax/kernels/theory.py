@@ -4,11 +4,14 @@
 is what noise adds to it, ``sigma2 * tr C``: about ``m * sigma2 / n`` for an isotropic design.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels.distribution import f_critical, f_p_value
+from spade_jax.kernels.distribution import f_critical, f_p_value, is_static
 from spade_jax.kernels.linalg import safe_reciprocal
 
 # Poisson terms summed on each side of the mode.
@@ -28,6 +31,11 @@ def gaussian_risks(
     delta: ArrayLike, sigma: ArrayLike, rows: int, size: int, kept: int
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Exact risks of the free and the hard fit for a standard normal design with n > p + 1."""
+    if is_static(rows, size) and np.any(rows <= size + 1):
+        raise ValueError(
+            f"With {rows} rows for {size} coefficients the free fit has no finite risk.\n"
+            "Use rows > size + 1."
+        )
     delta2, sigma2 = jnp.square(delta), jnp.square(sigma)
     hard = delta2 + (sigma2 + delta2) * (kept / (rows - kept - 1))
     return jnp.broadcast_to(sigma2 * (size / (rows - size - 1)), hard.shape), hard
@@ -70,7 +78,7 @@ def oracle_bound(
 
 def power(
     noncentrality: ArrayLike, df_num: int, df_den: int, alpha: ArrayLike = 0.05
-) -> Float[Array, ""]:
+) -> Float[Array, "..."]:
     """The chance of rejecting, where ``noncentrality`` is the whitened violation squared / sigma2.
 
     >>> round(float(power(0.0, 10, 64)), 3)
@@ -78,6 +86,11 @@ def power(
     """
     mean = jnp.asarray(noncentrality, jnp.result_type(noncentrality, float)) / 2
     critical = f_critical(alpha, df_num, df_den).astype(mean.dtype)
+    mixture = partial(_poisson_mixture, df_num=df_num, df_den=df_den)
+    return jnp.vectorize(mixture)(*jnp.broadcast_arrays(mean, critical))
+
+
+def _poisson_mixture(mean: Array, critical: Array, df_num: int, df_den: int) -> Array:
     # A noncentral F is a Poisson mixture of central ones. Where the Poisson is wide it is also
     # smooth, so every stride-th term gives the same average.
     centre = jnp.floor(lax.stop_gradient(mean))
