@@ -1,5 +1,6 @@
 """Least squares, reduced to the one factor that every decision needs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from spade_jax.kernels.linalg import (
     cholesky,
     condition,
+    diagonal,
     matmul,
     orthogonalise,
-    solve_lower,
+    probe,
     solve_upper,
     squared_norm,
 )
@@ -43,11 +45,9 @@ def cholesky_factor(
     ([2.0], 4.0)
     """
     Phi, z, rows = _prepared(Phi, z, mask)
-    lower, whitened = _factor_moments(matmul(Phi.T, Phi), matmul(z, Phi))
-    theta = solve_upper(lower.T, whitened)
+    gram, moment = matmul(Phi.T, Phi), matmul(z, Phi)
     # z.z - w.w would cancel when the noise is small beside the signal.
-    rss = squared_norm(z - matmul(Phi, theta))
-    return _assessed(lower, whitened, rss, rows, theta, squared=True)
+    return _from_moments(gram, moment, rows, lambda _, theta: squared_norm(z - matmul(Phi, theta)))
 
 
 def gram_factor(
@@ -57,10 +57,8 @@ def gram_factor(
 
     The residual is a difference of squares, so a signal far above the noise is ``INACCURATE``.
     """
-    lower, whitened = _factor_moments(gram, moment)
-    rss = jnp.maximum(total - squared_norm(whitened), 0)
-    factor = _assessed(lower, whitened, rss, rows, solve_upper(lower.T, whitened), squared=True)
-    cancelled = accuracy_status(jnp.finfo(rss.dtype).eps * total / rss) > 0
+    factor = _from_moments(gram, moment, rows, lambda w, _: jnp.maximum(total - squared_norm(w), 0))
+    cancelled = accuracy_status(jnp.finfo(gram.dtype).eps * total / factor.rss) > 0
     return factor._replace(status=jnp.maximum(factor.status, flag(cancelled, Status.INACCURATE)))
 
 
@@ -77,9 +75,7 @@ def qr_factor(
 def triangular_factor(triangle: Float[Array, "q q"], rows: Any) -> Factor:
     """The factor held in the ``R`` of any QR decomposition of ``[Phi, z]``."""
     upper = triangle[:-1] * jnp.where(jnp.diagonal(triangle)[:-1, None] < 0, -1, 1)
-    lower, whitened = upper[:, :-1].T, upper[:, -1]
-    theta = solve_upper(lower.T, whitened)
-    return _assessed(lower, whitened, triangle[-1, -1] ** 2, rows, theta, squared=False)
+    return _from_triangle(upper[:, :-1].T, upper[:, -1], triangle[-1, -1] ** 2, rows)
 
 
 def merge_factors(first: Factor, second: Factor) -> Factor:
@@ -102,12 +98,26 @@ def add_signal(factor: Factor, theta: Float[Array, " p"]) -> Factor:
     return factor._replace(whitened=factor.whitened + matmul(theta, factor.lower))
 
 
-def _factor_moments(gram: Array, moment: Array) -> tuple[Array, Array]:
+def _from_moments(
+    gram: Array, moment: Array, rows: Any, rss_of: Callable[[Array, Array], Array]
+) -> Factor:
     """Cholesky on columns of unit length, which keeps any choice of units in range."""
-    lengths = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
+    size = len(gram)
+    lengths = jnp.sqrt(jnp.where(diagonal(gram) == 0, 1, diagonal(gram)))
     inverse = 1 / lengths
-    lower = lengths[:, None] * cholesky(gram * inverse[:, None] * inverse[None, :])
-    return lower, solve_lower(lower, moment)
+    scaled = gram * inverse[:, None] * inverse[None, :]
+    solved = cholesky(jnp.column_stack([scaled, moment * inverse, probe(size, gram.dtype)]))
+    lower, whitened, once = lengths[:, None] * solved[:size], solved[size], solved[size + 1]
+    theta = solve_upper(lower.T, whitened)
+    kappa = condition(lower, lengths, once)
+    # The normal equations square the condition number.
+    return _assessed(lower, whitened, rss_of(whitened, theta), rows, theta * lengths, kappa, kappa)
+
+
+def _from_triangle(lower: Array, whitened: Array, rss: Array, rows: Any) -> Factor:
+    lengths = jnp.sqrt(lax.stop_gradient(squared_norm(lower)))
+    terms = solve_upper(lower.T, whitened) * lengths
+    return _assessed(lower, whitened, rss, rows, terms, condition(lower, lengths), 1)
 
 
 def _orthogonal_factor(Phi: Array, z: Array, earlier_rss: Array, rows: Any) -> Factor:
@@ -117,21 +127,18 @@ def _orthogonal_factor(Phi: Array, z: Array, earlier_rss: Array, rows: Any) -> F
     _, coordinates, remainders = orthogonalise(vectors, size, floor)
     lower, whitened = coordinates[:, :size].T, coordinates[:, size]
     rss = earlier_rss + squared_norm(remainders[size])
-    return _assessed(lower, whitened, rss, rows, solve_upper(lower.T, whitened), squared=False)
+    return _from_triangle(lower, whitened, rss, rows)
 
 
 def _assessed(
-    lower: Array, whitened: Array, rss: Array, rows: Any, theta: Array, squared: bool
+    lower: Array, whitened: Array, rss: Array, rows: Any, terms: Array, kappa: Array, growth: Any
 ) -> Factor:
-    """Attach the status and the rounding level; normal equations square the condition number."""
-    eps = jnp.finfo(rss.dtype).eps
-    kappa = condition(lower)
-    amplification = kappa if squared else 1
-    lengths2 = squared_norm(lower)
-    terms = jnp.sqrt(lax.stop_gradient(jnp.sum(theta**2 * lengths2)))
-    rounding = (16 + jnp.sqrt(jnp.asarray(rows, rss.dtype)) / 8) * eps * amplification * terms
-    not_finite = flag(~jnp.isfinite(rss + jnp.sum(lengths2)), Status.NOT_FINITE)
-    status = jnp.maximum(accuracy_status(eps * kappa * amplification), not_finite)
+    """Attach the status and the rounding level. ``terms`` are the lengths of the fitted terms."""
+    eps = jnp.finfo(rss.dtype).eps * growth
+    size2 = lax.stop_gradient(squared_norm(terms))
+    rounding = (16 + jnp.sqrt(jnp.asarray(rows, rss.dtype)) / 8) * eps * jnp.sqrt(size2)
+    not_finite = flag(~jnp.isfinite(rss + size2), Status.NOT_FINITE)
+    status = jnp.maximum(accuracy_status(eps * kappa), not_finite)
     return Factor(lower, whitened, rss, rows, rounding, status)
 
 

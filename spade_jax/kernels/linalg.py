@@ -4,11 +4,16 @@ Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool, and 
 kernels beside their own. Each routine is one loop, so compile time does not grow with the size.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
+
+SMALLEST_PANEL = 6
+Step = TypeVar("Step")
 
 
 def matmul(left: ArrayLike, right: ArrayLike) -> Array:
@@ -21,23 +26,41 @@ def squared_norm(vectors: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     return jnp.sum(vectors * vectors, axis=-1)
 
 
-def cholesky(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def cholesky(matrix: Float[Array, "p c"]) -> Float[Array, "c p"]:
     """The lower factor ``L`` of ``matrix = L @ L.T``.
 
-    A pivot lost to rounding gives a zero column, so a singular matrix yields no NaN.
+    Each column ``b`` beyond the square gives a further row, ``inv(L) @ b``, at little cost. A
+    pivot lost to rounding gives a zero column, so a singular matrix yields no NaN.
     """
     size = len(matrix)
-    tolerance = 4 * size * jnp.finfo(matrix.dtype).eps
+    floor = 4 * size * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+    panels, done = [matrix[:0]], 0
+    # A loop cannot shrink its operands, so each loop takes half of the rows that are left.
+    while len(matrix):
+        count = len(matrix) if len(matrix) < 2 * SMALLEST_PANEL else len(matrix) // 2
+        panel, matrix = eliminate(matrix, count, floor[done:])
+        panels.append(jnp.pad(panel, ((0, 0), (done, 0))))
+        done += count
+    # What the loops leave across the diagonal feeds nothing else, so it is masked only once.
+    return jnp.tril(jnp.concatenate(panels).T)
 
-    def add_row(upper: Array, j: Array) -> tuple[Array, None]:
-        row = _at(matrix, j) - matmul(_at(upper, j, axis=1), upper)
-        row *= _reciprocal_root(_at(row, j), tolerance * _at(_at(matrix, j), j))
-        return lax.dynamic_update_index_in_dim(upper, row, j, 0, allow_negative_indices=False), None
 
-    if not size:
-        return matrix
-    # What the loop leaves across the diagonal feeds nothing else, so it is masked only once.
-    return jnp.tril(lax.scan(add_row, jnp.zeros_like(matrix), jnp.arange(size))[0].T)
+def eliminate(
+    matrix: Float[Array, "p c"], count: int, floor: Float[Array, " p"]
+) -> tuple[Float[Array, "k c"], Float[Array, "q r"]]:
+    """The first ``count`` columns of ``cholesky`` as rows, unmasked, and the Schur complement."""
+
+    def pivot_row(remainder: Array, j: Array) -> Array:
+        row = _at(remainder, j)
+        return row * _reciprocal_root(_at(row, j), _at(floor, j))
+
+    remainder, rows = _deflate(matrix, count, pivot_row, lambda r: jnp.outer(r[: len(matrix)], r))
+    return rows, remainder[count:, count:]
+
+
+def diagonal(matrix: Float[Array, "p c"]) -> Float[Array, " p"]:
+    """The diagonal by a strided slice, which batches better than ``jnp.diagonal``'s gather."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [matrix.shape[1] + 1])
 
 
 def solve_lower(lower: Float[Array, "p p"], right: Float[Array, "*r p"]) -> Float[Array, "*r p"]:
@@ -55,12 +78,14 @@ def _substitute(columns: Array, right: Array, backwards: bool) -> Array:
     if not len(columns):
         return right
 
-    def eliminate(remainder: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+    def substitute(remainder: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         j, column = step
         unknown = _at(remainder, j, axis=-1) * safe_reciprocal(_at(column, j))
         return remainder - unknown[..., None] * jnp.broadcast_to(column, right.shape), unknown
 
-    _, unknowns = lax.scan(eliminate, right, (jnp.arange(len(columns)), columns), reverse=backwards)
+    _, unknowns = lax.scan(
+        substitute, right, (jnp.arange(len(columns)), columns), reverse=backwards
+    )
     return jnp.moveaxis(unknowns, 0, -1)
 
 
@@ -83,30 +108,53 @@ def orthogonalise(
     if not count:
         return Orthogonalised(vectors[:0], jnp.zeros((0, len(vectors)), vectors.dtype), vectors)
 
-    def remove(remainders: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+    def direction_of(remainders: Array, j: Array) -> tuple[Array, Array]:
         vector = _at(remainders, j)
         products = matmul(remainders, vector)
         scale = _reciprocal_root(_at(products, j), 0 if floor is None else _at(floor, j))
-        direction, coordinates = vector * scale, products * scale
-        return remainders - jnp.outer(coordinates, direction), (direction, coordinates)
+        return vector * scale, products * scale
 
-    remainders, (directions, coordinates) = lax.scan(remove, vectors, jnp.arange(count))
+    remainders, (directions, coordinates) = _deflate(
+        vectors, count, direction_of, lambda step: jnp.outer(step[1], step[0])
+    )
     return Orthogonalised(directions, jnp.triu(coordinates), remainders)
 
 
-def condition(lower: Float[Array, "p p"]) -> Float[Array, ""]:
-    """Estimate the condition number of a design from its factor, with columns of unit length.
+def _deflate(
+    matrix: Array, count: int, find: Callable[[Array, Array], Step], part: Callable[[Step], Array]
+) -> tuple[Array, Step]:
+    """Subtract ``part(find(matrix, j))`` for each ``j`` in turn. Returns the rest, and the finds."""
+
+    # Finding each step one turn early keeps its indexing out of the update, which then vectorises.
+    def turn(carry: tuple[Array, Step], following: Array) -> tuple[tuple[Array, Step], Step]:
+        remainder, step = carry
+        remainder -= part(step)
+        return (remainder, find(remainder, following)), step
+
+    followers = np.minimum(np.arange(1, count + 1, dtype=np.int32), count - 1)
+    (remainder, _), steps = lax.scan(turn, (matrix, find(matrix, jnp.int32(0))), followers)
+    return remainder, steps
+
+
+def probe(size: int, dtype: DTypeLike) -> Float[Array, " p"]:
+    """A fixed vector without a pattern, so that no likely direction is normal to it."""
+    return jnp.asarray(np.sin(np.arange(1, size + 1) ** 2), dtype)
+
+
+def condition(
+    lower: Float[Array, "p p"], lengths: Float[Array, " p"], once: Float[Array, " p"] | None = None
+) -> Float[Array, ""]:
+    """Estimate the condition number of a design from its factor, with its columns scaled to 1.
 
     Small pivots alone miss graded designs such as polynomials; a step of inverse iteration does
-    not. The estimate is infinite for a zero pivot.
+    not. ``once`` is its first half, if already at hand. The estimate is infinite for a zero pivot.
     """
-    lower = lax.stop_gradient(lower)
-    lengths = jnp.sqrt(squared_norm(lower))
-    irregular = jnp.sin(jnp.arange(1, len(lower) + 1, dtype=lower.dtype) ** 2)
-    once = solve_lower(lower, irregular * lengths)
+    lower, lengths, once = lax.stop_gradient((lower, lengths, once))
+    if once is None:
+        once = solve_lower(lower, probe(len(lower), lower.dtype) * lengths)
     twice = solve_upper(lower.T, once) * lengths
     growth = jnp.sqrt(squared_norm(twice) / squared_norm(once))
-    estimate = jnp.maximum(growth, jnp.max(lengths / jnp.diagonal(lower)))
+    estimate = jnp.maximum(growth, jnp.max(lengths / diagonal(lower)))
     return jnp.where(jnp.isnan(estimate), jnp.inf, estimate)
 
 

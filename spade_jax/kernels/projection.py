@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from spade_jax.kernels.factor import Factor, free_fit
 from spade_jax.kernels.linalg import (
+    diagonal,
     matmul,
     orthogonalise,
     safe_reciprocal,
@@ -56,7 +57,7 @@ def split(factor: Factor, prior: Prior) -> Split:
     weights = solve_upper(coordinates[:, :kept], coordinates[:, kept])
     hard = prior.offset + matmul(prior.basis, weights) if prior.codimension else free
     # A basis that is nearly dependent in the data's units loses digits here.
-    loss = lax.stop_gradient(jnp.sqrt(squared_norm(directions)) / jnp.diagonal(coordinates))
+    loss = lax.stop_gradient(jnp.sqrt(squared_norm(directions)) / diagonal(coordinates))
     status = accuracy_status(jnp.finfo(free.dtype).eps * jnp.max(loss, initial=1))
     factor = factor._replace(status=jnp.maximum(factor.status, status))
     return _with_noise(factor, free, hard, remainders[kept], prior.codimension)

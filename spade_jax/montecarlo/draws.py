@@ -1,8 +1,9 @@
 """Random numbers in plain arithmetic, which XLA fuses and vectorises.
 
-The bits are Threefry's, as in ``jax.random``. Only the route from bits to numbers differs: JAX
-runs the hash as a loop on a CPU, and its float64 logarithm and its chi-square are not vectorised.
-Every sampler is exact in distribution, up to the rounding of its floating type.
+Keys are split by Threefry, as in ``jax.random``. A key's float64 numbers come from SplitMix64
+(Steele, Lea and Flood, 2014), which costs a tenth as much; its float32 numbers come from Threefry,
+since JAX has no 64-bit integers in that mode. Every sampler is exact in distribution, up to the
+rounding of its floating type.
 """
 
 import math
@@ -11,16 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt64
 
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 KEY_PARITY = 0x1BD11BDA
+GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 Shape = tuple[int, ...]
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
     """Independent keys, the same as those of ``jax.random.split``."""
-    return [derive(key, 0, index) for index in range(count)]
+    return list(derive(key, 0, np.arange(count)))
 
 
 def derive(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> PRNGKeyArray:
@@ -33,8 +35,7 @@ def uniform(
     key: PRNGKeyArray, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0
 ) -> Float[Array, "..."]:
     """Uniform numbers between ``low`` and ``high``, in JAX's default floating type."""
-    unit = lax.optimization_barrier(_unit(key, 0, _counters(math.prod(shape))))
-    return low + (high - low) * unit.reshape(shape)
+    return low + (high - low) * lax.optimization_barrier(_unit(key, 0, shape))
 
 
 def normal(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
@@ -43,18 +44,17 @@ def normal(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
     >>> normal(jax.random.key(0), (2, 3)).shape
     (2, 3)
     """
-    return _normals(key, 0, math.prod(shape)).reshape(shape)
+    return _normals(key, 0, tuple(shape))
 
 
 def chisquare(key: PRNGKeyArray, df: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-    """One chi-square number per entry of ``df``, each at least 1, by Marsaglia and Tsang's method."""
+    """A chi-square number per entry of ``df``, each 1 or more, by Marsaglia and Tsang's method."""
     degrees = np.ravel(df)
     if not (degrees >= 1).all():
         raise ValueError(f"df is {df}. Degrees of freedom must be at least 1.")
     # The method needs a gamma shape of 1 or more; below that, draw at shape + 1 and scale down.
     boosted = degrees < 2
     offset = jnp.asarray(degrees / 2 + boosted - 1 / 3, float)
-    counters = _counters(len(degrees))
 
     def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, gamma = state
@@ -63,41 +63,64 @@ def chisquare(key: PRNGKeyArray, df: Float[ArrayLike, "*shape"]) -> Float[Array,
     first = _gamma_candidates(key, jnp.uint32(1), offset)
     _, gamma = lax.while_loop(lambda state: (state[1] <= 0).any(), retry, (jnp.uint32(2), first))
     if boosted.any():
-        gamma *= _unit(key, 0, counters) ** jnp.asarray(2 / degrees * boosted, float)
+        gamma *= _unit(key, 0, degrees.shape) ** jnp.asarray(2 / degrees * boosted, float)
     return 2 * gamma.reshape(np.shape(df))
 
 
 def _gamma_candidates(key: PRNGKeyArray, attempt: Array, offset: Array) -> Array:
     """Gamma numbers of shape ``offset + 1/3``, with zero for a rejected candidate."""
-    x = _normals(key, 4 * attempt, len(offset))
+    x = _normals(key, 4 * attempt, offset.shape)
     root = 1 + x * lax.rsqrt(9 * offset)
     cube = jnp.where(root > 0, root, 1) ** 3
     threshold = x * x / 2 + offset * (1 - cube + _log(cube))
-    accepted = (root > 0) & (_log(_unit(key, 4 * attempt + 2, _counters(len(offset)))) < threshold)
+    accepted = (root > 0) & (_log(_unit(key, 4 * attempt + 2, offset.shape)) < threshold)
     return jnp.where(accepted, offset * cube, 0)
 
 
-def _normals(key: PRNGKeyArray, stream: ArrayLike, count: int) -> Array:
-    counters = _counters((count + 1) // 2)
-    radius = jnp.sqrt(-2 * _log(_unit(key, stream, counters)))
-    turn = 2 * _unit(key, stream + 1, counters) - 1  # the angle, in half turns
-    # Without the barriers, fusion would hash again for every use of a number.
-    radius, turn = lax.optimization_barrier((radius, turn))
+def _normals(key: PRNGKeyArray, stream: ArrayLike, shape: Shape) -> Array:
+    # Numbers come in pairs. Halving an axis, not the flat array, spares a pass to reshape it.
+    padded = shape or (1,)
+    axis = next((axis for axis, length in enumerate(padded) if length % 2 == 0), 0)
+    before, half, after = padded[:axis], (padded[axis] + 1) // 2, padded[axis + 1 :]
+    halved = (*before, 1, half, *after)
+    # Without the barriers, fusion would compute a number again for every use of it.
+    unit = lax.optimization_barrier(_unit(key, stream, halved))
+    radius = lax.optimization_barrier(jnp.sqrt(-2 * _log(unit)))
+    turn = 2 * _unit(key, stream + 1, halved) - 1  # the angle, in half turns
+    if turn.dtype == jnp.float32:
+        turn = lax.optimization_barrier(turn)
     quarter = 0.5 - abs(turn)
     folded = jnp.where(turn < 0, abs(quarter) - 0.5, 0.5 - abs(quarter))
-    is_cosine = jnp.arange(2)[:, None] == 0
-    pairs = radius[None] * _sin_pi(jnp.where(is_cosine, quarter[None], folded[None]))
-    return lax.optimization_barrier(pairs).ravel()[:count]
+    is_cosine = lax.broadcasted_iota(jnp.int32, (*before, 2, half, *after), axis) == 0
+    pairs = lax.optimization_barrier(radius * _sin_pi(jnp.where(is_cosine, quarter, folded)))
+    joined = pairs.reshape(*before, 2 * half, *after)
+    return lax.slice_in_dim(joined, 0, padded[axis], axis=axis).reshape(shape)
 
 
-def _unit(key: PRNGKeyArray, stream: ArrayLike, counters: Array) -> Array:
+def _unit(key: PRNGKeyArray, stream: ArrayLike, shape: Shape) -> Array:
     """Uniform numbers strictly between 0 and 1."""
-    high, low = _threefry(key, stream, counters)
     if jnp.result_type(float) == jnp.float32:
+        bits, _ = _threefry(
+            key, stream, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        )
         # Converting all 32 bits keeps small values fine-grained, and they make the normal's tails.
-        return jnp.minimum((high.astype(float) + 0.5) * 2.0**-32, 1 - 2.0**-24)
-    mantissa = (high.astype(jnp.uint64) << 20) | (low >> 12).astype(jnp.uint64)
+        return jnp.minimum((bits.astype(float) + 0.5) * 2.0**-32, 1 - 2.0**-24)
+    high, low = jax.random.key_data(key).astype(jnp.uint64)
+    seed = _mixed(_mixed((high << 32) | low) + GOLDEN_GAMMA * jnp.asarray(stream, jnp.uint64))
+    mantissa = splitmix64(lax.optimization_barrier(seed), shape) >> 12
     return lax.bitcast_convert_type(mantissa | (1023 << 52), jnp.float64) - (1 - 2.0**-53)
+
+
+def splitmix64(seed: UInt64[Array, ""], shape: Shape) -> UInt64[Array, "..."]:
+    """The first outputs of SplitMix64 from this seed."""
+    steps = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint64).reshape(shape)
+    return _mixed(seed + GOLDEN_GAMMA * steps)
+
+
+def _mixed(state: Array) -> Array:
+    state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> 27)) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> 31)
 
 
 def _threefry(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> tuple[Array, Array]:
@@ -111,10 +134,6 @@ def _threefry(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> tuple[Array
             y = ((y << rotation) | (y >> (32 - rotation))) ^ x
         x, y = x + schedule[group % 3], y + (schedule[(group + 1) % 3] + group)
     return x, y
-
-
-def _counters(count: int) -> UInt32[Array, " count"]:
-    return jnp.arange(count, dtype=jnp.uint32)
 
 
 def _log(x: Array) -> Array:

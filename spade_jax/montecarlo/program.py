@@ -21,11 +21,14 @@ from spade_jax.montecarlo.moments import Moments, block_moments
 from spade_jax.montecarlo.sizing import choose_sizes
 from spade_jax.montecarlo.study import Label, Point, blaming_the_study, labelled_numbers
 
+UNWANTED_PASSES = [
+    "cse_barrier_expander",  # drops optimization barriers before fusion, where they matter
+    "cpu-parallel-task-assigner",  # splits loops over cores that have blocks of their own
+    "small-while-loop-hoisting",  # aborts the process on a barrier in a small loop
+]
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # The first pass would drop optimization barriers before fusion, which is where they matter.
-    # The second would split loops over cores that are already busy with blocks of their own.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": ",".join(UNWANTED_PASSES),
 }
 PROGRAMS_KEPT = 128
 _executables: dict[tuple[str, Any], Any] = {}

@@ -18,7 +18,8 @@ def gaussian_rows(
 ) -> tuple[Float[Array, "n p"], Float[Array, " n"]]:
     """A standard normal design, and noise of standard deviation ``sigma``."""
     design_key, noise_key = draws.split(key)
-    return draws.normal(design_key, (rows, size)), sigma * draws.normal(noise_key, (rows,))
+    # Drawn by columns, the design is already laid out for its Gram matrix.
+    return draws.normal(design_key, (size, rows)).T, sigma * draws.normal(noise_key, (rows,))
 
 
 def gaussian_factor(key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 1.0) -> Factor:

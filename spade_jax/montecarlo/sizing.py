@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from spade_jax.kernels.lanes import calls_lapack
+from spade_jax.kernels.lanes import calls_lapack, live_equations
 
 
 class Budget(NamedTuple):
@@ -23,8 +23,8 @@ CPU = Budget(largest_array=2**20, widest_block=128, chunk_work=2e9)
 ACCELERATOR = Budget(largest_array=2**27, widest_block=2**16, chunk_work=2e11)
 # Float32 counts exactly up to 2**24, and the host adds the chunks in float64.
 LONGEST_CHUNK = 2**20
-# With fewer lanes than this, vectorising across replications loses to vectorising within one.
-FEWEST_LANES = 16
+# LLVM unrolls a loop over fewer lanes than this, and then fails to vectorise it.
+FEWEST_LANES = 64
 
 
 class Sizes(NamedTuple):
@@ -51,7 +51,7 @@ def choose_sizes(replication: Jaxpr, platform: str) -> Sizes:
 def _cost(jaxpr: Jaxpr) -> tuple[float, int]:
     """A rough count of the elements computed, and the bytes of the largest array."""
     work, largest = 1.0, 1
-    for equation in jaxpr.eqns:
+    for equation in live_equations(jaxpr):
         outputs: list[Any] = [v.aval for v in equation.outvars if hasattr(v.aval, "shape")]
         largest = max([largest, *(aval.size * aval.dtype.itemsize for aval in outputs)])
         elements = sum(aval.size for aval in outputs)
