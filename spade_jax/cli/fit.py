@@ -6,6 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from spade_jax.cli.deciding import Covariance, DecisionOptions, OutputOptions
+from spade_jax.cli.run import use_compile_cache
 from spade_jax.cli.tables import TableOptions, read_table
 
 Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
@@ -47,6 +48,7 @@ def fit(
     from spade_jax.decisions import fit_table
 
     output.check()
+    use_compile_cache()
     result = fit_table(
         read_table(file, reading),
         response,

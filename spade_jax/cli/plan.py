@@ -7,6 +7,7 @@ from cyclopts import Parameter
 
 from spade_jax.cli.deciding import OutputOptions, named_prior
 from spade_jax.cli.fit import Text
+from spade_jax.cli.run import use_compile_cache
 from spade_jax.cli.tables import TableOptions, read_table
 
 
@@ -58,6 +59,7 @@ def plan(
     from spade_jax.decisions.tables import regression
 
     output.check()
+    use_compile_cache()
     Phi, z, options = regression(read_table(file, reading), response, terms, weights)
     found = decisions.plan(
         Phi,

@@ -67,6 +67,7 @@ def _equation(weights: np.ndarray, names: Sequence[str]) -> str:
     sides: tuple[list[str], list[str]] = ([], [])
     for weight, name in zip(weights / weights[0], names, strict=True):
         multiple = f"{abs(weight):.6g}"
-        product = multiple if name == "1" else f"{multiple}*{f'({name})' if ' ' in name else name}"
-        sides[int(weight < 0)].append(name if multiple == "1" else product)
+        term = f"({name})" if " + " in name or " - " in name else name
+        product = multiple if name == "1" else f"{multiple}*{term}"
+        sides[int(weight < 0)].append(term if multiple == "1" else product)
     return " = ".join(" + ".join(side) or "0" for side in sides)

@@ -49,13 +49,14 @@ class Residuals:
         design = _unit(self.sample_design * self.sample_root_weights[:, None])
         leverage = np.sum(np.linalg.qr(design)[0] ** 2, axis=1)
         usable = leverage < 1 - 1e-8
+        # A cause with a few huge values would hang the test on the residuals of those rows.
+        tamed = [np.log(leverage + leverage.mean()), np.log(self.sample_root_weights)]
         p_values = []
         for response in self._noisy:
-            squares = _unit(self.values[self.sample, response])[usable] ** 2 / (
-                1 - leverage[usable]
-            )
+            values = _unit(self.values[self.sample, response])[usable]
+            squares = values**2 / (1 - leverage[usable])
             fitted = _unit(self.fitted[self.sample, response])
-            shape = [fitted, (fitted - fitted.mean()) ** 2, leverage, self.sample_root_weights]
+            shape = [fitted, (fitted - fitted.mean()) ** 2, *tamed]
             for causes in self.sample_design, np.column_stack(shape):
                 p_values.append(_koenker(squares, causes[usable]))
         smallest = min(p_values, default=1.0) * len(p_values)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg
 
 from spade_jax.decisions.laws import Law
 from spade_jax.decisions.noncentral import noncentrality_interval
 from spade_jax.decisions.problem import Problem
+from spade_jax.decisions.reduction import inverse_upper
 from spade_jax.kernels import Prior
 
 
@@ -71,7 +71,7 @@ def standard_errors(problem: Problem, prior: Prior) -> tuple[np.ndarray, np.ndar
     """
     lower, whitened = np.asarray(problem.factor.lower), np.asarray(problem.factor.whitened)
     directions, upper = np.linalg.qr(lower.T @ prior.basis)
-    gain = prior.basis @ linalg.solve_triangular(upper, directions.T)
+    gain = prior.basis @ inverse_upper(upper) @ directions.T
     root = _noise_root(problem)
     if problem.sandwich is None and not problem.residuals.exact.all():
         response = whitened - prior.offset @ lower
@@ -83,9 +83,8 @@ def standard_errors(problem: Problem, prior: Prior) -> tuple[np.ndarray, np.ndar
 
 def gap_per_noise(problem: Problem, law: Law) -> Float[np.ndarray, " equations"]:
     """The standard error of each equation's gap under classical noise of one ``problem.unit``."""
-    rows = law.rows / problem.scale
-    reach = linalg.solve_triangular(problem.factor.lower, rows.T, lower=True)
-    return np.hypot.reduce(reach, initial=0)
+    reach = law.rows / problem.scale @ inverse_upper(problem.factor.lower.T)
+    return np.hypot.reduce(reach, axis=1, initial=0)
 
 
 def _violation(problem: Problem, law: Law, test: Any) -> Violation:
@@ -130,4 +129,4 @@ def _noise_root(problem: Problem) -> Float[np.ndarray, "p p"]:
 
 def _error_root(problem: Problem) -> Float[np.ndarray, "p p"]:
     """A square root of the free fit's covariance, in the kernels' units."""
-    return linalg.solve_triangular(problem.factor.lower.T, _noise_root(problem))
+    return inverse_upper(problem.factor.lower.T) @ _noise_root(problem)

@@ -3,18 +3,17 @@
 from numbers import Integral
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import linalg
+from jaxtyping import Bool, Float, Int
 
+from spade_jax.decisions.compiling import quick_jit
 from spade_jax.decisions.inputs import checked_choice, require_one_per_row
-from spade_jax.decisions.reduction import Rows
-from spade_jax.kernels.sandwich import COVARIANCES, Sandwich, sandwich_meat
+from spade_jax.decisions.reduction import Rows, inverse_upper
+from spade_jax.kernels.sandwich import COVARIANCES, Sandwich, default_lags, sandwich_meat
 
 LARGEST_LEVERAGE = 1 - 1e-10
 
-_meat = jax.jit(sandwich_meat, static_argnames="covariance")
+_meat = quick_jit(sandwich_meat, "covariance")
 
 
 class Noise(NamedTuple):
@@ -55,17 +54,12 @@ def checked_noise(covariance: str, lags: Any, clusters: Any, used: np.ndarray) -
     )
 
 
-def default_lags(rows: int) -> int:
-    """Newey and West's (1994) rule of thumb.
-
-    >>> default_lags(100), default_lags(10_000)
-    (4, 11)
-    """
-    return min(int(4 * (rows / 100) ** (2 / 9)), rows - 1)
-
-
 def estimate_sandwich(
-    noise: Noise, rows: Rows, upper: Float[np.ndarray, "q q"], residuals: Float[np.ndarray, "n r"]
+    noise: Noise,
+    rows: Rows,
+    upper: Float[np.ndarray, "q q"],
+    residuals: Float[np.ndarray, "n r"],
+    exact: Bool[np.ndarray, " r"],
 ) -> Sandwich | None:
     """The covariance of the whitened fit, or None where the plain F test applies."""
     (count, responses), size = residuals.shape, len(upper)
@@ -75,20 +69,21 @@ def estimate_sandwich(
     # Rows of zeros change nothing, and let similar sizes share one compiled program.
     granule = max(256, 2 ** (count.bit_length() - 3))
     spare = -count % granule
-    design = np.zeros((count + spare, size))
+    design, whitening = np.zeros((count + spare, size)), inverse_upper(upper)
     for part, chunk, _ in rows.chunks():
-        design[:count][part] = linalg.solve_triangular(upper, chunk.T, trans="T").T
+        design[:count][part] = chunk @ whitening
     if noise.covariance in ("hc2", "hc3"):
         _require_no_lone_row(np.einsum("ij,ij->i", design, design), noise.covariance)
     meat, df = _meat(
         design,
-        np.pad(residuals, ((0, spare), (0, 0))),
-        noise.covariance,
+        np.pad(residuals * ~exact, ((0, spare), (0, 0))),
+        covariance=noise.covariance,
         rows=count,
         lags=noise.lags or 0,
         clusters=None if noise.clusters is None else np.pad(noise.clusters, (0, spare)),
     )
-    variances, directions = np.linalg.eigh(np.asarray(meat))
+    # An exact response is in units of its rounding error, of which its residuals show only a part.
+    variances, directions = np.linalg.eigh(meat + np.diag(np.repeat(exact, size)))
     estimate: Any = directions * np.sqrt(np.maximum(variances, 0)), np.array([float(df)])
     return Sandwich(*estimate)
 

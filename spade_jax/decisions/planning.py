@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -93,9 +92,8 @@ def plan(
     alpha, power = checked_level(alpha, "alpha"), checked_level(power, "power", 0.8)
     if power <= alpha:
         raise ValueError(f"power is {power:g}, which chance alone reaches. Set it above alpha.")
-    with jax.enable_x64(True):
-        response = np.zeros(real_array(Phi, "Phi").shape[:1]) if z is None else z
-        problem = prepare(Phi, response, [prior], weights=weights, names=names)
+    response = np.zeros(real_array(Phi, "Phi").shape[:1]) if z is None else z
+    problem = prepare(Phi, response, [prior], weights=weights, names=names)
     sigma, source = _sigma(problem, sigma, has_pilot=z is not None)
     law = problem.law(prior)
     rows, size, count = len(problem.residuals.values), law.prior.size, law.prior.codimension

@@ -12,15 +12,19 @@ from scipy import linalg
 
 from spade_jax import kernels
 from spade_jax.decisions import inputs
+from spade_jax.decisions.compiling import padded, quick_jit
 from spade_jax.decisions.diagnostics import Residuals
 from spade_jax.decisions.laws import Law, checked_law, own_names
 from spade_jax.decisions.noise import Noise, checked_noise, estimate_sandwich
 from spade_jax.decisions.reduction import Reduced, Rows, reduce_rows
-from spade_jax.features.names import quoted
-from spade_jax.kernels import Factor, Prior, Status
-from spade_jax.kernels.sandwich import Sandwich
+from spade_jax.features.names import quoted, suggestion
+from spade_jax.kernels import Decision, EuclideanBlock, Factor, Prior, Split, Status
+from spade_jax.kernels.sandwich import Sandwich, robust_split
 
-_triangular_factor = jax.jit(kernels.triangular_factor)
+# Compiled apart, so that each program serves every decision and every law of the same shape.
+_triangular_factor = quick_jit(kernels.triangular_factor)
+_split = quick_jit(robust_split)
+_decide = quick_jit(kernels.decide, "gate")
 
 
 class Options(TypedDict, total=False):
@@ -42,6 +46,7 @@ class Problem:
     scale: Float[np.ndarray, " p"]
     unit: Float[np.ndarray, " responses"]
     sigma: Float[np.ndarray, " responses"]  # in the user's units, for a row of weight 1
+    weighted: bool
     total_weight: float
     names: tuple[str, ...]
     noise: Noise
@@ -57,6 +62,12 @@ class Problem:
     def scaled(self, prior: Prior) -> Prior:
         """The prior as the kernels see it. Its names would only cause recompiling."""
         return replace(prior, names=None).rescaled(self.scale)
+
+    def split(self, scaled: Prior) -> Split:
+        """The free fit, split by a prior in the kernels' units under the chosen covariance."""
+        parts = _split(self.factor, scaled, self.sandwich)
+        self.require_solved(parts.status)
+        return parts._replace(df_den=np.float64(parts.df_den))
 
     def require_solved(self, status: Any) -> None:
         """Turn a kernel's failure into a message. Collinear terms were refused earlier."""
@@ -84,8 +95,12 @@ def prepare(
     lags: int | None = None,
     clusters: ArrayLike | None = None,
     names: Sequence[str] | None = None,
+    **unknown: Any,
 ) -> Problem:
-    """Check and reduce the data. Call it with float64 enabled."""
+    """Check and reduce the data."""
+    for keyword in unknown:
+        hint = suggestion(keyword, Options.__annotations__)
+        raise ValueError(f"There is no keyword {quoted(keyword)} here. {hint}")
     design, responses = inputs.checked_data(Phi, z)
     terms, names = _names(Phi, z, priors, names, design.shape[1], responses.shape[1])
     inputs.require_aligned(Phi, weights, "weights")
@@ -99,15 +114,24 @@ def prepare(
     factor, unit, exact = _joint_factor(reduced._replace(upper=reduced.upper / lengths), count)
     return Problem(
         factor=factor,
-        sandwich=estimate_sandwich(noise, rows, reduced.upper, reduced.residuals / unit),
+        sandwich=estimate_sandwich(noise, rows, reduced.upper, reduced.residuals / unit, exact),
         scale=np.outer(1 / unit, lengths).ravel(),
         unit=unit,
         sigma=reduced.residual_length / np.sqrt(count - size),
+        weighted=weights is not None and bool(np.any(rows.root_weights != 1)),
         total_weight=count if rows.root_weights is None else float(np.sum(rows.root_weights**2)),
         names=names,
         noise=noise,
         residuals=Residuals.of(rows, reduced, exact),
     )
+
+
+def decide_split(
+    parts: Split, alpha: float, gate: bool, euclidean: EuclideanBlock | None = None
+) -> Decision:
+    """``kernels.decide``, compiled once whatever the number of coefficients."""
+    decision = _decide(padded(parts), alpha, gate=gate, euclidean=padded(euclidean))
+    return jax.tree.map(lambda x: x[: len(parts.free)] if x.ndim else x, decision)
 
 
 def _weighted_rows(
@@ -147,10 +171,7 @@ def _joint_factor(reduced: Reduced, rows: int) -> tuple[Factor, np.ndarray, np.n
     ends = np.vstack([reduced.whitened, reduced.residual_length])
     unit = _power_of_two(np.hypot.reduce(ends, initial=0))
     body = np.pad(reduced.upper, ((0, 1), (0, 0)))
-    factors = [
-        jax.device_get(_triangular_factor(np.column_stack([body, end]), rows))
-        for end in (ends / unit).T
-    ]
+    factors = [_triangular_factor(np.column_stack([body, end]), rows) for end in (ends / unit).T]
     rss, rounding = np.array([(factor.rss, factor.rounding) for factor in factors]).T
     exact = rss <= rounding**2
     if len(factors) == 1:

@@ -57,6 +57,11 @@ def reduce_rows(rows: Rows, terms: Sequence[str]) -> Reduced:
         return reduced or _by_qr(rows, terms)
 
 
+def inverse_upper(upper: Float[np.ndarray, "q q"]) -> Float[np.ndarray, "q q"]:
+    """The inverse of a triangle. Solving for many columns would wake a second pool of threads."""
+    return linalg.lapack.dtrtri(upper)[0] if upper.size else upper
+
+
 def _by_gram(rows: Rows) -> Reduced | None:
     size, count = rows.design.shape[1], rows.responses.shape[1]
     gram, moments, totals = np.zeros((size, size)), np.zeros((size, count)), np.zeros(count)

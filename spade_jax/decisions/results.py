@@ -129,7 +129,7 @@ def common_fields(
         "covariance": problem.noise.covariance,
         "lags": problem.noise.lags,
         "clusters": problem.noise.cluster_count,
-        "weighted": problem.total_weight != len(problem.residuals.values),
+        "weighted": problem.weighted,
         "noise_free": bool(test.noise_free),
         "inaccurate": bool(problem.factor.status == Status.INACCURATE),
         "residuals": problem.residuals,

@@ -1,7 +1,7 @@
 """Several named priors: which of a nested chain, or which subset of separate laws."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from itertools import compress
 from typing import Any, Unpack
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spade_jax import kernels
+from spade_jax.decisions.compiling import padded, quick_jit
 from spade_jax.decisions.evidence import Evidence, weigh
 from spade_jax.decisions.inputs import checked_choice, checked_level
 from spade_jax.decisions.laws import (
@@ -19,11 +20,12 @@ from spade_jax.decisions.laws import (
     joint_prior,
     require_nested,
 )
-from spade_jax.decisions.problem import Options, Problem, prepare
+from spade_jax.decisions.problem import Options, Problem, decide_split, prepare
 from spade_jax.decisions.results import DiscoverResult, SelectResult, common_fields
-from spade_jax.kernels import Decision, Discovery, Factor, Prior, Selection
-from spade_jax.kernels.discovery import Procedure, discover_from_splits
-from spade_jax.kernels.sandwich import Sandwich, robust_split
+from spade_jax.kernels import Decision, Factor, Prior, Status
+
+_select = quick_jit(kernels.select_from_splits)
+_step_up = quick_jit(kernels.step_up, "method")
 
 
 def select(
@@ -44,16 +46,16 @@ def select(
     'only a'
     """
     alpha = checked_level(alpha, "alpha")
-    with jax.enable_x64(True):
-        problem, laws, scaled = _prepared(Phi, z, priors, options)
-        require_nested(laws)
-        selection, tests = jax.device_get(_select(problem.factor, problem.sandwich, scaled, alpha))
-    problem.require_solved(selection.status)
+    problem, laws, scaled = _prepared(Phi, z, priors, options)
+    require_nested(laws)
+    splits = [problem.split(prior) for prior in scaled]
+    selection = _select(padded(splits), alpha)
+    tests = [decide_split(parts, alpha, gate=True) for parts in splits]
     index = int(selection.selected)
     hard = [*(test.theta_hard for test in tests), tests[0].theta_free][index]
     imposed = [*scaled, joint_prior({}, len(hard))][index]
     return SelectResult(
-        **common_fields(problem, tests[0], selection.theta, hard, imposed),
+        **common_fields(problem, tests[0], selection.theta[: len(hard)], hard, imposed),
         tests=_weighed(problem, laws, tests),
         selected=[*laws, FREE][index],
         shrinkage=float(selection.shrinkage),
@@ -80,23 +82,22 @@ def discover(
     ['no a']
     """
     q, method = checked_level(q, "q"), checked_choice(method, "method", ("bh", "by"))
-    with jax.enable_x64(True):
-        problem, laws, scaled = _prepared(Phi, z, priors, options)
-        found, hard, tests = jax.device_get(
-            _discover(problem.factor, problem.sandwich, scaled, q, method=method)
-        )
-    problem.require_solved(max(test.status for test in tests))
-    relaxed = [name for name, broken in zip(laws, found.relaxed, strict=True) if broken]
+    problem, laws, scaled = _prepared(Phi, z, priors, options)
+    tests = [decide_split(problem.split(law), q, gate=False) for law in scaled]
+    broken = _step_up(np.array([test.p_value for test in tests]), q, method=method)
+    weights = np.where(broken, [test.shrinkage for test in tests], 0)
+    relaxed = list(compress(laws, broken))
     kept = {name: law for name, law in laws.items() if name not in relaxed}
-    imposed = problem.scaled(joint_prior(kept, len(hard)))
-    problem.require_solved(found.status)
-    theta, hard = _snapped(found.theta, imposed), _snapped(hard, imposed)
+    imposed = problem.scaled(joint_prior(kept, len(problem.names)))
+    estimates, consistent = _partial_structures(problem.factor, scaled, np.stack([weights, broken]))
+    problem.require_solved(Status.OK if consistent.all() else Status.SINGULAR)
+    theta, hard = (_snapped(estimate, imposed) for estimate in estimates)
     return DiscoverResult(
         **common_fields(problem, tests[0], theta, hard, imposed),
         tests=_weighed(problem, laws, tests),
         relaxed=relaxed,
         kept=list(kept),
-        shrinkage=dict(zip(laws, found.shrinkage.tolist(), strict=True)),
+        shrinkage=dict(zip(laws, weights.tolist(), strict=True)),
         q=q,
         method=method,
     )
@@ -122,19 +123,8 @@ def _snapped(theta: np.ndarray, prior: Prior) -> np.ndarray:
     return prior.offset + prior.basis @ np.linalg.lstsq(prior.basis, theta - prior.offset)[0]
 
 
-@jax.jit
-def _select(
-    factor: Factor, sandwich: Sandwich | None, chain: Sequence[Prior], alpha: float
-) -> tuple[Selection, list[Decision]]:
-    splits = [robust_split(factor, prior, sandwich) for prior in chain]
-    return kernels.select_from_splits(splits, alpha), [kernels.decide(s, alpha) for s in splits]
-
-
-@partial(jax.jit, static_argnames="method")
-def _discover(
-    factor: Factor, sandwich: Sandwich | None, laws: Sequence[Prior], q: float, method: Procedure
-) -> tuple[Discovery, jax.Array, list[Decision]]:
-    splits = [robust_split(factor, law, sandwich) for law in laws]
-    found = discover_from_splits(factor, laws, splits, q, method)
-    hard, _ = kernels.partial_structure(factor, laws, found.relaxed.astype(found.theta.dtype))
-    return found, hard, [kernels.decide(parts, q) for parts in splits]
+@quick_jit
+def _partial_structures(
+    factor: Factor, laws: Sequence[Prior], weights: np.ndarray
+) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(lambda row: kernels.partial_structure(factor, laws, row))(weights)

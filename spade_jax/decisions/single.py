@@ -1,20 +1,20 @@
 """One prior: whether to impose it, and how strongly."""
 
-from functools import partial
 from typing import Unpack
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spade_jax import kernels
+from spade_jax.decisions.compiling import quick_jit
 from spade_jax.decisions.evidence import weigh
 from spade_jax.decisions.inputs import checked_choice, checked_level
 from spade_jax.decisions.laws import PriorLike
-from spade_jax.decisions.problem import Options, prepare
+from spade_jax.decisions.problem import Options, Problem, decide_split, prepare
 from spade_jax.decisions.results import FitResult, common_fields
-from spade_jax.kernels import Decision, Factor, Prior
-from spade_jax.kernels.sandwich import Sandwich, robust_euclidean_block, robust_split
+from spade_jax.kernels import Decision, Prior, Split
+from spade_jax.kernels.sandwich import robust_euclidean_block
+
+_euclidean_block = quick_jit(robust_euclidean_block)
 
 
 def fit(
@@ -49,17 +49,14 @@ def fit(
     geometry = checked_choice(geometry, "geometry", ("gram", "euclidean"))
     if gate not in (True, False):
         raise ValueError(f"gate is {gate!r}. It must be True or False.")
-    with jax.enable_x64(True):
-        problem = prepare(Phi, z, [prior], **options)
-        law = problem.law(prior)
-        scaled = problem.scaled(law.prior)
-        # The user's units, up to a common factor that keeps their squares in range.
-        units = problem.scale / np.exp2(np.log2(problem.scale).mean().round())
-        original = (units, scaled.rescaled(1 / units)) if geometry == "euclidean" else None
-        decision = jax.device_get(
-            _decide(problem.factor, problem.sandwich, scaled, alpha, original, gate=bool(gate))
-        )
-    problem.require_solved(decision.status)
+    problem = prepare(Phi, z, [prior], **options)
+    law = problem.law(prior)
+    scaled = problem.scaled(law.prior)
+    parts = problem.split(scaled)
+    if geometry == "gram":
+        decision = decide_split(parts, alpha, gate=bool(gate))
+    else:
+        decision = _decide_euclidean(problem, scaled, parts, alpha, bool(gate))
     return FitResult(
         **common_fields(problem, decision, decision.theta, decision.theta_hard, scaled),
         **vars(weigh(problem, law, decision)),
@@ -71,24 +68,15 @@ def fit(
     )
 
 
-@partial(jax.jit, static_argnames="gate")
-def _decide(
-    factor: Factor,
-    sandwich: Sandwich | None,
-    prior: Prior,
-    alpha: float,
-    original: tuple[jax.Array, Prior] | None,
-    gate: bool,
+def _decide_euclidean(
+    problem: Problem, scaled: Prior, parts: Split, alpha: float, gate: bool
 ) -> Decision:
-    """``original`` holds the columns' units and the prior in them, for the euclidean geometry."""
-    parts = robust_split(factor, prior, sandwich)
-    if original is None:
-        return kernels.decide(parts, alpha, gate=gate)
-    units, unscaled = original
+    """Decide in the user's units, up to a common factor that keeps their squares in range."""
+    units = problem.scale / np.exp2(np.log2(problem.scale).mean().round())
     parts = parts._replace(free=parts.free / units, hard=parts.hard / units)
-    factor = factor._replace(lower=factor.lower * units[:, None])
-    block = robust_euclidean_block(factor, unscaled, parts, sandwich)
-    decision = kernels.decide(parts, alpha, gate=gate, euclidean=block)
+    factor = problem.factor._replace(lower=problem.factor.lower * units[:, None])
+    block = _euclidean_block(factor, scaled.rescaled(1 / units), parts, problem.sandwich)
+    decision = decide_split(parts, alpha, gate=gate, euclidean=block)
     return decision._replace(
         theta=decision.theta * units,
         theta_free=decision.theta_free * units,

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
@@ -18,11 +17,8 @@ def figures(results: Results) -> dict[str, Figure]:
     sweep.set(xlabel="damping γ", ylabel=ERROR, title="(a) Error as the damping grows")
     sweep.legend()
     _extremes(ends, results)
-    for axes in sweep, ends:
-        axes.set_yscale("log")
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
-        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+    style.logarithmic(sweep)
+    style.logarithmic(ends)
     ends.margins(y=0.1)
     return {"duffing": figure}
 

@@ -9,6 +9,7 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from spade_jax.montecarlo import Results
 
@@ -104,6 +105,14 @@ def methods_of(results: Results, metric: str, wanted: Sequence[str]) -> list[str
     """Those of the wanted methods that the run has; if it has none of them, all that it has."""
     present = results.select(metric)["method"].unique().tolist()
     return [method for method in wanted if method in present] or present
+
+
+def logarithmic(axes: Axes) -> None:
+    """Give the y axis a logarithmic scale, labelled with plain numbers."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
 
 
 def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:

@@ -242,3 +242,9 @@ def test_published_files(public_data, name, columns, skip, delimiter):
     path = public_data / name
     expected = np.loadtxt(path, skiprows=skip, delimiter=delimiter, usecols=[*used], ndmin=2)
     np.testing.assert_array_equal(read_table(path).evaluate(used.values()), expected)
+
+
+def test_a_million_rows(read):
+    table = read("x;y\n" + "0,5;1\n2;3,25\n" * 500_000)
+    assert table.evaluate(["x * y"]).sum() == 7 * 500_000
+    assert table.locate(999_999) == "row 1000001 of data.csv"

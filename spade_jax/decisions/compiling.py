@@ -1,0 +1,54 @@
+"""Compile a kernel for one small problem, where compiling costs far more than running."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import numpy as np
+
+# With more numbers than this in its arguments, optimised code repays the wait for it.
+MOST_NUMBERS = 200_000
+PADDED_LENGTH = 256
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+def quick_jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """``jax.jit`` in float64 with NumPy results, and without optimising for small arguments.
+
+    ``static`` names the keywords that are Python values.
+
+    >>> quick_jit(lambda x: x / 3)(np.ones(1)).tolist()
+    [0.3333333333333333]
+    """
+
+    @cache
+    def jitted(small: bool) -> Callable[..., Any]:
+        options = _known_options() if small else None
+        return jax.jit(function, static_argnames=static, compiler_options=options)
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        small = sum(map(np.size, jax.tree.leaves(arguments))) <= MOST_NUMBERS
+        with jax.enable_x64(True):
+            return jax.device_get(jitted(small)(*arguments, **keywords))
+
+    return call
+
+
+def padded(tree: Any) -> Any:
+    """The tree with zeros after each vector, so that many sizes share one program."""
+    return jax.tree.map(lambda x: np.pad(x, (0, -len(x) % PADDED_LENGTH)) if x.ndim else x, tree)
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """XLA's options come and go between releases, and it refuses one that it does not know."""
+    nothing, known = jax.jit(lambda: None).lower(), {}
+    for name, value in UNOPTIMISED.items():
+        try:
+            nothing.compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known

@@ -1,0 +1,61 @@
+"""The published answers on public data."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spade_jax as sj
+
+NIST_DEGREES = {"Norris": 1, "Longley": None, "Filip": 10, "Wampler1": 5}
+
+
+def nist_fit(folder, name):
+    """The fit under the prior of no slopes, and the certified coefficients and F."""
+    lines = (folder / f"{name}.dat").read_text().splitlines()
+    certified = [float(line.split()[1]) for line in lines[:60] if re.match(r"\s+B\d+ ", line)]
+    statistic = next(line.split()[-1] for line in lines if line.startswith("Regression"))
+    z, *x = np.loadtxt(lines[60:]).T
+    degree = NIST_DEGREES[name]
+    Phi = np.column_stack([z**0, *x] if degree is None else [x[0] ** k for k in range(degree + 1)])
+    result = sj.fit(Phi, z, sj.Prior.from_constraints(np.eye(len(certified))[1:]))
+    return result, certified, float(statistic)
+
+
+@pytest.mark.parametrize(
+    ("name", "digits"), [("Norris", 12), ("Longley", 10), ("Filip", 7), ("Wampler1", 9)]
+)
+def test_nist_certified_digits(public_data, name, digits):
+    result, certified, statistic = nist_fit(public_data, name)
+    np.testing.assert_allclose(result.theta_free, certified, rtol=10.0**-digits)
+    assert result.f_statistic == pytest.approx(statistic, rel=10.0**-digits)
+    assert result.noise_free == (name == "Wampler1")
+    assert any("nearly collinear" in warning for warning in result.warnings) == (name == "Filip")
+
+
+def test_nerlove_homogeneity(public_data):
+    result = sj.fit_table(
+        pd.read_csv(public_data / "nerlove.csv"),
+        "log(total_cost)",
+        "1, log(output), log(price_labor), log(price_fuel), log(price_capital)",
+        "[log(price_labor)] + [log(price_fuel)] + [log(price_capital)] = 1",
+    )
+    assert (result.df_num, result.df_den, result.rejected) == (1, 140, False)
+    assert (result.f_statistic, result.p_value) == pytest.approx((0.5737, 0.4501), abs=5e-5)
+    hard = result.coefficients["hard"]
+    named = [hard[t] for t in ("1", "log(output)", "log(price_labor)", "log(price_capital)")]
+    assert named == pytest.approx([-4.690789, 0.720688, 0.592910, -0.007381], abs=5e-7)
+
+
+def test_duncan_equal_slopes(public_data):
+    data = pd.read_csv(public_data / "Duncan.csv")
+    result = sj.fit_table(data, "prestige", "1, income, education", "[income] = [education]")
+    assert (result.df_num, result.df_den) == (1, 42)
+    assert (result.f_statistic, result.p_value) == pytest.approx((0.0682, 0.7952), abs=5e-5)
+
+
+def test_benjamini_and_hochberg_reject_four(public_data):
+    p_values = pd.read_csv(public_data / "bh1995.csv").iloc[:, -1].to_numpy()
+    rejected = np.asarray(sj.kernels.step_up(p_values, 0.05))
+    assert sorted(p_values[rejected]) == sorted(p_values)[:4]
