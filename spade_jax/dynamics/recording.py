@@ -1,0 +1,144 @@
+"""Trajectories as users hold them, checked and joined into one run of samples."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from spade_jax.dynamics.derivatives import as_columns
+from spade_jax.features import Basis
+from spade_jax.features.names import listed, quoted
+
+# A step over this share of a state's range, and this many times its usual steps, is not motion.
+JUMP_SHARE = 0.5
+JUMP_RATIO = 8
+
+
+class Recording(NamedTuple):
+    """The complete samples of every trajectory, one trajectory after another."""
+
+    t: Float[np.ndarray, " samples"]
+    x: Float[np.ndarray, "samples measured"]  # the states, or the positions of second order
+    u: Float[np.ndarray, "samples inputs"]
+    trial: Int[np.ndarray, " samples"]
+    names: tuple[str, ...]  # of the measured states
+    missing: int  # samples left out
+
+    def take(self, rows: Any) -> "Recording":
+        """The recording at some of its samples."""
+        return self._replace(t=self.t[rows], x=self.x[rows], u=self.u[rows], trial=self.trial[rows])
+
+
+def measured_states(basis: Basis, order: int) -> tuple[str, ...]:
+    """The states that the data hold: all of them, or for second order the first half."""
+    if order not in (1, 2):
+        raise ValueError(f"order is {order!r}. It must be 1, or 2 for positions alone.")
+    if len(basis.states) % order:
+        raise ValueError(
+            "With order=2 the states of the basis are the positions and then their velocities, "
+            f"but there are {len(basis.states)}: {listed(basis.states)}."
+        )
+    return basis.states[: len(basis.states) // order]
+
+
+def checked_recording(basis: Basis, t: Any, x: Any, order: int, rate: float | None) -> Recording:
+    """Join one trajectory or several, and leave out the samples that miss a value."""
+    names = measured_states(basis, order)
+    series = _series(x, names + basis.inputs)
+    times = _times(t, rate, [len(values) for values in series])
+    for index, own in enumerate(times):
+        owner = f" of trajectory {index}" if len(times) > 1 else ""
+        require_increasing(own, f"sample {{}}{owner}".format, "pass them as lists of arrays")
+    table = np.column_stack([np.concatenate(times), np.concatenate(series)])
+    if len(bad := np.argwhere(np.isinf(table))):
+        name = ("t", *names, *basis.inputs)[bad[0, 1]]
+        raise ValueError(f"{quoted(name)} is infinite at sample {bad[0, 0]}. Set it to NaN.")
+    trial = np.repeat(np.arange(len(times)), [len(own) for own in times])
+    complete = ~np.isnan(table).any(axis=1)
+    time, states, inputs = np.hsplit(table[complete], [1, 1 + len(names)])
+    return Recording(time[:, 0], states, inputs, trial[complete], names, int(np.sum(~complete)))
+
+
+def require_increasing(
+    t: Float[np.ndarray, " samples"], locate: Callable[[int], str], remedy: str
+) -> None:
+    """Refuse a time that repeats or goes back. Missing times are passed over."""
+    rows = np.flatnonzero(np.isfinite(t))
+    if (faults := np.flatnonzero(np.diff(t[rows]) <= 0)).size:
+        before, after = t[rows[faults[0] : faults[0] + 2]]
+        place = locate(int(rows[faults[0] + 1]))
+        if before == after:
+            raise ValueError(
+                f"Time must increase, but {after:.10g} is repeated at {place}.\nRemove the "
+                "duplicate. If the times were rounded, give the sample rate instead."
+            )
+        raise ValueError(
+            f"Time must increase, but it decreases from {before:.10g} to {after:.10g} at {place}."
+            f"\nSort the samples by time. If there are several trajectories, {remedy}."
+        )
+
+
+def require_motion(recording: Recording) -> None:
+    """Refuse a state that never changes, or one that jumps as a wrapped angle does."""
+    steps = np.diff(recording.t)
+    within = np.diff(recording.trial) == 0
+    rows = np.flatnonzero(within & (steps < 1.5 * np.median(steps[within])))
+    for name, x in zip(recording.names, recording.x.T, strict=True):
+        if not np.ptp(x):
+            raise ValueError(f"{quoted(name)} is {x[0]:g} throughout. Leave it out of the states.")
+        changes = abs(np.diff(x))[rows]
+        if changes.max() > max(JUMP_SHARE * np.ptp(x), JUMP_RATIO * np.quantile(changes, 0.9)):
+            row = rows[changes.argmax()]
+            raise ValueError(
+                f"{quoted(name)} jumps from {x[row]:.4g} to {x[row + 1]:.4g} at time "
+                f"{recording.t[row + 1]:.10g}, which no smooth motion does.\nUnwrap an angle, mark "
+                "a faulty sample as missing, or start a new trajectory there."
+            )
+
+
+def _series(x: Any, names: tuple[str, ...]) -> list[Float[np.ndarray, "samples columns"]]:
+    if not isinstance(x, list | tuple):
+        x = _numbers(x, names)
+    first = np.shape(x[0]) if np.iterable(x) and len(x) else ()
+    several = len(first) == 2 or (
+        len(names) == len(first) == 1 and first[0] > 2 and len(x) < first[0]
+    )
+    several |= isinstance(x, list | tuple) and len(names) == len(first) == 1 and first[0] > 2
+    series = [_numbers(own, names) for own in (x if several else [x])]
+    try:
+        return [as_columns(own, names, "x") for own in series]
+    except ValueError as error:
+        fewer = series[0].ndim == 1 or series[0].shape[-1:] < (len(names),)
+        raise ValueError(f"{error}{' For positions alone, pass order=2.' * fewer}") from None
+
+
+def _numbers(values: Any, names: tuple[str, ...]) -> np.ndarray:
+    """Floats, with NaN for what is masked, and a DataFrame's columns by name if it has them."""
+    if set(names) <= set(getattr(values, "columns", ())):
+        values = values[list(names)]
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise ValueError("x must be an array of real numbers, or a list of such arrays.") from None
+
+
+def _times(t: Any, rate: float | None, lengths: list[int]) -> list[Float[np.ndarray, " samples"]]:
+    if (t is None) == (rate is None) or (rate is None and not np.iterable(t)):
+        raise ValueError("Give either the time of each sample, or t=None and the sample rate.")
+    if rate is not None:
+        if not 0 < rate < np.inf:
+            raise ValueError(f"The rate is {rate}. Give the samples per unit of time, above zero.")
+        return [np.arange(length) / rate for length in lengths]
+    t = t if isinstance(t, list | tuple) else np.asarray(t)
+    times = [np.asarray(own) for own in (t if len(t) and np.ndim(t[0]) else [t] * len(lengths))]
+    if any(own.dtype.kind not in "iuf" for own in times):
+        raise ValueError("t must hold real numbers. Convert dates to seconds since the start.")
+    if [own.shape for own in times] != [(length,) for length in lengths]:
+        raise ValueError(
+            f"t has shapes {[own.shape for own in times[:5]]}, but the trajectories have "
+            f"{lengths[:5]} samples. Give one time for each sample."
+        )
+    return [own.astype(float) for own in times]

@@ -1,0 +1,71 @@
+"""How many samples a window holds, and whether the data are long and fine enough for any."""
+
+from numbers import Integral
+
+import numpy as np
+from jaxtyping import Float
+
+from spade_jax.dynamics.recording import Recording
+from spade_jax.dynamics.scales import samples_per_cycle
+from spade_jax.dynamics.windows import OVERLAP, find_stretches, first_rows
+from spade_jax.features.names import quoted
+
+NARROWEST = 12
+USUAL_NARROWEST = 16
+CYCLE_SHARE = 0.4
+# Windows fade out at the ends of a trajectory, so wide ones waste a short one.
+TRAJECTORY_SHARE = 0.08
+FEWEST_PER_CYCLE = 6
+SPARE_WINDOWS = 10
+
+
+def require_length(recording: Recording, terms: int, width: int = NARROWEST) -> None:
+    """Refuse data that hold too few windows to fit the terms and estimate the noise."""
+    needed, count = terms + SPARE_WINDOWS, _count(recording, width)
+    if count >= needed:
+        return
+    samples = (needed + OVERLAP - 1) * width // OVERLAP
+    remedy = "Record for longer or more often" + (", or narrow the window" * (width > NARROWEST))
+    raise ValueError(
+        f"The data are too short for a verdict: {len(recording.t):,} complete samples hold {count} "
+        f"windows of {width}, and {terms} terms need {needed}.\nThat takes {samples:,} samples in "
+        f"one unbroken trajectory, and more in several. {remedy}."
+    )
+
+
+def choose_width(
+    recording: Recording, noise: Float[np.ndarray, " measured"], terms: int, given: int | None
+) -> int:
+    """The given width in whole cells, or else a share of the fastest state's cycle."""
+    cycles = samples_per_cycle(recording, noise)
+    if cycles.min() < FEWEST_PER_CYCLE:
+        raise ValueError(
+            f"The sampling is too coarse for a verdict: {quoted(recording.names[cycles.argmin()])} "
+            f"has fewer than {FEWEST_PER_CYCLE} samples a cycle, or is mostly noise.\n"
+            "Sample more often, or leave that state out."
+        )
+    if given is not None:
+        if not isinstance(given, Integral) or given < NARROWEST:
+            raise ValueError(
+                f"The window is {given!r}. Give a count of samples, {NARROWEST} or more."
+            )
+        width = _whole_cells(given)
+        require_length(recording, terms, width)
+        return width
+    typical = np.median(np.bincount(recording.trial)[recording.trial])
+    width = _whole_cells(
+        min(max(CYCLE_SHARE * cycles.min(), USUAL_NARROWEST), TRAJECTORY_SHARE * typical)
+    )
+    while width > NARROWEST and _count(recording, width) < 3 * (terms + SPARE_WINDOWS):
+        width = _whole_cells(min(0.8 * width, width - OVERLAP))
+    return width
+
+
+def _whole_cells(width: float) -> int:
+    return max(OVERLAP * round(width / OVERLAP), NARROWEST)
+
+
+def _count(recording: Recording, width: int) -> int:
+    if np.bincount(recording.trial).max(initial=0) < width:
+        return 0
+    return len(first_rows(find_stretches(recording, width), width))
