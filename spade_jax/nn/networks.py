@@ -64,7 +64,11 @@ class HamiltonianNetwork(nnx.Module):
     """
 
     def __init__(
-        self, x: Float[Array, "n d"], scale: Float[Array, " d"], hidden: Sequence[int], rngs: nnx.Rngs
+        self,
+        x: Float[Array, "n d"],
+        scale: Float[Array, " d"],
+        hidden: Sequence[int],
+        rngs: nnx.Rngs,
     ) -> None:
         self.trunk = Trunk(x, hidden, rngs)
         self.last = _last_layer(hidden[-1], 1, rngs)

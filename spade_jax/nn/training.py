@@ -14,6 +14,8 @@ from spade_jax.nn.networks import MLP, HamiltonianNetwork
 
 Network = TypeVar("Network", MLP, HamiltonianNetwork)
 
+LEARNING_RATE, WEIGHT_DECAY = 0.06, 0.15
+
 
 def fit_mlp(
     key: PRNGKeyArray,
@@ -22,8 +24,8 @@ def fit_mlp(
     *,
     hidden: Sequence[int] = (64, 64),
     steps: int = 1000,
-    learning_rate: ArrayLike = 0.06,
-    weight_decay: ArrayLike = 0.15,
+    learning_rate: ArrayLike = LEARNING_RATE,
+    weight_decay: ArrayLike = WEIGHT_DECAY,
 ) -> MLP:
     """Train a tanh perceptron on all rows at once, and return it as a callable Flax module.
 
@@ -41,14 +43,19 @@ def fit_mlp(
             f"x has shape {x.shape} and y has shape {y.shape}.\n"
             "Give them shapes (n, inputs) and (n, outputs), with one row per sample."
         )
+    require_schedule(hidden, steps)
+    # One scale for all outputs keeps the loss that of ordinary least squares.
+    network = MLP(x, y, jnp.sqrt(y.var(axis=0).mean()), hidden, nnx.Rngs(key))
+    return train(network, x, y, steps, learning_rate, weight_decay)
+
+
+def require_schedule(hidden: Sequence[int], steps: int) -> None:
+    """Refuse a network without units, or training without steps."""
     if steps < 2 or min(hidden, default=0) < 1:
         raise ValueError(
             f"steps is {steps} and hidden is {hidden}.\n"
             "Give at least two steps and one layer, such as steps=1000 and hidden=(64, 64)."
         )
-    # One scale for all outputs keeps the loss that of ordinary least squares.
-    network = MLP(x, y, jnp.sqrt(y.var(axis=0).mean()), hidden, nnx.Rngs(key))
-    return train(network, x, y, steps, learning_rate, weight_decay)
 
 
 def train(

@@ -1,0 +1,119 @@
+"""A last layer that is solved by SPADE instead of trained."""
+
+import math
+
+import jax.numpy as jnp
+from flax import nnx
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from spade_jax import kernels
+from spade_jax.kernels import Decision, Factor, Prior
+from spade_jax.kernels.discovery import whitened_law
+from spade_jax.kernels.linalg import matmul, solve_upper
+from spade_jax.kernels.projection import matched
+from spade_jax.nn.outputs import (
+    counted_rows,
+    joint_factor,
+    joint_split,
+    output_factors,
+    require_rows,
+)
+
+
+class SpadeHead(nnx.Module):
+    """A linear layer whose weights are fitted, in each forward pass, to the rows it is given.
+
+    It has no parameters and no bias. Gradients pass through the fit to the features beneath.
+    ``prior`` is on the weights, one output's after another's, and each output has its own noise.
+    ``ridge`` adds that multiple of the squared weights to the sum of squares. It allows dependent
+    features, and more features than rows, but makes the test approximate.
+
+    >>> head = SpadeHead(Prior.from_constraints([1, 1]))  # the two outputs sum to zero
+    >>> targets = jnp.array([[1.0, -2.0], [3.0, -4.0], [2.0, -3.0]])
+    >>> predictions, decision = head(jnp.ones((3, 1)), targets)
+    >>> bool(decision.rejected), predictions[0].round(2).tolist()
+    (False, [2.5, -2.5])
+    """
+
+    def __init__(
+        self, prior: Prior, *, alpha: float = 0.05, gate: bool = True, ridge: float = 0.0
+    ) -> None:
+        if not isinstance(prior, Prior):
+            raise ValueError(
+                f"prior is a {type(prior).__name__}.\n"
+                "Give a Prior on the weights, such as Prior.from_constraints(R)."
+            )
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha is {alpha}. It must lie between 0 and 1, such as 0.05.")
+        if not 0 <= ridge < math.inf:
+            raise ValueError(f"ridge is {ridge}. It must be zero or positive, such as 1e-3.")
+        self.prior = nnx.data(prior)
+        self.alpha, self.gate, self.ridge = float(alpha), bool(gate), float(ridge)
+
+    def __call__(
+        self,
+        features: Float[ArrayLike, "n q"],
+        targets: Float[ArrayLike, "n o"],
+        query: Float[ArrayLike, "*batch q"] | None = None,
+        *,
+        mask: Bool[ArrayLike, " n"] | None = None,
+    ) -> tuple[Float[Array, "*batch o"], Decision]:
+        """Fit the rows where ``mask`` is true, and predict at ``query``.
+
+        Without a query it predicts the fitted rows, and zero for masked ones.
+        """
+        features, targets = jnp.asarray(features), jnp.asarray(targets)
+        require_rows(features, targets, mask, ("features", "targets"))
+        if len(features) <= features.shape[1] and not self.ridge:
+            raise ValueError(
+                f"There are {len(features)} rows for {features.shape[1]} features, so the noise "
+                "cannot be estimated.\nAdd rows, or give the head a ridge."
+            )
+        features, targets, rows = counted_rows(features, targets, mask)
+        decision = self._solve(features, targets, rows, 0)
+        return self.predict(decision, features if query is None else query), decision
+
+    def decide(self, factors: Factor) -> Decision:
+        """The decision for all the features and targets that ``stream_factor`` has reduced."""
+        if jnp.ndim(factors.whitened) != 2:
+            raise ValueError(
+                "The head needs one factor per output.\n"
+                "Stream targets of shape (rows, outputs), even for a single output."
+            )
+        return self._solve(factors.lower[0].T, factors.whitened.T, factors.rows[0], factors.rss)
+
+    def predict(
+        self, decision: Decision, features: Float[ArrayLike, "*batch q"]
+    ) -> Float[Array, "*batch o"]:
+        """Apply the weights of an earlier decision to features of the same width."""
+        return matmul(features, decision.theta.reshape(-1, jnp.shape(features)[-1]).T)
+
+    def _solve(self, Phi: Array, z: Array, rows: Array, earlier_rss: ArrayLike) -> Decision:
+        size, outputs = Phi.shape[1], z.shape[1]
+        if self.prior.size != outputs * size:
+            raise ValueError(
+                f"The prior has {self.prior.size} coefficients, but {outputs} outputs of {size} "
+                f"features have {outputs * size}.\nGive it one per weight, output after output."
+            )
+        identity = jnp.eye(size, dtype=Phi.dtype)
+        if self.ridge:
+            Phi = jnp.vstack([Phi, math.sqrt(self.ridge) * identity])
+            z = jnp.pad(z, ((0, size), (0, 0)))
+        factors = output_factors(Phi, z, rows, earlier_rss)
+
+        def damped(directions: Array) -> Array:
+            """The degrees of freedom that the ridge takes from these whitened unit directions."""
+            return self.ridge * jnp.sum(solve_upper(factors.lower[0].T, directions) ** 2)
+
+        if self.ridge:
+            factors = factors._replace(rows=factors.rows + damped(identity))
+        joint = joint_factor(factors)
+        prior = lax.stop_gradient(matched(self.prior, joint))
+        parts = joint_split(joint, prior, outputs)
+        if self.ridge and prior.codimension:
+            normals = whitened_law(joint, prior)[0].reshape(-1, size)
+            parts = parts._replace(df_num=jnp.maximum(prior.codimension - damped(normals), 1))
+        decision = kernels.decide(parts, self.alpha, gate=self.gate)
+        variances = factors.rss / (factors.rows - size)
+        return decision._replace(sigma2=jnp.where(jnp.isnan(decision.sigma2), jnp.nan, variances))

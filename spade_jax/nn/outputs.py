@@ -1,0 +1,86 @@
+"""Least squares for several outputs that share their features, each with its own noise."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from spade_jax.kernels import Factor, Prior, Split, split, triangular_factor
+from spade_jax.kernels.linalg import orthogonalise, squared_norm
+from spade_jax.kernels.sandwich import Sandwich, robust_split
+
+
+def output_factors(
+    Phi: Float[Array, "n q"], z: Float[Array, "n o"], rows: Any, earlier_rss: ArrayLike = 0
+) -> Factor:
+    """What ``qr_factor`` gives for each column of ``z``, stacked, for the price of one."""
+    size = Phi.shape[1]
+    vectors = jnp.vstack([Phi.T, z.T])
+    floor = (4 * jnp.finfo(z.dtype).eps) ** 2 * squared_norm(vectors)
+    _, coordinates, remainders = orthogonalise(vectors, size, floor)
+    body = jnp.pad(coordinates[:, :size], ((0, 1), (0, 0)))
+
+    def factor(whitened: Array, rss: Array) -> Factor:
+        # The root has no derivative at zero, so the sum of squares goes round it.
+        end = jnp.append(whitened, jnp.sqrt(lax.stop_gradient(rss)))
+        return triangular_factor(jnp.column_stack([body, end]), rows)._replace(rss=rss)
+
+    return jax.vmap(factor)(coordinates[:, size:].T, squared_norm(remainders[size:]) + earlier_rss)
+
+
+def joint_factor(factors: Factor) -> Factor:
+    """One factor for all coefficients, output after output, each in units of its own noise."""
+    outputs, size = factors.whitened.shape
+    if outputs == 1:
+        return jax.tree.map(lambda field: field[0], factors)
+    dtype = factors.rss.dtype
+    df = (factors.rows[0] - size).astype(dtype)
+    exact = factors.rss <= factors.rounding**2
+    variance = jnp.where(exact, factors.rounding**2, factors.rss / df)
+    # An output that is all zero has no scale of its own, and borrows the finest.
+    finest = jnp.min(jnp.where(variance > 0, variance, jnp.inf))
+    weight = lax.rsqrt(jnp.where(variance > 0, variance, jnp.where(finest < jnp.inf, finest, 1)))
+    return Factor(
+        lower=jnp.kron(jnp.diag(weight), factors.lower[0]),
+        whitened=(factors.whitened * weight[:, None]).ravel(),
+        rss=jnp.where(exact.all(), 0, outputs * df),
+        rows=outputs * factors.rows[0],
+        rounding=jnp.where(exact.all(), outputs**0.5, jnp.zeros((), dtype)),
+        status=factors.status.max(),
+    )
+
+
+def joint_split(joint: Factor, prior: Prior, outputs: int) -> Split:
+    """The split of a joint factor, with degrees of freedom that allow for several variances."""
+    if outputs == 1:
+        return split(joint, prior)
+    size, dtype = len(joint.whitened), joint.rss.dtype
+    df = jnp.full(outputs, (joint.rows - size) / outputs, dtype)
+    return robust_split(joint, prior, Sandwich(jnp.eye(size, dtype=dtype), df))
+
+
+def require_rows(Phi: Any, z: Any, mask: Any, names: tuple[str, str]) -> None:
+    """Refuse features, targets and a mask that do not hold the same rows."""
+    if Phi.ndim != 2 or z.ndim != 2 or len(Phi) != len(z):
+        raise ValueError(
+            f"{names[0]} has shape {Phi.shape} and {names[1]} has shape {z.shape}.\n"
+            "Give them shapes (rows, features) and (rows, outputs), one problem at a time."
+        )
+    if mask is not None and jnp.shape(mask) != (len(z),):
+        raise ValueError(
+            f"mask has shape {jnp.shape(mask)}. It must have shape ({len(z)},), one flag per row."
+        )
+
+
+def counted_rows(Phi: Array, z: Array, mask: Array | None) -> tuple[Array, Array, Array]:
+    """Both arrays in one floating type with masked rows zeroed, and how many rows count."""
+    # The factorisation needs float32 at least, also above layers that run in half precision.
+    dtype = jnp.promote_types(jnp.result_type(Phi, z, float), jnp.float32)
+    if dtype not in (jnp.float32, jnp.float64):
+        raise ValueError(f"The data are {dtype}. Give real numbers.")
+    used = jnp.ones(len(z), bool) if mask is None else jnp.asarray(mask, bool)
+    Phi, z = (jnp.where(used[:, None], values.astype(dtype), 0) for values in (Phi, z))
+    # As a float, the count of a long stream cannot overflow.
+    return Phi, z, jnp.sum(used).astype(dtype)

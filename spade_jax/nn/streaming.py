@@ -1,0 +1,125 @@
+"""Reduce rows where they lie, a batch or a device at a time, to one factor."""
+
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import cycle
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from spade_jax.kernels import Factor, Status, merge_factors
+from spade_jax.nn.outputs import counted_rows, output_factors, require_rows
+
+FEWEST_ROWS = 256
+
+_merge = jax.jit(jax.vmap(merge_factors))
+
+
+def stream_factor(batches: Iterable[Sequence[Any]], devices: Sequence[Any] | None = None) -> Factor:
+    """The factor of all the rows in some batches ``(Phi, z)`` or ``(Phi, z, mask)``.
+
+    Batches may have any lengths. They are dealt in turn to ``devices``, and only one per device
+    is held at a time. If ``z`` has a column per output, so has the result a factor per output.
+
+    >>> from spade_jax.kernels import free_fit
+    >>> factor = stream_factor((np.ones((n, 1)), np.full(n, 6 / n)) for n in (1, 2, 3))
+    >>> factor.rows, free_fit(factor).round(3).tolist()
+    (6, [3.0])
+    """
+    devices = [None] if devices is None else list(devices)
+    if not devices:
+        raise ValueError("devices is empty. Leave it out, or give jax.local_devices().")
+    # Merging equals with equals, as a binary counter carries, keeps rounding from piling up.
+    merged: list[Factor] = []
+    rows, single = 0, False
+    for count, (factor, single) in enumerate(_factors(batches, devices), start=1):  # noqa: B007
+        rows += int(factor.rows[0])
+        merged.append(jax.device_put(factor, devices[0]))
+        while len(merged) > count.bit_count():
+            merged[-2:] = [_merge(*merged[-2:])]
+    if not rows:
+        raise ValueError("The batches hold no rows. If they come from a generator, make it anew.")
+    whole = reduce(_merge, reversed(merged))
+    return jax.tree.map(lambda field: field[0], whole)._replace(rows=rows) if single else whole
+
+
+def merge_across(factor: Factor, axis_name: Hashable) -> Factor:
+    """The factor of the rows of all devices, inside ``shard_map``, ``pmap`` or a named ``vmap``.
+
+    Each device brings the ``qr_factor`` of its own rows, and every device gets the result.
+
+    >>> from spade_jax.kernels import free_fit, qr_factor
+    >>> def mean(Phi, z):
+    ...     return free_fit(merge_across(qr_factor(Phi, z), "rows"))[0]
+    >>> z = jnp.array([[1.0, 2.0], [3.0, 6.0]])
+    >>> jax.vmap(mean, axis_name="rows")(jnp.ones((2, 2, 1)), z).round(3).tolist()
+    [3.0, 3.0]
+    """
+    own = jnp.arange(lax.axis_size(axis_name)) == lax.axis_index(axis_name)
+
+    def gathered(field: Any) -> jax.Array:
+        # Unlike all_gather, a sum tells shard_map that every device holds the same result.
+        return lax.psum(jax.vmap(lambda mine: jnp.where(mine, field, 0))(own), axis_name)
+
+    def merge_next(whole: Factor, part: Factor) -> tuple[Factor, None]:
+        return merge_factors(whole, part), None
+
+    parts = jax.tree.map(gathered, factor)
+    nothing = jax.tree.map(lambda field: jnp.zeros_like(field[0]), parts)
+    return lax.scan(merge_next, nothing, parts)[0]
+
+
+def _factors(batches: Iterable[Sequence[Any]], devices: list[Any]) -> Iterator[tuple[Factor, bool]]:
+    """Each batch's factors, and whether ``z`` is a vector. All devices work at once."""
+    pending: deque[tuple[int, Factor]] = deque()
+    layout: Any = None
+    for index, (batch, device) in enumerate(zip(batches, cycle(devices))):
+        Phi, z, mask = _unpacked(batch, index)
+        layout = layout or (Phi.shape[1:], z.shape[1:])
+        if (Phi.shape[1:], z.shape[1:]) != layout:
+            raise ValueError(
+                f"Batch {index} has rows of shapes {Phi.shape[1:]} and {z.shape[1:]}, but the "
+                f"first has {layout[0]} and {layout[1]}.\nGive every batch the same columns."
+            )
+        z = z[:, None] if z.ndim == 1 else z
+        require_rows(Phi, z, mask, (f"In batch {index}, Phi", "z"))
+        if len(pending) == len(devices):
+            yield _finite(*pending.popleft()), not layout[1]
+        padded = [_padded(values) for values in (Phi, z, mask)]
+        pending.append((index, _batch_factors(*jax.device_put(padded, device))))
+    yield from ((_finite(*entry), not layout[1]) for entry in pending)
+
+
+@jax.jit
+def _batch_factors(Phi: jax.Array, z: jax.Array, mask: jax.Array) -> Factor:
+    return output_factors(*counted_rows(Phi, z, mask))
+
+
+def _unpacked(batch: Sequence[Any], index: int) -> list[Any]:
+    if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+        raise ValueError(
+            f"Batch {index} is not (Phi, z) or (Phi, z, mask).\n"
+            "Give an iterable of such tuples; for a single batch, write [(Phi, z)]."
+        )
+    arrays = [part if isinstance(part, jax.Array) else np.asarray(part) for part in batch]
+    return arrays if len(arrays) == 3 else [*arrays, np.ones(arrays[0].shape[:1], bool)]
+
+
+def _padded(values: Any) -> Any:
+    """A copy, so the caller may reuse its buffer, in one of few lengths, so few compilations."""
+    granule = max(FEWEST_ROWS, 2 ** (len(values).bit_length() - 2))
+    widths = [(0, -len(values) % granule)] + [(0, 0)] * (values.ndim - 1)
+    return (jnp if isinstance(values, jax.Array) else np).pad(values, widths)
+
+
+def _finite(index: int, factors: Factor) -> Factor:
+    if (np.asarray(factors.status) == Status.NOT_FINITE).any():
+        raise ValueError(
+            f"Batch {index} (counted from 0) holds NaN or infinity, or its squares overflow "
+            f"{factors.rss.dtype}.\nMask those rows, as in (Phi, z, mask), or rescale the data."
+        )
+    return factors

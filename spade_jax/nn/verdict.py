@@ -1,0 +1,150 @@
+"""The test of a Hamiltonian prior on frozen networks, as pure functions for jit and vmap."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from spade_jax import kernels
+from spade_jax.kernels import Decision, Factor, Prior, Status
+from spade_jax.kernels.linalg import cholesky, matmul, squared_norm
+from spade_jax.kernels.sandwich import Sandwich, robust_split, sandwich_meat
+from spade_jax.kernels.status import flag
+from spade_jax.nn.networks import MLP, HamiltonianNetwork
+from spade_jax.nn.separation import Separation, remainder, separate
+from spade_jax.nn.training import train
+
+FEWEST_ROWS = 100
+BUMPS = 128
+# The few longest remainders are smooth fields, as physical violations are. The error of
+# approximation is rough, and has little in common with them.
+DIRECTIONS = 6
+# Neither weights nor restored residuals may grow without bound.
+LEAST_NOISE, LEAST_ROOM = 1e-3, 1e-3
+
+
+class Networks(NamedTuple):
+    """A Hamiltonian and a free network, trained on the same rows."""
+
+    hamiltonian: HamiltonianNetwork
+    mlp: MLP
+    noise: Float[Array, " d"]  # the MLP's training error in each derivative
+
+
+class Verdict(NamedTuple):
+    """What rows that the networks have not seen say about the prior."""
+
+    f_statistic: Float[Array, ""]
+    p_value: Float[Array, ""]
+    df_num: Int[Array, ""]
+    df_den: Float[Array, ""]
+    rejected: Bool[Array, ""]
+    shrinkage: Float[Array, ""]  # the MLP's share of the estimate
+    violation: Float[Array, ""]  # the length of the violating block over that of the data
+    status: Int[Array, ""]
+
+
+def train_networks(
+    key: PRNGKeyArray,
+    x: Float[Array, "n d"],
+    dxdt: Float[Array, "n d"],
+    hidden: Sequence[int],
+    steps: int,
+    learning_rate: ArrayLike,
+    weight_decay: ArrayLike,
+) -> Networks:
+    """Train both networks in float32, with each derivative in units of its own size."""
+    x, dxdt, rngs = x.astype(jnp.float32), dxdt.astype(jnp.float32), nnx.Rngs(key)
+    scale, schedule = _rms(dxdt), (steps, learning_rate, weight_decay)
+    hamiltonian = train(HamiltonianNetwork(x, scale, hidden, rngs), x, dxdt, *schedule)
+    mlp = train(MLP(x, dxdt, scale, hidden, rngs), x, dxdt, *schedule)
+    noise = jnp.maximum(_rms(mlp(x) - dxdt), LEAST_NOISE * mlp.scale[...])
+    return Networks(hamiltonian, mlp, noise)
+
+
+def judge(
+    networks: Networks, x: Float[Array, "n d"], dxdt: Float[Array, "n d"], alpha: ArrayLike
+) -> Verdict:
+    """Test the prior on fresh rows and, if it is rejected, find the blend that predicts them best."""
+
+    def energy_terms(state: Array) -> Array:
+        # Whatever the first block misses of a Hamiltonian field can pass for a violation, so it
+        # gets more terms than the network's own.
+        trunk = networks.hamiltonian.trunk
+        bumps = _bumps(state, x[:BUMPS], trunk.spread[...])
+        return jnp.concatenate([trunk(state), networks.mlp.trunk(state), bumps])
+
+    separation = separate(energy_terms, networks.mlp, x, networks.noise, DIRECTIONS)
+    hard, free, z = (
+        in_noise_units(networks, field)
+        for field in (networks.hamiltonian(x), networks.mlp(x), dxdt)
+    )
+    test = block_test(separation, z - hard, alpha, states=len(x))
+    weight = kernels.held_out_weight(jnp.column_stack([free, hard]), z, *jnp.eye(2, dtype=z.dtype))
+    block = matmul(test.theta_free, separation.violating).reshape(x.shape)
+    shares = _rms(block) * networks.noise / networks.mlp.scale[...]
+    return Verdict(
+        test.f_statistic,
+        test.p_value,
+        test.df_num,
+        test.df_den,
+        test.rejected,
+        shrinkage=jnp.where(test.rejected, weight, 0),
+        violation=jnp.sqrt(jnp.mean(shares**2)),
+        status=test.status,
+    )
+
+
+def block_test(
+    separation: Separation, error: Float[Array, " values"], alpha: ArrayLike, states: int | None
+) -> Decision:
+    """Regress the Hamiltonian network's error on both blocks, and test that the second is zero.
+
+    Given the number of ``states`` the test is robust, with a cluster for each: noise differs
+    between derivatives, and the error of approximation between regions. With None it is classical.
+    """
+    inside, outside = separation
+    residual, used = remainder(error, inside), squared_norm(outside) > 0
+    size, rank = len(outside), jnp.sum(squared_norm(inside) > 0)
+    factor = Factor(
+        lower=jnp.eye(size, dtype=error.dtype),
+        whitened=matmul(outside, residual),
+        rss=squared_norm(remainder(residual, outside)),
+        rows=len(error) - rank + jnp.sum(~used),
+        rounding=jnp.zeros((), error.dtype),
+        status=flag(~jnp.isfinite(residual).all(), Status.NOT_FINITE),
+    )
+    sandwich = None
+    if states is not None:
+        # Residuals under the prior, restored for their leverage, keep the size in small samples.
+        restored = residual / jnp.sqrt(jnp.maximum(1 - squared_norm(inside.T), LEAST_ROOM))
+        clusters = jnp.arange(len(error)) // (len(error) // states)
+        meat, df = sandwich_meat(outside.T, restored[:, None], "cluster", clusters=clusters)
+        sandwich = Sandwich(cholesky(meat + jnp.diag(jnp.where(used, 0, meat[0, 0]))), df[None])
+    parts = robust_split(factor, Prior.from_constraints(np.eye(size)), sandwich)
+    return kernels.decide(parts._replace(df_num=jnp.sum(used)), alpha)
+
+
+def in_noise_units(networks: Networks, field: Float[Array, "n d"]) -> Float[Array, " values"]:
+    """A field on the sample, as one vector like those of a separation."""
+    return (field / networks.noise[None]).ravel()
+
+
+def blend(
+    hamiltonian: HamiltonianNetwork, mlp: MLP, shrinkage: ArrayLike, x: Float[Array, "*batch d"]
+) -> Float[Array, "*batch d"]:
+    """The Hamiltonian network's field, plus this share of what the MLP adds to it."""
+    return kernels.shrink(hamiltonian(x), mlp(x), jnp.asarray(shrinkage))
+
+
+def _bumps(state: Array, centres: Array, spread: Array) -> Array:
+    distances2 = squared_norm((state[None] - centres) / spread[None])
+    # The width grows with the dimension, as the distance between states does.
+    return jnp.exp(-2 * distances2 / len(state))
+
+
+def _rms(values: Float[Array, "n d"]) -> Float[Array, " d"]:
+    return jnp.sqrt(jnp.mean(values**2, axis=0))
