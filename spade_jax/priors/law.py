@@ -184,13 +184,29 @@ def _not_affine() -> ValueError:
 def _field(basis: Basis, theta: Array) -> Field:
     """As ``basis.field`` at one point, except that a jump has a slope."""
     functions = tree.OPERATORS | {name: _with_slope(name) for name in ("sign", "floor", "ceil")}
+    trees = [_with_signs(term.tree) for term in basis.expressions]
 
     def field(x: Point) -> Point:
         values = dict(zip(basis.states, jnp.asarray(x, dtype=float), strict=True))
-        terms = [tree.evaluate(term.tree, values, functions) for term in basis.expressions]
+        terms = [tree.evaluate(node, values, functions) for node in trees]
         return theta.reshape(len(basis.states), -1) @ jnp.array(terms)
 
     return field
+
+
+def _with_signs(node: tree.Node) -> tree.Node:
+    """The same term, with the jump in ``v / abs(v)`` or ``abs(v) / v`` written as ``sign(v)``."""
+    if not isinstance(node, tree.Call):
+        return node
+    node = tree.Call(node.function, tuple(map(_with_signs, node.arguments)))
+    match node:
+        case tree.Call("/", (top, tree.Call("abs", (v,)))) if top == v or (
+            isinstance(v, tree.Variable) and tree.degree_in(top, v.name) == 1
+        ):
+            return tree.Call("*", (tree.Call("/", (top, v)), tree.Call("sign", (v,))))
+        case tree.Call("/", (tree.Call("abs", (v,)), bottom)) if bottom == v:
+            return tree.Call("sign", (v,))
+    return node
 
 
 def _with_slope(step: str) -> Callable[[Array], Array]:

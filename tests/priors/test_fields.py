@@ -83,6 +83,11 @@ def test_dry_friction_is_not_hamiltonian():
     assert prior.equations() == ["q[sign(q)] = 0", "p[sign(p)] = 0"]
 
 
+def test_dry_friction_written_with_abs_is_not_hamiltonian():
+    for term in ("-2*p/abs(p)", "abs(p)/p"):
+        assert priors.hamiltonian(from_terms("q, p", [term])).equations() == [f"p[{term}] = 0"]
+
+
 def test_a_term_that_cancels_to_rounding_stays_free():
     prior = priors.equivariant(from_terms("x, y, z", "x, y, x^2 + y^2"), THIRD_TURN)
     assert prior.dimension == 3
