@@ -23,8 +23,8 @@ MOST_EQUATIONS = 5
 PROCEDURES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
 
 
-def report(result: Result) -> str:
-    """The whole report, with the decision first."""
+def report(result: Result, warned: bool = True) -> str:
+    """The whole report, with the decision first and, if ``warned``, the warnings last."""
     match result:
         case FitResult():
             sections = _fit_sections(result)
@@ -33,7 +33,7 @@ def report(result: Result) -> str:
         case DiscoverResult():
             sections = _discover_sections(result)
     sections += [_coefficients(result), _noise(result)]
-    sections += [paragraph("Warning:", warning) for warning in result.warnings]
+    sections += [paragraph("Warning:", warning) for warning in result.warnings if warned]
     return "\n\n".join(filter(None, sections))
 
 
