@@ -107,6 +107,7 @@ def _beta_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
     return _beta_tail(*primals), -_density_term(*primals) / primals[0] * tangents[0]
 
 
+@jax.jit
 def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> Array:
     """DiDonato and Morris's (1992) fraction for the incomplete beta, by Lentz's method."""
     eps = jnp.finfo(x.dtype).eps
@@ -128,6 +129,7 @@ def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> Array:
     return lax.while_loop(lambda s: s[-1].any() & (s[0] < MOST_TERMS), add_term, start)[1]
 
 
+@jax.jit
 def _density_term(odds: Array, a: Array, b: Array) -> Array:
     """``x**a * (1 - x)**b / B(a, b)``, with Stirling's large terms cancelled by hand."""
     excess = (a * odds - b) / (1 + odds)

@@ -91,7 +91,7 @@ def decide(
     gate: bool = True,
     euclidean: EuclideanBlock | None = None,
 ) -> Decision:
-    """Test the violating block and shrink it, in the Gram geometry unless ``euclidean`` is given."""
+    """Test the violating block and shrink it: in the Gram geometry, unless given ``euclidean``."""
     statistic = f_statistic(parts)
     anchor, ratio = parts.hard, statistic
     if euclidean is not None:

@@ -1,12 +1,15 @@
 """Small dense factorisations and solves, in plain array operations.
 
 Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool, and users vmap these
-kernels beside their own. Each routine is one loop, so compile time does not grow with the size.
+kernels beside their own. Each routine is one loop, so compile time does not grow with the size,
+and is jitted, so a call outside ``jit`` does not compile its loop again.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -26,6 +29,7 @@ def squared_norm(vectors: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     return jnp.sum(vectors * vectors, axis=-1)
 
 
+@jax.jit
 def cholesky(matrix: Float[Array, "p c"]) -> Float[Array, "c p"]:
     """The lower factor ``L`` of ``matrix = L @ L.T``.
 
@@ -73,6 +77,7 @@ def solve_upper(upper: Float[Array, "p p"], right: Float[Array, "*r p"]) -> Floa
     return _substitute(upper.T, right, backwards=True)
 
 
+@partial(jax.jit, static_argnames="backwards")
 def _substitute(columns: Array, right: Array, backwards: bool) -> Array:
     """Substitution by columns. An unknown whose pivot is zero is set to zero."""
     if not len(columns):
@@ -97,6 +102,7 @@ class Orthogonalised(NamedTuple):
     remainders: Float[Array, "c n"]
 
 
+@partial(jax.jit, static_argnames="count")
 def orthogonalise(
     vectors: Float[Array, "c n"], count: int, floor: Float[Array, " c"] | None = None
 ) -> Orthogonalised:
@@ -123,7 +129,7 @@ def orthogonalise(
 def _deflate(
     matrix: Array, count: int, find: Callable[[Array, Array], Step], part: Callable[[Step], Array]
 ) -> tuple[Array, Step]:
-    """Subtract ``part(find(matrix, j))`` for each ``j`` in turn. Returns the rest, and the finds."""
+    """Subtract ``part(find(matrix, j))`` for each ``j`` in turn. Returns the rest and the finds."""
 
     # Finding each step one turn early keeps its indexing out of the update, which then vectorises.
     def turn(carry: tuple[Array, Step], following: Array) -> tuple[tuple[Array, Step], Step]:
@@ -154,7 +160,7 @@ def condition(
         once = solve_lower(lower, probe(len(lower), lower.dtype) * lengths)
     twice = solve_upper(lower.T, once) * lengths
     growth = jnp.sqrt(squared_norm(twice) / squared_norm(once))
-    estimate = jnp.maximum(growth, jnp.max(lengths / diagonal(lower)))
+    estimate = jnp.maximum(growth, jnp.max(lengths / abs(diagonal(lower))))  # a zero may be -0
     return jnp.where(jnp.isnan(estimate), jnp.inf, estimate)
 
 

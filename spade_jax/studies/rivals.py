@@ -1,4 +1,4 @@
-"""The estimators that SPADE is compared with, as the share of the violating block that each keeps."""
+"""SPADE's rivals, as the share of the violating block that each keeps."""
 
 import math
 from typing import NamedTuple
