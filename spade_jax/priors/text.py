@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from spade_jax.features import Basis
+from spade_jax.features.cells import is_number
 from spade_jax.features.names import quoted, suggestion
 from spade_jax.features.parser import backticked, split_list
 from spade_jax.kernels import Prior
@@ -27,6 +28,17 @@ def _plain(law: Callable[[Basis], Prior]) -> Builder:
     return build
 
 
+def _with_masses(law: Callable[..., Prior]) -> Builder:
+    def build(basis: Basis, arguments: list[str]) -> Prior:
+        if not all(map(is_number, arguments)):
+            raise ValueError(
+                f"This law takes no arguments but masses: remove {quoted(', '.join(arguments))}."
+            )
+        return law(basis, masses=[float(mass) for mass in arguments] or None)
+
+    return build
+
+
 def _linear_part(law: Callable[[int], Prior]) -> Builder:
     """A law of matrices, applied to the A of ``x' = A x + other terms``."""
 
@@ -42,8 +54,8 @@ def _linear_part(law: Callable[[int], Prior]) -> Builder:
 
 
 CATALOGUE: dict[str, Builder] = {
-    "hamiltonian": _plain(fields.hamiltonian),
-    "port-hamiltonian": _plain(fields.port_hamiltonian),
+    "hamiltonian": _with_masses(fields.hamiltonian),
+    "port-hamiltonian": _with_masses(fields.port_hamiltonian),
     "divergence-free": _plain(fields.divergence_free),
     "gradient-flow": _plain(fields.gradient_flow),
     "conserved": lambda basis, quantities: fields.conserved(basis, quantities or None),
