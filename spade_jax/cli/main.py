@@ -8,6 +8,7 @@ from typing import Any
 from cyclopts import App, CycloptsError
 
 from spade_jax import __version__
+from spade_jax.cli.dynamics import dynamics
 from spade_jax.cli.fit import fit
 from spade_jax.cli.plan import plan
 from spade_jax.cli.plot import plot
@@ -29,6 +30,7 @@ app.command(reproduce)
 app.command(plot)
 app.command(replay)
 app.command(fit)
+app.command(dynamics)
 app.command(plan)
 
 

@@ -1,5 +1,14 @@
 """Measured states or derivatives, as the ``(Phi, z)`` that the decisions take."""
 
+from spade_jax.dynamics.accelerations import second_order
 from spade_jax.dynamics.derivatives import from_derivatives
+from spade_jax.dynamics.model import TrajectoryFit, fit_trajectories
+from spade_jax.dynamics.trajectories import from_trajectories
 
-__all__ = ["from_derivatives"]
+__all__ = [
+    "TrajectoryFit",
+    "fit_trajectories",
+    "from_derivatives",
+    "from_trajectories",
+    "second_order",
+]

@@ -3,19 +3,24 @@
 import warnings
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from spade_jax.dynamics.recording import Recording, checked_recording, require_motion
 from spade_jax.dynamics.scales import least_noise, sample_noise
-from spade_jax.dynamics.terms import average_terms
+from spade_jax.dynamics.terms import Terms, average_terms
 from spade_jax.dynamics.visibility import require_visible
-from spade_jax.dynamics.whitening import whiten
-from spade_jax.dynamics.width import choose_width, require_length
-from spade_jax.dynamics.windows import lay_out
+from spade_jax.dynamics.whitening import Whitened, whiten
+from spade_jax.dynamics.width import checked_width, require_length, usual_width
+from spade_jax.dynamics.windows import Windows, lay_out
 from spade_jax.features import Basis
+
+UNSETTLED = (
+    "The estimates of the noise did not settle, so the p-value is approximate. A term is probably "
+    "missing, or the data are too noisy for this many terms."
+)
 
 
 @dataclass(frozen=True)
@@ -24,15 +29,25 @@ class Summary:
 
     trajectories: int
     samples: int  # those that some window covers
-    missing: int
-    gaps: int
+    missing: int  # left out for a missing value
+    uncovered: int  # complete, but in no window
+    gaps: int  # too long for a window to bridge
     window: int  # in samples
     window_duration: float
     windows: int
     noise: dict[str, float]  # standard deviation of a measurement
     process_noise: dict[str, float]  # standard deviation added to a state in one unit of time
     smoothed_terms: tuple[str, ...]
-    warnings: tuple[str, ...]
+    settled: bool
+
+
+class WeakForm(NamedTuple):
+    """The regression, and the longest unbroken run of the samples that it rests on."""
+
+    Phi: Float[np.ndarray, "rows p"]
+    z: Float[np.ndarray, " rows"]
+    summary: Summary
+    longest: Recording
 
 
 def from_trajectories(
@@ -44,31 +59,47 @@ def from_trajectories(
     window: int | None = None,
     rate: float | None = None,
 ) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, " rows"]]:
-    Phi, z, summary = weak_form(basis, checked_recording(basis, t, x, order, rate), window)
-    for warning in summary.warnings:
-        warnings.warn(warning, stacklevel=2)
-    return Phi, z
+    """The regression ``(Phi, z)`` for noisy states, with independent noise of variance one.
+
+    ``t`` and ``x`` are arrays, or lists with one for each trajectory. ``x`` has a column per state
+    and then per input, with NaN for a missing value. For even sampling, ``t`` may be None beside a
+    ``rate``. ``window`` is a number of samples, and by default is chosen from the data.
+
+    With ``order=2`` the states of the basis are positions and then velocities, and ``x`` holds no
+    velocities. The coefficients are those of the accelerations: see ``second_order`` for priors.
+
+    >>> from spade_jax.features import from_terms
+    >>> t = np.arange(400) / 20
+    >>> q = np.cos(2 * t) + np.random.default_rng(0).normal(scale=0.01, size=400)
+    >>> Phi, z = from_trajectories(from_terms("q, v", "q, v"), t, q, order=2)
+    >>> (np.linalg.lstsq(Phi, z)[0].round(1) + 0).tolist()
+    [-4.0, 0.0]
+    """
+    form = weak_form(basis, checked_recording(basis, t, x, order, rate), window)
+    if not form.summary.settled:
+        warnings.warn(UNSETTLED, stacklevel=2)
+    return form.Phi, form.z
 
 
-def weak_form(
-    basis: Basis, recording: Recording, window: int | None
-) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, " rows"], Summary]:
+def weak_form(basis: Basis, recording: Recording, window: int | None = None) -> WeakForm:
     """Average the equations over windows, and whiten them."""
-    order = len(basis.states) // len(recording.names)
     require_length(recording, len(basis.terms))
     require_motion(recording)
     noise = sample_noise(recording)
-    width = choose_width(recording, noise, len(basis.terms), window)
-    used, windows = lay_out(recording, width, order)
-    terms = average_terms(basis, used, windows, noise)
-    require_visible(terms, basis.terms, windows, noise)
-    response = windows.means[order] @ (used.x - used.x.mean(axis=0))
-    whitened = whiten(terms, response, windows, noise, least_noise(recording), 0 * noise)
+    usual = usual_width(recording, noise, len(basis.terms))
+    width = usual if window is None else checked_width(window, recording, len(basis.terms))
+    process_noise = np.zeros_like(noise)
+    if width > usual:
+        # Wide windows have too few modes to tell process noise from that of the measurements, and
+        # taking one for the other would shrink the standard errors.
+        process_noise = _whitened(basis, recording, usual, noise, process_noise)[-1].process_noise
+    used, windows, terms, whitened = _whitened(basis, recording, width, noise, process_noise)
     trajectories = len(np.unique(used.trial))
     summary = Summary(
         trajectories=trajectories,
         samples=len(used.t),
         missing=recording.missing,
+        uncovered=len(recording.t) - len(used.t),
         gaps=len(windows.stretches) - trajectories,
         window=width,
         window_duration=float(width * np.median(windows.spacing)),
@@ -78,6 +109,23 @@ def weak_form(
             zip(basis.states[-len(noise) :], whitened.process_noise.tolist(), strict=True)
         ),
         smoothed_terms=tuple(compress(basis.terms, terms.smoothed)),
-        warnings=() if whitened.settled else ("unsettled",),
+        settled=whitened.settled,
     )
-    return whitened.Phi, whitened.z, summary
+    longest = max(windows.stretches, key=lambda stretch: stretch.stop - stretch.start)
+    return WeakForm(whitened.Phi, whitened.z, summary, used.take(longest))
+
+
+def _whitened(
+    basis: Basis,
+    recording: Recording,
+    width: int,
+    noise: Float[np.ndarray, " measured"],
+    least_process_noise: Float[np.ndarray, " measured"],
+) -> tuple[Recording, Windows, Terms, Whitened]:
+    order = len(basis.states) // len(recording.names)
+    used, windows = lay_out(recording, width, order)
+    terms = average_terms(basis, used, windows, noise)
+    require_visible(terms, basis.terms, windows, noise)
+    response = windows.means[order] @ (used.x - used.x.mean(axis=0))
+    whitened = whiten(terms, response, windows, noise, least_noise(recording), least_process_noise)
+    return used, windows, terms, whitened

@@ -18,10 +18,10 @@ from spade_jax.dynamics.windows import OVERLAP, Windows
 MOST_ROUNDS = 50
 # After this many rounds the steps shorten, which ends any cycle.
 FULL_ROUNDS = 20
+# With this much evidence for process noise, a fit without it is not worth trying.
+BEYOND_DOUBT = 30
 # A variance whose logarithm has the variance v must grow by about 1 + 2.4 v, for a test at 5% to
 # keep its level: that is the square of Student's critical value over the normal one.
-LOG = []
-BEYOND_DOUBT = 30
 STUDENT = 2.4
 LARGEST_MARGIN = 3.0
 
@@ -55,8 +55,7 @@ def whiten(
         plain = copy(fit)
         plain.levels = fit.levels[:count]
         plain_settled = plain.settle(least_noise**2)
-        LOG.append(plain.solution.deviance - fit.process_evidence(True))
-        if LOG[-1] < _evidence_needed(count):
+        if plain.solution.deviance - fit.solution.deviance < _evidence_needed(count):
             fit, settled = plain, plain_settled
     found = np.sqrt(np.pad(fit.levels, (0, 2 * count - len(fit.levels))))
     if len(fit.levels) > count:
@@ -127,11 +126,8 @@ class _Fit:
         change = self.solution.coefficients.reshape(count, -1) @ self.mixing.T
         self.theta = self.theta + stride * change
 
-    def process_evidence(self, own=False) -> float:
+    def process_evidence(self) -> float:
         """The likelihood ratio statistic for process noise."""
-        LOG.append(0) if 0 else 0
-        if own:
-            return self.solution.deviance
         factor = banded.cholesky(variances.total(self.sources[: self.count]))
         return variances.solve(factor, self.design, self.misfit).deviance - self.solution.deviance
 

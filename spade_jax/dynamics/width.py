@@ -33,10 +33,17 @@ def require_length(recording: Recording, terms: int, width: int = NARROWEST) -> 
     )
 
 
-def choose_width(
-    recording: Recording, noise: Float[np.ndarray, " measured"], terms: int, given: int | None
-) -> int:
-    """The given width in whole cells, or else a share of the fastest state's cycle."""
+def checked_width(given: int, recording: Recording, terms: int) -> int:
+    """The user's width, in whole cells."""
+    if not isinstance(given, Integral) or given < NARROWEST:
+        raise ValueError(f"The window is {given!r}. Give a count of samples, {NARROWEST} or more.")
+    width = _whole_cells(given)
+    require_length(recording, terms, width)
+    return width
+
+
+def usual_width(recording: Recording, noise: Float[np.ndarray, " measured"], terms: int) -> int:
+    """A share of the fastest state's cycle, or less if the trajectories are short."""
     cycles = samples_per_cycle(recording, noise)
     if cycles.min() < FEWEST_PER_CYCLE:
         raise ValueError(
@@ -44,14 +51,6 @@ def choose_width(
             f"has fewer than {FEWEST_PER_CYCLE} samples a cycle, or is mostly noise.\n"
             "Sample more often, or leave that state out."
         )
-    if given is not None:
-        if not isinstance(given, Integral) or given < NARROWEST:
-            raise ValueError(
-                f"The window is {given!r}. Give a count of samples, {NARROWEST} or more."
-            )
-        width = _whole_cells(given)
-        require_length(recording, terms, width)
-        return width
     typical = np.median(np.bincount(recording.trial)[recording.trial])
     width = _whole_cells(
         min(max(CYCLE_SHARE * cycles.min(), USUAL_NARROWEST), TRAJECTORY_SHARE * typical)

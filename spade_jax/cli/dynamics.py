@@ -1,0 +1,108 @@
+"""``spade-jax dynamics``: decide on priors for a system, from its measured trajectories."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from spade_jax.cli.deciding import DecisionOptions, OutputOptions
+from spade_jax.cli.run import use_compile_cache
+from spade_jax.cli.tables import TableOptions, read_table
+
+RECORDING, MODEL = Parameter(group="The recording"), Parameter(group="The model")
+
+
+def dynamics(
+    file: Path,
+    /,
+    *more_files: Path,
+    states: Annotated[str, RECORDING],
+    time: Annotated[str | None, RECORDING] = None,
+    rate: Annotated[float | None, RECORDING] = None,
+    inputs: Annotated[str, RECORDING, Parameter(alias="--input", show_default=False)] = "",
+    trial: Annotated[str | None, RECORDING] = None,
+    order: Annotated[Literal[1, 2], MODEL] = 1,
+    terms: Annotated[str | None, MODEL, Parameter(allow_leading_hyphen=True)] = None,
+    degree: Annotated[int | None, MODEL] = None,
+    window: Annotated[int | None, MODEL] = None,
+    covariance: Annotated[Literal["classical", "hc3", "hac"], MODEL] = "classical",
+    decision: DecisionOptions,
+    output: OutputOptions = OutputOptions(),  # noqa: B008
+    reading: TableOptions | None = None,
+) -> None:
+    """Fit equations of motion to noisy trajectories, and decide whether they obey a law.
+
+    A prior is a law's name, such as `hamiltonian`, `port-hamiltonian` or `conserved`, or equations
+    such as `p[sin(q)] = -9.81`.
+
+    Parameters
+    ----------
+    file
+        The table: CSV, TSV, text aligned by spaces, or xlsx.
+    more_files
+        Tables of further trajectories, with the same columns.
+    states
+        The measured columns, such as `q, p`: positions before momenta. `theta = deg2rad(angle)`
+        names an expression.
+    time
+        The column of times, or an expression such as `ms / 1000`.
+    rate
+        Samples per unit of time, for a table without times.
+    inputs
+        The columns of control inputs. Named laws leave their terms free.
+    trial
+        The column that labels each row's trajectory.
+    order
+        2 if the states are positions alone. The velocity of `theta` is then `theta_t`.
+    terms
+        The terms of every equation, such as `1, sin(theta), theta_t`.
+    degree
+        In place of --terms: every monomial up to this degree.
+    window
+        The samples in a window, 12 or more. By default it is chosen from the data.
+    covariance
+        hc3 or hac, if the report warns of the residuals.
+    """
+    from spade_jax import features
+    from spade_jax.cli.recordings import named_columns, read_trajectories
+    from spade_jax.dynamics import fit_trajectories
+
+    if (time is None) == (rate is None):
+        raise ValueError("Give either --time with the column of times, or the sample --rate.")
+    if (terms is None) == (degree is None):
+        raise ValueError(
+            "Give either --terms, such as '1, q, p, sin(q)', or a polynomial --degree."
+        )
+    output.check()
+    use_compile_cache()
+    measured, driving = named_columns(states), named_columns(inputs)
+    names, input_names = [name for name, _ in measured], [name for name, _ in driving]
+    names += [f"{name}_t" for name in names if order == 2]
+    if terms is not None:
+        basis = features.from_terms(names, terms, input_names)
+    else:
+        basis = features.polynomial(names, degree or 0, input_names)
+    tables = (read_table(path, reading) for path in _distinct([file, *more_files]))
+    t, x = read_trajectories(tables, [column for _, column in measured + driving], time, trial)
+    model = fit_trajectories(
+        basis,
+        t,
+        x,
+        decision.priors(),
+        order=order,
+        window=window,
+        rate=rate,
+        covariance=covariance,
+        **decision.keywords(),
+    )
+    output.show(model, model.to_dict())
+    if output.plot:
+        from spade_jax.report.dynamics import plot_dynamics
+
+        plot_dynamics(model, output.plot)
+
+
+def _distinct(paths: list[Path]) -> list[Path]:
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("A file is given twice, which would count its noise twice. Give it once.")
+    return paths

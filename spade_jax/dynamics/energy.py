@@ -1,0 +1,115 @@
+"""The Hamiltonian of a fitted field, as a function and, where it has one, as a formula."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spade_jax.dynamics.formulas import factor, formula
+from spade_jax.features import Basis, Expression, parse
+from spade_jax.features.parser import backticked
+from spade_jax.priors import hamiltonian
+from spade_jax.priors.law import autonomous
+
+NODES = 32
+TOLERANCE = 1e-8
+PRIMITIVES = {"sin": "cos", "cos": "sin", "sinh": "cosh", "cosh": "sinh"}
+Points = Float[np.ndarray, "points states"]
+
+
+class Hamiltonian:
+    """``H(x)`` in JAX, for states on the last axis, with unit masses and no input.
+
+    ``formula`` is its text, or None if no sum of simple terms gives it.
+    """
+
+    def __init__(self, basis: Basis, theta: np.ndarray, points: Points) -> None:
+        own = autonomous(basis)
+        field = own.field(theta.reshape(len(basis.states), -1)[:, ~basis.uses_input])
+        half = len(basis.states) // 2
+
+        def gradient(x: Any) -> Any:
+            rates = field(x)
+            return rates.__array_namespace__().concat(
+                [-rates[..., half:], rates[..., :half]], axis=-1
+            )
+
+        self.formula: str | None = None
+        self._function = _line_integral(gradient, points.mean(axis=0))
+        candidates = Basis(own.states, tuple({e.key: e for e in _candidates(own)}.values()))
+        if (weights := _match(candidates, gradient(points), points)) is not None:
+            self.formula = formula(weights, candidates.expressions, np.ptp(candidates(points), 0))
+            used = Basis(
+                own.states,
+                tuple(e for e, w in zip(candidates.expressions, weights, strict=True) if w),
+            )
+            self._function = lambda x: (used(x) * weights[weights != 0].astype(x.dtype)).sum(-1)
+
+    def __call__(self, x: Any) -> Array:
+        return self._function(jnp.asarray(x, float))
+
+    def __repr__(self) -> str:
+        return f"H = {self.formula or 'the line integral of the field, from the mean state'}"
+
+
+def hamiltonian_of(
+    basis: Basis, theta: np.ndarray, errors: np.ndarray, points: Points
+) -> Hamiltonian | None:
+    """The field's Hamiltonian, if it has one to within a sliver of the standard ``errors``."""
+    if len(basis.states) % 2 or basis.uses_input.all():
+        return None
+    rows = np.asarray(hamiltonian(basis).constraints)
+    if np.any(abs(rows @ theta) > TOLERANCE * (abs(rows) @ (abs(theta) + errors))):
+        return None
+    return Hamiltonian(basis, theta, points)
+
+
+def _line_integral(gradient: Callable[[Any], Any], origin: np.ndarray) -> Callable[[Array], Array]:
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+
+    def integral(x: Array) -> Array:
+        start = jnp.broadcast_to(jnp.asarray(origin, x.dtype), x.shape)
+        slopes = jax.vmap(lambda s: jnp.sum(gradient(start + s * (x - start)) * (x - start), -1))
+        return jnp.tensordot(weights / 2, slopes(jnp.asarray(nodes + 1, x.dtype) / 2), 1)
+
+    return integral
+
+
+def _candidates(basis: Basis) -> Iterator[Expression]:
+    """Terms whose derivatives may lie in the basis: a power more, or a sine for a cosine."""
+    for term in basis.expressions:
+        degrees = [term.degree_in(state) for state in basis.states]
+        is_monomial = None not in degrees and parse(_monomial(basis, degrees)).key == term.key
+        for raised, state in enumerate(basis.states):
+            if is_monomial:
+                yield parse(_monomial(basis, np.add(degrees, np.eye(len(degrees))[raised])))
+            else:
+                yield parse(f"{backticked(state)}*{factor(term)}")
+        if not is_monomial:
+            yield term
+        for call in re.finditer(rf"\b({'|'.join(PRIMITIVES)})(?=\()", term.text):
+            yield parse(term.text[: call.start()] + PRIMITIVES[call[0]] + term.text[call.end() :])
+
+
+def _monomial(basis: Basis, degrees: Any) -> str:
+    pairs = zip(map(backticked, basis.states), degrees, strict=True)
+    return "*".join(name + f"**{d:g}" * bool(d != 1) for name, d in pairs if d) or "1"
+
+
+def _match(candidates: Basis, gradient: Points, points: Points) -> np.ndarray | None:
+    """The weights at which the candidates have this gradient, if any do."""
+    with jax.enable_x64(True):
+        slopes = np.asarray(jax.jit(jax.vmap(jax.jacfwd(candidates)))(points)).mT
+    sizes = abs(gradient).max(axis=0)
+    if not np.isfinite(slopes).all() or not sizes.all():
+        return None
+    design = (slopes / sizes[:, None]).reshape(gradient.size, -1)
+    lengths, wanted = abs(design).max(axis=0) + np.finfo(float).tiny, (gradient / sizes).ravel()
+    weights = np.linalg.lstsq(design / lengths, wanted)[0]
+    weights[abs(weights) < TOLERANCE] = 0
+    exact = abs(design / lengths @ weights - wanted).max() < 10 * TOLERANCE
+    return weights / lengths if exact else None

@@ -1,0 +1,58 @@
+"""A free run of a field beside a recording, from the start that suits its first samples."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from scipy import interpolate, optimize
+
+from spade_jax.dynamics.recording import Recording
+from spade_jax.features import Basis
+
+STEPS_PER_SAMPLE = 4
+OPENING_WINDOWS = 3
+
+
+def free_run(
+    basis: Basis, theta: np.ndarray, recording: Recording, window: int
+) -> Float[np.ndarray, "samples measured"]:
+    """The measured states as the field predicts them. A run that diverges ends in NaN."""
+    t, x = recording.t - recording.t[0], recording.x
+    count, opening = x.shape[1], slice(OPENING_WINDOWS * window)
+    # Runge and Kutta's classical method looks at the start, the middle and the end of a step.
+    halves = 2 * STEPS_PER_SAMPLE
+    times = np.interp(np.arange(halves * (len(t) - 1) + 1) / halves, np.arange(len(t)), t)
+    u = interpolate.make_interp_spline(t, recording.u, 5)(times) if basis.inputs else None
+    inputs = np.zeros((len(times), 0)) if u is None else u
+    stages = (np.diff(times[::2]), inputs[:-1:2], inputs[1::2], inputs[2::2])
+    field = basis.field(theta)
+
+    def step(state: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
+        h, first, middle, last = stage
+        a = field(jnp.append(state, first))
+        b = field(jnp.append(state + h / 2 * a, middle))
+        c = field(jnp.append(state + h / 2 * b, middle))
+        d = field(jnp.append(state + h * c, last))
+        after = state + h / 6 * (a + 2 * b + 2 * c + d)
+        return after, after[:count]
+
+    compiled = jax.jit(lambda start, stages: lax.scan(step, start, stages)[1])
+    guess, spread = x[0], x.std(axis=0)
+    units = spread = np.where(spread > 0, spread, 1)
+    if count < len(basis.states):
+        guess = np.append(guess, (x[2] - x[0]) / t[2])
+        units = np.append(spread, spread / t[window // 4])
+
+    def run(shift: np.ndarray) -> np.ndarray:
+        start = guess + shift * units
+        with jax.enable_x64(True):
+            path = np.asarray(compiled(start, stages))
+        return np.vstack([start[:count], path[STEPS_PER_SAMPLE - 1 :: STEPS_PER_SAMPLE]])
+
+    def misfit(shift: np.ndarray) -> np.ndarray:
+        far = 1e3 * spread
+        return (np.fmax(np.fmin((run(shift) - x)[opening], far), -far) / spread).ravel()
+
+    path = run(optimize.least_squares(misfit, np.zeros(len(guess)), max_nfev=20).x)
+    return np.where(np.isfinite(path), path, np.nan)
