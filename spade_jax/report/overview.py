@@ -33,20 +33,28 @@ def figures(results: Results) -> dict[str, Figure]:
             title = ", ".join(map(_describe, by_panel, values))
             contents.append((str(metric), title, _curves(part, by_curve, by_curve in numeric)))
     shown = contents[:MOST_PANELS]
-    columns = len(shown) if len(shown) < 4 else 2 if len(shown) == 4 else 3
+    columns = _columns(len(shown), len(contents) // results.table["metric"].nunique())
     figure, panels = style.panels(columns, math.ceil(len(shown) / columns))
     for panel, (metric, title, curves) in zip(panels, shown, strict=False):
         if axis is None:
             _draw_methods(panel, curves)
         else:
             (_draw_curves if axis in numeric else _draw_categories)(panel, curves, axis, grid[axis])
-            _legend(panel, thinned=bool(set(others) & set(numeric)))
         panel.set(xlabel=(axis or "").removeprefix("grid_"), ylabel=metric, title=title)
     for panel in panels[len(shown) :]:
         panel.remove()
+    if axis is not None:
+        _legends(figure, thinned=bool(set(others) & set(numeric)))
     cut = f"; the first {len(shown)} of {len(contents)} panels" if contents[MOST_PANELS:] else ""
     figure.suptitle(f"Means with 95% intervals{cut}", fontsize=10)
     return {"results": figure}
+
+
+def _columns(panels: int, per_metric: int) -> int:
+    """A metric has a row of its own, where its panels fit one."""
+    if 1 < per_metric <= 3:
+        return per_metric
+    return panels if panels < 4 else 2 if panels == 4 else 3
 
 
 def _curves(rows: pd.DataFrame, column: str, ordered: bool) -> Curves:
@@ -96,14 +104,24 @@ def _name_places(panel: Axes, names: list[str]) -> None:
     panel.set_xlim(-0.5, len(names) - 0.5)
 
 
-def _legend(panel: Axes, thinned: bool) -> None:
+def _legends(figure: Figure, thinned: bool) -> None:
+    """One legend beside the panels if they all have the same curves, where it hides no data."""
+    legends = [panel.get_legend_handles_labels() for panel in figure.axes]
+    if len(legends) > 1 and len({tuple(labels) for _, labels in legends}) == 1:
+        _legend(figure, legends[0], thinned, "outside right center")
+        return
+    for panel, legend in zip(figure.axes, legends, strict=True):
+        _legend(panel, legend, thinned, "best")
+
+
+def _legend(owner: Axes | Figure, legend: tuple[list, list], thinned: bool, place: Any) -> None:
     """Name every curve; of many shades, a few are enough to read the rest."""
-    entries = list(zip(*panel.get_legend_handles_labels(), strict=True))
+    entries = list(zip(*legend, strict=True))
     if thinned and len(entries) > 2 * MOST_LEGEND_ENTRIES:
         entries = [entries[round(i)] for i in np.linspace(0, len(entries) - 1, MOST_LEGEND_ENTRIES)]
     if entries:
         columns = math.ceil(len(entries) / MOST_LEGEND_ENTRIES)
-        panel.legend(*zip(*entries, strict=True), ncols=columns)
+        owner.legend(*zip(*entries, strict=True), ncols=columns, loc=place)
 
 
 def _describe(name: str, value: Any) -> str:

@@ -32,8 +32,15 @@ def test_with_several_methods_another_axis_splits_the_panels():
         "noise = normal",
         "noise = t",
     ]
-    assert texts(panels[1].get_legend().get_texts()) == ["free", "mine"]
+    (shared,) = panels[0].figure.legends
+    assert texts(shared.get_texts()) == ["free", "mine"]
     assert panels[1].lines[1].get_ydata().tolist() == [5, 7]
+
+
+def test_each_metric_has_a_row_of_panels():
+    panels = panels_of({"noise": ["normal", "t"], "delta": [0.0, 1.0]}, ("free", "mine"), "abc")
+    rows = [(panel.get_subplotspec().rowspan.start, panel.get_ylabel()) for panel in panels]
+    assert rows == [(0, "a"), (0, "a"), (1, "b"), (1, "b"), (2, "c"), (2, "c")]
 
 
 @pytest.mark.parametrize(
