@@ -63,7 +63,7 @@ def fit_hamiltonian(
     alpha: float = 0.05,
     *,
     hidden: Sequence[int] = (32, 32),
-    steps: int = 1000,
+    steps: int = 300,
     learning_rate: float = LEARNING_RATE,
     weight_decay: float = WEIGHT_DECAY,
 ) -> NeuralField:
@@ -73,9 +73,9 @@ def fit_hamiltonian(
     random half of the rows, and the other half tests the prior and weighs the two. Both are then
     trained again on every row. The noise must be independent from row to row.
 
-    >>> x = np.random.default_rng(0).normal(size=(200, 2))
+    >>> x = np.random.default_rng(0).normal(size=(500, 2))
     >>> dxdt = np.column_stack([x[:, 1], -np.sin(x[:, 0]) - 0.5 * x[:, 1]])
-    >>> fit_hamiltonian(jax.random.key(0), x, dxdt, hidden=[8], steps=300).rejected
+    >>> fit_hamiltonian(jax.random.key(0), x, dxdt).rejected
     True
     """
     alpha = checked_level(alpha, "alpha")

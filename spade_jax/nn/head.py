@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from spade_jax import kernels
 from spade_jax.kernels import Decision, Factor, Prior
 from spade_jax.kernels.discovery import whitened_law
-from spade_jax.kernels.linalg import matmul, solve_upper
+from spade_jax.kernels.linalg import matmul, safe_reciprocal, solve_upper
 from spade_jax.kernels.projection import matched
+from spade_jax.kernels.status import nan_if_failed
 from spade_jax.nn.outputs import (
     counted_rows,
     joint_factor,
@@ -87,7 +88,17 @@ class SpadeHead(nnx.Module):
         self, decision: Decision, features: Float[ArrayLike, "*batch q"]
     ) -> Float[Array, "*batch o"]:
         """Apply the weights of an earlier decision to features of the same width."""
-        return matmul(features, decision.theta.reshape(-1, jnp.shape(features)[-1]).T)
+        if decision.theta.ndim != 1:
+            raise ValueError("This is a batch of decisions. Apply predict under jax.vmap.")
+        weights = decision.theta.reshape(len(decision.sigma2), -1)
+        if jnp.shape(features)[-1:] != weights.shape[1:]:
+            raise ValueError(
+                f"The head was fitted on {weights.shape[1]} features, but is to predict at an "
+                f"array of shape {jnp.shape(features)}.\nPut the features along its last axis."
+            )
+        # The NaN of a failed fit stays out of the product, or it would spoil a batch's gradient.
+        predictions = matmul(features, jnp.where(jnp.isnan(weights), 0, weights).T)
+        return nan_if_failed(predictions, decision.status)
 
     def _solve(self, Phi: Array, z: Array, rows: Array, earlier_rss: ArrayLike) -> Decision:
         size, outputs = Phi.shape[1], z.shape[1]
@@ -115,5 +126,5 @@ class SpadeHead(nnx.Module):
             normals = whitened_law(joint, prior)[0].reshape(-1, size)
             parts = parts._replace(df_num=jnp.maximum(prior.codimension - damped(normals), 1))
         decision = kernels.decide(parts, self.alpha, gate=self.gate)
-        variances = factors.rss / (factors.rows - size)
-        return decision._replace(sigma2=jnp.where(jnp.isnan(decision.sigma2), jnp.nan, variances))
+        variances = factors.rss * safe_reciprocal(factors.rows - size)
+        return decision._replace(sigma2=nan_if_failed(variances, decision.status))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels import Factor, Prior, Split, split, triangular_factor
+from spade_jax.kernels import Factor, Prior, Split, Status, split, triangular_factor
 from spade_jax.kernels.linalg import orthogonalise, squared_norm
 from spade_jax.kernels.sandwich import Sandwich, robust_split
+from spade_jax.kernels.status import flag
 
 
 def output_factors(
@@ -36,19 +37,21 @@ def joint_factor(factors: Factor) -> Factor:
     if outputs == 1:
         return jax.tree.map(lambda field: field[0], factors)
     dtype = factors.rss.dtype
-    df = (factors.rows[0] - size).astype(dtype)
+    too_few = flag(factors.rows[0] < size + 1, Status.SINGULAR)
+    df = jnp.maximum(factors.rows[0] - size, 1).astype(dtype)
     exact = factors.rss <= factors.rounding**2
     variance = jnp.where(exact, factors.rounding**2, factors.rss / df)
-    # An output that is all zero has no scale of its own, and borrows the finest.
-    finest = jnp.min(jnp.where(variance > 0, variance, jnp.inf))
+    # An output that is all zero has no scale of its own, and borrows the finest. The gradient of
+    # a minimum is NaN when XLA recomputes its operand with other rounding, so it is left out.
+    finest = jnp.min(lax.stop_gradient(jnp.where(variance > 0, variance, jnp.inf)))
     weight = lax.rsqrt(jnp.where(variance > 0, variance, jnp.where(finest < jnp.inf, finest, 1)))
     return Factor(
         lower=jnp.kron(jnp.diag(weight), factors.lower[0]),
         whitened=(factors.whitened * weight[:, None]).ravel(),
         rss=jnp.where(exact.all(), 0, outputs * df),
-        rows=outputs * factors.rows[0],
+        rows=outputs * (size + df),
         rounding=jnp.where(exact.all(), outputs**0.5, jnp.zeros((), dtype)),
-        status=factors.status.max(),
+        status=jnp.maximum(factors.status.max(), too_few),
     )
 
 

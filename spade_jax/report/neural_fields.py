@@ -1,0 +1,38 @@
+"""The figure of the study of neural fields."""
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from spade_jax.montecarlo import Results
+from spade_jax.report import style
+
+TESTS = {
+    "spade": style.look_of("spade"),
+    "plain": style.Look("plain regression on both networks' features", style.GREY, "--"),
+}
+FIELDS = {
+    "hamiltonian": style.look_of("hard")._replace(label="Hamiltonian network"),
+    "mlp": style.look_of("mlp"),
+    "spade": style.look_of("spade"),
+}
+
+
+def figures(results: Results) -> dict[str, Figure]:
+    has_errors = (results.table["metric"] == "rmse").any()
+    figure, panels = style.panels(2 if has_errors else 1)
+    _curves(panels[0], results, "reject", TESTS)
+    panels[0].set(
+        ylabel="share of tests that reject", ylim=(0, 1.03), title="(a) Size at γ = 0, and power"
+    )
+    if has_errors:
+        _curves(panels[1], results, "rmse", FIELDS)
+        panels[1].set(ylabel="RMSE of the field", title="(b) Error at fresh states")
+        panels[1].set_ylim(bottom=0)
+    return {"neural_fields": figure}
+
+
+def _curves(axes: Axes, results: Results, metric: str, looks: dict[str, style.Look]) -> None:
+    for method, look in looks.items():
+        style.curve(axes, results.select(metric, method), "gamma", look)
+    axes.set(xlabel="damping γ")
+    axes.legend(loc="lower right")

@@ -1,0 +1,64 @@
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import spade_jax as sj
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def run(name):
+    """The script's variables. A setting that it changes is put back."""
+    before = jax.config.jax_enable_x64
+    try:
+        return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+def test_every_example_has_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in EXAMPLES.glob("*.py"))
+
+
+def test_train_head():
+    names = run("train_head")
+    losses, rejected, lawful = names["losses"], names["rejected"][-50:], names["LAWFUL"]
+    assert losses[0] > 10 * names["SIGMA"] ** 2
+    # Fitting 3 weights to about 30 rows adds a tenth to the noise.
+    assert losses[-50:].mean() < 1.25 * names["SIGMA"] ** 2
+    assert rejected[:, lawful].mean() == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / 800))
+    assert rejected[:, ~lawful].all()
+
+
+def test_stream():
+    names = run("stream")
+    Phi, z = map(np.concatenate, zip(*names["batches"](), strict=True))
+    expected = sm.OLS(z, Phi).fit().f_test(([[1, 1, 1]], [1])).fvalue
+    assert float(names["decision"].f_statistic) == pytest.approx(expected, rel=1e-9)
+
+
+def test_neural_field():
+    names = run("neural_field")
+    conserved, damped = names["fields"].values()
+    assert (conserved.rejected, conserved.shrinkage) == (False, 0)
+    assert "not rejected" in str(conserved)
+    assert damped.rejected
+    assert damped.shrinkage > 0.8
+    assert max(names["errors"].values()) < 0.2 / 2  # half the noise
+
+    # With the prior kept, the field is Hamiltonian to rounding, and so free of divergence.
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(conserved)))(names["fresh"])
+    np.testing.assert_allclose(np.trace(jacobians, axis1=1, axis2=2), 0, atol=1e-4)
+    with pytest.raises(ValueError, match="must hold 2 states"):
+        conserved(np.ones((5, 3)))
+
+
+def test_ridge_size():
+    study, grid = run("ridge_size")["STUDY"], {"inputs": [30.0], "ridge": [0.001]}
+    (row,) = sj.run(study, grid=grid, replications=1000).select("reject").itertuples()
+    assert row.failed == 0
+    assert row.mean == pytest.approx(0.05, abs=4 * row.se)
