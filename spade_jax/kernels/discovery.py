@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from spade_jax.kernels.distribution import check_level, f_p_value
+from spade_jax.kernels.distribution import check_level, f_p_value, is_static
 from spade_jax.kernels.factor import Factor, free_fit
 from spade_jax.kernels.ftest import f_statistic
 from spade_jax.kernels.linalg import (
+    Orthogonalised,
     cholesky,
     matmul,
     orthogonalise,
@@ -98,16 +99,26 @@ def partial_structure(
     Where overlapping laws ask for different weights, least squares settles it, so order does not
     matter. Also returns whether the imposed laws can hold together.
     """
-    blocks = [whitened_law(factor, matched(law, factor)) for law in laws]
+    independent = _known_independent(laws)
+    laws = [matched(law, factor) for law in laws]
+    blocks = whitened_laws(factor, laws)
     normals, targets = (jnp.concatenate(arrays) for arrays in zip(*blocks, strict=True))
-    weight = weights[np.repeat(np.arange(len(laws)), [law.codimension for law in laws])]
+    sizes = [law.codimension for law in laws]
+    weight = jnp.concatenate([jnp.full(n, w) for n, w in zip(sizes, weights, strict=True)])
     imposed = weight == 0
-    point = factor.whitened
-    held, step = _least_step(normals, imposed, targets - matmul(normals, point))
-    point += step
-    violation = matmul(normals, point) - targets
-    movable = normals - matmul(matmul(normals, held.T), held)
-    point += _least_step(movable, ~imposed, (weight - 1) * violation)[1]
+    # Steps lie in the span of the normals, so they are found in its fewer coordinates.
+    span = _span(normals)
+    rows, gap = span.coordinates.T, matmul(normals, factor.whitened) - targets
+    held = _span(jnp.where(imposed[:, None], rows, 0))
+    step = matmul(solve_lower(held.coordinates.T, -gap), held.directions)
+    violation = gap + matmul(rows, step)
+    change = jnp.where(imposed, 0, (weight - 1) * violation)
+    if independent:
+        step += solve_lower(rows, change)
+    else:
+        movable = rows - matmul(matmul(rows, held.directions.T), held.directions)
+        step += _least_step(jnp.where(imposed[:, None], 0, movable), change)
+    point = factor.whitened + matmul(step, span.directions)
     size2 = squared_norm(factor.whitened) + squared_norm(targets)
     conflict2 = squared_norm(jnp.where(imposed, violation, 0))
     consistent = conflict2 <= _dependence_floor(point) * size2
@@ -116,23 +127,38 @@ def partial_structure(
 
 def whitened_law(factor: Factor, law: Prior) -> tuple[Array, Array]:
     """The law as ``normals @ u = targets`` with orthonormal rows, where ``u = L.T @ theta``."""
-    rows = solve_lower(factor.lower, law.constraints)
-    normals, coordinates, _ = orthogonalise(rows, law.codimension)
-    return normals, solve_lower(coordinates.T, law.target)
+    return whitened_laws(factor, [law])[0]
 
 
-def _least_step(normals: Array, active: Array, change: Array) -> tuple[Array, Array]:
-    """The shortest least-squares solution of the active rows of ``normals @ step = change``.
+def whitened_laws(factor: Factor, laws: Sequence[Prior]) -> list[tuple[Array, Array]]:
+    """``whitened_law`` for each law, with one solve for them all."""
+    rows = solve_lower(factor.lower, jnp.concatenate([law.constraints for law in laws]))
+    ends = np.cumsum([law.codimension for law in laws])[:-1]
+    spans = [orthogonalise(block, len(block)) for block in jnp.split(rows, ends)]
+    return [
+        (span.directions, solve_lower(span.coordinates.T, law.target))
+        for span, law in zip(spans, laws, strict=True)
+    ]
 
-    Also returns an orthonormal basis of those rows.
-    """
-    floor = jnp.full(len(normals), _dependence_floor(normals))
-    directions, coordinates, _ = orthogonalise(
-        jnp.where(active[:, None], normals, 0), len(normals), floor
-    )
+
+def _known_independent(laws: Sequence[Prior]) -> bool:
+    """Whether it is clear while tracing that no laws overlap, so that each can have its weight."""
+    if not is_static(*(law.constraints for law in laws)):
+        return False
+    rows = np.concatenate([np.asarray(law.constraints) for law in laws])
+    return len(rows) > 0 and np.linalg.matrix_rank(rows, rtol=1e-5) == len(rows)
+
+
+def _span(normals: Array) -> Orthogonalised:
+    return orthogonalise(normals, len(normals), jnp.full(len(normals), _dependence_floor(normals)))
+
+
+def _least_step(normals: Array, change: Array) -> Array:
+    """The shortest least-squares solution of ``normals @ step = change``."""
+    directions, coordinates, _ = _span(normals)
     lower = cholesky(matmul(coordinates, coordinates.T))
     along = solve_upper(lower.T, solve_lower(lower, matmul(coordinates, change)))
-    return directions, matmul(along, directions)
+    return matmul(along, directions)
 
 
 def _dependence_floor(like: Array) -> float:

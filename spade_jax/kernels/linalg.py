@@ -16,12 +16,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 SMALLEST_PANEL = 6
+LONGEST_UNROLLED = 2
 Step = TypeVar("Step")
 
 
 def matmul(left: ArrayLike, right: ArrayLike) -> Array:
     """``left @ right`` at full precision: GPUs and TPUs round float32 products by default."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def inner(left: Float[Array, "n a"], right: Float[Array, "n b"]) -> Float[Array, "a b"]:
+    """``left.T @ right``, without a transposed copy."""
+    return lax.dot_general(left, right, (((0,), (0,)), ((), ())), precision="highest")
 
 
 def squared_norm(vectors: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
@@ -36,8 +42,7 @@ def cholesky(matrix: Float[Array, "p c"]) -> Float[Array, "c p"]:
     Each column ``b`` beyond the square gives a further row, ``inv(L) @ b``, at little cost. A
     pivot lost to rounding gives a zero column, so a singular matrix yields no NaN.
     """
-    size = len(matrix)
-    floor = 4 * size * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+    floor = pivot_floor(matrix)
     panels, done = [matrix[:0]], 0
     # A loop cannot shrink its operands, so each loop takes half of the rows that are left.
     while len(matrix):
@@ -55,11 +60,22 @@ def eliminate(
     """The first ``count`` columns of ``cholesky`` as rows, unmasked, and the Schur complement."""
 
     def pivot_row(remainder: Array, j: Array) -> Array:
-        row = _at(remainder, j)
-        return row * _reciprocal_root(_at(row, j), _at(floor, j))
+        row = entry(remainder, j)
+        return row * _reciprocal_root(entry(row, j), entry(floor, j))
 
-    remainder, rows = _deflate(matrix, count, pivot_row, lambda r: jnp.outer(r[: len(matrix)], r))
-    return rows, remainder[count:, count:]
+    _, rows = deflate(matrix[:count], count, pivot_row, lambda row: jnp.outer(row[:count], row))
+    return rows, matrix[count:, count:] - inner(rows[:, count : len(matrix)], rows[:, count:])
+
+
+def summed_gram(parts: Float[Array, "count r q"]) -> Float[Array, "q q"]:
+    """The Gram matrix of all the rows, a part at a time so that each stays in cache."""
+    zeros = jnp.zeros(2 * parts.shape[2:], parts.dtype)
+    return lax.scan(lambda total, part: (total + inner(part, part), None), zeros, parts)[0]
+
+
+def pivot_floor(matrix: Float[Array, "p c"]) -> Float[Array, " p"]:
+    """The size below which each pivot of a Cholesky factorisation is rounding error."""
+    return 4 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
 
 
 def diagonal(matrix: Float[Array, "p c"]) -> Float[Array, " p"]:
@@ -85,12 +101,11 @@ def _substitute(columns: Array, right: Array, backwards: bool) -> Array:
 
     def substitute(remainder: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         j, column = step
-        unknown = _at(remainder, j, axis=-1) * safe_reciprocal(_at(column, j))
+        unknown = entry(remainder, j, axis=-1) * safe_reciprocal(entry(column, j))
         return remainder - unknown[..., None] * jnp.broadcast_to(column, right.shape), unknown
 
-    _, unknowns = lax.scan(
-        substitute, right, (jnp.arange(len(columns)), columns), reverse=backwards
-    )
+    steps, unroll = (jnp.arange(len(columns)), columns), len(columns) <= LONGEST_UNROLLED
+    _, unknowns = lax.scan(substitute, right, steps, reverse=backwards, unroll=unroll)
     return jnp.moveaxis(unknowns, 0, -1)
 
 
@@ -115,18 +130,18 @@ def orthogonalise(
         return Orthogonalised(vectors[:0], jnp.zeros((0, len(vectors)), vectors.dtype), vectors)
 
     def direction_of(remainders: Array, j: Array) -> tuple[Array, Array]:
-        vector = _at(remainders, j)
+        vector = entry(remainders, j)
         products = matmul(remainders, vector)
-        scale = _reciprocal_root(_at(products, j), 0 if floor is None else _at(floor, j))
+        scale = _reciprocal_root(entry(products, j), 0 if floor is None else entry(floor, j))
         return vector * scale, products * scale
 
-    remainders, (directions, coordinates) = _deflate(
+    remainders, (directions, coordinates) = deflate(
         vectors, count, direction_of, lambda step: jnp.outer(step[1], step[0])
     )
     return Orthogonalised(directions, jnp.triu(coordinates), remainders)
 
 
-def _deflate(
+def deflate(
     matrix: Array, count: int, find: Callable[[Array, Array], Step], part: Callable[[Step], Array]
 ) -> tuple[Array, Step]:
     """Subtract ``part(find(matrix, j))`` for each ``j`` in turn. Returns the rest and the finds."""
@@ -138,7 +153,8 @@ def _deflate(
         return (remainder, find(remainder, following)), step
 
     followers = np.minimum(np.arange(1, count + 1, dtype=np.int32), count - 1)
-    (remainder, _), steps = lax.scan(turn, (matrix, find(matrix, jnp.int32(0))), followers)
+    start = matrix, find(matrix, jnp.int32(0))
+    (remainder, _), steps = lax.scan(turn, start, followers, unroll=count <= LONGEST_UNROLLED)
     return remainder, steps
 
 
@@ -171,10 +187,11 @@ def safe_reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def _reciprocal_root(value: Array, floor: ArrayLike) -> Array:
     """``1 / sqrt(value)``, and zero at or below the floor, with a finite gradient."""
-    return jnp.where(value > floor, lax.rsqrt(jnp.where(value > floor, value, 1)), 0)
+    # The derivative of lax.rsqrt overflows for small float32 values.
+    return jnp.where(value > floor, 1 / jnp.sqrt(jnp.where(value > floor, value, 1)), 0)
 
 
-def _at(array: Array, index: Array, axis: int = 0) -> Array:
+def entry(array: Array, index: Array, axis: int = 0) -> Array:
     """Indexing by a loop counter, without the gather and the wrap-around of ``array[index]``."""
     return lax.dynamic_index_in_dim(
         array, index, axis % array.ndim, False, allow_negative_indices=False

@@ -86,9 +86,7 @@ def _normals(key: PRNGKeyArray, stream: ArrayLike, shape: Shape) -> Array:
     # Without the barriers, fusion would compute a number again for every use of it.
     unit = lax.optimization_barrier(_unit(key, stream, halved))
     radius = lax.optimization_barrier(jnp.sqrt(-2 * _log(unit)))
-    turn = 2 * _unit(key, stream + 1, halved) - 1  # the angle, in half turns
-    if turn.dtype == jnp.float32:
-        turn = lax.optimization_barrier(turn)
+    turn = lax.optimization_barrier(2 * _unit(key, stream + 1, halved) - 1)  # in half turns
     quarter = 0.5 - abs(turn)
     folded = jnp.where(turn < 0, abs(quarter) - 0.5, 0.5 - abs(quarter))
     is_cosine = lax.broadcasted_iota(jnp.int32, (*before, 2, half, *after), axis) == 0

@@ -3,13 +3,14 @@
 Add the truth afterwards with ``kernels.add_signal``.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from spade_jax.kernels import Factor
-from spade_jax.kernels.linalg import matmul, orthogonalise
+from spade_jax.kernels.linalg import cholesky, matmul, orthogonalise, solve_upper, summed_gram
 from spade_jax.montecarlo import draws
 
 
@@ -28,7 +29,6 @@ def gaussian_factor(key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 
     By Bartlett's decomposition its entries are independent: normal below the diagonal, and the
     roots of chi-squares on it.
 
-    >>> import jax
     >>> gaussian_factor(jax.random.key(0), rows=10**6, size=3).lower.shape
     (3, 3)
     """
@@ -60,11 +60,50 @@ def noise_factor(key: PRNGKeyArray, design: Factor, sigma: ArrayLike = 1.0) -> F
     )
 
 
+def parts_behind(key: PRNGKeyArray, factor: Factor, count: int) -> Float[Array, "count r q"]:
+    """For each of ``count`` parts of the rows, a short matrix with the Gram matrix of ``[Phi, z]``.
+
+    Together the parts have this factor. After ``gaussian_factor`` they are those of
+    ``gaussian_rows``, with row i in part ``i % count``, at a cost that does not depend on n.
+    """
+    normal_key, chisquare_key = draws.split(key)
+    width, lengths = len(factor.whitened) + 1, _part_lengths(factor.rows, count)
+    height = min(lengths[0], width)
+    degrees = lengths[:, None] - np.arange(height)
+    # Fresh triangles by Bartlett's decomposition, then one change of coordinates for them all.
+    roots = jnp.sqrt(draws.chisquare(chisquare_key, np.maximum(degrees, 1))) * (degrees > 0)
+    above = ~np.tri(height, width, dtype=bool) & (degrees > 0)[..., None]
+    fresh = jnp.where(above, draws.normal(normal_key, (count, height, width)), 0)
+    fresh = lax.optimization_barrier(jnp.where(np.eye(height, width) > 0, roots[..., None], fresh))
+    lower = cholesky(summed_gram(fresh))
+    change = solve_upper(lower.T, _augmented(factor))
+    return lax.map(lambda part: jnp.inner(part, change, precision="highest"), fresh)
+
+
 def rows_behind(
-    key: PRNGKeyArray, factor: Factor
+    key: PRNGKeyArray, factor: Factor, count: int = 1
 ) -> tuple[Float[Array, "n p"], Float[Array, " n"]]:
-    """Rows that have this factor. After ``gaussian_factor`` they follow ``gaussian_rows``."""
-    size = len(factor.whitened)
-    frame = orthogonalise(draws.normal(key, (size + 1, factor.rows)), size + 1).directions
-    response = matmul(jnp.append(factor.whitened, jnp.sqrt(factor.rss)), frame)
-    return matmul(factor.lower, frame[:size]).T, response
+    """Rows that have this factor, and the parts that ``parts_behind`` draws from the same key."""
+    parts, lengths = parts_behind(key, factor, count), _part_lengths(factor.rows, count)
+    height = parts.shape[1]
+    present = np.arange(lengths[0]) < lengths[:, None, None]
+    fresh = draws.normal(draws.split(key, 3)[-1], (count, height, lengths[0]))
+    fresh = jnp.where(present & (np.arange(height)[:, None] < lengths[:, None, None]), fresh, 0)
+    frames = jax.vmap(lambda vectors: orthogonalise(vectors, height).directions)(fresh)
+    rows = matmul(frames.mT, parts).swapaxes(0, 1).reshape(-1, parts.shape[2])[: factor.rows]
+    return rows[:, :-1], rows[:, -1]
+
+
+def gram_of(factor: Factor) -> Float[Array, "q q"]:
+    """The Gram matrix of ``[Phi, z]``."""
+    return matmul(_augmented(factor), _augmented(factor).T)
+
+
+def _augmented(factor: Factor) -> Float[Array, "q q"]:
+    """The Cholesky factor of the Gram matrix of ``[Phi, z]``."""
+    response = jnp.append(factor.whitened, jnp.sqrt(factor.rss))
+    return lax.optimization_barrier(jnp.vstack([jnp.pad(factor.lower, ((0, 0), (0, 1))), response]))
+
+
+def _part_lengths(rows: int, count: int) -> np.ndarray:
+    return rows // count + (np.arange(count) < rows % count)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from spade_jax import kernels
 from spade_jax.montecarlo.program import precision
-from spade_jax.studies.cross_validation import ridge_path
+from spade_jax.studies.cross_validation import folds_of, ridge_path
 
 BATCH = 128
 REPEATS = 9
@@ -35,7 +35,8 @@ def measure_cost(prototype: Mapping[str, Any], device: str | None = None) -> Cos
         return kernels.decide(parts, prototype["alpha"]).theta
 
     def cv(Phi: Array, z: Array) -> Array:
-        return ridge_path(Phi, z, jnp.zeros(size), kept).score_at(jnp.zeros(()), jnp.ones(())).loss
+        path = ridge_path(folds_of(Phi, z), jnp.zeros(size), kept)
+        return path.score_at(jnp.zeros(()), jnp.ones(())).loss
 
     chosen = jax.devices(device)[0]
     data = np.random.default_rng(0).standard_normal((BATCH, rows, size + 1))

@@ -15,7 +15,7 @@ from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import matmul, squared_norm
 from spade_jax.studies import oscillator, rivals
-from spade_jax.studies.cross_validation import ridge_path
+from spade_jax.studies.cross_validation import folds_of, ridge_path
 from spade_jax.studies.quadrature import quadrature
 from spade_jax.studies.sweep import error_sweep
 
@@ -51,9 +51,8 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     }
     if "cv" in point.methods:
         free_block2 = squared_norm(noise.free[kept:] + point.gamma * step[kept:])
-        scores["cv"] = ridge_path(*sample.rows(frame), step, kept).score_at(
-            point.gamma, free_block2
-        )
+        path = ridge_path(folds_of(*sample.rows(frame)), step, kept)
+        scores["cv"] = path.score_at(point.gamma, free_block2)
 
     def details() -> dict[str, Any]:
         fit = kernels.decide(kernels.superpose(noise, signal, point.gamma), point.alpha)

@@ -5,11 +5,13 @@ of states, so a loss is a squared length. The leading ones span the Hamiltonian 
 more adds linear damping.
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from pydantic import Field
 
@@ -20,6 +22,7 @@ from spade_jax.studies.quadrature import quadrature
 from spade_jax.studies.rows import noise_behind
 
 DEGREE = 3
+STATES_AT_ONCE = 25
 BASIS = features.polynomial(["q", "p"], DEGREE)
 POWERS = np.array([term for term in np.ndindex(DEGREE + 1, DEGREE + 1) if sum(term) <= DEGREE])
 POWERS = POWERS[np.lexsort((POWERS[:, 1], POWERS.sum(axis=1)))]  # of q and p, in the basis's order
@@ -83,11 +86,9 @@ def draw(key: PRNGKeyArray, point: mc.Point, frame: Frame) -> Sample:
     """States spread evenly over the square, with normal noise on both derivatives."""
     states_key, noise_key, rest_key = mc.split(key, 3)
     unit = mc.uniform(states_key, (2, point.samples), -1.0, 1.0)
-    q, p = (jnp.stack([values**power for power in range(2 * DEGREE + 1)]) for values in unit)
-    moments = matmul(q, p.T)[_moment_powers()]
-    gram = matmul(jnp.asarray(frame.gram, float), moments)
+    gram = matmul(jnp.asarray(frame.gram, float), _power_sums(unit)[_moment_powers()])
     design = kernels.gram_factor(gram, jnp.zeros(BASIS.size), jnp.ones(()), 2 * point.samples)
-    factor = _noise_factor(noise_key, design, point.sigma)
+    factor = mc.noise_factor(noise_key, design, point.sigma)
     return Sample(point.half_width * unit.T, factor, rest_key)
 
 
@@ -115,16 +116,23 @@ def frame_for(half_width: float) -> Frame:
     return Frame(axes / scale[:, None], inverse, kept, kept + 1, gram)
 
 
-def _noise_factor(key: PRNGKeyArray, design: kernels.Factor, sigma: Array) -> kernels.Factor:
-    """``mc.noise_factor``, with its chi-square as a sum of several.
+def _power_sums(states: Float[Array, "2 n"]) -> Float[Array, "powers powers"]:
+    """The sum of ``q**i * p**j`` over the states, a few at a time so that they stay in cache."""
+    exponents = np.arange(2 * DEGREE + 1)[:, None]
+    padding = -states.shape[1] % STATES_AT_ONCE
+    groups = jnp.pad(states, ((0, 0), (0, padding))).reshape(2, -1, STATES_AT_ONCE)
 
-    XLA aborts when it inlines the loop of a lone chi-square in a block of one replication, as the
-    network's is. Disabling its pass ``small-while-loop-hoisting`` would make this needless.
-    """
-    degrees = [len(part) for part in np.array_split(range(design.rows - BASIS.size), 16)]
-    noise_key, squares_key = mc.split(key)
-    rss = jnp.square(sigma) * mc.chisquare(squares_key, np.array(degrees)).sum()
-    return mc.noise_factor(noise_key, design, sigma)._replace(rss=rss)
+    def powers(values: Array) -> Array:
+        bits = (1 << place for place in range(int(2 * DEGREE).bit_length()))
+        return math.prod(jnp.where(exponents & bit, values[None] ** bit, 1) for bit in bits)
+
+    def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
+        q, p = map(powers, lax.optimization_barrier(group))
+        return total + jnp.inner(q, p, precision="highest"), None
+
+    # The padding is at the origin, where only the constant counts.
+    start = jnp.asarray(-padding * (exponents + exponents.T == 0), float)
+    return lax.scan(add, start, (groups[0], groups[1]))[0]
 
 
 @cache

@@ -14,9 +14,9 @@ from pydantic import Field, model_validator
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import matmul, squared_norm
-from spade_jax.montecarlo.samplers import rows_behind
+from spade_jax.montecarlo.samplers import gram_of, parts_behind, rows_behind
 from spade_jax.studies import rivals
-from spade_jax.studies.cross_validation import ridge_path
+from spade_jax.studies.cross_validation import FOLDS, folds_of, ridge_path
 from spade_jax.studies.sweep import error_sweep
 
 Method = Literal[
@@ -57,14 +57,13 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """The loss of each method on one data set."""
     size, kept = point.dimension**2, point.dimension * (point.dimension - 1) // 2
     data_key, rows_key, step_key, skew_key = mc.split(key, 4)
+    rows: tuple[Array, Array] | None
     if point.sampler == "rows":
         rows = mc.gaussian_rows(data_key, point.samples, size, point.sigma)
         factor = kernels.cholesky_factor(*rows)
     else:
+        rows = None
         factor = mc.gaussian_factor(data_key, point.samples, size, point.sigma)
-
-    def design_and_noise() -> tuple[Array, Array]:
-        return rows if point.sampler == "rows" else rows_behind(rows_key, factor)
 
     step = jnp.pad(_direction(step_key, size - kept), (kept, 0))
     noise = kernels.split_aligned(factor, kept)
@@ -90,14 +89,15 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
             decision = kernels.decide(errors, point.alpha, gate=gate, euclidean=block)
             scores[name] = rivals.decision_score(decision)
     if "cv" in point.methods:
+        folds = folds_of(*rows) if rows else parts_behind(rows_key, factor, FOLDS)
         free_block2 = squared_norm(noise.free[kept:] + point.delta * step[kept:])
-        scores["cv"] = ridge_path(*design_and_noise(), step, kept).score_at(
+        scores["cv"] = ridge_path(folds, step, kept, gram_of(factor)).score_at(
             point.delta, free_block2
         )
 
     def details() -> dict[str, Any]:
         truth = jnp.pad(_direction(skew_key, kept), (0, size - kept)) + point.delta * step
-        return _as_matrices(*design_and_noise(), truth, prior, point)
+        return _as_matrices(*(rows or rows_behind(rows_key, factor, FOLDS)), truth, prior, point)
 
     return {
         "risk": {name: scores[name].loss for name in point.methods},

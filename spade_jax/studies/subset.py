@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.discovery import discover_from_splits, whitened_law
+from spade_jax.kernels.discovery import discover_from_splits, whitened_laws
 from spade_jax.kernels.linalg import matmul, squared_norm
 from spade_jax.kernels.projection import matched
 from spade_jax.montecarlo.samplers import rows_behind
@@ -57,10 +57,10 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     )
     all_laws = kernels.split_aligned(factor, point.unconstrained)
     # A test needs only the law's violation, which costs far less than the fit under that law.
-    normals = (whitened_law(factor, matched(law, factor))[0] for law in laws)
+    blocks = whitened_laws(factor, [matched(law, factor) for law in laws])
     tests = [
-        all_laws._replace(violation=matmul(rows, factor.whitened), df_num=point.block)
-        for rows in normals
+        all_laws._replace(violation=matmul(normals, factor.whitened), df_num=point.block)
+        for normals, _ in blocks
     ]
     found = discover_from_splits(factor, laws, tests, point.q, point.procedure)
     thetas = {

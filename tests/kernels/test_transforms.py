@@ -157,3 +157,10 @@ def test_the_program_stays_small_at_200_terms(solver):
     # Unrolling any one loop over the terms would take several thousand operations.
     assert text.count("stablehlo.") < 3000
     assert "custom_call" not in text  # LAPACK, which can deadlock in a batch
+
+
+def test_float32_gradients_are_finite_in_small_units():
+    rng = np.random.default_rng(0)
+    Phi, z = (1e-6 * rng.standard_normal(shape, np.float32) for shape in [(200, 20, 4), (200, 20)])
+    gradient = jax.grad(lambda Phi, z: kernels.spade(Phi, z, PRIOR).theta.sum(), (0, 1))
+    assert all(np.isfinite(part).all() for part in jax.jit(jax.vmap(gradient))(Phi, z))

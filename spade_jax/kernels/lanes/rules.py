@@ -1,6 +1,6 @@
 """Operations with the batch axis last, where ``jax.vmap`` would move it or sum across lanes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -25,6 +25,7 @@ REDUCTIONS = {
     "reduce_or": lax.bitwise_or,
     "reduce_sum": lax.add,
 }
+CHEAP_TERMS = 3
 # These leave axes that they do not name alone, so a last axis more makes no difference.
 UNCHANGED = {"concatenate", "rev", "split", "squeeze", "stack", "unstack"}
 # How many leading operands are data. The rest are positions or padding, which must not be batched.
@@ -50,7 +51,7 @@ def with_batch_last(equation: JaxprEqn, data: list[Any], rest: list[Any]) -> lis
     if name in ELEMENTWISE and (name != "bitcast_convert_type" or first.shape == shape):
         return bind(equation, *(jnp.broadcast_to(array, shape) for array in data))
     if name in REDUCTIONS and is_short_sum(equation, params["axes"]):
-        return [reduce(REDUCTIONS[name], _terms(first, params["axes"]))]
+        return [_combined(REDUCTIONS[name], _terms(first, params["axes"]))]
     match name:
         case "broadcast_in_dim":
             return [lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], lanes))]
@@ -79,6 +80,8 @@ def _product(equation: JaxprEqn, operands: list[Any], shape: tuple[int, ...]) ->
     contracted, paired = equation.params["dimension_numbers"]
     result: Any = equation.outvars[0].aval
     position, factors = len(paired[0]), []
+    # Whatever XLA fused into the product would be computed again for each use.
+    operands = lax.optimization_barrier(operands)
     for array, summed, shared in zip(operands, contracted, paired, strict=True):
         kept = [axis for axis in range(array.ndim - 1) if axis not in summed]
         own = [axis for axis in kept if axis not in shared]
@@ -87,7 +90,13 @@ def _product(equation: JaxprEqn, operands: list[Any], shape: tuple[int, ...]) ->
         position += len(own)
         terms = (lax.transpose(term, order) for term in _terms(array.astype(result.dtype), summed))
         factors.append([lax.broadcast_in_dim(term, shape, places) for term in terms])
-    return reduce(lax.add, map(lax.mul, *factors))
+    return _combined(lax.add, list(map(lax.mul, *factors)))
+
+
+def _combined(operation: Callable[[Any, Any], Any], terms: list[Any]) -> Any:
+    total = reduce(operation, terms)
+    # XLA takes these for cheap elementwise operations, and would repeat them for every use.
+    return lax.optimization_barrier(total) if len(terms) > CHEAP_TERMS else total
 
 
 def _terms(array: Any, axes: Sequence[int]) -> list[Any]:
