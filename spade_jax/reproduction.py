@@ -40,8 +40,10 @@ def run_studies(
 
 
 def is_reproduction(folder: Path) -> bool:
-    """Whether the folder holds runs of the paper's studies, and is no run itself."""
-    return not (folder / "run.json").exists() and any((folder / name).is_dir() for name in PAPER)
+    """Whether the folder holds runs of the paper's studies or their report, and is no run."""
+    if (folder / "run.json").exists():
+        return False
+    return paper.holds_report(folder) or any((folder / name).is_dir() for name in PAPER)
 
 
 def report(folder: Path) -> list[Path]:

@@ -19,8 +19,18 @@ UNGATED = (
     "The supplement's ratios are not those of the paper's own first table. Compare the rows for "
     "the ungated estimator."
 )
-OWN_PROTOCOL = "The paper gives no protocol for this study, so ours is another experiment."
-TRAINING = "The paper does not say how its network was trained, and the error depends on that."
+OWN_PROTOCOL = (
+    "The paper gives no sizes, noise or grid for this study, and these numbers depend on them. "
+    "Ours is another experiment of the same kind."
+)
+INFERRED = (
+    "The settings that we inferred may not be quite the paper's. Sampling error may be the whole "
+    "cause."
+)
+TRAINING = (
+    "The paper does not say how its network was trained, and the error depends on that. Ours has "
+    "weight decay, a warm-up and a cosine decay of the learning rate."
+)
 
 
 class Claim(NamedTuple):
@@ -86,7 +96,8 @@ def _prototype(results: Results, count: int) -> Iterator[Claim]:
     for delta, paper in published.REJECTIONS.items():
         ours = estimate(results, "reject", delta=delta)
         yield Claim(f"share rejected at δ = {delta:g}", paper, ours, count)
-    yield Claim("solves of cross-validation", published.CV_SOLVES, Estimate(SOLVES, 0, 1), math.inf)
+    solves = Estimate(SOLVES, 0, 1)
+    yield Claim("solves of cross-validation, by design", published.CV_SOLVES, solves, math.inf)
     for place, ratios, method, cause in (
         ("text", published.CV_RATIO_IN_TEXT, "spade_euclidean", ""),
         ("supplement", published.CV_RATIO_IN_SUPPLEMENT, "spade_euclidean", UNGATED),
@@ -130,8 +141,15 @@ def _subset(results: Results, count: int) -> Iterator[Claim]:
     for q, row in published.SUBSET_RATES.items():
         for metric, paper in zip(published.SUBSET_METRICS, row.split(), strict=True):
             ours = estimate(results, metric, q=q)
-            yield Claim(f"{names[metric]} at q = {q:g}", paper, ours, count)
+            cause = "" if metric == "fdr" else INFERRED
+            yield Claim(f"{names[metric]} at q = {q:g}", paper, ours, count, cause)
     q = published.SUBSET_RISK_LEVEL
     for method, paper in published.SUBSET_RISK.items():
         ours = estimate(results, "risk", method, q=q)
-        yield Claim(f"risk at q = {q:g}: {_label(method)}", paper, ours, count)
+        yield Claim(f"risk at q = {q:g}: {_label(method)}", paper, ours, count, INFERRED)
+    risk = estimate(results, "risk", q=q)
+    error = risk.se * math.sqrt(risk.replications / count)
+    # The standard error of a standard deviation, in the normal approximation.
+    ours = Estimate(error, error / math.sqrt(2 * risk.replications), risk.replications)
+    name = f"standard error of SPADE's risk in {count} replications"
+    yield Claim(name, published.SUBSET_RISK_ERROR, ours, count, INFERRED)

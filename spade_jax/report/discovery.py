@@ -52,7 +52,9 @@ def _shares(axes: Axes, results: Results, title: str) -> None:
             axes.text(column, row, text, color=colour, ha="center", va="center")
     axes.set_xticks(range(len(STRUCTURES)), STRUCTURES.values())
     axes.set_yticks(range(len(regimes)), regimes)
-    axes.set(xlabel="selected structure", ylabel="true regime", title=title)
+    axes.set(
+        xlabel="selected structure", ylabel="true regime", title=f"{title}, with 95% intervals"
+    )
     axes.grid(False)
 
 
@@ -62,5 +64,7 @@ def _rates(axes: Axes, results: Results, title: str) -> None:
             style.curve(axes, results.select(metric), "q", look)
     levels = sorted(results.config.grid["q"])
     axes.plot(levels, levels, color=style.GREY, linewidth=0.8, marker="_", label="target q")
-    axes.set(xlabel=LEVEL, ylabel="rate", title=title, ylim=(0, 1.03))
-    axes.legend()
+    axes.set(xlabel=LEVEL, ylabel="rate", title=title, ylim=(0, 1.22))
+    # No rate exceeds 1, so the legend above that covers nothing.
+    axes.set_yticks([step / 5 for step in range(6)])
+    axes.legend(loc="upper center", ncols=2)

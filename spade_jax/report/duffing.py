@@ -1,13 +1,14 @@
 """The Duffing study's figure."""
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
+from spade_jax.report.estimates import estimate
 
 SHOWN = ("free", "hard", "mlp", "cv", "spade", "oracle")
+MOST_TICKS = 10
 ERROR = "RMSE of the field"
 
 
@@ -15,29 +16,42 @@ def figures(results: Results) -> dict[str, Figure]:
     figure, (sweep, ends) = style.panels()
     style.method_curves(sweep, results, "rmse", SHOWN)
     sweep.set(xlabel="damping γ", ylabel=ERROR, title="(a) Error as the damping grows")
+    _spread_small_dampings(sweep, sorted(results.config.grid["gamma"]))
     sweep.legend()
     _extremes(ends, results)
     style.logarithmic(sweep)
     style.logarithmic(ends)
-    ends.margins(y=0.1)
+    ends.margins(y=0.2)
     return {"duffing": figure}
+
+
+def _spread_small_dampings(axes: Axes, gammas: list[float]) -> None:
+    """Where a short grid crowds near zero to show the crossover, give that part room."""
+    knee = gammas[len(gammas) // 2]
+    if len(gammas) <= MOST_TICKS and 0 < knee < gammas[-1] / 4:
+        axes.set_xscale("symlog", linthresh=knee)
+        axes.set_xticks(gammas, [f"{gamma:g}" for gamma in gammas])
+        axes.set_xlabel(f"damping γ (linear to {knee:g}, then logarithmic)")
 
 
 def _extremes(axes: Axes, results: Results) -> None:
     """Each method at the least and the greatest damping."""
     gammas = results.config.grid["gamma"]
-    ends = sorted({min(gammas), max(gammas)})
     methods = style.methods_of(results, "rmse", SHOWN)
-    offsets = 0.9 * ((np.arange(len(methods)) + 0.5) / len(methods) - 0.5)
-    for method, offset in zip(methods, offsets, strict=True):
-        look, rows = style.look_of(method), results.select("rmse", method).set_index("gamma")
-        places, means = offset + np.arange(len(ends)), rows["mean"][ends]
-        margins = style.BAND * rows["se"][ends]
-        axes.errorbar(places, means, margins, fmt="o", color=look.colour, label=look.label)
-        for place, mean in zip(places, means, strict=True):
-            above = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center"}
-            axes.annotate(f"{mean:.3f}", (place, mean), fontsize=7, **above)  # type: ignore[arg-type]
-    axes.set_xticks(range(len(ends)), [f"γ = {gamma:g}" for gamma in ends])
-    axes.set(xlabel="damping", ylabel=ERROR, title="(b) The two extremes")
+    labels: list[str] = []
+    for gamma in sorted({min(gammas), max(gammas)}):
+        if labels:
+            axes.axvline(len(labels) - 0.5, color=style.GREY, linewidth=0.8)
+        middle = len(labels) + (len(methods) - 1) / 2
+        axes.text(middle, 0.95, f"γ = {gamma:g}", ha="center", transform=axes.get_xaxis_transform())
+        for method in methods:
+            look, error = style.look_of(method), estimate(results, "rmse", method, gamma=gamma)
+            point = len(labels), error.mean
+            axes.errorbar(*point, style.BAND * error.se, fmt="o", color=look.colour)
+            text = f"{error.mean:#.3g}"
+            axes.annotate(text, point, (0, 8), textcoords="offset points", ha="center", size=7)
+            labels.append(look.label)
+    axes.set_xticks(range(len(labels)), labels, rotation=40, ha="right", rotation_mode="anchor")
+    axes.set(ylabel=ERROR, title="(b) The least and the greatest damping")
+    axes.set_xlim(-0.6, len(labels) - 0.4)
     axes.grid(False, axis="x")
-    axes.legend(loc="upper left")

@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
     def __str__(self) -> str:
         if not self.se > 0:
             return f"{self.mean:.4g}"
-        decimals = max(1 - math.floor(math.log10(self.se)), 0)
+        decimals = max(1 - math.floor(math.log10(float(f"{self.se:.2g}"))), 0)
         return f"{self.mean:.{decimals}f} ± {self.se:.{decimals}f}"
 
 

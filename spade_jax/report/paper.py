@@ -36,9 +36,14 @@ def write(runs: Runs, cost: Cost, folder: Path) -> list[Path]:
     return [*(path for paths in drawn for path in paths), *texts]
 
 
+def holds_report(folder: Path) -> bool:
+    """Whether ``write`` has written to this folder."""
+    return (folder / PAGE).is_file() and MARK.encode() in (folder / PAGE).read_bytes()
+
+
 def check_unclaimed(folder: Path) -> None:
     """Refuse a folder where the report would replace files that it did not write."""
-    if (folder / PAGE).is_file() and MARK.encode() in (folder / PAGE).read_bytes():
+    if holds_report(folder):
         return
     pictures = [f"{stem}.{suffix}" for stem in CAPTIONS for suffix in ("png", "pdf")]
     for name in (PAGE, TABLES, *pictures):

@@ -43,10 +43,10 @@ def gating(results: Results) -> Figure:
     style.curve(test, rejections, "delta", style.REJECTS)
     test.axhline(alpha, color=style.GREY, linewidth=0.8, label=f"level α = {alpha:g}")
     for size in rejections[rejections["delta"] == 0].itertuples():
-        text = f"size {size.mean:.4f} ± {style.BAND * size.se:.4f}"  # type: ignore[operator]
+        text = f"size {size.mean:.4f} ± {style.BAND * size.se:.4f} (95%)"  # type: ignore[operator]
         test.plot(0, size.mean, "o", color=style.BLACK, markersize=4, label=text)
     test.set(xlabel=DELTA, ylabel="share of tests", title="(b) Size and power", ylim=(0, 1.03))
-    test.legend()
+    test.legend(loc="lower right", bbox_to_anchor=(1, 0.08))
     return figure
 
 
@@ -54,10 +54,19 @@ def _mark_crossovers(axes: Axes, results: Results) -> None:
     settings, deltas = results.config.settings, results.config.grid["delta"]
     side, rows, sigma = settings["dimension"], settings["samples"], settings["sigma"]
     size, kept = side**2, side * (side - 1) // 2
-    marks = [("for large n", "--", kernels.crossover((size - kept) * sigma**2 / rows))]
+    # The exact one is always the greater, so the labels face away from each other.
+    marks = [("large-n", "--", "right", kernels.crossover((size - kept) * sigma**2 / rows))]
     if rows > size + 1:
-        marks.append(("exact", "-", kernels.gaussian_crossover(sigma, rows, size, kept)))
-    for name, line, delta in marks:
+        marks.append(("exact", "-", "left", kernels.gaussian_crossover(sigma, rows, size, kept)))
+    for name, line, alignment, delta in marks:
         if min(deltas) <= delta <= max(deltas):
-            label = f"crossover, {name}: {delta:.3f}"
-            axes.axvline(delta, color=style.GREY, linestyle=line, linewidth=0.8, label=label)
+            axes.axvline(delta, color=style.GREY, linestyle=line, linewidth=0.8)
+            axes.annotate(
+                f"{name}\ncrossover\n{delta:.3f}",
+                (float(delta), 0.02),
+                (4 if alignment == "left" else -4, 0),
+                xycoords=axes.get_xaxis_transform(),
+                textcoords="offset points",
+                ha=alignment,
+                fontsize=8,
+            )

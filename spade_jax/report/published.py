@@ -40,4 +40,5 @@ SUBSET_RATES = {
     0.3: "0.142 0.937 0.423",
 }
 SUBSET_RISK_LEVEL = 0.1
+SUBSET_RISK_ERROR = "0.002"
 SUBSET_RISK = {"spade": "0.076", "oracle": "0.066", "free": "0.106", "hard": "1.129"}

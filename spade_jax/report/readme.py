@@ -25,11 +25,16 @@ together. A star marks an error that is only an upper bound, which makes agreeme
 NOTES = {
     "prototype": "The paper's estimators are those of the Euclidean geometry, so they are compared "
     "here. The library's default is the Gram geometry, which is plain SPADE in the tables.",
-    "reservoir": "The protocol is ours, and the paper does not say which loss its regret is in.",
+    "reservoir": "The protocol is ours, and the paper does not say which loss its regret is in. "
+    "Regret can be negative: the oracle only picks the free or the hard fit, and a blend of the two "
+    "can beat both.",
     "pendulum": "The sizes and the noise are ours, and the held-out plug-in is inferred. The paper "
-    "does not say which loss its regret is in.",
+    "does not say which loss its regret is in. Prediction error includes the noise, which makes "
+    "any regret a far smaller share of it.",
     "duffing": "The error is inferred to be per component, and against the noise-free field.",
-    "selection": "The strengths of the damping and the friction are ours.",
+    "selection": "The strengths of the damping and the friction are ours. A true structure is "
+    "rejected once in 60 times, so the first two accuracies tend to 98.3%. At that rate, 30 seeds "
+    "show no error three times in five.",
     "subset": "The number of unconstrained coefficients and the size of the violations are "
     "inferred from the paper's results, so agreement in risk and power is no independent check.",
 }
@@ -40,7 +45,7 @@ def readme(runs: Runs, figures: Mapping[str, str], tables: Mapping[str, Table]) 
     by_study = claims(runs)
     parts = [MARK, "# The paper's experiments, reproduced", METHOD]
     parts += ["## Summary", _summary(runs, by_study), "## Figures"]
-    parts.append("Bands and bars are 95% intervals. Some are narrower than their lines.")
+    parts.append("Bands and bars are 95% intervals. Most are narrower than their lines.")
     for stem, caption in figures.items():
         parts += [f"{caption} ([PDF]({stem}.pdf))", f"![{caption}]({stem}.png)"]
     parts.append("## Tables")
@@ -97,5 +102,5 @@ def _differences(own: Sequence[Claim]) -> list[str]:
     for claim in own:
         if not claim.agrees:
             side = "higher" if claim.gap > 0 else "lower"
-            by_cause[claim.cause or CHANCE].append(f"- Ours is {side} for {claim.name}.")
+            by_cause[claim.cause or CHANCE].append(f"- Ours is {side}: {claim.name}.")
     return [f"{cause}\n\n" + "\n".join(lines) for cause, lines in by_cause.items()]

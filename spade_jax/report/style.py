@@ -23,7 +23,7 @@ class Look(NamedTuple):
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, BLACK, GREY = "#CC79A7", "#56B4E9", "#000000", "#777777"
-WINE, OLIVE = "#882255", "#999933"  # Tol's, for the methods that outnumber them
+WINE, INDIGO = "#882255", "#332288"  # Tol's, for the methods that outnumber them
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK, GREY)
 LINES = ("-", "--", ":", "-.")
 METHODS = {
@@ -38,9 +38,9 @@ METHODS = {
     "cv": Look("cross-validation", PURPLE),
     "bic": Look("BIC", SKY),
     "mlp": Look("MLP", WINE, "-."),
-    "held_out": Look("held-out plug-in", OLIVE),
+    "held_out": Look("held-out plug-in", INDIGO, "--"),
 }
-REJECTS = Look("test rejects", BLACK, "--")
+REJECTS = Look("test rejects", BLACK)
 BAND = 1.96  # standard errors on each side: a 95% interval
 SETTINGS: Any = {
     "axes.grid": True,

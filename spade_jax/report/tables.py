@@ -80,7 +80,7 @@ def _linear_priors(runs: Runs) -> Table:
         "The held-out plug-in: its mean regret over the oracle along the grid, as a share of the "
         "free fit's loss, and the share of the violating block that it keeps at the grid's ends. "
         f"{ERRORS} {BOUNDS.format('regrets')}",
-        ["study", "regret in risk, %", "regret in prediction, %", "kept, first", "kept, last"],
+        ["study", "regret in risk, %", "regret in prediction, %", "least kept", "most kept"],
         rows,
     )
 
