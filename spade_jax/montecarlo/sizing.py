@@ -19,7 +19,7 @@ class Budget(NamedTuple):
 
 
 # A CPU block should stay in cache. An accelerator needs large blocks to be busy at all.
-CPU = Budget(largest_array=2**21, widest_block=64, chunk_work=2e9)
+CPU = Budget(largest_array=2**21, widest_block=64, chunk_work=1e9)
 ACCELERATOR = Budget(largest_array=2**27, widest_block=2**16, chunk_work=2e11)
 # Float32 counts exactly up to 2**24, and the host adds the chunks in float64.
 LONGEST_CHUNK = 2**20
