@@ -1,5 +1,7 @@
 """A free run of a field beside a recording, from the start that suits its first samples."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +16,20 @@ STEPS_PER_SAMPLE = 4
 OPENING_WINDOWS = 3
 
 
+def runge_kutta(field: Callable[[int, Array], Array], x: Array, h: Array) -> Array:
+    """One step of the classical method. The field is told how many half steps have passed."""
+    a = field(0, x)
+    b = field(1, x + h / 2 * a)
+    c = field(1, x + h / 2 * b)
+    return x + h / 6 * (a + 2 * b + 2 * c + field(2, x + h * c))
+
+
 def free_run(
     basis: Basis, theta: np.ndarray, recording: Recording, window: int
 ) -> Float[np.ndarray, "samples measured"]:
     """The measured states as the field predicts them. A run that diverges ends in NaN."""
     t, x = recording.t - recording.t[0], recording.x
     count, opening = x.shape[1], slice(OPENING_WINDOWS * window)
-    # Runge and Kutta's classical method looks at the start, the middle and the end of a step.
     halves = 2 * STEPS_PER_SAMPLE
     times = np.interp(np.arange(halves * (len(t) - 1) + 1) / halves, np.arange(len(t)), t)
     u = interpolate.make_interp_spline(t, recording.u, 5)(times) if basis.inputs else None
@@ -29,12 +38,8 @@ def free_run(
     field = basis.field(theta)
 
     def step(state: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
-        h, first, middle, last = stage
-        a = field(jnp.append(state, first))
-        b = field(jnp.append(state + h / 2 * a, middle))
-        c = field(jnp.append(state + h / 2 * b, middle))
-        d = field(jnp.append(state + h * c, last))
-        after = state + h / 6 * (a + 2 * b + 2 * c + d)
+        h, *drive = stage
+        after = runge_kutta(lambda half, y: field(jnp.append(y, drive[half])), state, h)
         return after, after[:count]
 
     compiled = jax.jit(lambda start, stages: lax.scan(step, start, stages)[1])

@@ -15,6 +15,8 @@ OWN_FIGURES: dict[str, tuple[str, set[str]]] = {
     "duffing": ("duffing", {"gamma"}),
     "selection": ("discovery", {"regime"}),
     "subset": ("discovery", {"q"}),
+    "neural_fields": ("neural_fields", {"gamma"}),
+    "trajectories": ("trajectories", {"system", "conditions", "noise"}),
 }
 
 

@@ -38,7 +38,14 @@ def dynamics_figure(model: TrajectoryFit) -> Figure:
             panel.plot(t, x, ".", color=style.BLACK, markersize=size, label="data", zorder=3)
             for method, run in runs.items():
                 look, width = style.look_of(method), 0.6 if dense else 1.4
-                panel.plot(t, run[rows, state], color=look.colour, lw=width, label=look.label)
+                panel.plot(
+                    t,
+                    run[rows, state],
+                    color=look.colour,
+                    lw=width,
+                    alpha=0.35 if method == "hard" else 1,
+                    label=look.label,
+                )
             # A run that diverges must not flatten the data.
             reach, (low, high) = np.ptp(recording.x[:, state]), panel.get_ylim()
             panel.set_ylim(max(low, x.min() - reach), min(high, x.max() + reach))

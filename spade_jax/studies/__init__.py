@@ -6,4 +6,6 @@ BUILT_IN = (
     *PAPER,
     # Further studies, one a line.
     "covariance",
+    "trajectories",
+    "neural_fields",
 )

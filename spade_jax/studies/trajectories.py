@@ -1,0 +1,127 @@
+"""How often a law is rejected from noisy trajectories: the weak form beside central differences.
+
+The orbits are simulated in JAX. The analysis is the one that users get, with its defaults, which
+chooses sizes from the data and so runs on the host.
+"""
+
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from pydantic import Field
+from scipy import special
+
+from spade_jax import dynamics
+from spade_jax import montecarlo as mc
+from spade_jax.dynamics.accelerations import law_of
+from spade_jax.dynamics.recording import checked_recording
+from spade_jax.dynamics.trajectories import weak_form
+from spade_jax.studies.systems import System, integrate, system_named
+
+METHODS = ("weak_form", "central_differences")
+DAMPED = "damped_"
+
+
+class TrajectorySettings(mc.Settings):
+    system: Literal["duffing", "pendulum", "coupled", "epidemic", "damped_duffing"]
+    conditions: Literal["clean", "unequal", "jittered", "kicked", "rough"]
+    samples: int = Field(ge=50, le=10**5)
+    step: float = Field(gt=0, le=1)
+    noise: float = Field(ge=0, le=1)
+    noise_ratio: float = Field(ge=1, le=1000)
+    jitter: float = Field(ge=0, lt=0.5)
+    process_noise: float = Field(ge=0, le=1)
+    damping: float = Field(ge=0, le=10)
+    alpha: float = Field(gt=0, lt=1)
+
+
+def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
+    """Whether each method rejects the system's law. A refusal to judge is a failed replication."""
+    name = point.system.removeprefix(DAMPED)
+    system = system_named(name)
+    t, x = record(key, system, point)
+    analyse = partial(_p_values, system, _constraints(name))
+    shape = jax.ShapeDtypeStruct((len(METHODS),), jnp.float32)
+    p_values = jax.pure_callback(analyse, shape, _bits(t), _bits(x), vmap_method="sequential")
+    rates = jnp.where(jnp.isnan(p_values), jnp.nan, p_values.astype(float) < point.alpha)
+    return {
+        "reject": dict(zip(METHODS, rates, strict=True)),
+        "details": {"t": t, "x": x, "p_values": p_values},
+    }
+
+
+def record(
+    key: PRNGKeyArray, system: System, point: mc.Point
+) -> tuple[Float[Array, "orbits samples"], Float[Array, "orbits samples measured"]]:
+    """The times and the measured states of every orbit."""
+    time_key, kick_key, noise_key = mc.split(key, 3)
+    orbits, states = np.shape(system.starts)
+    measured = states // system.order
+    unequal, jittered, kicked = (
+        point.conditions in (kind, "rough") for kind in ("unequal", "jittered", "kicked")
+    )
+    shifts = jittered * point.jitter * mc.uniform(time_key, (point.samples, orbits), -1, 1)
+    t = point.step * (jnp.arange(point.samples, dtype=float)[:, None] + shifts)
+    damping = point.damping * point.system.startswith(DAMPED)
+    # Random forces move the momenta alone. Compartments all gain and lose at random.
+    forced = np.arange(states) >= (states // 2 if system.law == "hamiltonian" else 0)
+    x = integrate(kick_key, system, t, damping, kicked * point.process_noise * forced)
+    x = x[..., :measured]
+    amplitude = jnp.sqrt(2) * x.std(axis=(0, 1))
+    quieter = point.noise_ratio ** -np.linspace(0, float(unequal), measured)
+    x += (point.noise * amplitude * quieter)[None, None] * mc.normal(noise_key, x.shape)
+    return t.T, x.swapaxes(0, 1)
+
+
+@cache
+def _constraints(name: str) -> Float[np.ndarray, "m p"]:
+    system = system_named(name)
+    return np.asarray(law_of(system.basis, system.law, system.order).prior.constraints)
+
+
+def _bits(values: Array) -> Array:
+    """The host's thread may not be set to float64, and would round the numbers."""
+    if values.dtype != jnp.float64:
+        raise ValueError('This study needs dtype = "float64". Leave dtype at its default.')
+    return jax.lax.bitcast_convert_type(values, jnp.uint32)
+
+
+def _p_values(system: System, constraints: np.ndarray, *bits: Any) -> np.ndarray:
+    """Each method's F test. It is in NumPy, since JAX can deadlock inside its own callback."""
+    t, x = (np.ascontiguousarray(own).view(np.float64)[..., 0] for own in bits)
+    aligned, count = np.linalg.svd(constraints).Vh[::-1].T, len(constraints)
+    p_values = np.full(len(METHODS), np.nan, np.float32)
+    for index, method in enumerate((_weak_form, _central_differences)):
+        with suppress(ValueError):
+            Phi, z = method(system, t, x)
+            squares = np.linalg.qr(np.column_stack([Phi @ aligned, z]), mode="r")[:, -1] ** 2
+            spare = len(z) - len(aligned)
+            statistic = squares[-1 - count : -1].mean() / (squares[-1] / spare)
+            p_values[index] = special.fdtrc(count, spare, statistic)
+    return p_values
+
+
+def _weak_form(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    recording = checked_recording(system.basis, list(t), list(x), system.order, None)
+    return weak_form(system.basis, recording)[:2]
+
+
+def _central_differences(
+    system: System, t: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The paper's regression, on differenced states, without the one-sided ends."""
+    derivatives = [x]
+    for _ in range(system.order):
+        pairs = zip(derivatives[-1], t, strict=True)
+        derivatives.append(np.array([np.gradient(own, times, axis=0) for own, times in pairs]))
+    *states, rates = (np.vstack(own[:, system.order : -system.order]) for own in derivatives)
+    if system.order == 2:
+        return system.basis(np.hstack(states)), rates[:, 0]
+    return dynamics.from_derivatives(system.basis, states[0], rates)
+
+
+STUDY = mc.Study(trial, TrajectorySettings)
