@@ -10,7 +10,7 @@ from spade_jax.decisions.laws import Law
 from spade_jax.decisions.noncentral import noncentrality_interval
 from spade_jax.decisions.problem import Problem
 from spade_jax.decisions.reduction import inverse_upper
-from spade_jax.kernels import Prior
+from spade_jax.kernels import Factor, Prior
 
 
 class Violation(NamedTuple):
@@ -70,15 +70,20 @@ def standard_errors(problem: Problem, prior: Prior) -> tuple[np.ndarray, np.ndar
     With classical noise the second are those of the restricted regression, by its own residuals.
     """
     lower, whitened = np.asarray(problem.factor.lower), np.asarray(problem.factor.whitened)
-    directions, upper = np.linalg.qr(lower.T @ prior.basis)
-    gain = prior.basis @ inverse_upper(upper) @ directions.T
-    root = _noise_root(problem)
+    directions, steps = whitened_basis(problem.factor, prior)
+    gain, root = steps @ directions.T, _noise_root(problem)
     if problem.sandwich is None and not problem.residuals.exact.all():
         response = whitened - prior.offset @ lower
         rss = problem.factor.rss + np.sum((response - directions @ (response @ directions)) ** 2)
         root = np.eye(len(lower)) * np.sqrt(rss / (problem.factor.rows - prior.dimension))
     free = np.linalg.norm(_error_root(problem), axis=1)
     return free / problem.scale, np.linalg.norm(gain @ root, axis=1) / problem.scale
+
+
+def whitened_basis(factor: Factor, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal whitened directions along the prior, and the step in theta that gives each."""
+    directions, upper = np.linalg.qr(np.asarray(factor.lower).T @ prior.basis)
+    return directions, np.asarray(prior.basis) @ inverse_upper(upper)
 
 
 def gap_per_noise(problem: Problem, law: Law) -> Float[np.ndarray, " equations"]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from spade_jax import kernels
 from spade_jax.decisions.compiling import padded, quick_jit
-from spade_jax.decisions.evidence import Evidence, weigh
+from spade_jax.decisions.evidence import Evidence, weigh, whitened_basis
 from spade_jax.decisions.inputs import checked_choice, checked_level
 from spade_jax.decisions.laws import (
     FREE,
@@ -91,7 +91,7 @@ def discover(
     imposed = problem.scaled(joint_prior(kept, len(problem.names)))
     estimates, consistent = _partial_structures(problem.factor, scaled, np.stack([weights, broken]))
     problem.require_solved(Status.OK if consistent.all() else Status.SINGULAR)
-    theta, hard = (_snapped(estimate, imposed) for estimate in estimates)
+    theta, hard = (_snapped(estimate, imposed, problem.factor) for estimate in estimates)
     return DiscoverResult(
         **common_fields(problem, tests[0], theta, hard, imposed),
         tests=_weighed(problem, laws, tests),
@@ -118,9 +118,10 @@ def _weighed(
     return {name: weigh(problem, laws[name], test) for name, test in zip(laws, tests, strict=True)}
 
 
-def _snapped(theta: np.ndarray, prior: Prior) -> np.ndarray:
-    """Clear the rounding error that the design's conditioning leaves in the prior's equations."""
-    return prior.offset + prior.basis @ np.linalg.lstsq(prior.basis, theta - prior.offset)[0]
+def _snapped(theta: np.ndarray, prior: Prior, factor: Factor) -> np.ndarray:
+    """Clear the rounding error in the prior's equations, moving the fitted values least."""
+    directions, steps = whitened_basis(factor, prior)
+    return prior.offset + steps @ ((theta - prior.offset) @ factor.lower @ directions)
 
 
 @quick_jit

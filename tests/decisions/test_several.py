@@ -117,7 +117,7 @@ def test_kept_laws_hold_on_an_ill_conditioned_design():
     result = sj.discover(Phi, z, LAWS, names=NAMES)
     assert result.relaxed == []
     np.testing.assert_allclose(result.theta[1:], [0.5, 0.2, 0], atol=1e-15)
-    assert result.theta[0] == pytest.approx(np.mean(z - Phi[:, 1:3] @ [0.5, 0.2]), rel=1e-5)
+    assert result.theta[0] == pytest.approx(np.mean(z - Phi[:, 1:3] @ [0.5, 0.2]), rel=1e-9)
 
 
 def test_contradictory_laws_are_named_unless_the_data_settle_it(regression):
