@@ -1,12 +1,13 @@
 """Running tasks on a Dask cluster."""
 
+import asyncio
 import pickle
 import threading
 import time
 import uuid
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, lru_cache
 from itertools import islice
@@ -47,14 +48,28 @@ def connect(scheduler: Any, device: str | None) -> Iterator["ClusterExecutor"]:
             "distributed.Client."
         )
     try:
+        with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already runs a loop
+            thread.submit(asyncio.run, _greet(scheduler)).result()
         client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except Exception as error:  # what a server that is not Dask's causes depends on its reply
+        cause = str(error) if isinstance(error, OSError | ValueError) else ""
         raise ConnectionError(
-            f"Cannot reach a Dask scheduler at {scheduler}: {error}\n"
+            f"Cannot reach a Dask scheduler at {scheduler}: {cause or 'none answers there'}.\n"
             "Check that it is running, and that the address looks like tcp://HOST:8786."
         ) from error
     with client:
         yield ClusterExecutor(client, device)
+
+
+async def _greet(address: str) -> None:
+    """A client would wait for ever on a port that accepts it and then says nothing."""
+    from distributed import Security, rpc
+
+    arguments = Security().get_connection_args("client")
+    async with asyncio.timeout(CONNECT_SECONDS), rpc(address, connection_args=arguments) as server:
+        kind = (await server.identity())["type"]
+    if kind in ("Worker", "Nanny"):
+        raise ValueError("that is the address of a worker")
 
 
 class ClusterExecutor:

@@ -132,6 +132,11 @@ def test_a_worker_with_other_versions_is_refused(client, run, monkeypatch):
         run(scheduler=client)
 
 
+def test_a_workers_address_is_no_scheduler(client, run):
+    with pytest.raises(ConnectionError, match="address of a worker"):
+        run(scheduler=next(iter(client.nthreads())))
+
+
 def test_a_study_that_cannot_travel_is_explained(client):
     with socket.socket() as unsendable, pytest.raises(ValueError, match="cannot be sent"):
         sj.run(lambda key, point: {"x": unsendable.type}, scheduler=client)
