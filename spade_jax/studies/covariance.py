@@ -52,12 +52,13 @@ class CovarianceSettings(mc.Settings):
 
 def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """Whether each covariance's test rejects, under each kind of noise."""
-    rejected, status = jax.vmap(partial(_tests, point))(_data_sets(key, point))
+    data = _data_sets(key, point)
+    rejected, status = jax.vmap(partial(_tests, point))(data)
     rates = jnp.where(status < jnp.int32(kernels.Status.SINGULAR), rejected, jnp.nan)
     return {
         noise: dict(zip(COVARIANCES, row, strict=True))
         for noise, row in zip(NOISES, rates, strict=True)
-    }
+    } | {"details": dict(zip(NOISES, data, strict=True))}
 
 
 def _data_sets(key: PRNGKeyArray, point: mc.Point) -> Float[Array, "noises n p"]:
