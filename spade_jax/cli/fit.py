@@ -5,6 +5,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from spade_jax.cli.counts import OptionalWhole
 from spade_jax.cli.deciding import Covariance, DecisionOptions, OutputOptions
 from spade_jax.cli.run import use_compile_cache
 from spade_jax.cli.tables import TableOptions, read_table
@@ -21,7 +22,7 @@ def fit(
     decision: DecisionOptions,
     weights: Annotated[str | None, Parameter(group="The noise")] = None,
     covariance: Annotated[Covariance, Parameter(group="The noise")] = "classical",
-    lags: Annotated[int | None, Parameter(group="The noise")] = None,
+    lags: Annotated[OptionalWhole, Parameter(group="The noise")] = None,
     clusters: Annotated[str | None, Parameter(group="The noise", alias="--cluster")] = None,
     output: OutputOptions = OutputOptions(),  # noqa: B008
     reading: TableOptions | None = None,

@@ -24,6 +24,7 @@ app = App(
     help="Decide from data whether to impose a physical prior, and simulate that decision.",
     version=__version__,
     result_action="return_value",
+    suppress_keyboard_interrupt=False,
 )
 app.command(run)
 app.command(reproduce)
@@ -43,12 +44,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except CycloptsError:  # Cyclopts has printed it
             return BAD_INPUT
         except (ValueError, OSError) as error:
-            print(f"Error: {error}", file=sys.stderr)
+            print(f"Error: {_cause(error)}", file=sys.stderr)
             return BAD_INPUT
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             return INTERRUPTED
     return 0
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"Cannot use {error.filename}: {error.strerror}. Check the path."
+    return str(error)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

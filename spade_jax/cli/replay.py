@@ -7,12 +7,13 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from spade_jax.cli.counts import Whole
 from spade_jax.cli.run import parse_changes, use_compile_cache
 
 
 def replay(
     folder: Path,
-    index: int,
+    index: Whole,
     /,
     *,
     at: Annotated[list[str] | None, Parameter(negative=(), json_list=False)] = None,

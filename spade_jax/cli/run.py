@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from spade_jax.cli.counts import OptionalWhole
+
 if TYPE_CHECKING:
     from spade_jax.montecarlo import Results
 
@@ -21,7 +23,7 @@ BARE_TEXT = re.compile(r"[^\W\d][\w .:/()+-]*")
 @Parameter(name="*", group="Where to compute")
 @dataclass(frozen=True)
 class ComputeOptions:
-    workers: int | None = None
+    workers: OptionalWhole = None
     "How many threads to use. The default is one per core, or one per GPU."
     device: Literal["cpu", "gpu", "cuda", "tpu"] | None = None
     "The kind of device. The default is a GPU or TPU if JAX finds one."
@@ -34,8 +36,8 @@ def run(
     /,
     *,
     out: Path,
-    replications: int | None = None,
-    seed: int | None = None,
+    replications: OptionalWhole = None,
+    seed: OptionalWhole = None,
     changes: Annotated[
         list[str] | None, Parameter(name="--set", negative=(), json_list=False)
     ] = None,

@@ -2,6 +2,7 @@
 
 import codecs
 import itertools
+import json
 import math
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -114,7 +115,8 @@ def checked_config(keys: Mapping[str, Any], study: Study | None = None) -> Confi
     _refuse_overflow(config)
     if study is None or study.settings is None:
         return config
-    points = [_validated(study.settings, keys | point).model_dump() for point in config.points()]
+    models = (_validated(study.settings, keys | point) for point in config.points())
+    points = [model.model_dump(mode="json") for model in models]
     # The model has turned whole numbers into floats where it wants floats.
     axes = {name: list(dict.fromkeys(point[name] for point in points)) for name in grid}
     settings = {key: value for key, value in points[0].items() if key not in grid}
@@ -177,7 +179,10 @@ def _axis(name: str, axis: Any) -> list[Any]:
 
 def _validated(model: type[Model], keys: Mapping[str, Any], prefix: str = "") -> Model:
     try:
-        return model.model_validate(keys)
+        if model is Config:  # its study's path need not be Unicode, as JSON must
+            return model.model_validate(keys)
+        # Like TOML, JSON has no tuples or enums, so there a list or a text may stand for one.
+        return model.model_validate_json(json.dumps(keys))
     except ValidationError as error:
         problems = [_explained(problem, model, prefix) for problem in error.errors()]
         raise ValueError("\n".join(problems)) from None
@@ -197,6 +202,9 @@ def _explained(problem: Any, model: type[BaseModel], prefix: str) -> str:
     hint = near_miss(given, _choices(getattr(model.model_fields.get(name), "annotation", None)))
     if problem["type"] == "int_type" and isinstance(given, float) and given.is_integer():
         hint = f" Write {given:_.0f}."
+    wants_one = problem["type"] in ("float_type", "int_type") and len(problem["loc"]) == 1
+    if wants_one and isinstance(given, list) and model not in (Config, Range):
+        hint = f" To sweep it, make it an axis: 'grid.{name}'."
     reason = problem["msg"].removeprefix("Value error, ").rstrip(".")
     return f"'{prefix}{name}' cannot be {given!r}. {reason}.{hint}"
 

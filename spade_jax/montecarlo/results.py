@@ -34,14 +34,11 @@ class Results:
         import pandas as pd  # slow to import, and a run can do without it
 
         grid, columns = self.config.grid, self.config.columns()
-        axes = [columns[name] for name, axis in grid.items() if isinstance(axis[0], str)]
-        return pd.read_csv(
-            io.StringIO(self.csv),
-            dtype=dict.fromkeys([*axes, "metric", "method"], str),
-            keep_default_na=False,
-            na_values={"mean": "nan", "se": "nan"},
-            float_precision="round_trip",
-        )
+        kinds = {columns[name]: type(axis[0]) for name, axis in grid.items()}
+        kinds |= {"metric": str, "method": str, "mean": float, "se": float}
+        # Left to itself, pandas would read the text "NA" as missing, and lose a float's last digit.
+        exact = {column: kind for column, kind in kinds.items() if kind in (str, float)}
+        return pd.read_csv(io.StringIO(self.csv), converters=exact, keep_default_na=False)
 
     def select(self, metric: str, method: str | None = None, **point: Any) -> "pd.DataFrame":
         """The table's rows for one metric, and optionally one method and given axis values."""

@@ -96,6 +96,7 @@ def test_dropped_rows_are_counted_on_standard_error(fit, data):
         (("--prior", "[a] = 0", "--weights", "a"), "is negative at row"),
         (("--prior", "[a] = 0", "--covariance", "cluster"), "--clusters COLUMN"),
         (("--prior", "[a] = 0", "--plot", "figure.doc"), ".png"),
+        (("--prior", "[a] = 0", "--covariance", "hac", "--lags", 2.5), "whole number"),
         ((), "--prior"),
     ],
 )
@@ -105,8 +106,14 @@ def test_bad_input_exits_with_its_cause(fit, options, message):
     assert message in err
 
 
+def test_a_missing_file_is_named(capsys, monkeypatch):
+    monkeypatch.setattr("spade_jax.cli.fit.use_compile_cache", lambda: None)
+    assert main(["fit", "absent.csv", *MODEL, "--prior", "[a] = 0"]) == 2
+    assert capsys.readouterr().err.startswith("Error: Cannot use absent.csv: ")
+
+
 def test_names_stay_plain_text_in_the_report_and_the_plot(fit, data, tmp_path):
-    data.rename(columns={"b": r"$\oops{$", "c": "[red]\x1b[2J"}, inplace=True)
+    data[r"$\oops{$"], data["[red]\x1b[2J"] = data.pop("b"), data.pop("c")
     model = (*MODEL[:3], "1, a, `$\\oops{$`, `[red]\x1b[2J`")
     status, out, _ = fit("--prior", "[a] = 1", "--plot", tmp_path / "new/fit.svg", model=model)
     assert status == 0

@@ -129,7 +129,7 @@ def test_python_leaves_the_disk_cache_off(tmp_path, monkeypatch):
 
 def test_run_plot_and_replay(tmp_path, capsys):
     options = ["--set", "sigma=4.0", "--set", "grid.shift=[1.0, 3.0]", "--target-se", "0.02"]
-    assert main(["run", "a.toml", "--out", "out", "--seed", "7", *options]) == 0
+    assert main(["run", "a.toml", "--out", "out", "--seed", "7e0", *options]) == 0
     out, err = capsys.readouterr()
     assert err.startswith("mine.py:trial: up to 10,000 replications in float64 on ")
     assert out.split()[:6] == ["shift", "metric", "mean", "se", "n", "failed"]
@@ -154,10 +154,12 @@ def test_run_plot_and_replay(tmp_path, capsys):
         (["a.toml", "--set", "sigmaa=1.0"], "Did you mean 'sigma'"),
         (["a.toml", "--set", "sigma=nan"], "holds nan"),
         (["a.toml", "--replications", "0"], "'replications' cannot be 0"),
-        (["a.toml", "--replications", "2.5"], "2.5"),
+        (["a.toml", "--replications", "2.5"], "whole number"),
+        (["a.toml", "--seed", "1e999999999"], "whole number"),
         (["a.toml", "--workers", "0"], "workers is 0"),
         (["a.toml", "--target-se", "nan"], "holds nan"),
         (["prototype", "--set", "samples=16"], "more than 16 samples"),
+        (["prototype", "--set", "delta=[0.1, 0.2]"], "make it an axis: 'grid.delta'"),
     ],
 )
 def test_bad_input_exits_with_2_and_makes_no_folder(tmp_path, capsys, arguments, message):

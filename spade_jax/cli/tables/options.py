@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter, validators
 
+from spade_jax.cli.counts import OptionalWhole
+
 
 @Parameter(name="*", group="Reading the file")
 @dataclass(frozen=True, kw_only=True)
@@ -13,7 +15,7 @@ class TableOptions:
 
     columns: str | None = None
     """Names for all the columns, separated by commas. They replace the header, if there is one."""
-    header_line: Annotated[int | None, Parameter(validator=validators.Number(gte=1))] = None
+    header_line: Annotated[OptionalWhole, Parameter(validator=validators.Number(gte=1))] = None
     """The line that holds the column names, counted from 1. Lines above it are skipped."""
     separator: str | None = None
     """What separates the cells: one character, "tab" or "space"."""
