@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from spade_jax.cli.counts import OptionalWhole
 from spade_jax.cli.deciding import DecisionOptions, OutputOptions
 from spade_jax.cli.run import use_compile_cache
 from spade_jax.cli.tables import TableOptions, read_table
@@ -23,8 +24,8 @@ def dynamics(
     trial: Annotated[str | None, RECORDING] = None,
     order: Annotated[Literal[1, 2], MODEL] = 1,
     terms: Annotated[str | None, MODEL, Parameter(allow_leading_hyphen=True)] = None,
-    degree: Annotated[int | None, MODEL] = None,
-    window: Annotated[int | None, MODEL] = None,
+    degree: Annotated[OptionalWhole, MODEL] = None,
+    window: Annotated[OptionalWhole, MODEL] = None,
     covariance: Annotated[Literal["classical", "hc3", "hac"], MODEL] = "classical",
     decision: DecisionOptions,
     output: OutputOptions = OutputOptions(),  # noqa: B008

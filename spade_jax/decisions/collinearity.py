@@ -54,7 +54,9 @@ def dependencies(
         else:
             real = abs(weights) > max(1e-7, 30 * smallest) * abs(weights).max()
             used = group[real]
-            equations.append(_equation(weights[real] / lengths[used], [names[i] for i in used]))
+            equations.append(
+                dependency_text(weights[real] / lengths[used], [names[i] for i in used])
+            )
     return equations
 
 
@@ -63,7 +65,8 @@ def _least_singular(matrix: np.ndarray) -> tuple[float, np.ndarray]:
     return (values[-1] if len(values) == matrix.shape[1] else 0.0), directions[-1]
 
 
-def _equation(weights: np.ndarray, names: Sequence[str]) -> str:
+def dependency_text(weights: np.ndarray, names: Sequence[str]) -> str:
+    """The equation which says that this weighted sum of the terms is zero."""
     sides: tuple[list[str], list[str]] = ([], [])
     for weight, name in zip(weights / weights[0], names, strict=True):
         multiple = f"{abs(weight):.6g}"

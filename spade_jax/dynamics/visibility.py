@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from spade_jax.decisions.collinearity import MOST_SHOWN, _equation, require_independent
+from spade_jax.decisions.collinearity import MOST_SHOWN, dependency_text, require_independent
 from spade_jax.dynamics.terms import Terms
 from spade_jax.dynamics.windows import Windows
 
@@ -14,9 +14,10 @@ REMEDY = (
     "Drop one of them, or add a trajectory on which that does not hold, such as one at another "
     "amplitude or total."
 )
-# Noise alone gives a ratio of 1, give or take a few times 1 / sqrt(windows).
+# Noise alone gives a ratio of 1, give or take a few times 1 / sqrt(windows). Just above that,
+# the fit is still biased enough to reject a true law one time in eight.
 LEAST_RATIO = 1.5
-RATIO_SPREAD = 8
+RATIO_SPREAD = 24
 MOST_WINDOWS = 2000
 
 
@@ -54,11 +55,12 @@ def require_visible(
             group = best
         weights = faintest(group)[1]
         rounded = np.array([float(f"{weight:.2g}") for weight in weights / weights[0]])
-        equations.append(_equation(rounded, [names[k] for k in group]))
+        equations.append(dependency_text(rounded, [names[k] for k in group]))
     more = f"; and {len(equations) - MOST_SHOWN} more" * (len(equations) > MOST_SHOWN)
     raise ValueError(
         "The data cannot separate these terms, which are collinear to within the noise: "
-        f"{'; '.join(equations[:MOST_SHOWN])}{more}.\n{REMEDY}"
+        f"{'; '.join(equations[:MOST_SHOWN])}{more}.\n{REMEDY} Less noise or finer sampling may "
+        "also separate them."
     )
 
 
