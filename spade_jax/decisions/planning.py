@@ -191,8 +191,9 @@ def _detection(found: Plan) -> str:
     return paragraph(
         f"With {counted(found.rows, 'row')}, the smallest detectable violation is",
         f"{found.detectable:.3g}, or {percent(found.detectable / found.noise)} of the noise.",
-        f"The test of {counted(found.df_num, 'constraint')} at level {found.alpha:g} rejects it with",
-        f"power {found.power:g}. A violation is the root mean square shift in the fitted values.",
+        f"The test of {counted(found.df_num, 'constraint')} at level {found.alpha:g} rejects it",
+        f"with power {found.power:g}.",
+        "A violation is the root mean square shift in the fitted values.",
         noise[found.noise_source],
         "It is taken to be normal and independent, with equal variance after any weights.",
     )

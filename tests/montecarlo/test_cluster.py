@@ -145,11 +145,11 @@ def test_a_study_that_cannot_travel_is_explained(client):
 def test_a_run_that_loses_its_scheduler_resumes_anywhere(
     client, run, expected, tmp_path, monkeypatch
 ):
-    with distributed.Client(client.scheduler.address, set_as_default=False) as doomed:
-        with monkeypatch.context() as patch:
-            patch.setattr(Progress, "show", lambda _, share: share > 0.05 and doomed.close())
-            with pytest.raises(ConnectionError, match="same command resumes"):
-                run(out=tmp_path, scheduler=doomed)
+    doomed = distributed.Client(client.scheduler.address, set_as_default=False)
+    with doomed, monkeypatch.context() as patch:
+        patch.setattr(Progress, "show", lambda _, share: share > 0.05 and doomed.close())
+        with pytest.raises(ConnectionError, match="same command resumes"):
+            run(out=tmp_path, scheduler=doomed)
     resumed = run(out=tmp_path)
     assert resumed.record["resumed_from"] > 0
     assert resumed.csv == expected
