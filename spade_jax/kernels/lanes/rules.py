@@ -90,7 +90,7 @@ def _product(equation: JaxprEqn, operands: list[Any], shape: tuple[int, ...]) ->
         position += len(own)
         terms = (lax.transpose(term, order) for term in _terms(array.astype(result.dtype), summed))
         factors.append([lax.broadcast_in_dim(term, shape, places) for term in terms])
-    return _combined(lax.add, list(map(lax.mul, *factors)))
+    return _combined(jnp.add, list(map(jnp.multiply, *factors)))
 
 
 def _combined(operation: Callable[[Any, Any], Any], terms: list[Any]) -> Any:
