@@ -1,8 +1,11 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -24,3 +27,24 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the published data sets are absent: set SPADE_JAX_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def reproduction(request, tmp_path_factory):
+    """The folder of a small ``spade-jax reproduce``, which all workers share and only read."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if hasattr(request.config, "workerinput") else base) / "reproduction"
+    sizes = ["--replications", "10000", "--mlp-replications", "2"]
+    command = [sys.executable, "-m", "spade_jax", "reproduce", "--out", folder, *sizes]
+    # Compiling takes most of the time, so the programs are kept for the next run of the tests.
+    cache = request.config.cache.mkdir("compiled") if hasattr(request.config, "cache") else base
+    with FileLock(folder.with_suffix(".lock")):
+        if not (folder / "linear_priors.pdf").exists():
+            subprocess.run(command, check=True, env=os.environ | {"XDG_CACHE_HOME": str(cache)})
+    return folder
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "reproduction" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.timeout(1200))

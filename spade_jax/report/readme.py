@@ -26,7 +26,7 @@ NOTES = {
     "prototype": "The paper's estimators are those of the Euclidean geometry, so they are compared "
     "here. The library's default is the Gram geometry, which is plain SPADE in the tables.",
     "reservoir": "The protocol is ours, and the paper does not say which loss its regret is in. "
-    "Regret can be negative: the oracle only picks the free or the hard fit, and a blend of the two "
+    "Regret can be negative: the oracle picks the free or the hard fit, and a blend of the two "
     "can beat both.",
     "pendulum": "The sizes and the noise are ours, and the held-out plug-in is inferred. The paper "
     "does not say which loss its regret is in. Prediction error includes the noise, which makes "
