@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import pandas as pd
+from matplotlib.colors import from_levels_and_colors
 
 import spade_jax as sj
 from spade_jax.report import style
@@ -21,7 +22,7 @@ BOUND = 2
 GRID = {
     "m": [1.0, 3.0, 10.0, 20.0, 50.0, 100.0],
     "df": [5.0, 10.0, 30.0, 64.0, 200.0, 1000.0],
-    "signal": [0.0, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0],  # the violation squared, over m
+    "signal": [0.0, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0, 6.0, 8.0],  # the violation squared, over m
 }
 
 
@@ -51,18 +52,19 @@ if __name__ == "__main__":
     with style.styled():
         figure, (panel,) = style.panels(1)
         figure.set_size_inches(7, 4.5)
-        shades = {"cmap": "RdBu_r", "vmin": -2, "vmax": 2 * BOUND + 2}
-        image = panel.imshow(means, origin="lower", aspect="auto", **shades)
+        blues, reds = ["#6BAED6", "#9ECAE1", "#DEEBF7"], ["#FC9272", "#FB6A4A", "#A50F15"]
+        cmap, norm = from_levels_and_colors([0, 1, 1.5, BOUND, 3, 5], blues + reds, extend="max")
+        image = panel.imshow(means, cmap, norm, origin="lower", aspect="auto")
         for row, m in enumerate(means.index):
             for column, df in enumerate(means.columns):
                 mean, margin = means[df][m], style.BAND * errors[df][m]
-                colour = "white" if mean > 4.5 else "black"
+                colour = "white" if mean > 5 else "black"
                 text = f"{mean:.2f}\n± {margin:.2f}"
                 panel.text(column, row, text, color=colour, ha="center", va="center", size=8)
         panel.set_xticks(range(means.shape[1]), [f"{df:g}" for df in means.columns])
         panel.set_yticks(range(means.shape[0]), [f"{m:g}" for m in means.index])
         panel.set(xlabel="degrees of freedom n − p", ylabel="constraints m")
-        panel.set_title(f"Worst excess risk: the bound of {BOUND} fails where red")
+        panel.set_title(f"Worst excess (95% intervals): the bound of {BOUND} fails where red")
         panel.grid(False)
-        figure.colorbar(image, extend="max", label="excess over the soft oracle, in σ²/n")
+        figure.colorbar(image, label="excess over the soft oracle, in σ²/n")
         print(*style.save(figure, OUT / "figure"), sep="\n")
