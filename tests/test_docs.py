@@ -4,8 +4,11 @@ from pathlib import Path
 import jax
 import pytest
 
+import spade_jax as sj
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = ROOT / "docs" / "api.md"
 
 
 def examples(page):
@@ -28,3 +31,9 @@ def test_the_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name():
+    written = set(re.findall(r"\w+", " ".join(re.findall("`(.*?)`", REFERENCE.read_text("utf-8")))))
+    exported = [getattr(getattr(sj, name), "__all__", []) for name in sj.__all__]
+    assert set(sj.__all__).union(*exported) - written == set()
