@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,13 @@ def replication_key(seed: UInt32[Any, " 2"], index: UInt32[Any, " 2"]) -> PRNGKe
     return draws.derive(jax.random.wrap_key_data(seed, impl="threefry2x32"), index[0], index[1])
 
 
+class Sums(NamedTuple):
+    """Moments about the first block's mean: a large running mean would round its updates away."""
+
+    origin: Float[Array, "labels points"]
+    moments: Moments
+
+
 class Program:
     """Computes the moments of any range of a job's replications."""
 
@@ -70,8 +77,9 @@ class Program:
         """Moments of shape (labels, points), in float64."""
         with precision(self.signature.dtype):
             arguments = (words(job.seed), words(start), np.uint32(count), job.scalars, job.axes)
-            moments = self.compiled(device)(*jax.device_put(arguments, device))
-            return Moments(*(np.asarray(field, np.float64) for field in moments))
+            sums = self.compiled(device)(*jax.device_put(arguments, device))
+            origin, moments = jax.tree.map(lambda array: np.asarray(array, np.float64), sums)
+            return moments._replace(mean=origin + moments.mean)
 
     def compiled(self, device: Any) -> Any:
         """The executable for a device, shared with any earlier program of the same text."""
@@ -112,7 +120,7 @@ class Program:
 
     def _chunk(
         self, seed: Array, start: Array, count: Array, scalars: Array, axes: Array
-    ) -> Moments:
+    ) -> Sums:
         block = self.sizes.block
 
         def replicate(position: Array) -> list[Array]:
@@ -124,14 +132,16 @@ class Program:
             vmap_last(replicate) if self.sizes.batch_last else jax.vmap(replicate, out_axes=-1)
         )
 
-        def add_block(number: Array, moments: Moments) -> Moments:
+        def add_block(number: Array, sums: Sums) -> Sums:
             positions = number * block + jnp.arange(block, dtype=jnp.uint32)
             values = jnp.stack(lax.optimization_barrier(batched(positions)))
-            return moments.merged(block_moments(values, positions < count))
+            new = block_moments(values, positions < count)
+            origin = jnp.where(sums.moments.n == 0, new.mean, sums.origin)
+            return Sums(origin, sums.moments.merged(new._replace(mean=new.mean - origin)))
 
         zeros = jnp.zeros((len(self.labels), self.signature.points))
-        blocks = (count + (block - 1)) // block
-        return lax.fori_loop(jnp.uint32(0), blocks, add_block, Moments(zeros, zeros, zeros))
+        blocks, empty = (count + (block - 1)) // block, Sums(zeros, Moments(zeros, zeros, zeros))
+        return lax.fori_loop(jnp.uint32(0), blocks, add_block, empty)
 
 
 program_for = lru_cache(PROGRAMS_KEPT)(Program)
