@@ -13,7 +13,7 @@ from spade_jax.dynamics.scales import least_noise, sample_noise
 from spade_jax.dynamics.terms import Terms, average_terms
 from spade_jax.dynamics.visibility import require_visible
 from spade_jax.dynamics.whitening import Whitened, whiten
-from spade_jax.dynamics.width import checked_width, require_length, usual_width
+from spade_jax.dynamics.width import checked_width, narrowed, require_length, usual_width
 from spade_jax.dynamics.windows import Windows, lay_out
 from spade_jax.features import Basis
 
@@ -94,6 +94,9 @@ def weak_form(basis: Basis, recording: Recording, window: int | None = None) -> 
         # taking one for the other would shrink the standard errors.
         process_noise = _whitened(basis, recording, usual, noise, process_noise)[-1].process_noise
     used, windows, terms, whitened = _whitened(basis, recording, width, noise, process_noise)
+    if whitened.heated and window is None and (narrow := narrowed(width)) < width:
+        width = narrow
+        used, windows, terms, whitened = _whitened(basis, recording, width, noise, process_noise)
     trajectories = len(np.unique(used.trial))
     summary = Summary(
         trajectories=trajectories,

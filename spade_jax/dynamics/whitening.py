@@ -24,6 +24,9 @@ BEYOND_DOUBT = 30
 # keep its level: that is the square of Student's critical value over the normal one.
 STUDENT = 2.4
 LARGEST_MARGIN = 3.0
+# Where process noise drives the motion, its bias is over this many standard errors. The variances
+# must then be judged by the residuals of the corrected fit.
+STRONG_HEATING = 4
 
 Jacobians = list[Float[np.ndarray, "measured samples equations"]]
 PerState = Float[np.ndarray, " measured"]
@@ -37,6 +40,7 @@ class Whitened(NamedTuple):
     noise: PerState
     process_noise: PerState
     settled: bool
+    heated: bool  # whether process noise drives much of the motion
 
 
 def whiten(
@@ -50,19 +54,23 @@ def whiten(
     """Generalised least squares, starting from ``noise`` for the measurements."""
     count = len(noise)
     fit = _Fit(terms, response, windows, noise)
-    settled = fit.settle(np.append(least_noise, least_process_noise) ** 2)
+    least = np.append(least_noise, least_process_noise) ** 2
+    settled = fit.settle(least)
     if not least_process_noise.any() and fit.process_evidence() < BEYOND_DOUBT:
         plain = copy(fit)
         plain.levels = fit.levels[:count]
         plain_settled = plain.settle(least_noise**2)
         if plain.solution.deviance - fit.solution.deviance < _evidence_needed(count):
             fit, settled = plain, plain_settled
+    heated = len(fit.levels) > count and bool(np.linalg.norm(fit.heating()) > STRONG_HEATING)
+    if heated:
+        settled = fit.settle(least, heated=True)
     found = np.sqrt(np.pad(fit.levels, (0, 2 * count - len(fit.levels))))
     if len(fit.levels) > count:
         fit.levels[count:] *= min(1 + STUDENT * fit.process_uncertainty(), LARGEST_MARGIN)
         fit.refit()
-        fit.remove_heating(order=len(windows.means) - 1)
-    return Whitened(*fit.rows(), found[:count], found[count:], settled)
+        fit.remove_heating()
+    return Whitened(*fit.rows(), found[:count], found[count:], settled, heated)
 
 
 def _evidence_needed(equations: int) -> float:
@@ -94,16 +102,22 @@ class _Fit:
         # Residuals say nothing of the measurement noise until the fit is near.
         self.near = False
 
-    def settle(self, least: Float[np.ndarray, " sources"]) -> bool:
+    def settle(self, least: Float[np.ndarray, " sources"], heated: bool = False) -> bool:
         """Update the coefficients and the variances in turn, and say whether they came to rest."""
         self.levels = np.maximum(self.levels, least)
         for done in range(MOST_ROUNDS):
             stride = 1 if done < FULL_ROUNDS else 0.4
-            self.refit(stride)
+            self.refit(1 if heated else stride)
+            solution = self.solution
+            if heated:
+                shift = self.remove_heating()
+                left = np.linalg.solve(solution.root, solution.coefficients) - shift
+                residual = solution.residual + solution.directions @ shift
+                solution = solution._replace(residual=residual, explained=left @ left)
             with np.errstate(divide="ignore"):
                 room = np.log(self.levels / least)
-            self.step = variances.improve(self.sources, self.factor, self.solution, room)
-            if self.near and self.step.settled and self.solution.explained < variances.TOLERANCE:
+            self.step = variances.improve(self.sources, self.factor, solution, room)
+            if self.near and self.step.settled and solution.explained < variances.TOLERANCE:
                 return True
             self.levels, self.near = self.levels * np.exp(stride * self.step.change), True
         return False
@@ -140,12 +154,20 @@ class _Fit:
         alone = max(process - shared**2 / (measurement + 1), 1e-6)
         return max(1 / alone - 2 / len(self.misfit), 0)
 
-    def remove_heating(self, order: int) -> None:
-        """Undo the bias by which the energy that process noise adds would pass for less damping.
+    def remove_heating(self) -> Float[np.ndarray, " p"]:
+        """Take the heating out of the coefficients, and return it."""
+        shift = self.heating()
+        bias = (self.solution.root @ shift).reshape(self.count, -1)
+        self.theta = self.theta - bias @ self.mixing.T
+        return shift
+
+    def heating(self) -> Float[np.ndarray, " p"]:
+        """The bias, in standard errors, by which energy from process noise passes for less damping.
 
         A window is symmetric in time, so a state in it has felt half of the window's kicks. That
         adds half the integral of each term's slope to the score: Stratonovich's integral for Ito's.
         """
+        order = len(self.windows.means) - 1
         weights = np.sum(self.windows.means[0], axis=0) * self.windows.spacing
         weights *= self.windows.rows.shape[1] / OVERLAP
         slopes, scale = weights @ self.terms.slopes[-1], weights.sum() * self.count * order
@@ -153,9 +175,7 @@ class _Fit:
         shown = max(self.step.freedom[self.count :].sum() / scale, np.finfo(float).tiny)
         decay = abs(np.sum(slopes * self.theta)) / scale
         share = 1 - decay / (shown + np.hypot(shown, decay))
-        root = self.solution.root
-        bias = root @ (root.T @ (share / 2 * slopes @ self.mixing).ravel())
-        self.theta = self.theta - bias.reshape(self.count, -1) @ self.mixing.T
+        return self.solution.root.T @ (share / 2 * slopes @ self.mixing).ravel()
 
     def rows(self) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, " rows"]]:
         """A regression whose least-squares fit and covariance are those of this one."""

@@ -60,6 +60,11 @@ def usual_width(recording: Recording, noise: Float[np.ndarray, " measured"], ter
     return width
 
 
+def narrowed(width: int) -> int:
+    """The width for motion that noise drives, whose bias grows with the window."""
+    return _whole_cells(max(width / 3, USUAL_NARROWEST))
+
+
 def _whole_cells(width: float) -> int:
     return max(OVERLAP * round(width / OVERLAP), NARROWEST)
 

@@ -1,0 +1,152 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spade_jax.cli.main import main
+
+MODEL = ("--states", "q", "--order", 2, "--terms", "q, q_t", "--prior", "q[q_t] = 0")
+TIME = ("--time", "t")
+
+
+@pytest.fixture
+def data():
+    """Two swings of q'' = -4.0025 q - 0.1 q'."""
+    t, rng = np.arange(300) / 20, np.random.default_rng(0)
+    swings = [np.exp(-t / 20) * np.cos(2 * t + phase) for phase in (0, 2)]
+    q = np.concatenate(swings) + rng.normal(0, 0.005, 600)
+    return pd.DataFrame({"run": np.repeat(["b", "a"], 300), "t": np.tile(t, 2), "q": q})
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    """Runs the command, with each DataFrame saved as a file, and gives its status and streams."""
+    monkeypatch.setattr("spade_jax.cli.dynamics.use_compile_cache", lambda: None)
+
+    def command(*arguments):
+        words = []
+        for index, argument in enumerate(arguments):
+            if isinstance(argument, pd.DataFrame):
+                argument.to_csv(argument := tmp_path / f"{index}.csv", index=False)
+            words.append(str(argument))
+        return main(["dynamics", *words]), *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture
+def record(run):
+    def parsed(*arguments):
+        status, out, err = run(*arguments, "--json")
+        assert status == 0, err
+        return json.loads(out)
+
+    return parsed
+
+
+def test_the_report_and_the_plot(run, data, tmp_path):
+    status, out, err = run(data, *TIME, "--trial", "run", *MODEL, "--plot", tmp_path / "fit.png")
+    assert (status, err) == (0, "")
+    assert out.startswith("The prior is rejected at level 0.05")
+    assert "q'' = -4.00" in out
+    assert "of 2 trajectories" in out
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_trials_files_and_a_rate_agree(record, data):
+    found = record(data, *TIME, "--trial", "run", *MODEL)
+    for term, truth in {"q": -4.0025, "q_t": -0.1}.items():
+        error = found["standard_errors"]["free"]["q"][term]
+        assert found["coefficients"]["free"]["q"][term] == pytest.approx(truth, abs=4 * error)
+    for layout in [
+        (data[:300], data[300:], *TIME),
+        (data.sort_values("t", kind="stable"), *TIME, "--trial", "run"),
+        (data, "--rate", 20, "--trial", "run"),
+        (data.assign(t=1000 * data.t), "--time", "t / 1000", "--trial", "run"),
+    ]:
+        assert record(*layout, *MODEL)["theta"] == pytest.approx(found["theta"], rel=1e-7)
+
+
+def test_a_state_may_be_an_expression_and_smoothing_is_reported(run, data):
+    table = data.assign(angle=np.rad2deg(data.q)).drop(columns="q")
+    model = ("--states", "q = deg2rad(angle)", "--order", 2, "--degree", 2, "--prior", "q[q] = -4")
+    _, out, _ = run(table, *TIME, "--trial", "run", *model, "--window", 20)
+    assert "windows of 20 samples" in out
+    assert "smoothed velocity and may be slightly biased: 'q_t**2'" in " ".join(out.split())
+
+
+def test_without_times_a_blank_line_is_not_closed_up(run, data, tmp_path):
+    cells = [f"{q:.5f}" for q in data.q[:300]]
+    cells[150] = ""
+    (tmp_path / "q.csv").write_text("\n".join(["q", *cells]))
+    status, out, _ = run(tmp_path / "q.csv", "--rate", 20, *MODEL, "--json")
+    assert status == 0
+    assert json.loads(out)["summary"]["noise"]["q"] == pytest.approx(0.005, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (TIME, "at row 302 of 0.csv.\nSort the samples by time. If there are several trajectories"),
+        ((), "either --time"),
+        ((*TIME, "--degree", 2), "either --terms"),
+        (("--time", "time"), "In 0.csv: There is no column 'time'"),
+        ((*TIME, "--trial", "run", "--window", 7.5), "whole number"),
+    ],
+)
+def test_bad_input_exits_with_its_cause(run, data, options, message):
+    status, out, err = run(data, *options, *MODEL)
+    assert (status, out) == (2, "")
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("file", "angle", "stiffness", "damping", "windows"),
+    [
+        ("pendulum_encoder.csv", "theta", 64.22, 0.0672, (12, 96)),
+        ("pendulum_tracker.txt", "func", -19.47, 0.0122, (12, 48)),
+    ],
+)
+def test_real_pendulums(record, public_data, file, angle, stiffness, damping, windows):
+    options = (public_data / file, *TIME, "--states", f"q = {angle}", "--order", 2)
+    options += ("--terms", "1, sin(q), q_t", "--prior", "hamiltonian")
+    found = record(*options)
+    assert found["rejected"]
+    for kind in "free", "spade":
+        assert found["coefficients"][kind]["q"]["sin(q)"] == pytest.approx(stiffness, rel=0.01)
+        assert found["coefficients"][kind]["q"]["q_t"] == pytest.approx(-damping, rel=0.2)
+    for window in windows:
+        errors = record(*options, "--window", window)["se_free"]
+        assert errors == pytest.approx(found["se_free"], rel=0.15)
+
+
+def test_the_silverbox(record, public_data):
+    found = record(
+        *(public_data / "silverbox.csv", "--rate", 610.35, "--states", "V2", "--inputs", "V1"),
+        *("--order", 2, "--terms", "1, V2, V2^3, V2_t, V1", "--q", 0.05),
+        *("--prior", "lossless: hamiltonian", "--prior", "linear: V2[V2^3] = 0"),
+    )
+    assert found["relaxed"] == ["lossless", "linear"]
+    assert found["theta"] == pytest.approx([-998, -1.843e5, -7.3e5, -41.9, 1.86e5], rel=0.02)
+
+
+def test_a_pendulum_with_gaps_is_damped(record, public_data):
+    found = record(
+        *(public_data / "real_pend_h_1.txt", "--columns", "trial, t, q, v", *TIME),
+        *("--states", "q", "--order", 2, "--terms", "1, sin(q), q_t", "--prior", "hamiltonian"),
+    )
+    t = np.loadtxt(public_data / "real_pend_h_1.txt", comments="%")[:, 1]
+    assert found["rejected"]
+    assert found["theta"][2] == pytest.approx(2 * np.log(0.83 / 1.47) / np.ptp(t), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("file", "time", "states"),
+    [("hudson-bay-lynx-hare.csv", "Year", "Lynx, Hare"), ("pinene.csv", "time", "a.pin, dipen")],
+)
+def test_short_recordings_get_no_verdict(run, public_data, file, time, states):
+    options = ("--time", time, "--states", states, "--degree", 1, "--prior", "conserved")
+    status, _, err = run(public_data / file, *options)
+    assert status == 2
+    assert "too short" in err
