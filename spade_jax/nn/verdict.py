@@ -68,7 +68,7 @@ def train_networks(
 def judge(
     networks: Networks, x: Float[Array, "n d"], dxdt: Float[Array, "n d"], alpha: ArrayLike
 ) -> Verdict:
-    """Test the prior on fresh rows and, if it is rejected, find the blend that predicts them best."""
+    """Test the prior on fresh rows and, if it is rejected, find the blend that fits them best."""
 
     def energy_terms(state: Array) -> Array:
         # Whatever the first block misses of a Hamiltonian field can pass for a violation, so it

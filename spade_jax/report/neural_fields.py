@@ -27,7 +27,7 @@ def figures(results: Results) -> dict[str, Figure]:
     if has_errors:
         _curves(panels[1], results, "rmse", FIELDS)
         panels[1].set(ylabel="RMSE of the field", title="(b) Error at fresh states")
-        panels[1].set_ylim(bottom=0)
+        style.logarithmic(panels[1])
     return {"neural_fields": figure}
 
 
@@ -35,4 +35,4 @@ def _curves(axes: Axes, results: Results, metric: str, looks: dict[str, style.Lo
     for method, look in looks.items():
         style.curve(axes, results.select(metric, method), "gamma", look)
     axes.set(xlabel="damping γ")
-    axes.legend(loc="lower right")
+    axes.legend()

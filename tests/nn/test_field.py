@@ -8,6 +8,7 @@ from spade_jax.nn import fit_hamiltonian, fit_mlp
 from spade_jax.nn.separation import Separation
 from spade_jax.nn.verdict import block_test
 from spade_jax.studies import neural_fields
+from spade_jax.studies.neural_fields import LIMITS
 
 X = np.random.default_rng(0).normal(size=(200, 2))
 STATES, KEPT, TESTED = 200, 20, 4
@@ -51,13 +52,21 @@ def test_the_study_s_beads_lose_energy_by_damping_alone(x64):
     np.testing.assert_allclose(rate(x, 0.3), -0.3 * np.sum(p**2 / (1 + np.sin(q) ** 2), axis=1))
 
 
+def test_no_small_polynomial_fits_the_bead(x64):
+    q, p = (axis.ravel() for axis in np.meshgrid(*(np.linspace(-a, a, 80) for a in LIMITS)))
+    truth = np.asarray(jax.jit(neural_fields.field)(np.column_stack([q, p]), 0.0))
+    terms = np.column_stack([q**i * p**j for i in range(8) for j in range(8 - i)])
+    error = np.sqrt(np.linalg.lstsq(terms, truth)[1].sum() / truth.size)
+    assert error == pytest.approx(0.088, abs=5e-4)  # at degree 7, as the manual says
+
+
 @pytest.mark.parametrize(
     ("x", "dxdt", "options", "message"),
     [
         (X[:, :1], X[:, :1], {}, "even number of columns"),
         (X, X[1:], {}, "a row per sample"),
         (X[:50], X[:50], {}, "too few"),
-        (X, np.where(X == X[3, 1], np.nan, X), {}, r"dxdt\[3, 1\] is NaN"),
+        (X, np.where(X[3, 1] == X, np.nan, X), {}, r"dxdt\[3, 1\] is NaN"),
         (X + np.array([0, 1e6]), X, {}, "Column 1 .* barely varies"),
         (X, X, {"alpha": 5}, "alpha"),
         (X, X, {"hidden": []}, "one layer"),
