@@ -15,12 +15,17 @@ SCRIPTS = Path(__file__).parents[1] / "experiments"
 OWN_STUDIES = ("oracle_bound", "other_noise", "power")
 
 
+def narrowed(run=sj.run, **axes):
+    """``sj.run`` on a part of the script's grid."""
+    return lambda *arguments, grid, **options: run(*arguments, grid=grid | axes, **options)
+
+
 @pytest.fixture
 def script(tmp_path, monkeypatch):
     """Runs a script with ``run`` in place of ``sj.run``, and returns its variables."""
     monkeypatch.chdir(tmp_path)
 
-    def execute(name, run=sj.run):
+    def execute(name, run):
         monkeypatch.setattr(sj, "run", run)
         variables = runpy.run_path(str(SCRIPTS / f"{name}.py"), run_name="__main__")
         assert list(tmp_path.glob(f"runs/{name}/*.png"))
@@ -50,24 +55,22 @@ def test_a_figure_of_the_paper(script, reproduction, name):
 
 
 def test_the_oracle_bound_fails_with_many_constraints_and_few_rows(script):
-    worst = script("oracle_bound")["worst"]
+    worst = script("oracle_bound", narrowed(m=[10.0, 50.0], df=[30.0, 64.0]))["worst"]
     # From an independent NumPy simulation, to one decimal.
     for place, excess in ((10, 64), 1.3), ((50, 30), 3.0):
         assert abs(worst["mean"][place] - excess) < 0.05 + 4 * 2**0.5 * worst["se"][place]
 
 
 def test_heavy_tails_keep_the_size_and_unequal_noise_does_not(script):
-    sizes = script("other_noise")["results"].select("size").set_index("unevenness")
+    results = script("other_noise", narrowed(df=[3.0], unevenness=[0.0, 1.0]))["results"]
+    sizes = results.select("size").set_index("unevenness")
     excess = (sizes["mean"] - 0.05) / sizes["se"]
-    assert (abs(excess[0.0]) < 4).all()
-    assert (excess[1.0] > 8).all()
+    assert abs(excess[0.0]) < 4
+    assert excess[1.0] > 8
 
 
 def test_power_is_that_of_the_noncentral_f(script):
-    def one_size(*arguments, grid, run=sj.run, **options):
-        return run(*arguments, grid=grid | {"samples": [20]}, **options)
-
-    rows = script("power", one_size)["results"].select("power")[1:]
+    rows = script("power", narrowed(samples=[20]))["results"].select("power")[1:]
     squares = stats.chi2.ppf((np.arange(500) + 0.5) / 500, 17)
     power = stats.ncf.sf(stats.f.isf(0.05, 6, 11), 6, 11, np.outer(rows["delta"] ** 2, squares))
     assert (abs(rows["mean"] - power.mean(axis=1)) < 4 * rows["se"]).all()

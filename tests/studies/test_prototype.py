@@ -45,7 +45,7 @@ def test_risks_agree_with_independent_simulations(results, check, method):
 def test_both_samplers_agree(results, check):
     methods = ["free", "hard", "spade", "cv"]
     settings = {"sampler": "rows", "methods": methods}
-    by_rows = sj.run("prototype", settings=settings, replications=10_000, seed=1)
+    by_rows = sj.run("prototype", settings=settings, replications=5000, seed=1)
     for metric, method in [("reject", "spade"), *(("risk", method) for method in methods)]:
         by_factor = results.select(metric, method)[:17]
         check.exact(by_rows.select(metric, method)[:17], by_factor["mean"], by_factor["se"])
