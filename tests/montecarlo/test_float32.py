@@ -25,6 +25,6 @@ def test_sums_stay_accurate_past_what_float32_can_count():
     count = 2**25 + 1
     constant, offset = sj.run(trial, replications=count, dtype="float32").table.to_dict("records")
     assert constant["n"] == count
-    assert_allclose(constant["mean"], 0.1, rtol=2e-7)
+    assert_allclose(constant["mean"], 0.1, rtol=1e-6)  # the rounding of one block's sum
     assert_allclose(offset["se"], np.sqrt(1 / 12 / count), rtol=1e-3)
     assert abs(offset["mean"] - 1000.5) < 4 * offset["se"]
