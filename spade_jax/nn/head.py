@@ -32,8 +32,8 @@ class SpadeHead(nnx.Module):
 
     >>> head = SpadeHead(Prior.from_constraints([1, 1]))  # the two outputs sum to zero
     >>> targets = jnp.array([[1.0, -2.0], [3.0, -4.0], [2.0, -3.0]])
-    >>> predictions, decision = head(jnp.ones((3, 1)), targets)
-    >>> bool(decision.rejected), predictions[0].round(2).tolist()
+    >>> predictions, decision = nnx.jit(SpadeHead.__call__)(head, jnp.ones((3, 1)), targets)
+    >>> bool(decision.rejected), [round(value, 2) for value in predictions[0].tolist()]
     (False, [2.5, -2.5])
     """
 

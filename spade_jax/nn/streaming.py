@@ -27,8 +27,8 @@ def stream_factor(batches: Iterable[Sequence[Any]], devices: Sequence[Any] | Non
 
     >>> from spade_jax.kernels import free_fit
     >>> factor = stream_factor((np.ones((n, 1)), np.full(n, 6 / n)) for n in (1, 2, 3))
-    >>> factor.rows, free_fit(factor).round(3).tolist()
-    (6, [3.0])
+    >>> factor.rows, round(float(free_fit(factor)[0]), 3)
+    (6, 3.0)
     """
     devices = [None] if devices is None else list(devices)
     if not devices:
@@ -56,7 +56,8 @@ def merge_across(factor: Factor, axis_name: Hashable) -> Factor:
     >>> def mean(Phi, z):
     ...     return free_fit(merge_across(qr_factor(Phi, z), "rows"))[0]
     >>> z = jnp.array([[1.0, 2.0], [3.0, 6.0]])
-    >>> jax.vmap(mean, axis_name="rows")(jnp.ones((2, 2, 1)), z).round(3).tolist()
+    >>> means = jax.jit(jax.vmap(mean, axis_name="rows"))(jnp.ones((2, 2, 1)), z)
+    >>> [round(value, 3) for value in means.tolist()]
     [3.0, 3.0]
     """
     own = jnp.arange(lax.axis_size(axis_name)) == lax.axis_index(axis_name)
