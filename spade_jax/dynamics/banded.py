@@ -14,7 +14,7 @@ Columns = Float[np.ndarray, "rows columns"]
 
 
 def covariance(loadings: Float[np.ndarray, "windows equations width"], windows: Windows) -> Band:
-    """The covariance of sums of white noise over the windows, with a row per window and equation."""
+    """The covariance of sums of white noise over the windows, a row per window and equation."""
     count, equations, width = loadings.shape
     band = np.zeros((count, equations, OVERLAP * equations))
     for lag in range(min(OVERLAP, count)):

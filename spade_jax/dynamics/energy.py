@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from itertools import compress
 from typing import Any
 
 import jax
@@ -22,32 +23,21 @@ Points = Float[np.ndarray, "points states"]
 
 
 class Hamiltonian:
-    """``H(x)`` in JAX, for states on the last axis, with unit masses and no input.
+    """``H(x)`` in JAX, for states on the last axis and no input. The first mass is taken as 1.
 
     ``formula`` is its text, or None if no sum of simple terms gives it.
     """
 
-    def __init__(self, basis: Basis, theta: np.ndarray, points: Points) -> None:
-        own = autonomous(basis)
-        field = own.field(theta.reshape(len(basis.states), -1)[:, ~basis.uses_input])
-        half = len(basis.states) // 2
-
-        def gradient(x: Any) -> Any:
-            rates = field(x)
-            return rates.__array_namespace__().concat(
-                [-rates[..., half:], rates[..., :half]], axis=-1
-            )
-
+    def __init__(self, basis: Basis, theta: np.ndarray, masses: np.ndarray, points: Points) -> None:
+        gradient = _transformed(basis, theta, masses)
         self.formula: str | None = None
         self._function = _line_integral(gradient, points.mean(axis=0))
-        candidates = Basis(own.states, tuple({e.key: e for e in _candidates(own)}.values()))
+        distinct = {term.key: term for term in _candidates(autonomous(basis))}
+        candidates = Basis(basis.states, tuple(distinct.values()))
         if (weights := _match(candidates, gradient(points), points)) is not None:
             self.formula = formula(weights, candidates.expressions, np.ptp(candidates(points), 0))
-            used = Basis(
-                own.states,
-                tuple(e for e, w in zip(candidates.expressions, weights, strict=True) if w),
-            )
-            self._function = lambda x: (used(x) * weights[weights != 0].astype(x.dtype)).sum(-1)
+            used = Basis(basis.states, tuple(compress(candidates.expressions, weights)))
+            self._function = lambda x: jnp.dot(used(x), weights[weights != 0], precision="highest")
 
     def __call__(self, x: Any) -> Array:
         return self._function(jnp.asarray(x, float))
@@ -60,12 +50,36 @@ def hamiltonian_of(
     basis: Basis, theta: np.ndarray, errors: np.ndarray, points: Points
 ) -> Hamiltonian | None:
     """The field's Hamiltonian, if it has one to within a sliver of the standard ``errors``."""
-    if len(basis.states) % 2 or basis.uses_input.all():
+    try:
+        masses = _masses(basis, theta, points)
+        rows = np.asarray(hamiltonian(basis, masses=masses.tolist()).constraints)
+    except ValueError:  # the law cannot be stated on this basis, or with positive masses
         return None
-    rows = np.asarray(hamiltonian(basis).constraints)
     if np.any(abs(rows @ theta) > TOLERANCE * (abs(rows) @ (abs(theta) + errors))):
         return None
-    return Hamiltonian(basis, theta, points)
+    return Hamiltonian(basis, theta, masses, points)
+
+
+def _transformed(basis: Basis, theta: np.ndarray, masses: np.ndarray) -> Callable[[Any], Any]:
+    """The field without inputs, turned into what is the gradient of H if there is one."""
+    rates = theta.reshape(len(basis.states), -1)[:, ~basis.uses_input]
+    return autonomous(basis).field(np.kron([[0, -1], [1, 0]], np.diag(masses)) @ rates)
+
+
+def _masses(basis: Basis, theta: np.ndarray, points: Points) -> np.ndarray:
+    """The masses nearest to 1 among those that leave the least curl, which is linear in them."""
+    half = len(basis.states) // 2
+    if half < 2:
+        return np.ones(half)
+    slopes = np.array([_slopes(_transformed(basis, theta, own), points) for own in np.eye(half)])
+    curls = np.nan_to_num(slopes - slopes.mT).reshape(half, -1).T
+    curls[abs(curls) < TOLERANCE * np.nan_to_num(abs(slopes)).max()] = 0
+    return np.append(1, 1 - np.linalg.lstsq(curls[:, 1:], curls.sum(axis=1), TOLERANCE)[0])
+
+
+def _slopes(function: Callable[[Any], Any], points: Points) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.asarray(jax.jit(jax.vmap(jax.jacfwd(function)))(points))
 
 
 def _line_integral(gradient: Callable[[Any], Any], origin: np.ndarray) -> Callable[[Array], Array]:
@@ -102,8 +116,7 @@ def _monomial(basis: Basis, degrees: Any) -> str:
 
 def _match(candidates: Basis, gradient: Points, points: Points) -> np.ndarray | None:
     """The weights at which the candidates have this gradient, if any do."""
-    with jax.enable_x64(True):
-        slopes = np.asarray(jax.jit(jax.vmap(jax.jacfwd(candidates)))(points)).mT
+    slopes = _slopes(candidates, points).mT
     sizes = abs(gradient).max(axis=0)
     if not np.isfinite(slopes).all() or not sizes.all():
         return None

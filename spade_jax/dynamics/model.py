@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spade_jax.decisions.record import plain
-from spade_jax.decisions.results import Result
 from spade_jax.decisions.tables import Priors, decide
 from spade_jax.dynamics import wording
 from spade_jax.dynamics.accelerations import coefficient_names, first_order, law_of
@@ -35,6 +34,7 @@ class TrajectoryFit:
     basis: Basis
     order: int
     recording: Recording  # the longest unbroken run of samples
+    _points: Float[np.ndarray, "points variables"]
 
     @property
     def field(self) -> Callable[[Any], Array]:
@@ -97,15 +97,6 @@ class TrajectoryFit:
         numbers = iter(values.values())
         return {s: {term: next(numbers) for term in self.basis.terms} for s in self.recording.names}
 
-    @cached_property
-    def _points(self) -> Float[np.ndarray, "points variables"]:
-        """Random states and inputs from the ranges that the recording covers."""
-        t, x, u = self.recording.t, self.recording.x, self.recording.u
-        velocities = [np.gradient(x, t, axis=0)] * (self.order - 1)
-        samples = np.hstack([x, *velocities, u])
-        shape = (POINTS, samples.shape[1])
-        return np.random.default_rng(0).uniform(samples.min(axis=0), samples.max(axis=0), shape)
-
 
 def fit_trajectories(
     basis: Basis,
@@ -139,5 +130,15 @@ def fit_trajectories(
         if isinstance(prior, str) and (keywords.get("nested") or keywords.get("q")):
             laws = {prior: laws}
     Phi, z, summary, longest = weak_form(basis, recording, window)
-    decision: Result = decide(Phi, z, laws, names=coefficient_names(basis, order), **keywords)
-    return TrajectoryFit(decision, summary, basis, order, longest.take(slice(MOST_SIMULATED)))
+    decision = decide(Phi, z, laws, names=coefficient_names(basis, order), **keywords)
+    shown = longest.take(slice(MOST_SIMULATED))
+    return TrajectoryFit(decision, summary, basis, order, shown, _points(recording, order))
+
+
+def _points(recording: Recording, order: int) -> Float[np.ndarray, "points variables"]:
+    """Random states and inputs from the ranges that the recording covers."""
+    within = np.diff(recording.trial) == 0
+    velocities = np.diff(recording.x, axis=0)[within] / np.diff(recording.t)[within, None]
+    parts = [recording.x, *[velocities] * (order - 1), recording.u]
+    low, high = (np.concatenate([end(part, axis=0) for part in parts]) for end in (np.min, np.max))
+    return np.random.default_rng(0).uniform(low, high, (POINTS, len(low)))

@@ -43,8 +43,8 @@ def free_run(
         return after, after[:count]
 
     compiled = jax.jit(lambda start, stages: lax.scan(step, start, stages)[1])
-    guess, spread = x[0], x.std(axis=0)
-    units = spread = np.where(spread > 0, spread, 1)
+    guess = x[0]
+    units = spread = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)
     if count < len(basis.states):
         guess = np.append(guess, (x[2] - x[0]) / t[2])
         units = np.append(spread, spread / t[window // 4])

@@ -17,10 +17,7 @@ from spade_jax.dynamics.width import checked_width, narrowed, require_length, us
 from spade_jax.dynamics.windows import Windows, lay_out
 from spade_jax.features import Basis
 
-UNSETTLED = (
-    "The estimates of the noise did not settle, so the p-value is approximate. A term is probably "
-    "missing, or the data are too noisy for this many terms."
-)
+NOTABLE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -28,6 +25,7 @@ class Summary:
     """How a recording was turned into rows, and the noise that was found in it."""
 
     trajectories: int
+    unused_trajectories: int  # too short for a window
     samples: int  # those that some window covers
     missing: int  # left out for a missing value
     uncovered: int  # complete, but in no window
@@ -39,6 +37,27 @@ class Summary:
     process_noise: dict[str, float]  # standard deviation added to a state in one unit of time
     smoothed_terms: tuple[str, ...]
     settled: bool
+
+    @property
+    def warnings(self) -> list[str]:
+        """What casts doubt on the rows, whatever is decided from them."""
+        found = []
+        if not self.settled:
+            found.append(
+                "The estimates of the noise did not settle, so the p-value is approximate. A term "
+                "is probably missing, or the data are too noisy for this many terms."
+            )
+        if self.unused_trajectories:
+            found.append(
+                f"Left out {self.unused_trajectories:,} of the trajectories, too short for a window "
+                f"of {self.window} samples. A misspelt trial label makes such a one."
+            )
+        if self.uncovered > NOTABLE_SHARE * self.samples:
+            found.append(
+                f"{self.uncovered:,} samples are in no window, since gaps or joins break them into "
+                f"short runs. A window narrower than {self.window} may use them."
+            )
+        return found
 
 
 class WeakForm(NamedTuple):
@@ -76,8 +95,8 @@ def from_trajectories(
     [-4.0, 0.0]
     """
     form = weak_form(basis, checked_recording(basis, t, x, order, rate), window)
-    if not form.summary.settled:
-        warnings.warn(UNSETTLED, stacklevel=2)
+    for warning in form.summary.warnings:
+        warnings.warn(warning, stacklevel=2)
     return form.Phi, form.z
 
 
@@ -100,6 +119,7 @@ def weak_form(basis: Basis, recording: Recording, window: int | None = None) -> 
     trajectories = len(np.unique(used.trial))
     summary = Summary(
         trajectories=trajectories,
+        unused_trajectories=len(np.unique(recording.trial)) - trajectories,
         samples=len(used.t),
         missing=recording.missing,
         uncovered=len(recording.t) - len(used.t),

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from spade_jax.decisions import wording
 from spade_jax.decisions.layout import counted, paragraph
 from spade_jax.decisions.results import Result
-from spade_jax.dynamics.trajectories import UNSETTLED, Summary
+from spade_jax.dynamics.trajectories import Summary
 from spade_jax.features.names import listed, printable
 
 # Estimating the noise leaves a little correlation, which does not disturb the test.
 NOTABLE_CORRELATION = 0.2
-NOTABLE_SHARE = 0.1
 
 
 def report(decision: Result, system: Sequence[str], summary: Summary, doubts: Sequence[str]) -> str:
@@ -32,24 +31,19 @@ def report(decision: Result, system: Sequence[str], summary: Summary, doubts: Se
 
 def cautions(decision: Result, summary: Summary, order: int) -> list[str]:
     """Everything that speaks against the verdict, each with a remedy."""
-    found = [] if summary.settled else [UNSETTLED]
+    found = summary.warnings
     correlation = decision.residuals.serial_correlation or 0
     if abs(correlation) > NOTABLE_CORRELATION and decision.covariance != "hac":
         found.append(
             f"The whitened residuals show serial correlation ({correlation:.2f} between successive "
-            "windows): a term is missing, or the noise is not white. Do not trust a narrow "
-            'verdict. Add terms, or use covariance="hac" (--covariance hac).'
+            "windows): a term is missing, often the constant 1, or the noise is not white. Do not "
+            'trust a narrow verdict. Add terms, or use covariance="hac" (--covariance hac).'
         )
     if decision.covariance == "classical" and (p_value := decision.residuals.unequal_variance):
         found.append(
             f"The whitened residuals have unequal variance (p = {p_value:.2g}): a term is missing, "
             "or the noise changes along the motion. Do not trust a narrow verdict. Add terms, or "
             'use covariance="hc3" (--covariance hc3).'
-        )
-    if summary.uncovered > NOTABLE_SHARE * summary.samples:
-        found.append(
-            f"{summary.uncovered:,} samples are in no window, since they lie in runs of fewer than "
-            f"{summary.window}. A narrower window may use them."
         )
     if order == 2 and len(summary.noise) > 1 and _rejects_a_coupling(decision):
         found.append(

@@ -76,6 +76,13 @@ def test_a_state_may_be_an_expression_and_smoothing_is_reported(run, data):
     assert "smoothed velocity and may be slightly biased: 'q_t**2'" in " ".join(out.split())
 
 
+def test_a_misspelt_trial_is_not_dropped_in_silence(run, data):
+    data.loc[7, "run"] = "B"
+    assert (
+        "Warning: Left out 1 of the trajectories" in run(data, *TIME, "--trial", "run", *MODEL)[1]
+    )
+
+
 def test_without_times_a_blank_line_is_not_closed_up(run, data, tmp_path):
     cells = [f"{q:.5f}" for q in data.q[:300]]
     cells[150] = ""

@@ -57,10 +57,23 @@ def test_the_formulas_read_back_as_the_functions(duffing, noisy, x64):
 
 def test_a_hamiltonian_without_a_formula_is_integrated(x64):
     points = np.random.default_rng(0).uniform(-2, 2, (50, 2))
-    energy = Hamiltonian(from_terms("q, p", "p, tanh(q)"), np.array([1.0, 0, 0, -3]), points)
+    energy = Hamiltonian(from_terms("q, p", "p, tanh(q)"), np.array([1.0, 0, 0, -3]), [1], points)
     assert energy.formula is None
     expected = points[:, 1] ** 2 / 2 + 3 * np.log(np.cosh(points[:, 0]))
     assert np.ptp(energy(points) - expected) < 1e-9
+
+
+def test_unequal_masses(solve, noisy):
+    """Springs of stiffness 1 join a wall, a mass of 1 and a mass of 2."""
+    t, basis = 5 * T, from_terms("x, y, u, v", "x, y")
+    path = solve(lambda _, x, y, u, v: [u, v, y - 2 * x, (x - y) / 2], [1, -0.5, 0, 0.5], t)
+    positions = noisy(path[:, :2])
+    equal = fit_trajectories(basis, t, positions, "hamiltonian", order=2)
+    assert equal.decision.rejected
+    assert any("masses were equal" in warning for warning in equal.warnings)
+    model = fit_trajectories(basis, t, positions, "hamiltonian(1, 2)", order=2, alpha=1e-4)
+    assert "0.5*u**2 + v**2" in model.hamiltonian.formula
+    np.testing.assert_allclose(model.hamiltonian(path), 1.875, rtol=0.01)
 
 
 def test_several_priors_are_selected_or_discovered(swings, noisy):
