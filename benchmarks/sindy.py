@@ -12,16 +12,12 @@ from collections.abc import Callable
 from functools import partial
 from itertools import product
 
-import jax
 import numpy as np
 import pysindy as ps
+from orbits import HAMILTONIAN, SYSTEM, decide, orbits
 from threadpoolctl import threadpool_limits
 from timing import heading, show
 
-import spade_jax as sj
-from spade_jax.studies.systems import integrate, system_named
-
-SYSTEM = system_named("duffing")
 T = np.arange(400) * 0.05
 THRESHOLDS = (0.0, 0.03, 0.1)
 HALF_WIDTHS = (0.5, 1.0, 2.0)
@@ -30,8 +26,8 @@ CASES = [(0.0, 0.01), (0.0, 0.05), (0.02, 0.01), (0.02, 0.05)]
 Method = Callable[[np.ndarray], np.ndarray]
 
 
-def ours(prior: sj.Prior, x: np.ndarray) -> np.ndarray:
-    return sj.fit(*sj.dynamics.from_trajectories(SYSTEM.basis, T, x), prior).theta
+def ours(x: np.ndarray) -> np.ndarray:
+    return decide(T, x).theta
 
 
 def plain(threshold: float, x: np.ndarray) -> np.ndarray:
@@ -46,11 +42,11 @@ def weak(threshold: float, half_width: float, x: np.ndarray) -> np.ndarray:
     return _fitted(ps.STLSQ(threshold, alpha=0), library, x)
 
 
-def constrained(prior: sj.Prior, threshold: float, x: np.ndarray) -> np.ndarray:
+def constrained(threshold: float, x: np.ndarray) -> np.ndarray:
     optimizer = ps.ConstrainedSR3(
         reg_weight_lam=threshold**2 / 2,
-        constraint_lhs=np.asarray(prior.constraints),
-        constraint_rhs=np.asarray(prior.target),
+        constraint_lhs=np.asarray(HAMILTONIAN.constraints),
+        constraint_rhs=np.asarray(HAMILTONIAN.target),
         equality_constraints=True,
     )
     return _fitted(optimizer, ps.PolynomialLibrary(3), x)
@@ -71,24 +67,19 @@ def score(method: Method, data: np.ndarray, truth: np.ndarray) -> tuple[float, f
     return np.mean(errors), np.std(errors, ddof=1) / np.sqrt(len(data)), np.median(times)
 
 
-def main(replications: int = 20) -> None:
-    prior = sj.priors.hamiltonian(SYSTEM.basis)
+def main(replications: int = 10) -> None:
     methods: dict[str, list[Method]] = {
-        "spade-jax": [partial(ours, prior)],
+        "spade-jax": [ours],
         "PySINDy, plain": [partial(plain, threshold) for threshold in THRESHOLDS],
-        "PySINDy, constrained": [partial(constrained, prior, cut) for cut in THRESHOLDS],
+        "PySINDy, constrained": [partial(constrained, cut) for cut in THRESHOLDS],
         "PySINDy, weak form, no threshold": [partial(weak, 0.0, half) for half in HALF_WIDTHS],
         "PySINDy, weak form": [partial(weak, *pair) for pair in product(THRESHOLDS, HALF_WIDTHS)],
     }
     rng, cases = np.random.default_rng(0), []
     for damping, noise in CASES:
-        with jax.enable_x64(True):
-            times = np.tile(T[:, None], len(SYSTEM.starts))
-            orbits = np.swapaxes(
-                integrate(jax.random.key(0), SYSTEM, times, damping, np.zeros(2)), 0, 1
-            )
-            data = np.asarray(orbits) + rng.normal(0, noise, (replications, *orbits.shape))
-            cases.append((data, np.asarray(SYSTEM.theta(damping))))
+        exact = orbits(T, damping)
+        data = rng.normal(exact, noise, (replications, *exact.shape))
+        cases.append((data, np.asarray(SYSTEM.theta(damping))))
     heading(["Method", *(f"damping {d:g}, noise {n:g}" for d, n in CASES), "ms a fit"])
     for name, variants in methods.items():
         best = [min(score(method, *case) for method in variants) for case in cases]

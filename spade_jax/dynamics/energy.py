@@ -96,7 +96,7 @@ def _line_integral(gradient: Callable[[Any], Any], origin: np.ndarray) -> Callab
 def _candidates(basis: Basis) -> Iterator[Expression]:
     """Terms whose derivatives may lie in the basis: a power more, or a sine for a cosine."""
     for term in basis.expressions:
-        degrees = [term.degree_in(state) for state in basis.states]
+        degrees: list[Any] = [term.degree_in(state) for state in basis.states]
         is_monomial = None not in degrees and parse(_monomial(basis, degrees)).key == term.key
         for raised, state in enumerate(basis.states):
             if is_monomial:

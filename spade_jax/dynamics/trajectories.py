@@ -49,8 +49,8 @@ class Summary:
             )
         if self.unused_trajectories:
             found.append(
-                f"Left out {self.unused_trajectories:,} of the trajectories, too short for a window "
-                f"of {self.window} samples. A misspelt trial label makes such a one."
+                f"Left out {self.unused_trajectories:,} of the trajectories, too short for a "
+                f"window of {self.window} samples. A misspelt trial label makes such a one."
             )
         if self.uncovered > NOTABLE_SHARE * self.samples:
             found.append(

@@ -200,7 +200,8 @@ def _design(averages: Float[np.ndarray, "windows terms"], count: int) -> banded.
 def _measurement(jacobians: Jacobians, state: int, windows: Windows) -> banded.Band:
     """The covariance of the residuals under noise of variance one in one state."""
     pairs = zip(windows.weights, jacobians, strict=False)
-    loadings = -sum(weights * own[state].T.take(windows.rows, axis=1) for weights, own in pairs)
+    parts = (weights * own[state].T.take(windows.rows, axis=1) for weights, own in pairs)
+    loadings = -sum(parts, next(parts))
     loadings[state] += windows.weights[-1]
     return banded.covariance(loadings.swapaxes(0, 1), windows)
 

@@ -98,7 +98,8 @@ def _p_values(system: System, constraints: np.ndarray, *bits: Any) -> np.ndarray
     for index, method in enumerate((_weak_form, _central_differences)):
         with suppress(ValueError):
             Phi, z = method(system, t, x)
-            squares = np.linalg.qr(np.column_stack([Phi @ aligned, z]), mode="r")[:, -1] ** 2
+            triangle: Any = np.linalg.qr(np.column_stack([Phi @ aligned, z]), mode="r")
+            squares = triangle[:, -1] ** 2
             spare = len(z) - len(aligned)
             statistic = squares[-1 - count : -1].mean() / (squares[-1] / spare)
             p_values[index] = special.fdtrc(count, spare, statistic)
@@ -118,7 +119,7 @@ def _central_differences(
     for _ in range(system.order):
         pairs = zip(derivatives[-1], t, strict=True)
         derivatives.append(np.array([np.gradient(own, times, axis=0) for own, times in pairs]))
-    *states, rates = (np.vstack(own[:, system.order : -system.order]) for own in derivatives)
+    *states, rates = (np.concatenate(own[:, system.order : -system.order]) for own in derivatives)
     if system.order == 2:
         return system.basis(np.hstack(states)), rates[:, 0]
     return dynamics.from_derivatives(system.basis, states[0], rates)
