@@ -52,7 +52,7 @@ def run(
     >>> results.select("square")["mean"].round().tolist()
     [1.0, 9.0]
     """
-    given = {"grid": grid, "replications": replications, "seed": seed}
+    given: dict[str, Any] = {"grid": grid, "replications": replications, "seed": seed}
     given |= {"dtype": dtype, "target_se": target_se}
     changes = dict(settings or {}) | {k: v for k, v in given.items() if v is not None}
     found, config = resolve(study, changes)

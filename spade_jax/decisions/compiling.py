@@ -10,7 +10,7 @@ import numpy as np
 # With more numbers than this in its arguments, optimised code repays the wait for it.
 MOST_NUMBERS = 200_000
 PADDED_LENGTH = 256
-UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+UNOPTIMISED: Any = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def quick_jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:

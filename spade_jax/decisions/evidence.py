@@ -88,7 +88,7 @@ def whitened_basis(factor: Factor, prior: Prior) -> tuple[np.ndarray, np.ndarray
 
 def gap_per_noise(problem: Problem, law: Law) -> Float[np.ndarray, " equations"]:
     """The standard error of each equation's gap under classical noise of one ``problem.unit``."""
-    reach = law.rows / problem.scale @ inverse_upper(problem.factor.lower.T)
+    reach = law.rows / problem.scale @ inverse_upper(np.transpose(problem.factor.lower))
     return np.hypot.reduce(reach, axis=1, initial=0)
 
 
@@ -134,4 +134,4 @@ def _noise_root(problem: Problem) -> Float[np.ndarray, "p p"]:
 
 def _error_root(problem: Problem) -> Float[np.ndarray, "p p"]:
     """A square root of the free fit's covariance, in the kernels' units."""
-    return inverse_upper(problem.factor.lower.T) @ _noise_root(problem)
+    return inverse_upper(np.transpose(problem.factor.lower)) @ _noise_root(problem)

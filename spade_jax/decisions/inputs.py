@@ -17,7 +17,7 @@ def real_array(values: Any, name: str) -> np.ndarray:
         if hasattr(values, "isna") and np.asarray(values).dtype == object:
             values = values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
         if np.ma.isMaskedArray(values):
-            values = values.astype(float, casting="same_kind").filled(np.nan)
+            values = np.ma.filled(values.astype(float, casting="same_kind"), np.nan)
         array = np.asarray(values)
         if array.dtype == object:
             array = array.astype(float)

@@ -57,7 +57,7 @@ def critical(alpha: float, df_num: int, df_den: int) -> float:
 
 
 def power_at(
-    noncentrality: ArrayLike, threshold: ArrayLike, df_num: int, df_den: float
+    noncentrality: ArrayLike, threshold: np.ndarray | float, df_num: int, df_den: float
 ) -> np.ndarray:
     """The chance that F exceeds the threshold: ``kernels.power`` with nothing to compile."""
     huge = np.greater(noncentrality, LARGEST_NONCENTRALITY)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from spade_jax.decisions.diagnostics import Residuals
 from spade_jax.decisions.evidence import Evidence, standard_errors
@@ -111,7 +111,7 @@ class DiscoverResult(SeveralResult):
 
 
 def common_fields(
-    problem: Problem, test: Any, theta: np.ndarray, hard: np.ndarray, imposed: Prior
+    problem: Problem, test: Any, theta: ArrayLike, hard: ArrayLike, imposed: Prior
 ) -> dict[str, Any]:
     """The fields of ``Result``, from values in the kernels' units and any law's test."""
     se_free, se_hard = standard_errors(problem, imposed)

@@ -116,7 +116,7 @@ class Run:
                     # Tasks that were already in flight must not move the point of stopping.
                     if tally.meets(self.config.target_se):
                         continue
-                    self.tallies[task.job] = tally.after(Stretch(task.count, moments), sizes)
+                    self.tallies[task.job] = tally.after(Stretch(task.length, moments), sizes)
                     self.progress.show(self._share_done())
                     if folder and (now := time.monotonic()) >= next_save:
                         folder.save_progress(self.identity, self.tallies)

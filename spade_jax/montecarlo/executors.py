@@ -64,7 +64,7 @@ def run_task(program: Program, job: Job, task: Task, devices: Devices) -> Moment
     """One task's moments, from whichever device has room."""
     try:
         with devices.least_busy() as device:
-            return program.run(job, task.start, task.count, device)
+            return program.run(job, task.start, task.length, device)
     except jax.errors.JaxRuntimeError as error:
         cause = str(error).strip().splitlines()[-1]
         remedy = "\nUse smaller sizes or fewer workers." if "memory" in cause.lower() else ""

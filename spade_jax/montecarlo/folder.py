@@ -70,7 +70,7 @@ class RunFolder:
         if not (self.path / CHECKPOINT).exists():
             raise ValueError(f"{self.path} holds a run without its {CHECKPOINT}.\n{START_AGAIN}")
         stored = self._read_json(CHECKPOINT)
-        if stored.get("sha256") != _digest(json.dumps(state := stored.get("state")).encode()):
+        if stored.get("sha256") != _digest(json.dumps(state := stored.get("state", {})).encode()):
             raise ValueError(
                 f"{self.path / CHECKPOINT} is damaged: its checksum is wrong.\n{START_AGAIN}"
             )

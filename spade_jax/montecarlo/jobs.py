@@ -42,7 +42,7 @@ class Task(NamedTuple):
 
     job: int
     start: int
-    count: int
+    length: int
 
 
 def plan_jobs(study: Study, config: Config) -> list[Job]:

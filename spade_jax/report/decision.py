@@ -48,7 +48,7 @@ def _coefficients(figure: SubFigure, result: Result) -> None:
             look = style.look_of(method)
             margin = None if se is None else style.BAND * se[term]
             marks = {"fmt": marker, "color": look.colour, "markersize": 4, "label": look.label}
-            panel.errorbar(theta[term], -place, xerr=margin, **marks)  # type: ignore[arg-type]
+            panel.errorbar(theta[term], -place, xerr=margin, **marks)
         if not result.se_free[term] and np.isclose(result.theta_hard[term], result.theta[term]):
             # Without noise to set the scale, the axis would magnify rounding error.
             panel.update_datalim([(0, 0), (2 * result.theta[term] or 1, 0)])

@@ -86,10 +86,13 @@ def _tests(
     factor = kernels.cholesky_factor(Phi, z)
     design = matmul(Phi, solve_lower(factor.lower, jnp.eye(point.terms)))
     residuals = (z - matmul(design, factor.whitened))[:, None]
-    options = {"lags": default_lags(point.samples), "clusters": jnp.asarray(_clusters(point))}
+    lags, clusters = default_lags(point.samples), jnp.asarray(_clusters(point))
     spare = jnp.asarray(point.samples - point.terms, z.dtype)
     estimates = [(jnp.eye(point.terms) * factor.rss / spare, spare)]
-    estimates += [sandwich_meat(design, residuals, kind, **options) for kind in COVARIANCES[1:]]
+    estimates += [
+        sandwich_meat(design, residuals, kind, lags=lags, clusters=clusters)
+        for kind in COVARIANCES[1:]
+    ]
 
     def test(meat: Array, df: Array) -> tuple[Array, Array]:
         parts = robust_split(factor, prior, Sandwich(cholesky(meat), df[None]))
