@@ -112,7 +112,7 @@ def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> Array:
     """DiDonato and Morris's (1992) fraction for the incomplete beta, by Lentz's method."""
     eps = jnp.finfo(x.dtype).eps
 
-    def add_term(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_term(state: Any) -> Any:
         j, value, upper, lower, unsettled = state
         width = a + 2 * j - 1
         shared = j * (b - j) * x / width

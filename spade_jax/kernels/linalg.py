@@ -7,7 +7,7 @@ and is jitted, so a call outside ``jit`` does not compile its loop again.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +147,7 @@ def deflate(
     """Subtract ``part(find(matrix, j))`` for each ``j`` in turn. Returns the rest and the finds."""
 
     # Finding each step one turn early keeps its indexing out of the update, which then vectorises.
-    def turn(carry: tuple[Array, Step], following: Array) -> tuple[tuple[Array, Step], Step]:
+    def turn(carry: tuple[Array, Step], following: Any) -> tuple[tuple[Array, Step], Step]:
         remainder, step = carry
         remainder -= part(step)
         return (remainder, find(remainder, following)), step

@@ -133,7 +133,7 @@ def _equation(row: np.ndarray, value: float, labels: Sequence[str]) -> str:
     used = np.flatnonzero(row)
     sign = np.sign(row[used[0]])
     terms = []
-    for weight, index in zip(sign * row[used], used, strict=True):
+    for weight, index in zip(sign * row[used], used.tolist(), strict=True):
         multiple = f"{abs(weight):.6g}*" if f"{abs(weight):.6g}" != "1" else ""
         terms.append(f"{'-' if weight < 0 else '+'} {multiple}{labels[index]}")
     return f"{' '.join(terms).removeprefix('+ ')} = {sign * value + 0.0:.6g}"

@@ -53,14 +53,14 @@ def gaussian_crossover(sigma: ArrayLike, rows: int, size: int, kept: int) -> Flo
 
 def optimal_weight(violation2: ArrayLike, block_noise: ArrayLike) -> Float[Array, "..."]:
     """t*, the best share of the block to keep: ``violation2 / (violation2 + block_noise)``."""
-    return violation2 * safe_reciprocal(jnp.add(violation2, block_noise))
+    return safe_reciprocal(jnp.add(violation2, block_noise)) * violation2
 
 
 def soft_oracle_risk(
     violation2: ArrayLike, block_noise: ArrayLike, prior_risk: ArrayLike = 0.0
 ) -> Float[Array, "..."]:
     """The risk at t*; ``prior_risk`` is that of the part inside the prior."""
-    return prior_risk + optimal_weight(violation2, block_noise) * block_noise
+    return optimal_weight(violation2, block_noise) * block_noise + prior_risk
 
 
 def oracle_bound(

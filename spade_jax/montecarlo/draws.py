@@ -35,7 +35,7 @@ def uniform(
     key: PRNGKeyArray, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0
 ) -> Float[Array, "..."]:
     """Uniform numbers between ``low`` and ``high``, in JAX's default floating type."""
-    return low + (high - low) * lax.optimization_barrier(_unit(key, 0, shape))
+    return lax.optimization_barrier(_unit(key, 0, shape)) * jnp.subtract(high, low) + low
 
 
 def normal(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:

@@ -118,9 +118,7 @@ class Program:
         # The key is shared, so whatever does not depend on the grid is computed once.
         return jax.vmap(at_point, in_axes=1)(axes)
 
-    def _chunk(
-        self, seed: Array, start: Array, count: Array, scalars: Array, axes: Array
-    ) -> Sums:
+    def _chunk(self, seed: Array, start: Array, count: Array, scalars: Array, axes: Array) -> Sums:
         block = self.sizes.block
 
         def replicate(position: Array) -> list[Array]:

@@ -20,7 +20,7 @@ def gaussian_rows(
     """A standard normal design, and noise of standard deviation ``sigma``."""
     design_key, noise_key = draws.split(key)
     # Drawn by columns, the design is already laid out for its Gram matrix.
-    return draws.normal(design_key, (size, rows)).T, sigma * draws.normal(noise_key, (rows,))
+    return draws.normal(design_key, (size, rows)).T, draws.normal(noise_key, (rows,)) * sigma
 
 
 def gaussian_factor(key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 1.0) -> Factor:
@@ -43,7 +43,7 @@ def gaussian_factor(key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 
     lower = jnp.where(
         below, unfolded[:size], jnp.where(diagonal, jnp.sqrt(squares[:size])[:, None], 0)
     )
-    whitened, rss = sigma * unfolded[size], jnp.square(sigma) * squares[size]
+    whitened, rss = unfolded[size] * sigma, jnp.square(sigma) * squares[size]
     return Factor(
         lax.optimization_barrier(lower), whitened, rss, rows, jnp.zeros_like(rss), jnp.int32(0)
     )
@@ -54,7 +54,7 @@ def noise_factor(key: PRNGKeyArray, design: Factor, sigma: ArrayLike = 1.0) -> F
     normal_key, chisquare_key = draws.split(key)
     size = len(design.whitened)
     return design._replace(
-        whitened=sigma * draws.normal(normal_key, (size,)),
+        whitened=draws.normal(normal_key, (size,)) * sigma,
         rss=jnp.square(sigma) * draws.chisquare(chisquare_key, design.rows - size),
         rounding=jnp.zeros_like(design.rounding),
     )

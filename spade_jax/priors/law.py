@@ -133,7 +133,7 @@ def _sampler(residual: Residual, size: int) -> Callable[[np.ndarray], tuple[Samp
         if jnp.iscomplexobj(constant):
             raise ValueError("The law is complex. Return its real and imaginary parts as a pair.")
         rows = jnp.column_stack([jax.vmap(linear, out_axes=1)(jnp.eye(size)), constant])
-        return rows, jax.vmap(flat, (0, None), 1)(probes, x)
+        return rows, jax.vmap(flat, (0, None), 1)(jnp.asarray(probes), x)
 
     compiled = jax.jit(jax.vmap(at_point))
 

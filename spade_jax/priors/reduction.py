@@ -67,7 +67,7 @@ def _reduce_block(samples: Samples, magnitudes: Samples) -> Equations:
             "Rounding hides whether some equations of this law are distinct. Drop terms that are "
             "nearly alike, lower the degree, or give the law's constants to full precision."
         )
-    rank = np.count_nonzero(pivots > ROUNDING)
+    rank = int(np.count_nonzero(pivots > ROUNDING))
     right = np.column_stack([triangle[:rank, rank:], constant[:rank]])
     inverse = solve_triangular(triangle[:rank, :rank], np.eye(rank))
     solved = solve_triangular(triangle[:rank, :rank], right)

@@ -5,8 +5,7 @@ of states, so a loss is a squared length. The leading ones span the Hamiltonian 
 more adds linear damping.
 """
 
-import math
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -124,7 +123,8 @@ def _power_sums(states: Float[Array, "2 n"]) -> Float[Array, "powers powers"]:
 
     def powers(values: Array) -> Array:
         bits = (1 << place for place in range(int(2 * DEGREE).bit_length()))
-        return math.prod(jnp.where(exponents & bit, values[None] ** bit, 1) for bit in bits)
+        factors = (jnp.where(exponents & bit, values[None] ** bit, 1) for bit in bits)
+        return reduce(jnp.multiply, factors)
 
     def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
         q, p = map(powers, lax.optimization_barrier(group))

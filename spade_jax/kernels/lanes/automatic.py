@@ -30,7 +30,7 @@ def in_lanes_when_batched(function: Callable[..., Any], *arguments: Any) -> Any:
     constants = [None if flag else leaf for leaf, flag in zip(leaves, traced, strict=True)]
 
     def plain(*tracers: Any) -> Any:
-        return function(*structure.unflatten(_filled(constants, traced, tracers)))
+        return function(*jax.tree.unflatten(structure, _filled(constants, traced, tracers)))
 
     return _with_rule(plain, fast=True)(*(x for x, t in zip(leaves, traced, strict=True) if t))
 
@@ -59,7 +59,7 @@ def _with_rule(plain: Callable[..., Any], fast: bool) -> Callable[..., Any]:
         # JAX takes it on trust that this rule batches its results along the same axes.
         leaves, structure = jax.tree.flatten(results)
         align = _with_rule(lambda *arrays: arrays[len(primals) :], fast=False)
-        return structure.unflatten(align(*primals, *leaves)), changes
+        return jax.tree.unflatten(structure, align(*primals, *leaves)), changes
 
     return differentiable
 

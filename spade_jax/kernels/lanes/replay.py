@@ -35,7 +35,7 @@ def vmap_last(function: Callable[..., Any], axis: int = LAST) -> Callable[..., A
         replay = _Replay(leaves[0].shape[axis])
         results = replay.run(jaxpr, [Value(leaf, axis) for leaf in leaves])
         arrays = [jnp.moveaxis(replay.last(value), LAST, axis) for value in results]
-        return jax.tree.structure(shapes).unflatten(arrays)
+        return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
 
     return batched
 

@@ -68,8 +68,9 @@ def with_batch_last(equation: JaxprEqn, data: list[Any], rest: list[Any]) -> lis
         case "reshape" if params["dimensions"] is None:
             return [lax.reshape(first, shape)]
         case "slice":
-            starts, limits = [*params["start_indices"], 0], [*params["limit_indices"], shape[-1]]
-            return [lax.slice(first, starts, limits, params["strides"] and [*params["strides"], 1])]
+            strides = params["strides"] and [*params["strides"], 1]
+            limits = [*params["limit_indices"], shape[-1]]
+            return [lax.slice(first, [*params["start_indices"], 0], limits, strides)]
         case "transpose":
             return [lax.transpose(first, (*params["permutation"], lanes))]
     return None
