@@ -5,15 +5,16 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from spade_jax.cli.counts import OptionalWhole
 from spade_jax.cli.run import ComputeOptions, summary, use_compile_cache
 
 
 def reproduce(
     *,
     out: Path,
-    replications: int | None = None,
-    mlp_replications: int | None = None,
-    seed: int | None = None,
+    replications: OptionalWhole = None,
+    mlp_replications: OptionalWhole = None,
+    seed: OptionalWhole = None,
     overwrite: Annotated[bool, Parameter(negative=())] = False,
     compute: ComputeOptions = ComputeOptions(),
 ) -> None:

@@ -43,7 +43,7 @@ def gating(results: Results) -> Figure:
     style.curve(test, rejections, "delta", style.REJECTS)
     test.axhline(alpha, color=style.GREY, linewidth=0.8, label=f"level α = {alpha:g}")
     for size in rejections[rejections["delta"] == 0].itertuples():
-        text = f"size {size.mean:.4f} ± {style.BAND * size.se:.4f} (95%)"  # type: ignore[operator]
+        text = f"size {size.mean:.4f} ± {style.BAND * size.se:.4f} (95%)"
         test.plot(0, size.mean, "o", color=style.BLACK, markersize=4, label=text)
     test.set(xlabel=DELTA, ylabel="share of tests", title="(b) Size and power", ylim=(0, 1.03))
     test.legend(loc="lower right", bbox_to_anchor=(1, 0.08))
@@ -60,7 +60,7 @@ def _mark_crossovers(axes: Axes, results: Results) -> None:
         marks.append(("exact", "-", "left", kernels.gaussian_crossover(sigma, rows, size, kept)))
     for name, line, alignment, delta in marks:
         if min(deltas) <= delta <= max(deltas):
-            axes.axvline(delta, color=style.GREY, linestyle=line, linewidth=0.8)
+            axes.axvline(float(delta), color=style.GREY, linestyle=line, linewidth=0.8)
             axes.annotate(
                 f"{name}\ncrossover\n{delta:.3f}",
                 (float(delta), 0.02),

@@ -70,7 +70,7 @@ def _summary(runs: Runs, by_study: Mapping[str, Sequence[Claim]]) -> str:
         for study, own in by_study.items()
     ]
     columns = ["Study", "Our replications", "The paper's", "Our seed", "Numbers that agree"]
-    return Table("", columns, rows).markdown()  # type: ignore[arg-type]
+    return Table("", columns, rows).markdown()
 
 
 def _replications(results: Results) -> str:

@@ -9,6 +9,7 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import LogLocator
 
 from spade_jax.montecarlo import Results
@@ -45,7 +46,7 @@ BAND = 1.96  # standard errors on each side: a 95% interval
 SETTINGS: Any = {
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.prop_cycle": mpl.cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=PALETTE),
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlelocation": "left",
@@ -88,7 +89,7 @@ def curve(axes: Axes, rows: pd.DataFrame, axis: str, look: Look, scale: Any = 1)
     x, mean, margin = points[axis], points["mean"], BAND * points["se"]
     marker = "o" if len(points) < 8 else ""
     style = {"color": look.colour, "linestyle": look.line, "marker": marker, "markersize": 3.5}
-    axes.plot(x, mean, label=look.label, **style)  # type: ignore[arg-type]
+    axes.plot(x, mean, label=look.label, **style)
     axes.fill_between(x, mean - margin, mean + margin, color=look.colour, alpha=0.2, linewidth=0)
 
 

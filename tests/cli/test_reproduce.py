@@ -58,7 +58,7 @@ def test_a_users_readme_is_never_replaced(tmp_path, refusal):
 
 
 @pytest.mark.parametrize(
-    "option", ["--replications=1", "--replications=0", "--mlp-replications=-1"]
+    "option", ["--replications=1", "--replications=2.5", "--mlp-replications=-1"]
 )
 def test_bad_sizes_are_refused_before_any_work(tmp_path, refusal, option):
     assert "replications" in refusal("reproduce", "--out", tmp_path, option)
