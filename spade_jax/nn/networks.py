@@ -24,7 +24,7 @@ class Trunk(nnx.Module):
         self.spread = Units(_positive(x.std(axis=0)))
         widths = pairwise([x.shape[1], *hidden])
         self.layers = nnx.List([nnx.Linear(*pair, rngs=rngs) for pair in widths])
-        self.layers[0].bias[...] = FIRST_BIAS_SCALE * rngs.normal((hidden[0],), jnp.float32)
+        self.layers[0].bias = nnx.Param(FIRST_BIAS_SCALE * rngs.normal((hidden[0],), jnp.float32))
 
     def __call__(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch width"]:
         units = (x - _like(x, self.centre)) / _like(x, self.spread)

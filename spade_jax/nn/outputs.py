@@ -77,7 +77,7 @@ def require_rows(Phi: Any, z: Any, mask: Any, names: tuple[str, str]) -> None:
         )
 
 
-def counted_rows(Phi: Array, z: Array, mask: Array | None) -> tuple[Array, Array, Array]:
+def counted_rows(Phi: Array, z: Array, mask: ArrayLike | None) -> tuple[Array, Array, Array]:
     """Both arrays in one floating type with masked rows zeroed, and how many rows count."""
     # The factorisation needs float32 at least, also above layers that run in half precision.
     dtype = jnp.promote_types(jnp.result_type(Phi, z, float), jnp.float32)

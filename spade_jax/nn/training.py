@@ -67,7 +67,7 @@ def train(
     weight_decay: ArrayLike,
 ) -> Network:
     """A trained copy of the network: AdamW, with a short warm-up and then cosine decay."""
-    graph, initial, units = nnx.split(network, nnx.Param, ...)
+    graph, initial, *units = nnx.split(network, nnx.Param, ...)
     rate, decay = (jnp.asarray(value, jnp.float32) for value in (learning_rate, weight_decay))
     shape = optax.warmup_cosine_decay_schedule(0.0, 1.0, steps // 20, steps)
     optimiser = optax.adamw(
@@ -78,7 +78,7 @@ def train(
     )
 
     def loss(weights: nnx.State) -> Array:
-        model = nnx.merge(graph, weights, units)
+        model = nnx.merge(graph, weights, *units)
         return jnp.mean(jnp.mean((model(x) - y) ** 2, axis=0) / model.scale[...] ** 2)
 
     def step(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
@@ -87,4 +87,4 @@ def train(
         return (optax.apply_updates(weights, updates), state), None
 
     (trained, _), _ = lax.scan(step, (initial, optimiser.init(initial)), length=steps)
-    return nnx.merge(graph, trained, units)
+    return nnx.merge(graph, trained, *units)

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from pydantic import Field, PositiveInt
 
 from spade_jax import montecarlo as mc
@@ -90,7 +90,7 @@ def errors_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     verdict = judge(_train(key, x[:half], dxdt[:half], point), x[half:], dxdt[half:], point.alpha)
     hamiltonian, mlp, _ = _train(key, x, dxdt, point)
     fresh = draw_states(mc.split(key, 4)[3], FRESH_STATES, point.beads)
-    weights = {"hamiltonian": 0.0, "mlp": 1.0, "spade": verdict.shrinkage}
+    weights: dict[str, ArrayLike] = {"hamiltonian": 0.0, "mlp": 1.0, "spade": verdict.shrinkage}
     truth = field(fresh, point.gamma)
     rmse = {
         name: jnp.sqrt(jnp.mean((blend(hamiltonian, mlp, weight, fresh) - truth) ** 2))
