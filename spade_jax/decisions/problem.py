@@ -19,10 +19,11 @@ from spade_jax.decisions.noise import Noise, checked_noise, estimate_sandwich
 from spade_jax.decisions.reduction import Reduced, Rows, reduce_rows
 from spade_jax.features.names import quoted, suggestion
 from spade_jax.kernels import Decision, EuclideanBlock, Factor, Prior, Split, Status
+from spade_jax.kernels.factor import triangular_factor
 from spade_jax.kernels.sandwich import Sandwich, robust_split
 
 # Compiled apart, so that each program serves every decision and every law of the same shape.
-_triangular_factor = quick_jit(kernels.triangular_factor)
+_triangular_factor = quick_jit(triangular_factor)
 _split = quick_jit(robust_split)
 _decide = quick_jit(kernels.decide, "gate")
 

@@ -23,8 +23,9 @@ from spade_jax.decisions.laws import (
 from spade_jax.decisions.problem import Options, Problem, decide_split, prepare
 from spade_jax.decisions.results import DiscoverResult, SelectResult, common_fields
 from spade_jax.kernels import Decision, Factor, Prior, Status
+from spade_jax.kernels.selection import select_from_splits
 
-_select = quick_jit(kernels.select_from_splits)
+_select = quick_jit(select_from_splits)
 _step_up = quick_jit(kernels.step_up, "method")
 
 

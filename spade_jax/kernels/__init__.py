@@ -14,7 +14,6 @@ from spade_jax.kernels.factor import (
     gram_factor,
     merge_factors,
     qr_factor,
-    triangular_factor,
 )
 from spade_jax.kernels.ftest import f_statistic
 from spade_jax.kernels.gate import Decision, decide, spade, spade_from_factor
@@ -27,7 +26,7 @@ from spade_jax.kernels.projection import (
     split_aligned,
     superpose,
 )
-from spade_jax.kernels.selection import Selection, select, select_from_splits
+from spade_jax.kernels.selection import Selection, select
 from spade_jax.kernels.shrinkage import held_out_weight, shrink, stein_weight
 from spade_jax.kernels.status import Status
 from spade_jax.kernels.theory import (
@@ -70,7 +69,6 @@ __all__ = [
     "power",
     "qr_factor",
     "select",
-    "select_from_splits",
     "shrink",
     "soft_oracle_risk",
     "spade",
@@ -80,5 +78,4 @@ __all__ = [
     "stein_weight",
     "step_up",
     "superpose",
-    "triangular_factor",
 ]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels import Factor, Prior, Split, Status, split, triangular_factor
+from spade_jax.kernels import Factor, Prior, Split, Status, split
+from spade_jax.kernels.factor import triangular_factor
 from spade_jax.kernels.linalg import orthogonalise, squared_norm
 from spade_jax.kernels.sandwich import Sandwich, robust_split
 from spade_jax.kernels.status import flag

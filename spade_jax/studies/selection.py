@@ -9,6 +9,7 @@ from pydantic import Field
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import squared_norm
+from spade_jax.kernels.selection import select_from_splits
 from spade_jax.studies import oscillator
 
 STRUCTURES = ("hamiltonian", "port_hamiltonian", "free")
@@ -34,7 +35,7 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     # The conservative part of the truth lies in every structure, so it moves no decision.
     factor = kernels.add_signal(sample.factor, dissipation)
     chain = [_split(factor, kept) for kept in (frame.hamiltonian, frame.port_hamiltonian)]
-    selection = kernels.select_from_splits(chain, point.alpha)
+    selection = select_from_splits(chain, point.alpha)
     fits = [*(parts.hard for parts in chain), chain[0].free]
     thetas = {"free": fits[-1], "spade": selection.theta, "oracle": fits[true_structure]}
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from spade_jax import kernels
 from spade_jax.kernels import Status
+from spade_jax.kernels.factor import triangular_factor
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 
@@ -22,7 +23,7 @@ def from_moments(Phi, z):
 
 def from_triangle(Phi, z):
     triangle = np.linalg.qr(np.column_stack([Phi, z]), mode="r")
-    return jax.jit(kernels.triangular_factor)(triangle, len(z))
+    return jax.jit(triangular_factor)(triangle, len(z))
 
 
 @jax.jit
