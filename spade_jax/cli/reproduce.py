@@ -16,7 +16,7 @@ def reproduce(
     mlp_replications: OptionalWhole = None,
     seed: OptionalWhole = None,
     overwrite: Annotated[bool, Parameter(negative=())] = False,
-    compute: ComputeOptions = ComputeOptions(),
+    compute: ComputeOptions = ComputeOptions(),  # noqa: B008, as it is frozen
 ) -> None:
     """Run every study of the paper, and write its figures, tables and a comparison with it.
 
