@@ -102,6 +102,7 @@ def _substitute(columns: Array, right: Array, backwards: bool) -> Array:
     def substitute(remainder: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         j, column = step
         unknown = entry(remainder, j, axis=-1) * safe_reciprocal(entry(column, j))
+        unknown = lax.optimization_barrier(unknown)  # lets the update work in place
         return remainder - unknown[..., None] * jnp.broadcast_to(column, right.shape), unknown
 
     steps, unroll = (jnp.arange(len(columns)), columns), len(columns) <= LONGEST_UNROLLED

@@ -5,7 +5,8 @@ of states, so a loss is a squared length. The leading ones span the Hamiltonian 
 more adds linear damping.
 """
 
-from functools import cache, reduce
+import math
+from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from spade_jax.studies.quadrature import quadrature
 from spade_jax.studies.rows import noise_behind
 
 DEGREE = 3
-STATES_AT_ONCE = 25
+GROUP = (10, 5)  # states summed in one step, by states side by side
 BASIS = features.polynomial(["q", "p"], DEGREE)
 POWERS = np.array([term for term in np.ndindex(DEGREE + 1, DEGREE + 1) if sum(term) <= DEGREE])
 POWERS = POWERS[np.lexsort((POWERS[:, 1], POWERS.sum(axis=1)))]  # of q and p, in the basis's order
@@ -85,7 +86,7 @@ def draw(key: PRNGKeyArray, point: mc.Point, frame: Frame) -> Sample:
     """States spread evenly over the square, with normal noise on both derivatives."""
     states_key, noise_key, rest_key = mc.split(key, 3)
     unit = mc.uniform(states_key, (2, point.samples), -1.0, 1.0)
-    gram = matmul(jnp.asarray(frame.gram, float), _power_sums(unit)[_moment_powers()])
+    gram = matmul(jnp.asarray(frame.gram, float), _power_sums(unit))
     design = kernels.gram_factor(gram, jnp.zeros(BASIS.size), jnp.ones(()), 2 * point.samples)
     factor = mc.noise_factor(noise_key, design, point.sigma)
     return Sample(point.half_width * unit.T, factor, rest_key)
@@ -115,24 +116,21 @@ def frame_for(half_width: float) -> Frame:
     return Frame(axes / scale[:, None], inverse, kept, kept + 1, gram)
 
 
-def _power_sums(states: Float[Array, "2 n"]) -> Float[Array, "powers powers"]:
-    """The sum of ``q**i * p**j`` over the states, a few at a time so that they stay in cache."""
-    exponents = np.arange(2 * DEGREE + 1)[:, None]
-    padding = -states.shape[1] % STATES_AT_ONCE
-    groups = jnp.pad(states, ((0, 0), (0, padding))).reshape(2, -1, STATES_AT_ONCE)
+def _power_sums(states: Float[Array, "2 n"]) -> Float[Array, " moments"]:
+    """The sums of ``q**i * p**j``, written out over small groups so that no power is stored."""
+    powers = np.transpose(_moment_powers()).tolist()[1:]  # the first is the count
+    padded = jnp.pad(states, ((0, 0), (0, -states.shape[1] % math.prod(GROUP))))
 
-    def powers(values: Array) -> Array:
-        bits = (1 << place for place in range(int(2 * DEGREE).bit_length()))
-        factors = (jnp.where(exponents & bit, values[None] ** bit, 1) for bit in bits)
-        return reduce(jnp.multiply, factors)
+    def add(totals: list[Array], group: tuple[Array, ...]) -> tuple[list[Array], None]:
+        pairs = list(zip(*lax.optimization_barrier(group), strict=True))
+        return [
+            sum((q**i * p**j for q, p in pairs), total)
+            for total, (i, j) in zip(totals, powers, strict=True)
+        ], None
 
-    def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
-        q, p = map(powers, lax.optimization_barrier(group))
-        return total + jnp.inner(q, p, precision="highest"), None
-
-    # The padding is at the origin, where only the constant counts.
-    start = jnp.asarray(-padding * (exponents + exponents.T == 0), float)
-    return lax.scan(add, start, (groups[0], groups[1]))[0]
+    zeros = [jnp.zeros(GROUP[1])] * len(powers)
+    totals, _ = lax.scan(add, zeros, tuple(padded.reshape(2, -1, *GROUP)))
+    return jnp.array([states.shape[1], *(total.sum() for total in totals)])
 
 
 @cache
