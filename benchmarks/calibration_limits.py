@@ -6,13 +6,14 @@ python benchmarks/calibration_limits.py [REPLICATIONS]
 import sys
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
-from orbits import decide, orbits
-from scipy import signal
+from orbits import HAMILTONIAN, SYSTEM, orbits
+from scipy import signal, stats
 from threadpoolctl import threadpool_limits
 from timing import heading, show
+
+import spade_jax as sj
 
 T = np.arange(400) * 0.05
 X, COARSE = orbits(T), orbits(np.arange(2000) * 0.05)[:, ::5]
@@ -48,23 +49,23 @@ CASES: dict[str, Callable[[np.random.Generator], Recording]] = {
     "Noise with correlation 0.9 between samples": _filtered,
     "Noise 2% of each value": _proportional,
     "Unrecorded jitter of 0.2 steps, noise 0.001": _mistimed,
-    "p recorded 0.02 steps late": lambda rng: (
-        T,
-        rng.normal(X - 0.02 * np.gradient(X, axis=1) * [0, 1], 0.001),
-    ),
 }
+COVARIANCES = ("classical", "hc3")
 
 
 def main(replications: int = 400) -> None:
-    heading(["Recording", "Rejected", "Refused"])
+    heading(["Recording", *COVARIANCES])
     for name, record in CASES.items():
         rng, verdicts = np.random.default_rng(0), []
         for _ in range(replications):
-            with suppress(ValueError):
-                verdicts.append(decide(*record(rng)).rejected)
-        error = np.std(verdicts, ddof=1) / np.sqrt(len(verdicts))
-        refused = 1 - len(verdicts) / replications
-        show(name, f"{np.mean(verdicts):.1%} ± {error:.1%}", f"{refused:.0%}")
+            rows = sj.dynamics.from_trajectories(SYSTEM.basis, *record(rng))
+            verdicts.append(
+                [sj.fit(*rows, HAMILTONIAN, covariance=c).rejected for c in COVARIANCES]
+            )
+        rates, errors = np.mean(verdicts, axis=0), stats.sem(verdicts)
+        show(
+            name, *(f"{rate:.1%} ± {error:.1%}" for rate, error in zip(rates, errors, strict=True))
+        )
 
 
 if __name__ == "__main__":
