@@ -100,7 +100,7 @@ def require_motion(recording: Recording) -> None:
 def _series(x: Any, names: tuple[str, ...]) -> list[Float[np.ndarray, "samples columns"]]:
     if not isinstance(x, list | tuple):
         x = _numbers(x, names)
-    first = np.shape(x[0]) if getattr(x, "ndim", 1) and len(x) else ()
+    first: tuple[int, ...] = np.shape(x[0]) if getattr(x, "ndim", 1) and len(x) else ()
     several = len(first) == 2 or (
         len(names) == len(first) == 1 and first[0] > 2 and len(x) < first[0]
     )
