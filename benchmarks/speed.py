@@ -89,12 +89,9 @@ def studies(device: str | None) -> None:
         rivals = {name: _threaded(block) for name, block in contest.rivals.items()}
         if contest is CONTESTS[0]:
             rivals["statsmodels in a loop"] = _statsmodels_loop
-        ours, draws, *theirs = microseconds(
-            engine(contest.study, device, **contest.settings),
-            engine(_draws_alone, device, **contest.draws),
-            *rivals.values(),
-        )
-        first: tuple[object, ...] = contest.title, ours, draws
+        job = engine(contest.study, device, **contest.settings)
+        ours, *theirs = microseconds(job, *rivals.values())
+        first: tuple[object, ...] = contest.title, ours, _draws_microseconds(contest.draws, device)
         for name, time in zip(rivals, theirs, strict=True):
             show(*first, name, time, time / ours)
             first = "", "", ""
@@ -130,6 +127,15 @@ def fit(_device: str | None) -> None:
     for name, offset in ("well conditioned", 0.0), ("ill-conditioned", 1000.0):
         found = large_fit.measure(offset=offset)
         show(f"`sj.fit`, n = 1,000,000, p = 50, {name}", *found[:3], found.speedup, found[3])
+
+
+def _draws_microseconds(draws: dict[str, int], device: str | None) -> float:
+    """A user's own study is traced at every run, so its start is left out of the time."""
+    count = 4 * 10**8 // sum(draws.values())
+    runs = (
+        sj.run(_draws_alone, settings=draws, replications=count, device=device) for _ in range(3)
+    )
+    return 1e6 * min(run.record["seconds"] - run.record["compile_seconds"] for run in runs) / count
 
 
 def _draws_alone(key: jax.Array, point: mc.Point) -> dict[str, jax.Array]:

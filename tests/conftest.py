@@ -14,6 +14,14 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.fixture(autouse=True, scope="session")
+def no_compile_cache():
+    """Commands that run in this process must not turn on the cache in the user's home."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+        yield
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
@@ -38,9 +46,11 @@ def reproduction(request, tmp_path_factory):
     command = [sys.executable, "-m", "spade_jax", "reproduce", "--out", folder, *sizes]
     # Compiling takes most of the time, so the programs are kept for the next run of the tests.
     cache = request.config.cache.mkdir("compiled") if hasattr(request.config, "cache") else base
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
     with FileLock(folder.with_suffix(".lock")):
         if not (folder / "linear_priors.pdf").exists():
-            subprocess.run(command, check=True, env=os.environ | {"XDG_CACHE_HOME": str(cache)})
+            subprocess.run(command, check=True, env=environment)
     return folder
 
 

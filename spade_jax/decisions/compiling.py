@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from spade_jax.kernels.options import known_options
+
 # With more numbers than this in its arguments, optimised code repays the wait for it.
 MOST_NUMBERS = 200_000
 PADDED_LENGTH = 256
@@ -24,7 +26,7 @@ def quick_jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
 
     @cache
     def jitted(small: bool) -> Callable[..., Any]:
-        options = _known_options() if small else None
+        options = known_options(**UNOPTIMISED) if small else None
         return jax.jit(function, static_argnames=static, compiler_options=options)
 
     @wraps(function)
@@ -39,16 +41,3 @@ def quick_jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
 def padded(tree: Any) -> Any:
     """The tree with zeros after each vector, so that many sizes share one program."""
     return jax.tree.map(lambda x: np.pad(x, (0, -len(x) % PADDED_LENGTH)) if x.ndim else x, tree)
-
-
-@cache
-def _known_options() -> dict[str, Any]:
-    """XLA's options come and go between releases, and it refuses one that it does not know."""
-    nothing, known = jax.jit(lambda: None).lower(), {}
-    for name, value in UNOPTIMISED.items():
-        try:
-            nothing.compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known

@@ -15,6 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from spade_jax.kernels.lanes import vmap_last
+from spade_jax.kernels.options import known_options
 from spade_jax.montecarlo import draws
 from spade_jax.montecarlo.jobs import Job, Signature
 from spade_jax.montecarlo.moments import Moments, block_moments
@@ -90,7 +91,7 @@ class Program:
                 if key not in _executables:
                     for oldest in list(_executables)[:-PROGRAMS_KEPT]:
                         _executables.pop(oldest, None)
-                    options = CPU_OPTIONS if device.platform == "cpu" else None
+                    options = known_options(**CPU_OPTIONS) if device.platform == "cpu" else None
                     _executables[key] = lowered.compile(options)
                 self._compiled[device] = _executables[key]
             return self._compiled[device]

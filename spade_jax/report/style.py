@@ -34,7 +34,7 @@ METHODS = {
     "adaptive": Look("ungated", ORANGE),
     "spade_euclidean": Look("SPADE, Euclidean", GREEN, "--"),
     "adaptive_euclidean": Look("ungated, Euclidean", ORANGE, "--"),
-    "oracle": Look("oracle", BLACK, ":"),
+    "oracle": Look("oracle (free or hard)", BLACK, ":"),
     "soft_oracle": Look("soft oracle", GREY, "-."),
     "cv": Look("cross-validation", PURPLE),
     "bic": Look("BIC", SKY),

@@ -42,7 +42,7 @@ def measure_cost(prototype: Mapping[str, Any], device: str | None = None) -> Cos
     data = np.random.default_rng(0).standard_normal((BATCH, rows, size + 1))
     with precision("float64"):
         problems = jax.device_put((data[..., :-1], data[..., -1]), chosen)
-        return Cost(*(_microseconds(fit, problems) for fit in (spade, cv)), chosen.device_kind)
+        return Cost(_microseconds(spade, problems), _microseconds(cv, problems), chosen.device_kind)
 
 
 def _microseconds(fit: Callable[..., Array], problems: tuple[Array, Array]) -> float:

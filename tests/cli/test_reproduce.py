@@ -9,7 +9,6 @@ from spade_jax.montecarlo.program import Program
 @pytest.fixture(autouse=True)
 def no_simulation(monkeypatch):
     monkeypatch.delattr(Program, "run")
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
 
 
 @pytest.fixture

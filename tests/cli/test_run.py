@@ -42,8 +42,6 @@ def project(tmp_path, monkeypatch):
     (tmp_path / "a.toml").write_text(CONFIG, "utf-16")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    # With this set, a command in the tests' own process leaves JAX's settings alone.
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
 
 
 @pytest.fixture

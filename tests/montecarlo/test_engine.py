@@ -27,7 +27,8 @@ def test_results_are_the_same_for_any_workers_and_differ_by_seed(run):
     assert run(replications=100_003, seed=1).csv not in tables
 
 
-def test_new_values_do_not_compile_again():
+def test_new_values_do_not_compile_again(monkeypatch):
+    monkeypatch.setattr("spade_jax.montecarlo.program._executables", {})
     compiles = []
 
     def listen(event, *_, **__):

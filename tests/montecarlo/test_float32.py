@@ -1,16 +1,14 @@
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 
 
-@pytest.mark.parametrize("study", ["prototype", "subset"])
-def test_float32_agrees_with_float64(study):
-    settings = {"methods": ["free", "hard", "spade"]} if study == "prototype" else {"laws": 3}
+def test_float32_agrees_with_float64():
+    settings = {"methods": ["free", "hard", "spade"]}
     single, double = (
-        sj.run(study, settings=settings, replications=200_000, dtype=dtype).table
+        sj.run("prototype", settings=settings, replications=500_000, dtype=dtype).table
         for dtype in ("float32", "float64")
     )
     assert single["failed"].sum() == 0

@@ -1,6 +1,5 @@
 """Lets a user's own ``jax.vmap`` of a kernel run in lanes."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,6 @@ from spade_jax.kernels.lanes.replay import FIRST, vmap_last
 WIDTH = 64
 # Fewer blocks than this do not repay the longer compilation of a loop.
 FEWEST_BLOCKS = 8
-MOST_LOOPS = 4
 
 
 def in_lanes_when_batched(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -65,24 +63,18 @@ def _with_rule(plain: Callable[..., Any], fast: bool) -> Callable[..., Any]:
 
 
 def _in_blocks(batched: Callable[..., Any], arrays: list[Any], size: int) -> Any:
-    """Blocks that fit in cache, in a few independent loops that XLA can run side by side."""
+    """A loop over blocks that fit in cache."""
     # The last block overlaps the one before it, which saves padding a copy of the input.
     starts = np.minimum(np.arange(0, size, WIDTH), size - WIDTH).astype(np.int32)
-    loops = min(os.cpu_count() or 1, MOST_LOOPS, len(starts) // FEWEST_BLOCKS)
 
     def block(start: Any) -> Any:
-        return batched(
-            *(
-                lax.dynamic_slice_in_dim(a, start, WIDTH, allow_negative_indices=False)
-                for a in arrays
-            )
-        )
+        return batched(*(lax.dynamic_slice_in_dim(array, start, WIDTH) for array in arrays))
 
-    def joined(*parts: Any) -> Any:
-        rows = jnp.concatenate(parts).reshape(-1, *parts[0].shape[2:])
+    def joined(blocks: Any) -> Any:
+        rows = blocks.reshape(len(starts) * WIDTH, *blocks.shape[2:])
         return jnp.concatenate([rows[:-WIDTH], rows[len(rows) - 1 - (size - 1) % WIDTH :]])
 
-    return jax.tree.map(joined, *(lax.map(block, part) for part in np.array_split(starts, loops)))
+    return jax.tree.map(joined, lax.map(block, starts))
 
 
 def _filled(values: Any, open_places: list[bool], fillers: Any) -> list[Any]:
