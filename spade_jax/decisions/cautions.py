@@ -1,10 +1,13 @@
 """Reasons to doubt a result's test, each with the option to use instead."""
 
+from spade_jax.decisions.diagnostics import Residuals
 from spade_jax.decisions.results import FitResult, Result, SeveralResult
+from spade_jax.features.names import quoted
 
 # Below these counts per constraint, the sandwich tests reject a true prior far too often.
 CLUSTERS_PER_CONSTRAINT = 20
 ROWS_PER_CONSTRAINT = 100
+MOST_NAMED = 3
 
 
 def cautions(result: Result) -> list[str]:
@@ -27,8 +30,34 @@ def _option(covariance: str) -> str:
     return f'covariance="{covariance}" (--covariance {covariance})'
 
 
+def _outlier_caution(residuals: Residuals) -> str:
+    named, count = [], len(residuals.outliers)
+    for row, term, value, distance in residuals.outliers[:MOST_NAMED]:
+        place = residuals.places.get(row, f"row {row} (counted from 0)")
+        what = "the response" if term is None else f"the term {quoted(term)}"
+        rest = "the fit of the other rows" if term is None else "its other values"
+        named.append(
+            f"at {place} {what} is {value:.6g}, which is {distance:.3g} standard deviations "
+            f"from {rest}"
+        )
+    subject = "One row dominates" if count == 1 else f"{count} rows dominate"
+    more = f"; and {count - MOST_NAMED} more" if count > MOST_NAMED else ""
+    return (
+        f"{subject} the fit, so the verdict may be wrong: {'; '.join(named)}{more}. Look for a "
+        "slip or a code for a missing value, and correct it or leave the row out."
+    )
+
+
 def _residual_cautions(result: Result) -> list[str]:
     residuals, classical, found = result.residuals, result.covariance == "classical", []
+    if residuals.outliers:
+        found.append(_outlier_caution(residuals))
+    if (t := residuals.offset) is not None:
+        found.append(
+            f"The residuals' mean is not zero (t = {t:.3g}), so the constant term 1 may be "
+            "missing. Add it to the terms, or a column of ones to Phi, before you try another "
+            "covariance."
+        )
     if classical and (p_value := residuals.unequal_variance) is not None:
         found.append(
             f"The residuals have unequal variance (Koenker's test, p = {p_value:.2g}), which can "

@@ -1,16 +1,20 @@
-"""Do the residuals contradict the test's assumptions of equal variance and independence?"""
+"""Do the residuals contradict the test's assumptions: zero mean, one variance, independence?"""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import linalg, special
 
-from spade_jax.decisions.reduction import Reduced, Rows
+from spade_jax.decisions.outliers import Outlier, suspects, wild_residuals, wild_values
+from spade_jax.decisions.reduction import Reduced, Rows, inverse_upper
 
 # The chance of each warning when its assumption holds.
 LEVEL = 0.01
+# Correlated noise also moves the mean, so this check asks for more.
+OFFSET_LEVEL = 0.001
 # With many rows, a correlation too weak to disturb the test would still be significant.
 LEAST_CORRELATION = 0.05
 SAMPLE_ROWS = 5000
@@ -25,19 +29,73 @@ class Residuals:
     fitted: Float[np.ndarray, "n responses"]  # in the response's units, without weights
     exact: Bool[np.ndarray, " responses"]  # nothing but rounding error
     sample: Int[np.ndarray, " s"]
-    sample_design: Float[np.ndarray, "s q"]
-    sample_root_weights: Float[np.ndarray, " s"]
+    suspects: Int[np.ndarray, " k"]  # rows outside the sample that could be outliers
+    kept: Rows  # the sample, then the suspects
+    upper: Float[np.ndarray, "q q"]
+    terms: tuple[str, ...]
+    used: Bool[np.ndarray, " given"]  # which of the rows given have a weight
+    places: dict[int, str] = field(default_factory=dict)  # of the outliers, if in a table
 
     @classmethod
-    def of(cls, rows: Rows, reduced: Reduced, exact: np.ndarray) -> "Residuals":
+    def of(
+        cls, rows: Rows, reduced: Reduced, exact: np.ndarray, terms: Sequence[str], used: np.ndarray
+    ) -> "Residuals":
         """Keep what the checks need: the design of a few thousand rows at most."""
         count = len(rows.design)
         # A random sample cannot fall in step with a periodic design, as a stride could.
         sample = np.sort(np.random.default_rng(0).choice(count, min(count, SAMPLE_ROWS), False))
         roots = np.ones(count) if rows.root_weights is None else rows.root_weights
         fitted = rows.responses - reduced.residuals / roots[:, None]
-        design = rows.design[sample].astype(np.float64, copy=False)
-        return cls(reduced.residuals, fitted, exact, sample, design, roots[sample])
+        others = suspects(rows, reduced, sample)
+        both = np.append(sample, others)
+        design = rows.design[both].astype(np.float64, copy=False)
+        kept = Rows(design, rows.responses[both], roots[both])
+        return cls(
+            reduced.residuals, fitted, exact, sample, others, kept, reduced.upper, (*terms,), used
+        )
+
+    @property
+    def sample_design(self) -> Float[np.ndarray, "s q"]:
+        """The terms on the sample's rows, without weights."""
+        return self.kept.design[: len(self.sample)]
+
+    @property
+    def sample_root_weights(self) -> Float[np.ndarray, " s"]:
+        """What each row of the sample is multiplied by."""
+        assert self.kept.root_weights is not None
+        return self.kept.root_weights[: len(self.sample)]
+
+    @cached_property
+    def outliers(self) -> list[Outlier]:
+        """The rows that dominate the fit, if a few do, numbered as they were given."""
+        rows = np.append(self.sample, self.suspects)
+        found: dict[int, Outlier] = {}
+        given = np.flatnonzero(self.used)[rows].tolist()
+        # A wild term spoils its row's residual too, so the terms are blamed first.
+        for term, column in zip(self.terms, self.kept.design.T, strict=True):
+            for at, distance in wild_values(column, len(self.values)).items():
+                found.setdefault(at, Outlier(given[at], term, column[at], distance))
+        basis = self.kept.weighted(slice(None))[0] @ inverse_upper(self.upper)
+        for response in np.flatnonzero(~self.exact):
+            for at, distance in wild_residuals(self.values[:, response], rows, basis).items():
+                value = self.kept.responses[at, response]
+                found.setdefault(at, Outlier(given[at], None, value, distance))
+        return list(found.values())
+
+    @cached_property
+    def offset(self) -> float | None:
+        """The t statistic that a constant term would get, if there is none and it is large."""
+        roots = _unit(self.sample_root_weights)
+        span = np.linalg.qr(_unit(self.sample_design * roots[:, None]))[0]
+        constant = roots - span @ (roots @ span)
+        length, df = np.linalg.norm(constant), len(span) - span.shape[1] - 1
+        if length < 1e-6 * np.linalg.norm(roots) or not self._noisy.size:
+            return None
+        values = _unit(self.values[self.sample][:, self._noisy])
+        along = constant @ values / length
+        rest = np.linalg.norm(values - np.outer(constant / length, along), axis=0)
+        t = float(np.max(abs(along) * np.sqrt(df) / np.maximum(rest, 1e-16)))
+        return t if t > -special.stdtrit(df, OFFSET_LEVEL / 2 / len(along)) else None
 
     @cached_property
     def unequal_variance(self) -> float | None:

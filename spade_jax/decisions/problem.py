@@ -123,7 +123,7 @@ def prepare(
         total_weight=count if rows.root_weights is None else float(np.sum(rows.root_weights**2)),
         names=names,
         noise=noise,
-        residuals=Residuals.of(rows, reduced, exact),
+        residuals=Residuals.of(rows, reduced, exact, terms, used),
     )
 
 

@@ -1,10 +1,11 @@
 """Decide on a table: expressions of its columns in, names in the result."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from spade_jax.decisions.laws import PriorLike
 from spade_jax.decisions.problem import Options
@@ -15,7 +16,7 @@ from spade_jax.features import parse
 from spade_jax.features.expression import parse_terms
 from spade_jax.features.names import quoted
 from spade_jax.features.parser import backticked
-from spade_jax.features.table import as_table
+from spade_jax.features.table import Table, as_table
 
 Priors = PriorLike | Mapping[str, PriorLike]
 
@@ -49,8 +50,11 @@ def fit_table(
     >>> result.rejected, {term: round(c, 2) for term, c in result.coefficients["spade"].items()}
     (False, {'1': 1.0, 'x': 2.0})
     """
-    Phi, z, options = regression(data, response, terms, weights, clusters)
-    return decide(Phi, z, prior, **{**options, **keywords})
+    table = as_table(data)
+    (Phi, z, options), positions = _evaluated(table, response, terms, weights, clusters)
+    result = decide(Phi, z, prior, **{**options, **keywords})
+    places = {row: table.locate(positions[row]) for row, *_ in result.residuals.outliers}
+    return replace(result, residuals=replace(result.residuals, places=places)) if places else result
 
 
 def decide(Phi: Any, z: Any, prior: Priors, nested: bool = False, **keywords: Any) -> Result:
@@ -82,13 +86,23 @@ def regression(
     response: str | Iterable[str] | None,
     terms: str | Iterable[str],
     weights: str | None = None,
-    clusters: str | None = None,
 ) -> Regression:
     """Evaluate a model on a table. Without a response, ``z`` has no columns."""
+    return _evaluated(as_table(data), response, terms, weights, None)[0]
+
+
+def _evaluated(
+    table: Table,
+    response: str | Iterable[str] | None,
+    terms: str | Iterable[str],
+    weights: str | None,
+    clusters: str | None,
+) -> tuple[Regression, Int[np.ndarray, " n"]]:
+    """The regression, and where its rows are in the table."""
     for name, value in ("weights", weights), ("clusters", clusters):
         if not isinstance(value, str | None):
             raise ValueError(f"{name} must be text here: add it to the table, and give its name.")
-    table, columns = as_table(data), parse_terms(terms)
+    columns = parse_terms(terms)
     if isinstance(response, str) and not response.strip(", "):
         raise ValueError("The response is empty. Give a column, or an expression such as 'log(y)'.")
     responses = () if response is None else parse_terms(response)
@@ -109,7 +123,7 @@ def regression(
     options = Options(names=names, weights=given[:, 0] if extra else None)
     if labels:
         options["clusters"] = rows.labels[labels[0]]
-    return Regression(Phi, z, options)
+    return Regression(Phi, z, options), rows.positions
 
 
 def _named(prior: Priors) -> Mapping[str, PriorLike]:

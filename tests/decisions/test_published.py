@@ -32,6 +32,7 @@ def test_nist_certified_digits(public_data, name, digits):
     assert result.f_statistic == pytest.approx(statistic, rel=10.0**-digits)
     assert result.noise_free == (name == "Wampler1")
     assert any("nearly collinear" in warning for warning in result.warnings) == (name == "Filip")
+    assert not result.residuals.outliers
 
 
 def test_nerlove_homogeneity(public_data):
@@ -43,6 +44,7 @@ def test_nerlove_homogeneity(public_data):
     )
     assert (result.df_num, result.df_den, result.rejected) == (1, 140, False)
     assert (result.f_statistic, result.p_value) == pytest.approx((0.5737, 0.4501), abs=5e-5)
+    assert not result.residuals.outliers
     hard = result.coefficients["hard"]
     named = [hard[t] for t in ("1", "log(output)", "log(price_labor)", "log(price_capital)")]
     assert named == pytest.approx([-4.690789, 0.720688, 0.592910, -0.007381], abs=5e-7)
