@@ -48,7 +48,7 @@ def dynamics(
     time
         The column of times, or an expression such as `ms / 1000`.
     rate
-        Samples per unit of time, for a table without times.
+        Samples per unit of time, for a table without times. No row may have been lost.
     inputs
         The columns of control inputs. Named laws leave their terms free.
     trial
@@ -80,11 +80,13 @@ def dynamics(
     names, input_names = [name for name, _ in measured], [name for name, _ in driving]
     names += [f"{name}_t" for name in names if order == 2]
     if terms is not None:
+        _require_declared(terms, names, input_names, order)
         basis = features.from_terms(names, terms, input_names)
     else:
         basis = features.polynomial(names, degree or 0, input_names)
     tables = (read_table(path, reading) for path in _distinct([file, *more_files]))
-    t, x = read_trajectories(tables, [column for _, column in measured + driving], time, trial)
+    columns = [column for _, column in measured + driving]
+    t, x = read_trajectories(tables, columns, time, rate, trial)
     model = fit_trajectories(
         basis,
         t,
@@ -101,6 +103,24 @@ def dynamics(
         from spade_jax.report.dynamics import plot_dynamics
 
         plot_dynamics(model, output.plot)
+
+
+def _require_declared(terms: str, states: list[str], inputs: list[str], order: int) -> None:
+    """Refuse an unknown variable with the option that would declare it."""
+    from spade_jax.features.expression import parse_terms
+    from spade_jax.features.names import quoted, suggestion
+
+    known = states + inputs
+    for term in parse_terms(terms):
+        for name in (name for name in term.variables if name not in known):
+            if order == 1 and name.endswith("_t") and name[:-2] in states:
+                remedy = f"For the velocity of {quoted(name[:-2])}, add --order 2."
+            else:
+                remedy = (
+                    f"{suggestion(name, known)} If it is another column, list it in --states, or "
+                    "in --inputs if it drives the system."
+                )
+            raise ValueError(f"Unknown variable {quoted(name)} in {quoted(term.text)}. {remedy}")
 
 
 def _distinct(paths: list[Path]) -> list[Path]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Int
 
+from spade_jax.cli.clocks import warn_of_lost_rows
 from spade_jax.cli.tables import FileTable
 from spade_jax.dynamics.recording import require_increasing
 from spade_jax.features import Expression, parse, tree
@@ -36,7 +37,11 @@ def named_columns(option: str) -> list[tuple[str, Expression]]:
 
 
 def read_trajectories(
-    tables: Iterable[FileTable], columns: list[Expression], time: str | None, trial: str | None
+    tables: Iterable[FileTable],
+    columns: list[Expression],
+    time: str | None,
+    rate: float | None,
+    trial: str | None,
 ) -> tuple[list[np.ndarray] | None, list[np.ndarray]]:
     """The times, if there is a column of them, and the values of each trajectory."""
     times, values = [], []
@@ -47,7 +52,11 @@ def read_trajectories(
         except ValueError as error:
             place = "" if table.name in str(error) else f"In {table.name}: "
             raise ValueError(f"{place}{error}") from None
-        for rows in trials if time is not None else _unbroken(table, trials):
+        runs = trials if time is not None else list(_unbroken(table, trials))
+        if rate is not None and 0 < rate < np.inf:
+            used = {table.position(name) for column in columns for name in column.variables}
+            warn_of_lost_rows(table, runs, rate, used)
+        for rows in runs:
             values.append(numbers[rows, : len(columns)])
             if time is not None:
                 times.append(numbers[rows, -1])

@@ -157,3 +157,23 @@ def test_short_recordings_get_no_verdict(run, public_data, file, time, states):
     status, _, err = run(public_data / file, *options)
     assert status == 2
     assert "too short" in err
+
+
+@pytest.mark.parametrize("lost", [[70], range(70, 110), range(70, 300, 9)])
+@pytest.mark.parametrize(("name", "unit"), [("t", 1), ("shot", 20)])
+def test_a_rate_on_lost_rows_names_the_clock(run, data, lost, name, unit):
+    table = data.assign(**{name: data.pop("t") * unit}).drop(index=lost)
+    _, _, err = run(table, "--rate", 20, "--trial", "run", *MODEL)
+    assert f"The column '{name}' looks like a time" in err
+    assert "first at row 72 of 0.csv" in err
+    assert "--time" in err
+
+
+def test_rounded_times_and_other_rising_columns_pass_with_a_rate(run, data):
+    table = data.assign(t=(data.t / 40).round(3), distance=data.q.abs().cumsum())
+    assert run(table, "--rate", 800, "--trial", "run", *MODEL)[::2] == (0, "")
+
+
+@pytest.mark.parametrize(("terms", "remedy"), [("q, q_t", "add --order 2"), ("q, u", "--inputs")])
+def test_an_unknown_variable_names_its_option(run, data, terms, remedy):
+    assert remedy in run(data, *TIME, "--states", "q", "--terms", terms, "--prior", "odd")[2]
