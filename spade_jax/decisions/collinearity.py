@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 # With columns of unit length, rounding alone leaves singular values up to about this size.
 TOLERANCE = 1e-13
-MOST_SHOWN = 5
+MOST_SHOWN = 3
 DROP = "Drop one of them, or add rows on which that does not hold."
 
 
@@ -19,11 +19,23 @@ def require_independent(
 ) -> None:
     """Refuse collinear columns, with the equations that they obey and the given remedy."""
     if found := dependencies(matrix, names, tolerance):
-        more = f"; and {len(found) - MOST_SHOWN} more" if len(found) > MOST_SHOWN else ""
         raise ValueError(
             "The data cannot separate these terms, which are collinear: "
-            f"{'; '.join(found[:MOST_SHOWN])}{more} on every row.\n{remedy}"
+            f"{simplest(found)} on every row.\n{remedy}"
         )
+
+
+def simplest(equations: Sequence[str]) -> str:
+    """The shortest few equations, and a count of the rest, which often follow from them.
+
+    >>> simplest(["a + b + c = d + e", "1 = a + b + c", "a = 2*f"])
+    'a = 2*f; and 2 more'
+    """
+    ordered = sorted(equations, key=lambda text: text.count(" + "))
+    most_sums = max(ordered[0].count(" + "), 1)
+    shown = [text for text in ordered[:MOST_SHOWN] if text.count(" + ") <= most_sums]
+    rest = len(ordered) - len(shown)
+    return "; ".join(shown) + (f"; and {rest} more" if rest else "")
 
 
 def dependencies(

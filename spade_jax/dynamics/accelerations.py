@@ -12,6 +12,7 @@ from spade_jax.features import Basis, parse
 from spade_jax.features.parser import backticked, split_list
 from spade_jax.kernels import Prior
 from spade_jax.priors import from_text
+from spade_jax.priors.equations import with_state
 
 ROUNDING = 1e-12
 
@@ -48,7 +49,8 @@ def second_order(basis: Basis, prior: Prior | str) -> Prior:
     """What a prior says of the accelerations, for the rows of ``from_trajectories(order=2)``.
 
     The prior is text, or is built on the basis, whose states are positions and then velocities. In
-    text, ``q[term]`` and ``v[term]`` both mean the coefficient of the term in ``q''``.
+    text, ``q[term]`` and ``v[term]`` both mean the coefficient of the term in ``q''``. With one
+    position, so does ``[term]``.
 
     >>> from spade_jax.features import from_terms
     >>> second_order(from_terms("q, v", "sin(q), v"), "hamiltonian").equations()
@@ -82,6 +84,8 @@ def law_of(basis: Basis, prior: PriorLike, order: int) -> Law:
 
 
 def _on_accelerations(text: str, basis: Basis, names: Sequence[str]) -> Law:
+    if len(basis.states) == 2 and "=" in text:
+        text = with_state(text, basis.states[0])
     written = Law.from_text(text, basis)
     rows = np.add(*np.hsplit(written.rows, 2))
     law = _law(rows, written.target, written.texts, names)

@@ -1,14 +1,16 @@
 """Find terms that the motion does not separate, even where noise makes them look independent."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from spade_jax.decisions.collinearity import MOST_SHOWN, dependency_text, require_independent
+from spade_jax.decisions.collinearity import dependency_text, require_independent, simplest
 from spade_jax.dynamics.terms import Terms
 from spade_jax.dynamics.windows import Windows
+from spade_jax.features.names import quoted
 
 REMEDY = (
     "Drop one of them, or add a trajectory on which that does not hold, such as one at another "
@@ -19,6 +21,7 @@ REMEDY = (
 LEAST_RATIO = 1.5
 RATIO_SPREAD = 24
 MOST_WINDOWS = 2000
+_TRIGONOMETRIC = re.compile(r"\b(sin|cos|tan)\s*\(")
 
 
 def require_visible(
@@ -53,13 +56,18 @@ def require_visible(
             if faintest(best)[0] < 1 / limit:
                 break
             group = best
+        if len(group) == 1 and _TRIGONOMETRIC.search(names[term]):
+            raise ValueError(
+                f"The term {quoted(names[term])} is lost in the noise. Angles must be in radians: "
+                'convert degrees, as in --states "theta = deg2rad(angle)".\nOtherwise drop the '
+                "term, or add a trajectory on which it is larger."
+            )
         weights = faintest(group)[1]
         rounded = np.array([float(f"{weight:.2g}") for weight in weights / weights[0]])
         equations.append(dependency_text(rounded, [names[k] for k in group]))
-    more = f"; and {len(equations) - MOST_SHOWN} more" * (len(equations) > MOST_SHOWN)
     raise ValueError(
         "The data cannot separate these terms, which are collinear to within the noise: "
-        f"{'; '.join(equations[:MOST_SHOWN])}{more}.\n{REMEDY} Less noise or finer sampling may "
+        f"{simplest(equations)}.\n{REMEDY} Less noise or finer sampling may "
         "also separate them."
     )
 

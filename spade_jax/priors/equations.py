@@ -10,7 +10,14 @@ from jaxtyping import Float
 from spade_jax.features import Basis, Expression, tree
 from spade_jax.features.expression import find_term, parse_terms
 from spade_jax.features.names import quoted
-from spade_jax.features.parser import MAX_LENGTH, NAME, outside_brackets, parse_tree, split_list
+from spade_jax.features.parser import (
+    MAX_LENGTH,
+    NAME,
+    backticked,
+    outside_brackets,
+    parse_tree,
+    split_list,
+)
 from spade_jax.kernels import Prior
 
 Terms = Basis | str | Iterable[str | Expression]
@@ -85,6 +92,18 @@ def absent(over: Terms, terms: str | Iterable[str]) -> Prior:
     3
     """
     return known(over, dict.fromkeys(split_list(terms) if isinstance(terms, str) else terms, 0.0))
+
+
+def with_state(equation: str, state: str) -> str:
+    """The equation with a state before each coefficient that has none.
+
+    >>> with_state("[q] = 2 * v[v]", "q")
+    'q[q] = 2 * v[v]'
+    """
+    prefix = backticked(state)
+    return _COEFFICIENT.sub(
+        lambda match: match[0] if match["state"] else prefix + match[0], equation
+    )
 
 
 def equation_forms(equation: str, coefficients: Coefficients) -> list[Form]:

@@ -165,3 +165,24 @@ X = np.column_stack([np.cos(T), -np.sin(T)])
 def test_unusable_data_get_a_message(t, x, keywords, message):
     with pytest.raises(ValueError, match=message):
         from_trajectories(from_terms("q, p", "q, p"), t, x, **keywords)
+
+
+def test_one_position_needs_no_name_in_a_prior():
+    basis = from_terms("q, v", "q, v")
+    assert second_order(basis, "[v] = -0.05, v[q] = 80 * [v]").equations() == [
+        "q[q] = -4",
+        "q[v] = -0.05",
+    ]
+    with pytest.raises(ValueError, match="Say which equation"):
+        second_order(from_terms("a, b, u, v", "a, v"), "[v] = 0")
+
+
+def test_only_the_simplest_of_many_relations_is_shown(solve, noisy):
+    x = solve(lambda _, s, i, r: [-s * i, s * i - 0.3 * i, 0.3 * i], [0.95, 0.05, 0], T)
+    with pytest.raises(ValueError, match=r"noise: 1 = S \+ I \+ R; S = [^;.]+; and 3 more"):
+        from_trajectories(polynomial("S, I, R", 2), T, noisy(x, 0.002))
+
+
+def test_an_angle_in_degrees_is_told_of_radians(noisy):
+    with pytest.raises(ValueError, match=r"'sin\(q\)' is lost in the noise.* radians"):
+        from_trajectories(from_terms("q, v", "1, sin(q), v"), T, noisy(90 * X[:, 0], 1), order=2)
