@@ -50,7 +50,7 @@ def _extremes(axes: Axes, results: Results) -> None:
             axes.errorbar(*point, style.BAND * error.se, fmt="o", color=look.colour)
             text = f"{error.mean:#.3g}"
             axes.annotate(text, point, (0, 8), textcoords="offset points", ha="center", size=7)
-            labels.append(look.label)
+            labels.append(look.label.partition(" (")[0])
     axes.set_xticks(range(len(labels)), labels, rotation=40, ha="right", rotation_mode="anchor")
     axes.set(ylabel=ERROR, title="(b) The least and the greatest damping")
     axes.set_xlim(-0.6, len(labels) - 0.4)
