@@ -1,6 +1,6 @@
 """The studies in batched NumPy, written for speed and with nothing from spade-jax.
 
-Each draws the rows of a block of data sets, factors each once for the whole grid, and returns
+Each draws the rows of a block of data sets, solves each for the whole grid at once, and returns
 SPADE's loss (or cross-validation's) with a row per replication and a column per grid point. The
 other methods are scored too, so that the work matches the engine's.
 """

@@ -11,9 +11,9 @@ from jax.custom_batching import custom_vmap
 
 from spade_jax.kernels.lanes.replay import FIRST, vmap_last
 
-WIDTH = 64
-# Fewer blocks than this do not repay the longer compilation of a loop.
-FEWEST_BLOCKS = 8
+WIDTH = 256
+# A smaller batch does not repay the longer compilation.
+FEWEST_BLOCKS = 2
 
 
 def in_lanes_when_batched(function: Callable[..., Any], *arguments: Any) -> Any:
