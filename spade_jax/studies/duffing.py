@@ -41,14 +41,8 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     signal = kernels.split_aligned(kernels.add_signal(silent, step), kept)
 
     errors = error_sweep(noise, signal, step).at(point.gamma)
-    spade = kernels.decide(errors, point.alpha)
     best_weight = rivals.soft_oracle_weight(signal, point.gamma, point.sigma)
-    scores = rivals.extreme_scores(errors) | {
-        "adaptive": rivals.decision_score(kernels.decide(errors, point.alpha, gate=False)),
-        "spade": rivals.decision_score(spade),
-        "soft_oracle": rivals.weight_score(errors, best_weight),
-        "bic": rivals.weight_score(errors, rivals.bic_weight(errors, 2 * point.samples)),
-    }
+    spade, scores = rivals.common_scores(errors, best_weight, point.alpha, 2 * point.samples)
     if "cv" in point.methods:
         free_block2 = squared_norm(noise.free[kept:] + point.gamma * step[kept:])
         path = ridge_path(folds_of(*sample.rows(frame)), step, kept)

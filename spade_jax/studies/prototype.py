@@ -75,14 +75,8 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     sweep = error_sweep(noise, signal, step, (normal.block, step) if wants_euclidean else ())
 
     errors = sweep.at(point.delta)
-    spade = kernels.decide(errors, point.alpha)
     best_weight = rivals.soft_oracle_weight(signal, point.delta, point.sigma)
-    scores = rivals.extreme_scores(errors) | {
-        "adaptive": rivals.decision_score(kernels.decide(errors, point.alpha, gate=False)),
-        "spade": rivals.decision_score(spade),
-        "soft_oracle": rivals.weight_score(errors, best_weight),
-        "bic": rivals.weight_score(errors, rivals.bic_weight(errors, point.samples)),
-    }
+    spade, scores = rivals.common_scores(errors, best_weight, point.alpha, point.samples)
     if wants_euclidean:
         block = sweep.euclidean_at(point.delta, normal.spread)
         for name, gate in ("adaptive_euclidean", False), ("spade_euclidean", True):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels import Decision, Split, f_statistic, optimal_weight, shrink
+from spade_jax.kernels import Decision, Split, decide, f_statistic, optimal_weight, shrink
 from spade_jax.kernels.linalg import squared_norm
 
 
@@ -26,6 +26,19 @@ def weight_score(errors: Split, weight: ArrayLike) -> Score:
     """The score of keeping this share of the block: 1 is the free fit, and 0 the hard fit."""
     weight = jnp.asarray(weight, errors.free.dtype)
     return Score(squared_norm(shrink(errors.hard, errors.free, weight)), weight)
+
+
+def common_scores(
+    errors: Split, best_weight: ArrayLike, alpha: float, rows: int
+) -> tuple[Decision, dict[str, Score]]:
+    """SPADE's decision, and the score of every method that only blends the free and hard fits."""
+    spade = decide(errors, alpha)
+    return spade, extreme_scores(errors) | {
+        "adaptive": decision_score(decide(errors, alpha, gate=False)),
+        "spade": decision_score(spade),
+        "soft_oracle": weight_score(errors, best_weight),
+        "bic": weight_score(errors, bic_weight(errors, rows)),
+    }
 
 
 def extreme_scores(errors: Split) -> dict[str, Score]:
