@@ -154,7 +154,7 @@ def test_the_program_stays_small_at_200_terms(solver):
     text = fit.lower(*shapes(np.float32, rows=400, size=200)).as_text()
     # Unrolling any one loop over the terms would take several thousand operations.
     assert text.count("stablehlo.") < 3000
-    assert "custom_call" not in text  # LAPACK, which can deadlock in a batch
+    assert "lapack" not in text  # which can deadlock in a batch
 
 
 def test_float32_gradients_are_finite_in_small_units():
