@@ -8,7 +8,7 @@ figures: $(VENV)/has-package
 	$(BIN)/spade-jax reproduce --out figures
 
 test: $(VENV)/has-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
