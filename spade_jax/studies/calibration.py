@@ -77,15 +77,10 @@ class Contest(NamedTuple):
 
     def _scores(self, point: mc.Point, measure: LinearMap) -> dict[str, rivals.Score]:
         errors = error_sweep(self.noise, self.signal, self.step, measure=measure).at(self.amount)
-        weights = {
-            "held_out": self.weight,
-            "adaptive": kernels.decide(errors, point.alpha, gate=False).shrinkage,
-            "spade": kernels.decide(errors, point.alpha).shrinkage,
-            "soft_oracle": rivals.soft_oracle_weight(self.signal, self.amount, point.sigma),
-            "bic": rivals.bic_weight(errors, errors.df_den + len(self.step)),
-        }
-        shrunk = {name: rivals.weight_score(errors, weight) for name, weight in weights.items()}
-        return rivals.extreme_scores(errors) | shrunk
+        best_weight = rivals.soft_oracle_weight(self.signal, self.amount, point.sigma)
+        rows = errors.df_den + len(self.step)
+        _, scores = rivals.common_scores(errors, best_weight, point.alpha, rows)
+        return scores | {"held_out": rivals.weight_score(errors, self.weight)}
 
 
 def contest(
