@@ -17,9 +17,7 @@ LONGEST_TITLE = 110
 
 def plot_decision(result: Result, path: Path | str) -> None:
     """Write the figure, in the format that the file's name ends in."""
-    path = Path(path)
-    with style.styled():
-        style.save(decision_figure(result), path.with_suffix(""), [path.suffix[1:]])
+    style.write(lambda: decision_figure(result), path)
 
 
 def decision_figure(result: Result) -> Figure:

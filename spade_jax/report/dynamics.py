@@ -15,9 +15,7 @@ CLOSE_UP_WINDOWS = 8
 
 def plot_dynamics(model: TrajectoryFit, path: Path | str) -> None:
     """Write the figure, in the format that the file's name ends in."""
-    path = Path(path)
-    with style.styled():
-        style.save(dynamics_figure(model), path.with_suffix(""), [path.suffix[1:]])
+    style.write(lambda: dynamics_figure(model), path)
 
 
 def dynamics_figure(model: TrajectoryFit) -> Figure:

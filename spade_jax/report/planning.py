@@ -10,9 +10,7 @@ from spade_jax.report import style
 
 def plot_plan(plan: Plan, path: Path | str) -> None:
     """Write the figure, in the format that the file's name ends in."""
-    path = Path(path)
-    with style.styled():
-        style.save(plan_figure(plan), path.with_suffix(""), [path.suffix[1:]])
+    style.write(lambda: plan_figure(plan), path)
 
 
 def plan_figure(plan: Plan) -> Figure:

@@ -1,6 +1,6 @@
 """One look for every figure, without touching Matplotlib's global settings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -114,6 +114,13 @@ def logarithmic(axes: Axes) -> None:
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
+
+
+def write(draw: Callable[[], Figure], path: Path | str) -> None:
+    """Draw a figure in the project's look, and save it in the format that the name ends in."""
+    path = Path(path)
+    with styled():
+        save(draw(), path.with_suffix(""), [path.suffix[1:]])
 
 
 def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
