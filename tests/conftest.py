@@ -28,6 +28,15 @@ def x64():
         yield
 
 
+@pytest.fixture
+def quick_compile():
+    """Skip XLA's optimisations, for tests of logic that would otherwise spend their time there."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of published data sets, which state no licence and so are not in the project."""

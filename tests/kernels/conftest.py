@@ -39,15 +39,6 @@ def regression():
     return Regression(Phi, rng.normal(size=40), R, R @ inside, inside, prior)
 
 
-@pytest.fixture
-def quick_compile():
-    """Skip XLA's optimisations, for tests of logic that would otherwise spend their time there."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.fixture(scope="session")
 def spade():
     """One jitted ``spade`` for all tests, so that each variant compiles once."""

@@ -1,11 +1,6 @@
-import jax
 import pytest
 
 
 @pytest.fixture(autouse=True)
-def unoptimised():
+def unoptimised(quick_compile):
     """These tests run each program briefly, so XLA's optimisations would only cost time."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
