@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: figures test lint bench
+ROUTINES := $(wildcard spade_jax/kernels/_cpu/*.h spade_jax/kernels/_cpu/*.cc)
+
+.PHONY: figures test test-routines lint bench gpu-report
 
 figures: $(VENV)/has-package
 	$(BIN)/spade-jax reproduce --out figures
@@ -10,23 +12,32 @@ figures: $(VENV)/has-package
 test: $(VENV)/has-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
+# The compiled routines: built with warnings as errors, on each instruction set, and sanitised.
+test-routines: $(VENV)/has-dev
+	BIN=$(BIN) tests/kernels/routines.sh
+
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run -Werror $(ROUTINES)
 
 bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/speed.py
+
+# Compiles for an A100 with XLA's own CUDA compiler, which needs no card.
+gpu-report: $(VENV)/has-package
+	$(BIN)/python benchmarks/gpu_report.py --tools $(VENV)/cuda
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "spade-jax needs Python 3.11 or later. Name one: make PYTHON=python3.12"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-package: pyproject.toml | $(BIN)/python
+$(VENV)/has-package: pyproject.toml $(ROUTINES) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-%: pyproject.toml $(ROUTINES) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@

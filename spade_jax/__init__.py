@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from spade_jax.simulate import plot as plot
     from spade_jax.simulate import replay as replay
     from spade_jax.simulate import run as run
+    from spade_jax.simulate import sample as sample
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,7 @@ _HOMES = {
     "plot": "simulate",
     "replay": "simulate",
     "run": "simulate",
+    "sample": "simulate",
 }
 
 __all__ = [*_SUBPACKAGES, *_HOMES]

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +32,16 @@ def run_studies(
     own = {name: {k: v for k, v in changes.items() if k in _protocol(name)} for name in PAPER}
     # A bad value for the last study is refused before the first begins.
     configs = {name: resolve(name, own[name])[1] for name in PAPER}
-    for name in PAPER:
-        yield simulate.run(name, out / name, settings=own[name], overwrite=overwrite, **options)
+    # Drawing needs one core, and compiling the next study leaves one idle.
+    with ThreadPoolExecutor(1) as painter:
+        drawings = []
+        for name in PAPER:
+            yield simulate.run(
+                name, out / name, settings=own[name], overwrite=overwrite, figures=False, **options
+            )
+            drawings.append(painter.submit(simulate.plot, out / name))
+        for drawing in drawings:
+            drawing.result()
     if overwrite or not (out / COST).exists():
         device = None if options.get("scheduler") else options.get("device")
         cost = measure_cost(configs["prototype"].settings, device)

@@ -5,22 +5,29 @@ import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from spade_jax.montecarlo import Results
+from spade_jax.montecarlo import Config, Results, Study
 from spade_jax.montecarlo.cluster import connect
 from spade_jax.montecarlo.config import checked_config
 from spade_jax.montecarlo.engine import Run
 from spade_jax.montecarlo.executors import LocalExecutor
+from spade_jax.montecarlo.files import own_modules
 from spade_jax.montecarlo.folder import RunFolder
-from spade_jax.montecarlo.identity import code_changes, code_marks
+from spade_jax.montecarlo.identity import code_changes
 from spade_jax.montecarlo.progress import Progress
 from spade_jax.montecarlo.replay import replay_one
+from spade_jax.montecarlo.sample import sample_table
+from spade_jax.montecarlo.sources import code_marks
 from spade_jax.studies.lookup import Source, anchored, as_study, find_study, resolve
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Folder = str | os.PathLike[str]
 
 
+@own_modules()
 def run(
     study: Source,
     out: Folder | None = None,
@@ -52,10 +59,8 @@ def run(
     >>> results.select("square")["mean"].round().tolist()
     [1.0, 9.0]
     """
-    given: dict[str, Any] = {"grid": grid, "replications": replications, "seed": seed}
-    given |= {"dtype": dtype, "target_se": target_se}
-    changes = dict(settings or {}) | {k: v for k, v in given.items() if v is not None}
-    found, config = resolve(study, changes)
+    keys = {"grid": grid, "replications": replications, "seed": seed, "dtype": dtype}
+    found, config = _resolved(study, settings, **keys, target_se=target_se)
     if scheduler is not None and workers is not None:
         raise ValueError(
             "On a scheduler the cluster sets the number of workers. Leave out workers."
@@ -68,6 +73,49 @@ def run(
     if out is not None and figures:
         plot(out)
     return results
+
+
+@own_modules()
+def sample(
+    study: Source,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Any] | None = None,
+    replications: int | None = None,
+    seed: int | None = None,
+    dtype: str | None = None,
+    workers: int | None = None,
+    device: str | None = None,
+    progress: bool | None = None,
+) -> "pd.DataFrame":
+    """Each replication's numbers, the same that ``run`` averages: for histograms and quantiles.
+
+    Args:
+        study: A built-in name, a config file, ``"file.py:name"`` or a function.
+        settings: Keys that override the study's config, as do the next four arguments.
+        grid: The values of each axis.
+        replications: How many to draw. A table that cannot fit in memory is refused.
+        seed: The seed of the random numbers.
+        dtype: ``"float64"`` or ``"float32"``.
+        workers: How many threads to use.
+        device: The kind of device, such as ``"gpu"``.
+        progress: Whether to show progress; by default, in a terminal or a notebook.
+
+    Returns:
+        A row per grid point and replication. The columns are the axes, ``replication``, and
+        each result as ``metric`` or ``metric_method``. A number that failed is NaN.
+
+    >>> from spade_jax.montecarlo import normal
+    >>> def trial(key, point):
+    ...     return {"square": (point.sigma * normal(key)) ** 2}
+    >>> table = sample(trial, grid={"sigma": [1.0, 3.0]}, replications=100_000)
+    >>> table.groupby("sigma")["square"].median().round(1).tolist()
+    [0.5, 4.1]
+    """
+    keys = {"grid": grid, "replications": replications, "seed": seed, "dtype": dtype}
+    found, config = _resolved(study, settings, **keys)
+    with Progress(progress) as display:
+        return sample_table(found, config, LocalExecutor(device, workers), display)
 
 
 def load(folder: Folder) -> Results:
@@ -86,6 +134,7 @@ def plot(folder: Folder) -> list[Path]:
         return stored.save_figures(lambda drafts: draw(results, drafts))
 
 
+@own_modules()
 def replay(
     results: Results | Folder,
     index: int,
@@ -118,5 +167,11 @@ def replay(
     else:
         found = as_study(study)
     if changes := code_changes(record.get("code", {}), code_marks(found)):
-        warnings.warn(f"The replay may differ from the run: {'; '.join(changes)}.", stacklevel=2)
+        warnings.warn(f"The replay may differ from the run: {'; '.join(changes)}.", stacklevel=3)
     return replay_one(found, checked_config(config.flat(), found), index, at or {})
+
+
+def _resolved(
+    study: Source, settings: Mapping[str, Any] | None, **keys: Any
+) -> tuple[Study, Config]:
+    return resolve(study, dict(settings or {}) | {k: v for k, v in keys.items() if v is not None})

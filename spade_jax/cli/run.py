@@ -101,7 +101,9 @@ def summary(results: "Results", out: Path) -> str:
 
     record = results.record
     resumed = f" ({record['resumed_from']:,} already stored)" if record["resumed_from"] else ""
-    device = describe_device(record["device"], record["device_kind"], record["workers"])
+    device = describe_device(
+        *(record[key] for key in ("device", "device_kind", "workers", "routines"))
+    )
     return (
         f"{Path(results.config.study).name}: {record['replications']:,} replications{resumed} in "
         f"{record['seconds']:.1f} s, of which {record['compile_seconds']:.1f} s compiling, "

@@ -13,10 +13,11 @@ from spade_jax.kernels.ftest import f_statistic
 from spade_jax.kernels.linalg import (
     Orthogonalised,
     cholesky,
+    gram,
     matmul,
     orthogonalise,
     solve_lower,
-    solve_upper,
+    solve_transposed,
     squared_norm,
 )
 from spade_jax.kernels.prior import Prior
@@ -108,9 +109,9 @@ def partial_structure(
     imposed = weight == 0
     # Steps lie in the span of the normals, so they are found in its fewer coordinates.
     span = _span(normals)
-    rows, gap = span.coordinates.T, matmul(normals, factor.whitened) - targets
+    rows, gap = span.lower, matmul(normals, factor.whitened) - targets
     held = _span(jnp.where(imposed[:, None], rows, 0))
-    step = matmul(solve_lower(held.coordinates.T, -gap), held.directions)
+    step = matmul(solve_lower(held.lower, -gap), held.directions)
     violation = gap + matmul(rows, step)
     change = jnp.where(imposed, 0, (weight - 1) * violation)
     if independent:
@@ -134,9 +135,9 @@ def whitened_laws(factor: Factor, laws: Sequence[Prior]) -> list[tuple[Array, Ar
     """``whitened_law`` for each law, with one solve for them all."""
     rows = solve_lower(factor.lower, jnp.concatenate([law.constraints for law in laws]))
     ends = np.cumsum([law.codimension for law in laws])[:-1]
-    spans = [orthogonalise(block, len(block)) for block in jnp.split(rows, ends)]
+    spans = [orthogonalise(block) for block in jnp.split(rows, ends)]
     return [
-        (span.directions, solve_lower(span.coordinates.T, law.target))
+        (span.directions, solve_lower(span.lower, law.target))
         for span, law in zip(spans, laws, strict=True)
     ]
 
@@ -150,15 +151,15 @@ def _known_independent(laws: Sequence[Prior]) -> bool:
 
 
 def _span(normals: Array) -> Orthogonalised:
-    return orthogonalise(normals, len(normals), jnp.full(len(normals), _dependence_floor(normals)))
+    return orthogonalise(normals, floor=_dependence_floor(normals))
 
 
 def _least_step(normals: Array, change: Array) -> Array:
     """The shortest least-squares solution of ``normals @ step = change``."""
-    directions, coordinates, _ = _span(normals)
-    lower = cholesky(matmul(coordinates, coordinates.T))
-    along = solve_upper(lower.T, solve_lower(lower, matmul(coordinates, change)))
-    return matmul(along, directions)
+    span = _span(normals)
+    lower = cholesky(gram(span.lower))
+    along = solve_transposed(lower, solve_lower(lower, matmul(change, span.lower)))
+    return matmul(along, span.directions)
 
 
 def _dependence_floor(like: Array) -> float:

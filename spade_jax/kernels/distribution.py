@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from spade_jax.kernels.sharding import sharded_like
+
 LONGEST_SERIES = 16
 MOST_TERMS = 10_000
 
@@ -33,7 +35,7 @@ def f_p_value(f_statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> F
         tail = _finite_series(odds, a, df_num // 2)
     else:
         tail = _beta_tail(jnp.where(interior, odds, 1), a, jnp.where(interior, b, 1))
-    edge = jnp.where(endless, 0, jnp.ones_like(f_statistic))
+    edge = (~endless).astype(f_statistic.dtype)
     return jnp.where(interior, tail, jnp.where(jnp.isnan(f_statistic), jnp.nan, edge))
 
 
@@ -54,6 +56,7 @@ def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[
         return log_f + jnp.where(too_small, stride, -stride)
 
     start = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (alpha, df_num, df_den))), dtype)
+    start = sharded_like(start, alpha, df_num, df_den)
     root = jnp.exp(lax.fori_loop(0, jnp.finfo(dtype).nmant + 8, halve, start))
     # The root moves with alpha at the inverse of the tail's slope; bisection has no gradient.
     _, slope = jax.jvp(lambda f: f_p_value(f, df_num, df_den), (root,), (jnp.ones_like(root),))
@@ -126,6 +129,7 @@ def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> Array:
 
     first = a / (a + 1) * (distance + 1)
     start = (jnp.ones((), x.dtype), first, first, jnp.zeros_like(x), jnp.ones(x.shape, bool))
+    start = sharded_like(start, a, b, x, distance)
     return lax.while_loop(lambda s: s[-1].any() & (s[0] < MOST_TERMS), add_term, start)[1]
 
 

@@ -1,6 +1,5 @@
 """Least squares, reduced to the one factor that every decision needs."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,14 +8,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from spade_jax.kernels.linalg import (
     cholesky,
+    combine,
     condition,
-    diagonal,
-    matmul,
+    normal_equations,
     orthogonalise,
-    probe,
-    solve_upper,
+    solve_lower,
+    solve_transposed,
     squared_norm,
 )
+from spade_jax.kernels.sharding import gathered
 from spade_jax.kernels.status import Status, accuracy_status, flag
 
 
@@ -45,9 +45,7 @@ def cholesky_factor(
     ([2.0], 4.0)
     """
     Phi, z, rows = _prepared(Phi, z, mask)
-    gram, moment = matmul(Phi.T, Phi), matmul(z, Phi)
-    # z.z - w.w would cancel when the noise is small beside the signal.
-    return _from_moments(gram, moment, rows, lambda _, theta: squared_norm(z - matmul(Phi, theta)))
+    return _assessed(*normal_equations(Phi, z), rows, squared=True)
 
 
 def gram_factor(
@@ -57,7 +55,10 @@ def gram_factor(
 
     The residual is a difference of squares, so a signal far above the noise is ``INACCURATE``.
     """
-    factor = _from_moments(gram, moment, rows, lambda w, _: jnp.maximum(total - squared_norm(w), 0))
+    lower = cholesky(gram)
+    whitened = solve_lower(lower, moment)
+    rss = jnp.maximum(total - squared_norm(whitened), 0)
+    factor = _assessed(lower, whitened, rss, rows, squared=True)
     cancelled = accuracy_status(jnp.finfo(gram.dtype).eps * total / factor.rss) > 0
     return factor._replace(status=jnp.maximum(factor.status, flag(cancelled, Status.INACCURATE)))
 
@@ -69,13 +70,13 @@ def qr_factor(
 ) -> Factor:
     """Factor by QR: slower, with an error that grows as the condition number."""
     Phi, z, rows = _prepared(Phi, z, mask)
-    return _orthogonal_factor(Phi, z, jnp.zeros((), z.dtype), rows)
+    return orthogonal_factor(Phi, z, rows)
 
 
 def triangular_factor(triangle: Float[Array, "q q"], rows: Any) -> Factor:
     """The factor held in the ``R`` of any QR decomposition of ``[Phi, z]``."""
     upper = triangle[:-1] * jnp.where(jnp.diagonal(triangle)[:-1, None] < 0, -1, 1)
-    return _from_triangle(upper[:, :-1].T, upper[:, -1], triangle[-1, -1] ** 2, rows)
+    return _assessed(upper[:, :-1].T, upper[:, -1], triangle[-1, -1] ** 2, rows)
 
 
 def merge_factors(first: Factor, second: Factor) -> Factor:
@@ -85,57 +86,35 @@ def merge_factors(first: Factor, second: Factor) -> Factor:
     """
     design = jnp.concatenate([first.lower.T, second.lower.T])
     response = jnp.concatenate([first.whitened, second.whitened])
-    return _orthogonal_factor(design, response, first.rss + second.rss, first.rows + second.rows)
+    return orthogonal_factor(design, response, first.rows + second.rows, first.rss + second.rss)
 
 
 def free_fit(factor: Factor) -> Float[Array, " p"]:
     """The unconstrained least-squares coefficients."""
-    return solve_upper(factor.lower.T, factor.whitened)
+    return solve_transposed(factor.lower, factor.whitened)
 
 
 def add_signal(factor: Factor, theta: Float[Array, " p"]) -> Factor:
     """The factor that the response ``z + Phi @ theta`` would have given."""
-    return factor._replace(whitened=factor.whitened + matmul(theta, factor.lower))
+    return factor._replace(whitened=factor.whitened + combine(theta, factor.lower))
 
 
-def _from_moments(
-    gram: Array, moment: Array, rows: Any, rss_of: Callable[[Array, Array], Array]
+def orthogonal_factor(
+    Phi: Float[Array, "n p"], z: Float[Array, " n"], rows: Any, earlier_rss: ArrayLike = 0
 ) -> Factor:
-    """Cholesky on columns of unit length, which keeps any choice of units in range."""
-    size = len(gram)
-    lengths = jnp.sqrt(jnp.where(diagonal(gram) == 0, 1, diagonal(gram)))
-    inverse = 1 / lengths
-    scaled = gram * inverse[:, None] * inverse[None, :]
-    solved = cholesky(jnp.column_stack([scaled, moment * inverse, probe(size, gram.dtype)]))
-    lower, whitened, once = lengths[:, None] * solved[:size], solved[size], solved[size + 1]
-    theta = solve_upper(lower.T, whitened)
-    kappa = condition(lower, lengths, once)
-    # The normal equations square the condition number.
-    return _assessed(lower, whitened, rss_of(whitened, theta), rows, theta * lengths, kappa, kappa)
-
-
-def _from_triangle(lower: Array, whitened: Array, rss: Array, rows: Any) -> Factor:
-    lengths = jnp.sqrt(lax.stop_gradient(squared_norm(lower)))
-    terms = solve_upper(lower.T, whitened) * lengths
-    return _assessed(lower, whitened, rss, rows, terms, condition(lower, lengths), 1)
-
-
-def _orthogonal_factor(Phi: Array, z: Array, earlier_rss: Array, rows: Any) -> Factor:
-    size = Phi.shape[1]
-    vectors = jnp.vstack([Phi.T, z])
-    floor = (4 * jnp.finfo(z.dtype).eps) ** 2 * squared_norm(vectors)
-    _, coordinates, remainders = orthogonalise(vectors, size, floor)
-    lower, whitened = coordinates[:, :size].T, coordinates[:, size]
-    rss = earlier_rss + squared_norm(remainders[size])
-    return _from_triangle(lower, whitened, rss, rows)
+    """``qr_factor`` of arrays that stand for ``rows`` rows, which left ``earlier_rss`` besides."""
+    floor = (4 * jnp.finfo(z.dtype).eps) ** 2 * squared_norm(Phi.T)
+    _, lower, whitened, residuals = orthogonalise(Phi.T, z, floor)
+    return _assessed(lower, whitened, squared_norm(residuals) + earlier_rss, rows)
 
 
 def _assessed(
-    lower: Array, whitened: Array, rss: Array, rows: Any, terms: Array, kappa: Array, growth: Any
+    lower: Array, whitened: Array, rss: Array, rows: Any, squared: bool = False
 ) -> Factor:
-    """Attach the status and the rounding level. ``terms`` are the lengths of the fitted terms."""
-    eps = jnp.finfo(rss.dtype).eps * growth
-    size2 = lax.stop_gradient(squared_norm(terms))
+    """Attach the status and the rounding level. Normal equations square the condition number."""
+    kappa, lengths = condition(lower)
+    eps = jnp.finfo(rss.dtype).eps * (kappa if squared else 1)
+    size2 = squared_norm(solve_transposed(*lax.stop_gradient((lower, whitened))) * lengths)
     rounding = (16 + jnp.sqrt(jnp.asarray(rows, rss.dtype)) / 8) * eps * jnp.sqrt(size2)
     not_finite = flag(~jnp.isfinite(rss + size2), Status.NOT_FINITE)
     status = jnp.maximum(accuracy_status(eps * kappa), not_finite)
@@ -144,7 +123,7 @@ def _assessed(
 
 def _prepared(Phi: ArrayLike, z: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array, Any]:
     """Arrays of one floating type with masked rows zeroed, and the number of rows that count."""
-    Phi, z = jnp.asarray(Phi), jnp.asarray(z)
+    Phi, z = gathered(jnp.asarray(Phi)), gathered(jnp.asarray(z))
     if Phi.ndim != 2 or z.shape != Phi.shape[:1]:
         raise ValueError(
             f"Phi has shape {Phi.shape} and z has shape {z.shape}; they must be (n, p) and (n,).\n"
@@ -156,7 +135,7 @@ def _prepared(Phi: ArrayLike, z: ArrayLike, mask: ArrayLike | None) -> tuple[Arr
     Phi, z = Phi.astype(dtype), z.astype(dtype)
     if mask is None:
         return Phi, z, len(z)
-    mask = jnp.asarray(mask, bool)
+    mask = gathered(jnp.asarray(mask, bool))
     if mask.shape != z.shape:
         raise ValueError(f"mask has shape {mask.shape}; it must be {z.shape}, one flag per row.")
     return jnp.where(mask[:, None], Phi, 0), jnp.where(mask, z, 0), jnp.sum(mask)

@@ -8,7 +8,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from spade_jax.kernels.distribution import f_p_value
 from spade_jax.kernels.factor import Factor, cholesky_factor, qr_factor
 from spade_jax.kernels.ftest import f_statistic, is_noise_free, rejects
-from spade_jax.kernels.lanes import in_lanes_when_batched
 from spade_jax.kernels.linalg import safe_reciprocal, squared_norm
 from spade_jax.kernels.prior import Prior
 from spade_jax.kernels.projection import EuclideanBlock, Split, euclidean_block, split
@@ -60,12 +59,8 @@ def spade(
     """
     if solver not in SOLVERS:
         raise ValueError(f"solver is {solver!r}. Choose 'cholesky' or 'qr'.")
-
-    def whole(Phi: ArrayLike, z: ArrayLike, prior: Prior, alpha: ArrayLike, mask: Any) -> Decision:
-        factor = SOLVERS[solver](Phi, z, mask)
-        return spade_from_factor(factor, prior, alpha, gate=gate, geometry=geometry)
-
-    return in_lanes_when_batched(whole, Phi, z, prior, alpha, mask)
+    factor = SOLVERS[solver](Phi, z, mask)
+    return spade_from_factor(factor, prior, alpha, gate=gate, geometry=geometry)
 
 
 def spade_from_factor(
@@ -101,7 +96,7 @@ def decide(
         ratio = jnp.where(is_noise_free(parts), statistic, ratio)
     statistic = nan_if_failed(statistic, parts.status)
     rejected = rejects(statistic, parts.df_num, parts.df_den, alpha)
-    relaxed = rejected if gate else jnp.ones_like(rejected)
+    relaxed = rejected | (not gate)
     weight = jnp.where(relaxed, stein_weight(ratio), 0)
     theta = shrink(jnp.where(relaxed, anchor, parts.hard), parts.free, weight)
     return Decision(

@@ -8,12 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from spade_jax.kernels.factor import Factor, free_fit
 from spade_jax.kernels.linalg import (
+    combine,
     diagonal,
     matmul,
     orthogonalise,
     safe_reciprocal,
     solve_lower,
-    solve_upper,
+    solve_transposed,
     squared_norm,
 )
 from spade_jax.kernels.prior import Prior
@@ -49,18 +50,17 @@ def split(factor: Factor, prior: Prior) -> Split:
     [2.0, 2.0]
     """
     prior = matched(prior, factor)
-    kept = prior.dimension
-    directions = matmul(prior.basis.T, factor.lower)
-    response = factor.whitened - matmul(prior.offset, factor.lower)
-    _, coordinates, remainders = orthogonalise(jnp.vstack([directions, response]), kept)
+    directions = combine(prior.basis.T, factor.lower)
+    response = factor.whitened - combine(prior.offset, factor.lower)
+    _, lower, coordinates, violation = orthogonalise(directions, response)
     free = free_fit(factor)
-    weights = solve_upper(coordinates[:, :kept], coordinates[:, kept])
-    hard = prior.offset + matmul(prior.basis, weights) if prior.codimension else free
+    weights = solve_transposed(lower, coordinates)
+    hard = prior.offset + combine(weights, prior.basis.T) if prior.codimension else free
     # A basis that is nearly dependent in the data's units loses digits here.
-    loss = lax.stop_gradient(jnp.sqrt(squared_norm(directions)) / diagonal(coordinates))
+    loss = lax.stop_gradient(jnp.sqrt(squared_norm(directions)) / diagonal(lower))
     status = accuracy_status(jnp.finfo(free.dtype).eps * jnp.max(loss, initial=1))
     factor = factor._replace(status=jnp.maximum(factor.status, status))
-    return _with_noise(factor, free, hard, remainders[kept], prior.codimension)
+    return _with_noise(factor, free, hard, violation, prior.codimension)
 
 
 def split_aligned(factor: Factor, kept: int) -> Split:
@@ -69,7 +69,7 @@ def split_aligned(factor: Factor, kept: int) -> Split:
     The restricted fit then needs only the leading block of the factor.
     """
     size = len(factor.whitened)
-    leading = solve_upper(factor.lower[:kept, :kept].T, factor.whitened[:kept])
+    leading = solve_transposed(factor.lower[:kept, :kept], factor.whitened[:kept])
     hard = jnp.pad(leading, (0, size - kept))
     return _with_noise(factor, free_fit(factor), hard, factor.whitened[kept:], size - kept)
 
@@ -90,7 +90,7 @@ def superpose(base: Split, signal: Split, amount: Float[Array, ""] | float) -> S
 def euclidean_block(factor: Factor, prior: Prior, free: Float[Array, " p"]) -> EuclideanBlock:
     """Project the coefficients ``free`` onto the normals of the prior."""
     prior = matched(prior, factor)
-    normals = orthogonalise(prior.constraints, prior.codimension).directions
+    normals = orthogonalise(prior.constraints).directions
     block = matmul(matmul(normals, free - prior.offset), normals)
     return EuclideanBlock(block, jnp.sum(squared_norm(solve_lower(factor.lower, normals))))
 

@@ -14,6 +14,7 @@ from spade_jax.kernels.discovery import whitened_law
 from spade_jax.kernels.factor import Factor
 from spade_jax.kernels.ftest import is_noise_free
 from spade_jax.kernels.linalg import (
+    gram,
     matmul,
     orthogonalise,
     safe_reciprocal,
@@ -71,8 +72,8 @@ def sandwich_meat(
             raise ValueError("covariance 'cluster' needs clusters, one group number per row.")
         count = jnp.max(clusters).astype(design.dtype) + 1
         sums = jax.ops.segment_sum(scores, clusters, num_segments=len(scores))
-        return matmul(sums.T, sums) * (count / (count - 1) * (rows - 1) / df), count - 1
-    return matmul(scores.T, scores) * (rows / df if covariance == "hc1" else 1), df
+        return gram(sums) * (count / (count - 1) * (rows - 1) / df), count - 1
+    return gram(scores) * (rows / df if covariance == "hc1" else 1), df
 
 
 def default_lags(rows: int) -> int:
@@ -99,14 +100,11 @@ def robust_split(factor: Factor, prior: Prior, sandwich: Sandwich | None) -> Spl
     loadings = matmul(normals, sandwich.root)
     # The root comes from a sum of squares, so what it lacks shows at the square root of eps.
     floor = 100 * jnp.finfo(loadings.dtype).eps * jnp.sum(sandwich.root**2)
-    directions, coordinates, _ = orthogonalise(
-        loadings, len(normals), jnp.full(len(normals), floor)
-    )
-    least = matmul(
-        solve_lower(coordinates.T, matmul(normals, factor.whitened) - targets), directions
-    )
+    span = orthogonalise(loadings, floor=floor)
+    gap = matmul(normals, factor.whitened) - targets
+    least = matmul(solve_lower(span.lower, gap), span.directions)
     exact = is_noise_free(parts)
-    unmeasured = flag(jnp.any(jnp.diagonal(coordinates) == 0) & ~exact, Status.SINGULAR)
+    unmeasured = flag(jnp.any(jnp.diagonal(span.lower) == 0) & ~exact, Status.SINGULAR)
     return parts._replace(
         violation=jnp.where(exact, parts.violation, least * jnp.sqrt(parts.sigma2)),
         df_den=jnp.where(exact, parts.df_den, _satterthwaite(loadings, sandwich.df)),
@@ -121,7 +119,7 @@ def robust_euclidean_block(
     block = euclidean_block(factor, prior, parts.free)
     if sandwich is None:
         return block
-    normals = orthogonalise(matched(prior, factor).constraints, prior.codimension).directions
+    normals = orthogonalise(matched(prior, factor).constraints).directions
     noise = jnp.sum(matmul(solve_lower(factor.lower, normals), sandwich.root) ** 2)
     return block._replace(spread=noise * safe_reciprocal(parts.sigma2))
 
@@ -133,7 +131,7 @@ def _bartlett(scores: Array, lags: Array) -> Array:
     index = jnp.arange(count)
     inside = totals[1:] - totals[jnp.maximum(index - lags, 0)]
     overhanging = jnp.where((index >= count - lags)[:, None], totals[-1] - totals[:-1], 0)
-    meat = matmul(inside.T, inside) + matmul(overhanging.T, overhanging)
+    meat = gram(inside) + gram(overhanging)
     return meat / (lags + 1).astype(scores.dtype)
 
 

@@ -1,7 +1,16 @@
 """The Monte Carlo engine, and fast exact samplers for the studies that it runs."""
 
 from spade_jax.montecarlo.config import Config
-from spade_jax.montecarlo.draws import chisquare, normal, split, uniform
+from spade_jax.montecarlo.draws import (
+    chisquare,
+    gamma,
+    integers,
+    normal,
+    permutation,
+    split,
+    student_t,
+    uniform,
+)
 from spade_jax.montecarlo.results import Results
 from spade_jax.montecarlo.samplers import gaussian_factor, gaussian_rows, noise_factor
 from spade_jax.montecarlo.study import Point, Settings, Study
@@ -13,10 +22,14 @@ __all__ = [
     "Settings",
     "Study",
     "chisquare",
+    "gamma",
     "gaussian_factor",
     "gaussian_rows",
+    "integers",
     "noise_factor",
     "normal",
+    "permutation",
     "split",
+    "student_t",
     "uniform",
 ]

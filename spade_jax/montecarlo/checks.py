@@ -5,18 +5,29 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from spade_jax.montecarlo.config import Config, unknown_key_hint
+from spade_jax.montecarlo.executors import Executor
 from spade_jax.montecarlo.jobs import Job
-from spade_jax.montecarlo.program import Program
+from spade_jax.montecarlo.program import Program, program_for
 from spade_jax.montecarlo.study import Study
 from spade_jax.montecarlo.tally import Tally
 
-# Arrays as large as the largest that are alive at once, roughly.
-LIVE_ARRAYS = 4
+
+def traced_programs(
+    study: Study, config: Config, jobs: Sequence[Job], executor: Executor
+) -> list[Program]:
+    """Each job's program, once it is seen that the study can run."""
+    programs = []
+    for job in jobs:
+        programs.append(program_for(job.signature, executor.hardware))
+        _refuse_if_too_large(programs[-1], job, executor.bytes_per_worker)
+    _refuse_unused_keys(study, config, programs)
+    _refuse_repeated_results(jobs, programs)
+    return programs
 
 
-def refuse_if_too_large(program: Program, free_bytes: float) -> None:
+def _refuse_if_too_large(program: Program, job: Job, free_bytes: float) -> None:
     """Raise if one worker's share of the memory cannot hold a block."""
-    needed = LIVE_ARRAYS * program.sizes.block * program.sizes.largest_array
+    needed = program.block_for(job) * program.sizes.memory
     if needed > free_bytes:
         sizes = ", ".join(f"{k} = {v}" for k, v in program.signature.static if type(v) is int)
         raise ValueError(
@@ -26,7 +37,7 @@ def refuse_if_too_large(program: Program, free_bytes: float) -> None:
         )
 
 
-def refuse_unused_keys(study: Study, config: Config, programs: Sequence[Program]) -> None:
+def _refuse_unused_keys(study: Study, config: Config, programs: Sequence[Program]) -> None:
     """A study that declares no settings knows just those that it reads."""
     used = {study.costly_replications}.union(*(program.used for program in programs)) - {""}
     for key in (*config.settings, *config.grid) if study.settings is None else ():
@@ -35,7 +46,7 @@ def refuse_unused_keys(study: Study, config: Config, programs: Sequence[Program]
             raise ValueError(f"Unknown key {key!r}: the study never reads it.{hint}")
 
 
-def refuse_repeated_results(jobs: Sequence[Job], programs: Sequence[Program]) -> None:
+def _refuse_repeated_results(jobs: Sequence[Job], programs: Sequence[Program]) -> None:
     """A trial and its costly partner must not both report one result."""
     seen = set()
     for job, program in zip(jobs, programs, strict=True):

@@ -14,20 +14,20 @@ from itertools import islice
 from typing import Any
 
 import cloudpickle
-import jax
 
-from spade_jax import __version__
+from spade_jax.montecarlo.continuity import VERSIONS
 from spade_jax.montecarlo.devices import Devices
+from spade_jax.montecarlo.environment import precision
 from spade_jax.montecarlo.executors import BACKLOG, Finished, in_order, run_task
 from spade_jax.montecarlo.jobs import Job, Task
 from spade_jax.montecarlo.moments import Moments
-from spade_jax.montecarlo.program import Program, precision, program_for
+from spade_jax.montecarlo.program import Program, program_for
+from spade_jax.montecarlo.sizing import Hardware
 
 CONNECT_SECONDS = 5
 RECOUNT_SECONDS = 2.0
 # A scheduler places about a thousand calls a second, so large clusters get several tasks a call.
 THREADS_PER_TASK_IN_A_CALL = 16
-VERSIONS = f"spade-jax {__version__} with JAX {jax.__version__}"
 
 
 @contextmanager
@@ -81,14 +81,14 @@ class ClusterExecutor:
             if not client.nthreads():
                 warnings.warn("The scheduler has no workers yet. Waiting for one.", stacklevel=2)
             description = client.submit(_describe, device, pure=False).result()
-            self.platform, self.device_kind, self.bytes_per_worker = description
+            self.hardware, self.device_kind, self.routines, self.bytes_per_worker = description
             self._window()
 
     def results(
         self, jobs: Sequence[Job], programs: Sequence[Program], tasks: Iterable[Task]
     ) -> Finished:
         packed, remaining = _packed(jobs), iter(tasks)
-        needs = (jobs[0].signature.dtype, self.platform, VERSIONS)
+        needs = (jobs[0].signature.dtype, self.hardware, VERSIONS)
 
         def next_group() -> list[Task]:
             return list(islice(remaining, 1 + self.workers // THREADS_PER_TASK_IN_A_CALL))
@@ -144,18 +144,18 @@ _devices = cache(Devices)
 _preparing = threading.Lock()
 
 
-def _describe(kind: str | None) -> tuple[str, str, float]:
+def _describe(kind: str | None) -> tuple[Hardware, str, str, float]:
     from distributed import get_worker
 
     devices, worker = Devices(kind), get_worker()
     share = devices.bytes_per_thread(worker.state.nthreads)
     if devices.platform == "cpu" and (limit := worker.memory_manager.memory_limit):
         share = min(share, limit / worker.state.nthreads)
-    return devices.platform, devices.kind, share
+    return *devices.description(), share
 
 
 def _run_tasks(
-    packed: bytes, tasks: list[Task], dtype: str, platform: str, versions: str
+    packed: bytes, tasks: list[Task], dtype: str, hardware: Hardware, versions: str
 ) -> list[Moments]:
     if versions != VERSIONS:
         raise ValueError(
@@ -165,9 +165,9 @@ def _run_tasks(
     moments = []
     for task in tasks:
         with _preparing:
-            job, devices = _unpacked(packed, dtype)[task.job], _devices(platform)
-            program = program_for(job.signature, platform)
-        moments.append(run_task(program, job, task, devices))
+            job, devices = _unpacked(packed, dtype)[task.job], _devices(hardware.platform)
+            program = program_for(job.signature, hardware)
+        moments.append(run_task(program.run, job, task, devices))
     return moments
 
 

@@ -10,7 +10,11 @@ from typing import Any
 import jax
 import psutil
 
+from spade_jax.kernels._cpu import path_taken
+from spade_jax.montecarlo.sizing import Hardware
+
 KINDS = ("cpu", "gpu", "cuda", "tpu")
+UNKNOWN_CARD = 2**33  # bytes assumed of an accelerator that does not say
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
@@ -20,8 +24,15 @@ class Devices:
     def __init__(self, kind: str | None) -> None:
         found = _find(kind)
         self.platform, self.kind, self.count = found[0].platform, found[0].device_kind, len(found)
+        self._memory = (found[0].memory_stats() or {}).get("bytes_limit", UNKNOWN_CARD)
         self._tasks_running = dict.fromkeys(found, 0)
         self._lock = threading.Lock()
+
+    def description(self) -> tuple[Hardware, str, str]:
+        """What sizes depend on, the name of the device, and how the dense routines run on it."""
+        if self.platform == "cpu":
+            return Hardware("cpu"), self.kind, path_taken()
+        return Hardware(self.platform, self._memory), self.kind, "pure JAX"
 
     @contextmanager
     def least_busy(self) -> Iterator[Any]:
@@ -39,8 +50,7 @@ class Devices:
         """The memory that each of so many threads can count on."""
         if self.platform == "cpu":
             return free_memory() / threads
-        statistics = next(iter(self._tasks_running)).memory_stats() or {}
-        return statistics.get("bytes_limit", float("inf")) * min(self.count / threads, 1)
+        return self._memory * min(self.count / threads, 1)
 
 
 def usable_cores() -> int:

@@ -1,160 +1,269 @@
-"""Random numbers in plain arithmetic, which XLA fuses and vectorises.
-
-Keys are split by Threefry, as in ``jax.random``. A key's float64 numbers come from SplitMix64
-(Steele, Lea and Flood, 2014), which costs a tenth as much; its float32 numbers come from Threefry,
-since JAX has no 64-bit integers in that mode. Every sampler is exact in distribution, up to the
-rounding of its floating type.
-"""
+"""Fast samplers. Each is exact in distribution, up to the rounding of JAX's default float."""
 
 import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt64
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-KEY_PARITY = 0x1BD11BDA
-GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
-Shape = tuple[int, ...]
+from spade_jax.kernels.distribution import is_static
+from spade_jax.kernels.sharding import sharded_like
+from spade_jax.montecarlo import streams
+
+Shape = int | Sequence[int]
+# Student's t is then normal to the last digit, and nothing underflows.
+LARGEST_DF = 1e20
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
-    """Independent keys, the same as those of ``jax.random.split``."""
-    return list(derive(key, 0, np.arange(count)))
+    """Independent keys, the same as those of ``jax.random.split``.
+
+    Args:
+        key: A JAX random key, which should not be used again.
+        count: How many keys to make.
+
+    Returns:
+        A list of ``count`` keys.
+
+    >>> design_key, noise_key = split(jax.random.key(0))
+    """
+    # One call each leaves nothing to slice, and a key that is never used costs nothing.
+    return [derive(key, np.array([0, number], np.uint32)) for number in range(count)]
 
 
-def derive(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> PRNGKeyArray:
-    """The key numbered ``high * 2**32 + low`` among the descendants of ``key``."""
-    words = jnp.stack(_threefry(key, high, low), axis=-1)
-    return jax.random.wrap_key_data(lax.optimization_barrier(words), impl="threefry2x32")
+def derive(key: PRNGKeyArray, number: UInt32[ArrayLike, " 2"]) -> PRNGKeyArray:
+    """The descendant of ``key`` whose 64-bit number has these two words."""
+    words = streams.words(_words_of(key), number, 1).reshape(2)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def uniform(
     key: PRNGKeyArray, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0
 ) -> Float[Array, "..."]:
-    """Uniform numbers between ``low`` and ``high``, in JAX's default floating type."""
-    return lax.optimization_barrier(_unit(key, 0, shape)) * jnp.subtract(high, low) + low
+    """Uniform numbers.
+
+    Args:
+        key: A JAX random key.
+        shape: The shape of the result.
+        low: The lower end of their range.
+        high: The upper end.
+
+    Returns:
+        An array of that shape.
+
+    >>> bool((abs(uniform(jax.random.key(0), (5,), -1.0, 1.0)) < 1).all())
+    True
+    """
+    return streams.uniforms(_words_of(key), _shape(shape)) * jnp.subtract(high, low) + low
 
 
 def normal(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
-    """Standard normal numbers by Box and Muller's method, in JAX's default floating type.
+    """Standard normal numbers.
+
+    Args:
+        key: A JAX random key.
+        shape: The shape of the result.
+
+    Returns:
+        An array of that shape.
 
     >>> normal(jax.random.key(0), (2, 3)).shape
     (2, 3)
     """
-    return _normals(key, 0, tuple(shape))
+    return streams.normals(_words_of(key), _shape(shape))
+
+
+def student_t(key: PRNGKeyArray, df: ArrayLike, shape: Shape = ()) -> Float[Array, "..."]:
+    """Student's t numbers, by Bailey's (1994) method. For one key they are smooth in ``df``.
+
+    Args:
+        key: A JAX random key.
+        df: The degrees of freedom, above 0: one number, or an array that broadcasts to ``shape``.
+            It may be traced, and a bad value then gives NaN.
+        shape: The shape of the result; by default, that of ``df``.
+
+    Returns:
+        An array of that shape, with variance ``df / (df - 2)`` where ``df`` exceeds 2.
+
+    >>> student_t(jax.random.key(0), 5.0, (80,)).shape
+    (80,)
+    """
+    df = _positive(df, "df")
+    x, y = normal(key, (2, *_shape(shape, df=df)))
+    # The pair keeps its direction, and its squared radius r2 becomes df * expm1(r2 / df).
+    exponent = (x * x + y * y) / jnp.where(df > 0, jnp.minimum(df, LARGEST_DF), jnp.nan)
+    half = jnp.expm1(exponent / 2)  # in two factors, the root overflows only if the result does
+    return x * jnp.sqrt(half / exponent) * jnp.sqrt(half + 2)
+
+
+def gamma(key: PRNGKeyArray, a: ArrayLike, shape: Shape = ()) -> Float[Array, "..."]:
+    """Gamma numbers of unit scale, by Marsaglia and Tsang's (2000) method.
+
+    Args:
+        key: A JAX random key.
+        a: The shape parameter, above 0 and finite: one number, or an array that broadcasts to
+            ``shape``. It may be traced, and a bad value then gives NaN.
+        shape: The shape of the result; by default, that of ``a``.
+
+    Returns:
+        An array of that shape, with mean and variance ``a``.
+
+    >>> round(float(gamma(jax.random.key(0), 3.0, (100_000,)).mean()), 1)
+    3.0
+    """
+    a = _positive(a, "a", largest=float(jnp.finfo(jnp.result_type(float)).max))
+    shape = _shape(shape, a=a)
+    if is_static(a):
+        return _gamma(_words_of(key), np.broadcast_to(a, shape))
+    valid = (a > 0) & (a < jnp.inf)
+    numbers = _smooth_gamma(_words_of(key), jnp.broadcast_to(jnp.where(valid, a, 1), shape))
+    return jnp.where(valid, numbers, jnp.nan)
 
 
 def chisquare(key: PRNGKeyArray, df: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-    """A chi-square number per entry of ``df``, each 1 or more, by Marsaglia and Tsang's method."""
-    degrees = np.ravel(df)
-    if not (degrees >= 1).all():
+    """Chi-square numbers.
+
+    Args:
+        key: A JAX random key.
+        df: The degrees of freedom of each number, at least 1.
+
+    Returns:
+        An array of the shape of ``df``.
+
+    >>> chisquare(jax.random.key(0), np.array([1, 10, 100])).shape
+    (3,)
+    """
+    if is_static(df) and not ((df := np.asarray(df)) >= 1).all():
         raise ValueError(f"df is {df}. Degrees of freedom must be at least 1.")
-    # The method needs a gamma shape of 1 or more; below that, draw at shape + 1 and scale down.
-    boosted = degrees < 2
-    offset = jnp.asarray(degrees / 2 + boosted - 1 / 3, float)
+    return 2 * gamma(key, df / 2)
+
+
+def integers(key: PRNGKeyArray, shape: Shape, low: ArrayLike, high: ArrayLike) -> Int[Array, "..."]:
+    """Whole numbers, each value exactly as likely as the next.
+
+    Args:
+        key: A JAX random key.
+        shape: The shape of the result.
+        low: The smallest value: an integer, or an array of them that broadcasts to ``shape``.
+        high: One more than the largest. If it is traced and not above ``low``, that gives ``low``.
+
+    Returns:
+        An array of that shape, in JAX's default integer type.
+
+    >>> rows = integers(jax.random.key(0), (100,), 0, 3)  # a resample of three rows
+    >>> sorted(set(rows.tolist()))
+    [0, 1, 2]
+    """
+    low, high = _whole(low, "low"), _whole(high, "high")
+    if is_static(low, high) and not np.all(low < high):
+        raise ValueError(f"low is {low} and high is {high}. High is left out: make it above low.")
+    shape, unsigned = _shape(shape, low=low, high=high), jnp.result_type(jnp.uint)
+    span = jnp.where(low < high, high.astype(unsigned) - low.astype(unsigned), 1)
+    span = jnp.broadcast_to(span, shape)
+    # Above this many values, the rest of the words are a whole number of spans.
+    surplus = -span % span
+
+    def draw(attempt: ArrayLike) -> Array:
+        counter = attempt * np.array([1, 0], np.uint32)
+        first, second = streams.words(_words_of(key), counter, math.prod(shape)).astype(unsigned)
+        return (first << 32 | second if unsigned == jnp.uint64 else first).reshape(shape)
 
     def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        attempt, gamma = state
-        return attempt + 1, jnp.where(gamma > 0, gamma, _gamma_candidates(key, attempt, offset))
+        attempt, bits = state
+        return attempt + 1, jnp.where(bits < surplus, draw(attempt), bits)
 
-    first = _gamma_candidates(key, jnp.uint32(1), offset)
-    _, gamma = lax.while_loop(lambda state: (state[1] <= 0).any(), retry, (jnp.uint32(2), first))
-    if boosted.any():
-        gamma *= _unit(key, 0, degrees.shape) ** jnp.asarray(2 / degrees * boosted, float)
-    return 2 * gamma.reshape(np.shape(df))
+    start = sharded_like((jnp.uint32(1), draw(0)), _words_of(key), span)
+    _, bits = lax.while_loop(lambda state: (state[1] < surplus).any(), retry, start)
+    return jnp.broadcast_to(low, shape) + (bits % span).astype(int)
 
 
-def _gamma_candidates(key: PRNGKeyArray, attempt: Array, offset: Array) -> Array:
-    """Gamma numbers of shape ``offset + 1/3``, with zero for a rejected candidate."""
-    x = _normals(key, 4 * attempt, offset.shape)
-    root = 1 + x * lax.rsqrt(9 * offset)
-    cube = jnp.where(root > 0, root, 1) ** 3
-    threshold = x * x / 2 + offset * (1 - cube + _log(cube))
-    accepted = (root > 0) & (_log(_unit(key, 4 * attempt + 2, offset.shape)) < threshold)
-    return jnp.where(accepted, offset * cube, 0)
+def permutation(key: PRNGKeyArray, n: int) -> Int[Array, " n"]:
+    """A random order, each of which is equally likely.
 
+    Args:
+        key: A JAX random key.
+        n: How many things to order. ``x[permutation(key, len(x))]`` shuffles an array.
 
-def _normals(key: PRNGKeyArray, stream: ArrayLike, shape: Shape) -> Array:
-    # Numbers come in pairs. Halving an axis, not the flat array, spares a pass to reshape it.
-    padded = shape or (1,)
-    axis = next((axis for axis, length in enumerate(padded) if length % 2 == 0), 0)
-    before, half, after = padded[:axis], (padded[axis] + 1) // 2, padded[axis + 1 :]
-    halved = (*before, 1, half, *after)
-    # Without the barriers, fusion would compute a number again for every use of it.
-    unit = lax.optimization_barrier(_unit(key, stream, halved))
-    radius = lax.optimization_barrier(jnp.sqrt(-2 * _log(unit)))
-    turn = lax.optimization_barrier(2 * _unit(key, stream + 1, halved) - 1)  # in half turns
-    quarter = 0.5 - abs(turn)
-    folded = jnp.where(turn < 0, abs(quarter) - 0.5, 0.5 - abs(quarter))
-    is_cosine = lax.broadcasted_iota(jnp.int32, (*before, 2, half, *after), axis) == 0
-    pairs = lax.optimization_barrier(radius * _sin_pi(jnp.where(is_cosine, quarter, folded)))
-    joined = pairs.reshape(*before, 2 * half, *after)
-    return lax.slice_in_dim(joined, 0, padded[axis], axis=axis).reshape(shape)
+    Returns:
+        The numbers from 0 to ``n - 1``, shuffled.
 
-
-def _unit(key: PRNGKeyArray, stream: ArrayLike, shape: Shape) -> Array:
-    """Uniform numbers strictly between 0 and 1."""
-    if jnp.result_type(float) == jnp.float32:
-        bits, _ = _threefry(
-            key, stream, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    >>> sorted(permutation(jax.random.key(0), 4).tolist())
+    [0, 1, 2, 3]
+    """
+    if not isinstance(n, Integral) or not 0 <= n < 2**31:
+        raise ValueError(
+            f"n is {n!r}. Give a whole number from 0 to 2**31 - 1.\n"
+            "To shuffle an array x, take x[permutation(key, len(x))]."
         )
-        # Converting all 32 bits keeps small values fine-grained, and they make the normal's tails.
-        return jnp.minimum((bits.astype(float) + 0.5) * 2.0**-32, 1 - 2.0**-24)
-    high, low = jax.random.key_data(key).astype(jnp.uint64)
-    seed = _mixed(_mixed((high << 32) | low) + GOLDEN_GAMMA * jnp.asarray(stream, jnp.uint64))
-    mantissa = splitmix64(lax.optimization_barrier(seed), shape) >> 12
-    return lax.bitcast_convert_type(mantissa | (1023 << 52), jnp.float64) - (1 - 2.0**-53)
+    # Threefry never maps two counters to one pair of words, so the sort meets no ties.
+    pairs = streams.words(_words_of(key), np.zeros(2, np.uint32), int(n))
+    return streams.sorting_order(pairs).astype(int)
 
 
-def splitmix64(seed: UInt64[Array, ""], shape: Shape) -> UInt64[Array, "..."]:
-    """The first outputs of SplitMix64 from this seed."""
-    steps = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint64).reshape(shape)
-    return _mixed(seed + GOLDEN_GAMMA * steps)
+def _gamma(key: streams.Key, a: Any) -> Array:
+    # The method needs a shape of 1 or more; below that, draw at a + 1 and scale down.
+    boosted = a < 1
+    offsets = jnp.asarray((a + boosted.astype(a.dtype) - 1 / 3).ravel(), float)
+    numbers = streams.gammas(key, offsets).reshape(a.shape)
+    if is_static(a) and not boosted.any():
+        return numbers
+    return numbers * streams.uniforms(key, a.shape) ** jnp.where(boosted, 1 / a, 0)
 
 
-def _mixed(state: Array) -> Array:
-    state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> 27)) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> 31)
+# Differentiating the accepted candidate would ignore that acceptance too depends on the shape.
+_smooth_gamma = jax.custom_jvp(_gamma)
+_smooth_gamma.defjvps(None, lambda change, x, _, a: change * lax.random_gamma_grad(a, x))
 
 
-def _threefry(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon and others, 2011), unrolled."""
+def _words_of(key: PRNGKeyArray) -> streams.Key:
     words = jax.random.key_data(key)
-    schedule = (words[0], words[1], words[0] ^ words[1] ^ KEY_PARITY)
-    x, y = jnp.asarray(high, jnp.uint32) + schedule[0], jnp.asarray(low, jnp.uint32) + schedule[1]
-    for group in range(1, 6):
-        for rotation in ROTATIONS[(group - 1) % 2]:
-            x = x + y
-            y = ((y << rotation) | (y >> (32 - rotation))) ^ x
-        x, y = x + schedule[group % 3], y + (schedule[(group + 1) % 3] + group)
-    return x, y
+    if words.ndim != 1:
+        raise ValueError(f"There are {words.shape[:-1]} keys. Give one, or use jax.vmap.")
+    return words[:2]
 
 
-def _log(x: Array) -> Array:
-    """The logarithm of positive normal numbers, from the series for ``atanh``."""
-    if x.dtype == jnp.float32:
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - int(np.sqrt(0.5).view(np.int64))) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)  # 0.707 to 1.414
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = _polynomial([2 / (2 * k + 1) for k in range(10)], ratio * ratio)
-    return exponent.astype(jnp.float64) * math.log(2) + ratio * series
+def _shape(shape: Any, **parameters: Any) -> streams.Shape:
+    """The shape as a tuple. If it is empty, that of the parameters."""
+    sizes = tuple(shape) if np.iterable(shape) else (shape,)
+    if not all(is_static(n) and np.asarray(n).dtype.kind in "iu" and n >= 0 for n in sizes):
+        raise ValueError(f"shape is {shape!r}. Write sizes as integers (80, not 80.0), from 0 up.")
+    sizes = tuple(map(int, sizes)) or np.broadcast_shapes(*map(np.shape, parameters.values()))
+    for name, value in parameters.items():
+        axes = zip(np.shape(value)[::-1], sizes[::-1], strict=False)
+        if np.ndim(value) > len(sizes) or any(own not in (1, wanted) for own, wanted in axes):
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}, which does not broadcast to {sizes}.\n"
+                "Give one value, or one for each number drawn."
+            )
+    return sizes
 
 
-def _sin_pi(x: Array) -> Array:
-    """``sin(pi x)`` for ``|x| <= 1/2``, from its Taylor series."""
-    terms = 7 if x.dtype == jnp.float32 else 11
-    taylor = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
-    return x * _polynomial(taylor, x * x)
+def _positive(value: Any, name: str, largest: float = math.inf) -> Any:
+    if not is_static(value):
+        return value.astype(float)
+    array = np.asarray(value, float)
+    if not ((array > 0) & (array <= largest)).all():
+        raise ValueError(
+            f"{name} is {value}. Give a{' finite' * (largest < math.inf)} number above 0."
+        )
+    return array
 
 
-def _polynomial(coefficients: list[float], x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
+def _whole(value: Any, name: str) -> Any:
+    array, limits = (
+        np.asarray(value) if is_static(value) else value,
+        jnp.iinfo(jnp.result_type(int)),
+    )
+    fits = array.dtype.kind in "iu" and (
+        not is_static(array) or ((limits.min <= array) & (array <= limits.max)).all()
+    )
+    if not fits:
+        raise ValueError(
+            f"{name} is {value}. Give an integer (8, not 8.0) that {limits.dtype} holds."
+        )
+    return array.astype(limits.dtype)

@@ -9,17 +9,15 @@ from pathlib import Path
 from platform import python_version
 from typing import Any
 
-import numpy as np
-
 from spade_jax import __version__
-from spade_jax.montecarlo import checks
+from spade_jax.montecarlo import checks, continuity
 from spade_jax.montecarlo.config import Config
 from spade_jax.montecarlo.executors import Executor
 from spade_jax.montecarlo.folder import START_AGAIN, RunFolder
 from spade_jax.montecarlo.identity import identity_of
 from spade_jax.montecarlo.jobs import Task, plan_jobs
 from spade_jax.montecarlo.moments import Moments
-from spade_jax.montecarlo.program import program_for
+from spade_jax.montecarlo.program import Program
 from spade_jax.montecarlo.progress import Progress, describe_device
 from spade_jax.montecarlo.results import Results, tabulate
 from spade_jax.montecarlo.study import Study
@@ -28,8 +26,6 @@ from spade_jax.montecarlo.tally import Stretch, Tally
 SAVE_EVERY_SECONDS = 1.0
 # Saving waits this many times as long as the last save took, for large grids and slow disks.
 SAVE_SPACING = 20
-# Another processor or JAX version rounds differently, and that is no change of study.
-ROUNDING = {"float64": 1e-7, "float32": 1e-3}
 KEPT_OF_EARLIER_STARTS = ("versions", "device", "device_kind", "workers", "resumed_from", "seconds")
 
 
@@ -43,21 +39,20 @@ class Run:
         self.config, self.executor, self.progress = config, executor, progress
         self.identity = identity_of(study, config)
         self.jobs = plan_jobs(study, config)
-        device = describe_device(executor.platform, executor.device_kind, executor.workers)
+        device = describe_device(
+            executor.hardware.platform, executor.device_kind, executor.workers, executor.routines
+        )
         extent = f"{'up to ' * bool(config.target_se)}{config.replications:,} replications"
         progress.say(f"{Path(config.study).name}: {extent} in {config.dtype} on {device}.")
         progress.compiling()
-        self.programs = []
-        for job in self.jobs:
-            self.programs.append(program_for(job.signature, executor.platform))
-            checks.refuse_if_too_large(self.programs[-1], executor.bytes_per_worker)
-        checks.refuse_unused_keys(study, config, self.programs)
-        checks.refuse_repeated_results(self.jobs, self.programs)
+        self.programs = checks.traced_programs(study, config, self.jobs, executor)
         self.tallies = [Tally.empty(p.labels, p.signature.points) for p in self.programs]
 
     def finish(self, folder: RunFolder | None, overwrite: bool) -> Results:
         """Compute whatever the folder does not already hold."""
         with folder.locked() if folder else nullcontext():
+            if folder:
+                self.identity["trials"] = list(map(continuity.marks_of, self.programs))
             if folder and folder.holds_a_run() and not overwrite:
                 self._resume(folder)
             else:
@@ -76,21 +71,31 @@ class Run:
             if folder:
                 folder.save_results(results)
         for caution in checks.cautions(self.config, self.jobs, self.tallies):
-            warnings.warn(caution, stacklevel=3)
+            warnings.warn(caution, stacklevel=4)
         return results
 
     def _resume(self, folder: RunFolder) -> None:
-        stored = folder.progress(self.identity)
+        identity, stored = folder.progress(self.identity)
         if (done := max(tally.done for tally in stored)) > self.config.replications:
             raise ValueError(
                 f"{folder.path} already holds {done:,} replications, more than the "
                 f"{self.config.replications:,} asked for. Ask for at least {done}.\n{START_AGAIN}"
             )
+        wanted = self.identity["trials"]
+        marks = identity.get("trials", [{}] * len(stored))
+        if any(map(continuity.is_edited, marks, wanted)):
+            raise ValueError(
+                f"{folder.path} holds a different run: the study has changed, in its code or in "
+                f"a value, a file or a module that it reads.\n{START_AGAIN}"
+            )
         same_results = [t.labels for t in stored] == [t.labels for t in self.tallies]
-        if not same_results or not all(map(self._agrees, stored, self._compile(stored))):
+        first = [tally.first.moments for tally in stored]
+        if not same_results or not all(
+            map(continuity.agrees, first, self._compile(stored), marks, wanted, self.programs)
+        ):
             raise ValueError(
                 f"The study no longer gives the numbers stored in {folder.path}: its code, its "
-                f"data or a package that it uses has changed.\n{START_AGAIN}"
+                f"data, a package that it uses or a setting of JAX has changed.\n{START_AGAIN}"
             )
         self.tallies = stored
         self.progress.say(f"Resuming with {done:,} replications already stored.")
@@ -99,12 +104,6 @@ class Run:
         """Compile every job, by computing again the first replications of its tally, if any."""
         tasks = [Task(job, 0, tally.first.replications) for job, tally in enumerate(tallies)]
         return [moments for _, moments in self.executor.results(self.jobs, self.programs, tasks)]
-
-    def _agrees(self, stored: Tally, again: Moments) -> bool:
-        before = stored.first.moments
-        scale = abs(before.mean) + np.sqrt(before.squares / np.maximum(before.n, 1))
-        moved = abs(again.mean - before.mean) > ROUNDING[self.config.dtype] * scale
-        return not (moved | (again.n != before.n)).any()
 
     def _compute(self, folder: RunFolder | None) -> None:
         next_save = time.monotonic() + SAVE_EVERY_SECONDS
@@ -155,10 +154,11 @@ class Run:
         return {
             "complete": False,
             "versions": {"spade-jax": __version__, "python": python_version()} | packages,
-            "device": self.executor.platform,
+            "device": self.executor.hardware.platform,
             "device_kind": self.executor.device_kind,
+            "routines": self.executor.routines,
             "workers": self.executor.workers,
-            "block_sizes": [program.sizes.block for program in self.programs],
+            "block_sizes": list(map(Program.block_for, self.programs, self.jobs)),
             "code": self.identity["code"],
             "resumed_from": self._done(),
             "earlier": earlier,

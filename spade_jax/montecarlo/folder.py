@@ -65,8 +65,8 @@ class RunFolder:
             )
         return bool(present)
 
-    def progress(self, identity: dict[str, Any]) -> list[Tally]:
-        """The stored progress, if it is sound and of a run with this identity."""
+    def progress(self, identity: dict[str, Any]) -> tuple[dict[str, Any], list[Tally]]:
+        """The stored identity and progress, if it is sound and of a run with this identity."""
         if not (self.path / CHECKPOINT).exists():
             raise ValueError(f"{self.path} holds a run without its {CHECKPOINT}.\n{START_AGAIN}")
         stored = self._read_json(CHECKPOINT)
@@ -78,7 +78,7 @@ class RunFolder:
             raise ValueError(
                 f"{self.path} holds a different run: {'; '.join(found)}.\n{START_AGAIN}"
             )
-        return [Tally.from_json(job) for job in state["jobs"]]
+        return state["identity"], [Tally.from_json(job) for job in state["jobs"]]
 
     def clear(self) -> None:
         """Remove the run's own files."""

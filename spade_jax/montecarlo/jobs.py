@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spade_jax.montecarlo.config import Config
+from spade_jax.montecarlo.environment import JaxSettings, current_settings
 from spade_jax.montecarlo.study import Study, Trial, is_built_in
 
 MOST_PROGRAMS = 256
@@ -24,6 +25,7 @@ class Signature:
     axes: tuple[str, ...]
     points: int
     dtype: str
+    jax_settings: JaxSettings
     # A user's function can read globals that change between runs, so each run traces it anew.
     run_token: str
 
@@ -57,7 +59,7 @@ def plan_jobs(study: Study, config: Config) -> list[Job]:
             f"integers and texts; the limit is {MOST_PROGRAMS}.\n"
             "Use fewer, or write as floats (1.0, not 1) the values that set no shape."
         )
-    jobs = []
+    jobs, settings = [], current_settings()
     for static, places in groups.items():
         scalars = tuple(name for name in config.settings if name not in dict(static))
         axes = tuple(name for name in config.grid if name not in dict(static))
@@ -66,7 +68,9 @@ def plan_jobs(study: Study, config: Config) -> list[Job]:
         swept = swept.reshape(len(axes), len(places))
         for trial, count in trials_of(study, dict(static), config.replications):
             token = "" if is_built_in(trial) else uuid.uuid4().hex
-            signature = Signature(trial, static, scalars, axes, len(places), config.dtype, token)
+            signature = Signature(
+                trial, static, scalars, axes, len(places), config.dtype, settings, token
+            )
             jobs.append(Job(signature, config.seed, fixed, swept, tuple(places), count))
     return jobs
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 
@@ -27,10 +28,18 @@ class Moments(NamedTuple):
         return np.sqrt(self.squares / np.where(self.n > 1, self.n * (self.n - 1), np.nan))
 
 
-def block_moments(values: Float[Array, "*shape b"], wanted: Bool[Array, " b"]) -> Moments:
-    """The moments along the last axis, of the values that are wanted and finite."""
-    valid = jnp.isfinite(values) & jnp.broadcast_to(wanted, values.shape)
-    n = jnp.sum(valid, axis=-1, dtype=values.dtype)
-    mean = jnp.sum(jnp.where(valid, values, 0), axis=-1) / jnp.maximum(n, 1)
-    deviations = jnp.where(valid, values - mean[..., None], 0)
-    return Moments(n, mean, jnp.sum(deviations * deviations, axis=-1))
+def block_moments(arrays: list[Float[Array, "b c"]], wanted: Bool[Array, "b c"]) -> Moments:
+    """The moments of the values that are wanted and finite, in each column of each array."""
+    values = jnp.concatenate(arrays, axis=1)
+
+    def masked() -> Moments:
+        valid = jnp.isfinite(values) & jnp.tile(wanted, (1, len(arrays)))
+        n = jnp.sum(valid, axis=0, dtype=values.dtype)
+        mean = jnp.sum(jnp.where(valid, values, 0), axis=0) / jnp.maximum(n, 1)
+        return Moments(n, mean, jnp.sum(jnp.where(valid, values - mean[None], 0) ** 2, axis=0))
+
+    # Nearly every block is whole, and masking takes twice as long.
+    mean = values.sum(axis=0) / len(values)
+    squares = jnp.sum((values - mean[None]) ** 2, axis=0)
+    whole = Moments(jnp.full_like(mean, len(values)), mean, squares)
+    return lax.cond(jnp.isfinite(mean).all() & wanted.all(), lambda: whole, masked)

@@ -2,9 +2,9 @@
 
 import hashlib
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import lru_cache
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,34 +12,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from spade_jax.kernels.lanes import vmap_last
 from spade_jax.kernels.options import known_options
-from spade_jax.montecarlo import draws
+from spade_jax.montecarlo import draws, repairs
+from spade_jax.montecarlo.environment import precision
+from spade_jax.montecarlo.jaxprs import rewritten
 from spade_jax.montecarlo.jobs import Job, Signature
 from spade_jax.montecarlo.moments import Moments, block_moments
-from spade_jax.montecarlo.sizing import choose_sizes
+from spade_jax.montecarlo.sizing import Hardware, block_for, choose_sizes
 from spade_jax.montecarlo.study import Label, Point, blaming_the_study, labelled_numbers
 
-UNWANTED_PASSES = [
-    "cse_barrier_expander",  # drops optimization barriers before fusion, where they matter
-    "cpu-parallel-task-assigner",  # splits loops over cores that have blocks of their own
-    "small-while-loop-hoisting",  # aborts the process on a barrier in a small loop
-]
 CPU_OPTIONS: dict[str, Any] = {
+    # The older emitters compile in two thirds of the time, and their code is as fast.
+    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": ",".join(UNWANTED_PASSES),
+    # Each core has blocks of its own, so handing parts of one to other threads only costs. These
+    # keep loops, sums and Fourier transforms on their thread; the last would wait as LAPACK does.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_multi_thread_eigen": False,
 }
 PROGRAMS_KEPT = 128
 _executables: dict[tuple[str, Any], Any] = {}
-
-
-@contextmanager
-def precision(dtype: str) -> Iterator[None]:
-    """JAX's settings for a trial. They hold for the calling thread alone."""
-    with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
-        yield
 
 
 def words(number: int) -> UInt32[np.ndarray, " 2"]:
@@ -49,97 +44,144 @@ def words(number: int) -> UInt32[np.ndarray, " 2"]:
 
 def replication_key(seed: UInt32[Any, " 2"], index: UInt32[Any, " 2"]) -> PRNGKeyArray:
     """The key of one replication, whatever block or machine it falls to."""
-    return draws.derive(jax.random.wrap_key_data(seed, impl="threefry2x32"), index[0], index[1])
+    return draws.derive(jax.random.wrap_key_data(seed, impl="threefry2x32"), index)
+
+
+class Inputs(NamedTuple):
+    """All that can change without compiling again."""
+
+    seed: UInt32[Any, " 2"]
+    start: UInt32[Any, " 2"]  # the number of the first replication
+    length: UInt32[Any, ""]
+    scalars: Float[Any, " settings"]
+    axes: Float[Any, "axes points"]
 
 
 class Sums(NamedTuple):
     """Moments about the first block's mean: a large running mean would round its updates away."""
 
-    origin: Float[Array, "labels points"]
+    origin: Float[Array, " columns"]
     moments: Moments
 
 
 class Program:
-    """Computes the moments of any range of a job's replications."""
+    """Computes any range of a job's replications."""
 
-    def __init__(self, signature: Signature, platform: str) -> None:
-        self.signature, self.platform = signature, platform
+    def __init__(self, signature: Signature, hardware: Hardware) -> None:
+        self.signature, self.hardware = signature, hardware
         self.labels: list[Label] = []
         self.used: set[str] = set()
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
-        with precision(signature.dtype), blaming_the_study():
-            seed, index, _, scalars, axes = self._example()
-            traced = jax.make_jaxpr(self._replication)(seed, index, scalars, axes)
-        self._traced_replication = jaxpr_as_fun(traced)
-        self.sizes = choose_sizes(traced.jaxpr, platform)
+        with self._settings(), blaming_the_study():
+            #: One replication over the grid, as a jaxpr.
+            self.replication = jax.make_jaxpr(self._replication)(self._example())
+            self.sizes = choose_sizes(self.replication.jaxpr, hardware)
 
-    def run(self, job: Job, start: int, count: int, device: Any) -> Moments:
+    def block_for(self, job: Job) -> int:
+        """How many of the job's replications are computed at once."""
+        return block_for(job.replications, self.sizes, self.hardware)
+
+    def run(self, job: Job, start: int, length: int, device: Any) -> Moments:
         """Moments of shape (labels, points), in float64."""
-        with precision(self.signature.dtype):
-            arguments = (words(job.seed), words(start), np.uint32(count), job.scalars, job.axes)
-            sums = self.compiled(device)(*jax.device_put(arguments, device))
-            origin, moments = jax.tree.map(lambda array: np.asarray(array, np.float64), sums)
-            return moments._replace(mean=origin + moments.mean)
+        sums = self._call(self._sums, job, start, length, device)
+        origin, moments = jax.tree.map(lambda x: x.reshape(len(self.labels), -1), sums)
+        return moments._replace(mean=origin + moments.mean)
 
-    def compiled(self, device: Any) -> Any:
-        """The executable for a device, shared with any earlier program of the same text."""
-        with self._lock, precision(self.signature.dtype):
-            if device not in self._compiled:
-                lowered = self.traced(device).lower()
-                key = (hashlib.sha256(lowered.as_text().encode()).hexdigest(), device)
-                if key not in _executables:
-                    for oldest in list(_executables)[:-PROGRAMS_KEPT]:
-                        _executables.pop(oldest, None)
-                    options = known_options(**CPU_OPTIONS) if device.platform == "cpu" else None
-                    _executables[key] = lowered.compile(options)
-                self._compiled[device] = _executables[key]
-            return self._compiled[device]
+    def values(self, job: Job, start: int, length: int, device: Any) -> np.ndarray:
+        """The numbers that ``run`` averages, of shape (length, points, labels); NaN if failed."""
+        starts = range(start, start + length, self.block_for(job))
+        blocks = [self._call(self._values, job, first, 0, device) for first in starts]
+        return np.concatenate(blocks)[:length]
 
-    def traced(self, device: Any = None) -> Any:
-        """The whole program, ready to lower for any platform."""
-        return jax.jit(self._chunk).trace(*jax.device_put(self._example(), device))
+    def lower(self, block: int, device: Any, method: Any = None, **options: Any) -> Any:
+        """The program for a block of this size, ready to compile. By default, that of ``run``."""
+        place = jax.sharding.SingleDeviceSharding(device)
+        with self._settings(), blaming_the_study():
+            inputs = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), self._example()
+            )
+            return jax.jit(partial(method or self._sums, block)).trace(inputs).lower(**options)
 
-    def _example(self) -> tuple[Any, ...]:
+    def _call(
+        self, method: Callable[..., Any], job: Job, start: int, length: int, device: Any
+    ) -> Any:
+        inputs = Inputs(words(job.seed), words(start), np.uint32(length), job.scalars, job.axes)
+        with self._settings():
+            executable = self._executable(method, self.block_for(job), device)
+            results = executable(jax.device_put(inputs, device))
+            return jax.tree.map(lambda array: np.asarray(array, np.float64), results)
+
+    def _executable(self, method: Callable[..., Any], block: int, device: Any) -> Any:
+        """Compiled once, and shared with any earlier program of the same text."""
+        with self._lock:
+            if (wanted := (method.__name__, block, device)) not in self._compiled:
+                lowered = self.lower(block, device, method)
+                text = lowered.as_text()
+                key = (hashlib.sha256(text.encode()).hexdigest(), device)
+                # The text gives a callback only by its number, so it may stand for other code.
+                executable = None if "callback" in text else _executables.get(key)
+                options = known_options(**CPU_OPTIONS) if device.platform == "cpu" else None
+                self._compiled[wanted] = _executables[key] = executable or lowered.compile(options)
+                for oldest in list(_executables)[:-PROGRAMS_KEPT]:
+                    _executables.pop(oldest, None)
+            return self._compiled[wanted]
+
+    def _settings(self) -> AbstractContextManager[None]:
+        return precision(self.signature.dtype, self.signature.jax_settings)
+
+    def _example(self) -> Inputs:
         signature = self.signature
         scalars = np.zeros(len(signature.scalars), signature.dtype)
         axes = np.zeros((len(signature.axes), signature.points), signature.dtype)
-        return words(0), words(0), np.uint32(0), scalars, axes
+        return Inputs(words(0), words(0), np.uint32(0), scalars, axes)
 
-    def _replication(self, seed: Array, index: Array, scalars: Array, axes: Array) -> list[Array]:
-        signature, key = self.signature, replication_key(seed, index)
+    def _replication(self, inputs: Inputs) -> list[Array]:
+        signature, key = self.signature, replication_key(inputs.seed, inputs.start)
 
-        def at_point(coordinates: Array) -> list[Float[Array, ""]]:
-            traced = zip(signature.scalars + signature.axes, [*scalars, *coordinates], strict=True)
-            point = Point(dict(signature.static) | dict(traced), self.used)
-            numbers = labelled_numbers(signature.trial(key, point))
+        def at_point(coordinates: Array) -> list[Array]:
+            names, values = signature.scalars + signature.axes, [*inputs.scalars, *coordinates]
+            point = Point(dict(signature.static) | dict(zip(names, values, strict=True)), self.used)
+            numbers, failed = labelled_numbers(signature.trial(key, point))
             self.labels = list(numbers)
-            return list(numbers.values())
+            return [*numbers.values(), failed]
 
         # The key is shared, so whatever does not depend on the grid is computed once.
-        return jax.vmap(at_point, in_axes=1)(axes)
+        return jax.vmap(at_point, in_axes=1)(inputs.axes)
 
-    def _chunk(self, seed: Array, start: Array, count: Array, scalars: Array, axes: Array) -> Sums:
-        block = self.sizes.block
+    def _block(
+        self, inputs: Inputs, positions: UInt32[Array, " b"]
+    ) -> tuple[list[Float[Array, "b points"]], Bool[Array, "b points"]]:
+        """Each label's numbers in the replications this far from the start, and which failed."""
 
         def replicate(position: Array) -> list[Array]:
-            low = start[1] + position
-            index = jnp.stack([start[0] + (low < position).astype(jnp.uint32), low])
-            return self._traced_replication(seed, index, scalars, axes)
+            low = inputs.start[1] + position
+            index = jnp.stack([inputs.start[0] + (low < position).astype(jnp.uint32), low])
+            return jaxpr_as_fun(self.replication)(*inputs._replace(start=index))
 
-        batched = (
-            vmap_last(replicate) if self.sizes.batch_last else jax.vmap(replicate, out_axes=-1)
+        batched = rewritten(
+            jax.make_jaxpr(jax.vmap(replicate))(positions), repairs.callback_in_words
         )
+        if self.hardware.platform == "cpu":
+            batched = rewritten(batched, repairs.one_matrix_at_a_time)
+        *values, failed = jaxpr_as_fun(batched)(positions)
+        return values, failed
 
+    def _values(self, block: int, inputs: Inputs) -> Float[Array, "b points labels"]:
+        arrays, failed = self._block(inputs, jnp.arange(block, dtype=jnp.uint32))
+        values = jnp.stack(arrays, axis=-1)
+        return jnp.where(jnp.isfinite(values) & ~failed[..., None], values, jnp.nan)
+
+    def _sums(self, block: int, inputs: Inputs) -> Sums:
         def add_block(number: Array, sums: Sums) -> Sums:
             positions = number * block + jnp.arange(block, dtype=jnp.uint32)
-            values = jnp.stack(lax.optimization_barrier(batched(positions)))
-            new = block_moments(values, positions < count)
+            values, failed = self._block(inputs, positions)
+            new = block_moments(values, ~failed & (positions < inputs.length)[:, None])
             origin = jnp.where(sums.moments.n == 0, new.mean, sums.origin)
             return Sums(origin, sums.moments.merged(new._replace(mean=new.mean - origin)))
 
-        zeros = jnp.zeros((len(self.labels), self.signature.points))
-        blocks, empty = (count + (block - 1)) // block, Sums(zeros, Moments(zeros, zeros, zeros))
+        zeros = jnp.zeros(len(self.labels) * self.signature.points)
+        blocks, empty = (inputs.length + (block - 1)) // block, Sums(zeros, Moments(*3 * [zeros]))
         return lax.fori_loop(jnp.uint32(0), blocks, add_block, empty)
 
 

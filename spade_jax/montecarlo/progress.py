@@ -66,7 +66,7 @@ class Progress:
             self._next_line = now + LOG_EVERY_SECONDS
 
 
-def describe_device(platform: str, kind: str, workers: int) -> str:
-    """Such as ``gpu (NVIDIA H100) with 8 workers``."""
+def describe_device(platform: str, kind: str, workers: int, routines: str) -> str:
+    """Such as ``gpu (NVIDIA H100) with 8 workers and pure JAX``."""
     name = platform if kind == platform else f"{platform} ({kind})"
-    return f"{name} with {workers} worker{'s' * (workers != 1)}"
+    return f"{name} with {workers} worker{'s' * (workers != 1)} and {routines}"

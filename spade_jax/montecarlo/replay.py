@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from spade_jax.montecarlo.config import Config
+from spade_jax.montecarlo.environment import precision
 from spade_jax.montecarlo.jobs import static_settings, trials_of
-from spade_jax.montecarlo.program import precision, replication_key, words
+from spade_jax.montecarlo.program import replication_key, words
 from spade_jax.montecarlo.study import Point, Study, blaming_the_study, near_miss
 
 

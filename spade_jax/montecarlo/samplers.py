@@ -6,11 +6,17 @@ Add the truth afterwards with ``kernels.add_signal``.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from spade_jax.kernels import Factor
-from spade_jax.kernels.linalg import cholesky, matmul, orthogonalise, solve_upper, summed_gram
+from spade_jax.kernels.linalg import (
+    cholesky,
+    combine,
+    gram,
+    matmul,
+    orthogonalise,
+    solve_transposed,
+)
 from spade_jax.montecarlo import draws
 
 
@@ -36,17 +42,15 @@ def gaussian_factor(key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 
     squares = draws.chisquare(chisquare_key, rows - np.arange(size + 1))
     # The triangle is folded into a rectangle, so that no number is drawn in vain.
     half = (size + 1) // 2
-    rectangle = draws.normal(normal_key, (half, size + 1))
-    short_rows, long_rows = rectangle[: size - half, ::-1], rectangle[::-1]
-    unfolded = jnp.concatenate([rectangle[:1], short_rows, long_rows])[:, :size]
-    below, diagonal = np.tri(size, k=-1, dtype=bool), np.eye(size, dtype=bool)
-    lower = jnp.where(
-        below, unfolded[:size], jnp.where(diagonal, jnp.sqrt(squares[:size])[:, None], 0)
-    )
-    whitened, rss = unfolded[size] * sigma, jnp.square(sigma) * squares[size]
-    return Factor(
-        lax.optimization_barrier(lower), whitened, rss, rows, jnp.zeros_like(rss), jnp.int32(0)
-    )
+    rectangle = np.arange(half * (size + 1), dtype=np.int32).reshape(half, -1)
+    unfolded = np.vstack([rectangle[:1], rectangle[: size - half, ::-1], rectangle[::-1]])[:, :size]
+    normals = draws.normal(normal_key, rectangle.shape)
+    pool = jnp.concatenate([normals.ravel(), jnp.sqrt(squares[:size]), 0 * squares[:1]])
+    places = np.where(np.tri(size, dtype=bool), unfolded[:size], len(pool) - 1)
+    np.fill_diagonal(places, rectangle.size + np.arange(size))
+    lower = pool.at[places.ravel()].get(mode="promise_in_bounds").reshape(size, size)
+    whitened, rss = normals[0, :size] * sigma, jnp.square(sigma) * squares[size]
+    return Factor(lower, whitened, rss, rows, jnp.zeros_like(rss), jnp.int32(0))
 
 
 def noise_factor(key: PRNGKeyArray, design: Factor, sigma: ArrayLike = 1.0) -> Factor:
@@ -74,10 +78,10 @@ def parts_behind(key: PRNGKeyArray, factor: Factor, count: int) -> Float[Array, 
     roots = jnp.sqrt(draws.chisquare(chisquare_key, np.maximum(degrees, 1))) * (degrees > 0)
     above = ~np.tri(height, width, dtype=bool) & (degrees > 0)[..., None]
     fresh = jnp.where(above, draws.normal(normal_key, (count, height, width)), 0)
-    fresh = lax.optimization_barrier(jnp.where(np.eye(height, width) > 0, roots[..., None], fresh))
-    lower = cholesky(summed_gram(fresh))
-    change = solve_upper(lower.T, _augmented(factor))
-    return lax.map(lambda part: jnp.inner(part, change, precision="highest"), fresh)
+    fresh = jnp.where(np.eye(height, width) > 0, roots[..., None], fresh)
+    lower = cholesky(gram(fresh.reshape(-1, width)))
+    change = solve_transposed(lower, _augmented(factor))
+    return combine(fresh, change.T)
 
 
 def rows_behind(
@@ -89,20 +93,15 @@ def rows_behind(
     present = np.arange(lengths[0]) < lengths[:, None, None]
     fresh = draws.normal(draws.split(key, 3)[-1], (count, height, lengths[0]))
     fresh = jnp.where(present & (np.arange(height)[:, None] < lengths[:, None, None]), fresh, 0)
-    frames = jax.vmap(lambda vectors: orthogonalise(vectors, height).directions)(fresh)
+    frames = jax.vmap(lambda vectors: orthogonalise(vectors).directions)(fresh)
     rows = matmul(frames.mT, parts).swapaxes(0, 1).reshape(-1, parts.shape[2])[: factor.rows]
     return rows[:, :-1], rows[:, -1]
-
-
-def gram_of(factor: Factor) -> Float[Array, "q q"]:
-    """The Gram matrix of ``[Phi, z]``."""
-    return matmul(_augmented(factor), _augmented(factor).T)
 
 
 def _augmented(factor: Factor) -> Float[Array, "q q"]:
     """The Cholesky factor of the Gram matrix of ``[Phi, z]``."""
     response = jnp.append(factor.whitened, jnp.sqrt(factor.rss))
-    return lax.optimization_barrier(jnp.vstack([jnp.pad(factor.lower, ((0, 0), (0, 1))), response]))
+    return jnp.vstack([jnp.pad(factor.lower, ((0, 0), (0, 1))), response])
 
 
 def _part_lengths(rows: int, count: int) -> np.ndarray:

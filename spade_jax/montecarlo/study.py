@@ -87,8 +87,8 @@ class Point(Mapping[str, Any]):
         return len(self._values)
 
 
-def labelled_numbers(outputs: Mapping[str, Any]) -> dict[Label, Float[Array, ""]]:
-    """A trial's outputs as one float per metric and method, NaN where it failed."""
+def labelled_numbers(outputs: Mapping[str, Any]) -> tuple[dict[Label, Float[Array, ""]], Array]:
+    """A trial's outputs as one float per metric and method, and whether its status fails them."""
     if not isinstance(outputs, Mapping):
         raise ValueError(NO_NUMBERS)
     failed = jnp.any(jnp.asarray(outputs.get("status", 0)) != 0)
@@ -97,12 +97,12 @@ def labelled_numbers(outputs: Mapping[str, Any]) -> dict[Label, Float[Array, ""]
         if metric in ("status", "details"):
             continue
         for method, value in entry.items() if isinstance(entry, Mapping) else [("", entry)]:
-            numbers[plain_text(metric), plain_text(method)] = jnp.where(
-                failed, jnp.nan, _number(value, f"{metric} {method}".strip())
+            numbers[plain_text(metric), plain_text(method)] = _number(
+                value, f"{metric} {method}".strip()
             )
     if not numbers:
         raise ValueError(NO_NUMBERS)
-    return numbers
+    return numbers, failed
 
 
 def is_built_in(trial: Trial) -> bool:

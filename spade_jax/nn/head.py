@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from spade_jax import kernels
 from spade_jax.kernels import Decision, Factor, Prior
 from spade_jax.kernels.discovery import whitened_law
-from spade_jax.kernels.linalg import matmul, safe_reciprocal, solve_upper
+from spade_jax.kernels.linalg import matmul, safe_reciprocal, solve_transposed
 from spade_jax.kernels.projection import matched
 from spade_jax.kernels.status import nan_if_failed
 from spade_jax.nn.outputs import (
@@ -115,7 +115,7 @@ class SpadeHead(nnx.Module):
 
         def damped(directions: Array) -> Array:
             """The degrees of freedom that the ridge takes from these whitened unit directions."""
-            return self.ridge * jnp.sum(solve_upper(factors.lower[0].T, directions) ** 2)
+            return self.ridge * jnp.sum(solve_transposed(factors.lower[0], directions) ** 2)
 
         if self.ridge:
             factors = factors._replace(rows=factors.rows + damped(identity))

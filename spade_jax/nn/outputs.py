@@ -8,8 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from spade_jax.kernels import Factor, Prior, Split, Status, split
-from spade_jax.kernels.factor import triangular_factor
-from spade_jax.kernels.linalg import orthogonalise, squared_norm
+from spade_jax.kernels.factor import orthogonal_factor
 from spade_jax.kernels.sandwich import Sandwich, robust_split
 from spade_jax.kernels.status import flag
 
@@ -18,18 +17,8 @@ def output_factors(
     Phi: Float[Array, "n q"], z: Float[Array, "n o"], rows: Any, earlier_rss: ArrayLike = 0
 ) -> Factor:
     """What ``qr_factor`` gives for each column of ``z``, stacked, for the price of one."""
-    size = Phi.shape[1]
-    vectors = jnp.vstack([Phi.T, z.T])
-    floor = (4 * jnp.finfo(z.dtype).eps) ** 2 * squared_norm(vectors)
-    _, coordinates, remainders = orthogonalise(vectors, size, floor)
-    body = jnp.pad(coordinates[:, :size], ((0, 1), (0, 0)))
-
-    def factor(whitened: Array, rss: Array) -> Factor:
-        # The root has no derivative at zero, so the sum of squares goes round it.
-        end = jnp.append(whitened, jnp.sqrt(lax.stop_gradient(rss)))
-        return triangular_factor(jnp.column_stack([body, end]), rows)._replace(rss=rss)
-
-    return jax.vmap(factor)(coordinates[:, size:].T, squared_norm(remainders[size:]) + earlier_rss)
+    earlier_rss = jnp.broadcast_to(earlier_rss, z.shape[1])
+    return jax.vmap(lambda z, rss: orthogonal_factor(Phi, z, rows, rss))(z.T, earlier_rss)
 
 
 def joint_factor(factors: Factor) -> Factor:

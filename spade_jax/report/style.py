@@ -126,7 +126,10 @@ def write(draw: Callable[[], Figure], path: Path | str) -> None:
 def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
     """Write the figure in each format. With no date inside, equal figures are equal files."""
     paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in formats]
+    layout = figure.get_layout_engine()
     for path in paths:
         undated = {"CreationDate": None} if path.suffix == ".pdf" else None
         figure.savefig(path, dpi=150, metadata=undated)
+        figure.set_layout_engine("none")  # laying it out again takes as long as drawing it
+    figure.set_layout_engine(layout or "none")
     return paths

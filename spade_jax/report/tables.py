@@ -56,8 +56,8 @@ def _cross_validation(results: Results, cost: Cost) -> Table:
     work: list[Cell] = [1, SOLVES, round(cost.spade, 1), round(cost.cv, 1)]
     return Table(
         "Cost of one fit to given rows of the prototype, and risk over that of cross-validation "
-        f"(CV). Times are the best of several batches on {cost.device}; our CV shares one "
-        f"reduction per fold among its penalties. {ERRORS} " + BOUNDS.format("ratios"),
+        f"(CV). Times are the best of several batches on {cost.device}; our CV eliminates the "
+        f"unpenalised coefficients once a fold. {ERRORS} " + BOUNDS.format("ratios"),
         ["δ", "SPADE solves", "CV solves", "SPADE µs", "CV µs"]
         + [f"{label} / CV" for label in _labels(methods)],
         [

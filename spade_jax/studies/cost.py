@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from spade_jax import kernels
-from spade_jax.montecarlo.program import precision
+from spade_jax.montecarlo.environment import precision
 from spade_jax.studies.cross_validation import folds_of, ridge_path
 
 BATCH = 128

@@ -2,17 +2,24 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from spade_jax.kernels.linalg import eliminate, inner, pivot_floor, summed_gram
-from spade_jax.kernels.shifted import solve_shifted, tridiagonalise
+from spade_jax.kernels.linalg import (
+    cholesky,
+    combine,
+    gram,
+    gram_of_rows,
+    solve_lower,
+    solve_shifted,
+)
 from spade_jax.studies.rivals import Score
 
 FOLDS = 5
 PENALTIES = np.logspace(-2, 4, 14)
+IS_NOISE = np.array([[True], [False]])  # of the two responses
 SOLVES = FOLDS * len(PENALTIES) + 1
 
 
@@ -26,7 +33,6 @@ class RidgePath(NamedTuple):
     def score_at(self, amount: Float[Array, ""], free_block2: Float[Array, ""]) -> Score:
         """The score at the best penalty, when the truth is ``amount`` steps from the prior."""
         held_out, error, block = (c + amount * (b + amount * a) for c, b, a in self)
-        held_out = lax.optimization_barrier(held_out)
         best = held_out == jnp.min(held_out)
         loss, block2 = (jnp.max(jnp.where(best, length2, 0)) for length2 in (error, block))
         return Score(jnp.where(jnp.any(best), loss, jnp.nan), jnp.sqrt(block2 / free_block2))
@@ -38,47 +44,38 @@ def folds_of(Phi: Float[Array, "n p"], noise: Float[Array, " n"]) -> Float[Array
     return rows.reshape(-1, FOLDS, rows.shape[1]).swapaxes(0, 1)
 
 
-def ridge_path(
-    folds: Float[Array, "folds r q"],
-    step: Float[Array, " p"],
-    kept: int,
-    whole: Float[Array, "q q"] | None = None,
-) -> RidgePath:
+def ridge_path(folds: Float[Array, "folds r q"], step: Float[Array, " p"], kept: int) -> RidgePath:
     """Cross-validate the responses ``noise + amount * Phi @ step``, for every amount at once.
 
-    All but the first ``kept`` coefficients are penalised. Only the folds' Gram matrices matter;
-    ``whole`` is their sum, if already at hand.
+    All but the first ``kept`` coefficients are penalised. Only the folds' Gram matrices matter.
     """
-    gram, size = summed_gram(folds) if whole is None else whole, len(step)
-
-    def held_out(fold: Array) -> Array:
-        return _quadratic(*_misfits(gram - inner(fold, fold), fold, step[kept:]))
-
-    noise, signal = _misfits(gram, jnp.eye(size, size + 1, dtype=step.dtype), step[kept:])
-    return RidgePath(
-        held_out=lax.map(held_out, folds).sum(axis=0),
-        error=_quadratic(noise, signal),
-        block=_quadratic(noise[kept:], signal[kept:] + step[kept:, None]),
-    )
+    grams = jax.vmap(gram)(folds)
+    whole, size = grams.sum(axis=0), len(step)
+    held_out = jax.vmap(_misfits, (0, 0, None))(whole[None] - grams, folds, step[kept:])
+    errors = _misfits(whole, jnp.eye(size, size + 1, dtype=step.dtype), step[kept:])
+    blocks = errors[..., kept:] + jnp.where(IS_NOISE, 0, step[None, kept:])[None]
+    return RidgePath(_quadratic(held_out).sum(axis=1), _quadratic(errors), _quadratic(blocks))
 
 
 def _misfits(
-    gram: Float[Array, "q q"], rows: Float[Array, "r q"], step: Float[Array, " m"]
-) -> tuple[Float[Array, "r penalties"], Float[Array, "r penalties"]]:
-    """What the fits to ``gram`` miss on ``rows``: for the noise, and for one noise-free step."""
-    size = len(step)
-    penalties = jnp.asarray(PENALTIES, step.dtype)
+    training: Float[Array, "q q"], rows: Float[Array, "r q"], step: Float[Array, " m"]
+) -> Float[Array, "penalties 2 r"]:
+    """What the fits to a Gram matrix miss on ``rows``: for the noise, and for a noise-free step."""
+    size, kept = len(step), len(training) - 1 - len(step)
     # Once the unpenalised coefficients are eliminated, the penalty is a multiple of the identity.
-    _, rest = eliminate(jnp.hstack([gram, rows.T]), len(gram) - 1 - size, pivot_floor(gram))
-    reduced = tridiagonalise(jnp.column_stack([rest[:size], step]))
-    moment, predictors, turned_step = jnp.split(reduced.columns, [1, 1 + len(rows)], axis=1)
-    right = jnp.stack(jnp.broadcast_arrays(moment, -turned_step * penalties[None]), axis=1)
-    errors = solve_shifted(reduced, penalties, right)
-    noise, signal = (inner(predictors, errors[:, response]) for response in range(2))
-    return noise - rest[size, size + 1 :, None], signal
+    stacked = jnp.vstack([training[kept:], rows])
+    coupling = solve_lower(cholesky(training[:kept, :kept]), stacked[:, :kept])
+    rest = stacked[:, kept:].T - combine(coupling[: size + 1], coupling.T)
+
+    penalties = jnp.asarray(PENALTIES, step.dtype)
+    right = jnp.where(IS_NOISE, rest[:size, size], -penalties[:, None, None] * step)
+    predicted = combine(
+        solve_shifted(rest[:size, :size], penalties, right), rest[:size, size + 1 :]
+    )
+    return predicted - jnp.where(IS_NOISE, rest[None, size, size + 1 :], 0)[None]
 
 
-def _quadratic(constant: Array, slope: Array) -> Float[Array, "3 penalties"]:
-    """``|constant + amount * slope|**2``, down each column."""
-    pairs = (constant, constant), (2 * constant, slope), (slope, slope)
-    return jnp.stack([jnp.vecdot(*pair, axis=0, precision="highest") for pair in pairs])
+def _quadratic(pairs: Float[Array, "*batch 2 r"]) -> Float[Array, "3 *batch"]:
+    """The coefficients of ``|constant + amount * slope|**2`` for each pair of those two."""
+    products = jnp.vectorize(gram_of_rows, signature="(c,r)->(c,c)")(pairs)
+    return jnp.stack([products[..., 0, 0], 2 * products[..., 0, 1], products[..., 1, 1]])

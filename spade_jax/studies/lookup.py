@@ -1,19 +1,16 @@
 """From a name, a config file or a function to a study and its checked config."""
 
 import os
-import runpy
-import sys
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import jax
 
 from spade_jax.montecarlo.config import Config, checked_config, overlaid, read_toml
-from spade_jax.montecarlo.program import precision
-from spade_jax.montecarlo.study import Study, Trial, blaming_the_study, near_miss
+from spade_jax.montecarlo.files import run_file
+from spade_jax.montecarlo.study import Study, Trial, near_miss
 from spade_jax.studies import BUILT_IN
 
 Source = str | os.PathLike[str] | Study | Trial
@@ -67,7 +64,7 @@ def find_study(name: str, dtype: str) -> Study:
             f"Choose one of {', '.join(BUILT_IN)}, or give your own as file.py:name."
         )
     file, _, attribute = name.rpartition(":")
-    names = _run_file(Path(file), dtype)
+    names = run_file(Path(file), dtype)
     if attribute not in names:
         raise ValueError(f"{file} does not define {attribute!r}.{near_miss(attribute, names)}")
     return as_study(names[attribute])
@@ -95,19 +92,3 @@ def _given_keys(source: str) -> tuple[dict[str, Any], Path]:
     if path.suffix == ".toml":
         raise ValueError(f"There is no config file {source}. Check the path.")
     return {"study": source}, Path()
-
-
-def _run_file(path: Path, dtype: str) -> dict[str, Any]:
-    if not path.is_file():
-        raise ValueError(f"There is no file {path}. A study's path is relative to its config.")
-    sys.path.insert(0, str(path.parent))
-    imported = set(sys.modules)
-    try:
-        # A cluster receives the code itself, and that of the files beside it that it imports.
-        with precision(dtype), blaming_the_study():
-            return runpy.run_path(str(path), run_name="user_study")
-    finally:
-        sys.path.remove(str(path.parent))
-        for name in sys.modules.keys() - imported:
-            if Path(getattr(sys.modules[name], "__file__", None) or "").parent == path.parent:
-                cloudpickle.register_pickle_by_value(sys.modules[name])

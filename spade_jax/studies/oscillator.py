@@ -5,27 +5,25 @@ of states, so a loss is a squared length. The leading ones span the Hamiltonian 
 more adds linear damping.
 """
 
-import math
 from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from pydantic import Field
 
 from spade_jax import features, kernels, priors
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.linalg import matmul
+from spade_jax.kernels.linalg import matmul, power_sums
 from spade_jax.studies.quadrature import quadrature
 from spade_jax.studies.rows import noise_behind
 
 DEGREE = 3
-GROUP = (10, 5)  # states summed in one step, by states side by side
 BASIS = features.polynomial(["q", "p"], DEGREE)
 POWERS = np.array([term for term in np.ndindex(DEGREE + 1, DEGREE + 1) if sum(term) <= DEGREE])
 POWERS = POWERS[np.lexsort((POWERS[:, 1], POWERS.sum(axis=1)))]  # of q and p, in the basis's order
+MOMENTS = np.argwhere(np.tri(2 * DEGREE + 1)[::-1])  # the powers in a product of two terms
 
 
 class OscillatorSettings(mc.Settings):
@@ -86,7 +84,8 @@ def draw(key: PRNGKeyArray, point: mc.Point, frame: Frame) -> Sample:
     """States spread evenly over the square, with normal noise on both derivatives."""
     states_key, noise_key, rest_key = mc.split(key, 3)
     unit = mc.uniform(states_key, (2, point.samples), -1.0, 1.0)
-    gram = matmul(jnp.asarray(frame.gram, float), _power_sums(unit))
+    moments = power_sums(unit, 2 * DEGREE)[*MOMENTS.T]
+    gram = matmul(moments, jnp.asarray(frame.gram, float)).reshape(BASIS.size, -1)
     design = kernels.gram_factor(gram, jnp.zeros(BASIS.size), jnp.ones(()), 2 * point.samples)
     factor = mc.noise_factor(noise_key, design, point.sigma)
     return Sample(point.half_width * unit.T, factor, rest_key)
@@ -107,38 +106,16 @@ def frame_for(half_width: float) -> Frame:
     root = np.linalg.cholesky(mean_square).T
     nested = scale[:, None] * np.column_stack([hamiltonian.basis, force("p")])
     axes = np.linalg.solve(root, np.linalg.qr(root @ nested, mode="complete").Q)
-    products = POWERS[:, None, None] + POWERS[None, :, None]
-    picks = (products == np.transpose(_moment_powers())).all(axis=-1)
+    picks = (POWERS[:, None, None] + POWERS[None, :, None] == MOMENTS).all(axis=-1)
     by_equation = axes.reshape(2, len(POWERS), -1)
-    gram = np.einsum("eia,ijm,ejb->abm", by_equation, picks, by_equation, optimize=True)
+    per_moment = np.einsum("eia,ijm,ejb->mab", by_equation, picks, by_equation, optimize=True)
     inverse = np.linalg.inv(axes) * scale
     kept = hamiltonian.dimension
-    return Frame(axes / scale[:, None], inverse, kept, kept + 1, gram)
-
-
-def _power_sums(states: Float[Array, "2 n"]) -> Float[Array, " moments"]:
-    """The sums of ``q**i * p**j``, written out over small groups so that no power is stored."""
-    powers = np.transpose(_moment_powers()).tolist()[1:]  # the first is the count
-    padded = jnp.pad(states, ((0, 0), (0, -states.shape[1] % math.prod(GROUP))))
-
-    def add(totals: list[Array], group: tuple[Array, ...]) -> tuple[list[Array], None]:
-        pairs = list(zip(*lax.optimization_barrier(group), strict=True))
-        return [
-            sum((q**i * p**j for q, p in pairs), total)
-            for total, (i, j) in zip(totals, powers, strict=True)
-        ], None
-
-    zeros = [jnp.zeros(GROUP[1])] * len(powers)
-    totals, _ = lax.scan(add, zeros, tuple(padded.reshape(2, -1, *GROUP)))
-    return jnp.array([states.shape[1], *(total.sum() for total in totals)])
+    return Frame(
+        axes / scale[:, None], inverse, kept, kept + 1, per_moment.reshape(len(per_moment), -1)
+    )
 
 
 @cache
 def _hamiltonian() -> kernels.Prior:
     return priors.hamiltonian(BASIS)
-
-
-def _moment_powers() -> tuple[np.ndarray, ...]:
-    """The powers of q and of p in every product of two terms."""
-    powers = np.arange(2 * DEGREE + 1)
-    return np.nonzero(powers[:, None] + powers <= 2 * DEGREE)

@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import matmul, squared_norm
-from spade_jax.montecarlo.samplers import gram_of, parts_behind, rows_behind
+from spade_jax.montecarlo.samplers import parts_behind, rows_behind
 from spade_jax.studies import rivals
 from spade_jax.studies.cross_validation import FOLDS, folds_of, ridge_path
 from spade_jax.studies.sweep import error_sweep
@@ -85,9 +85,7 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     if "cv" in point.methods:
         folds = folds_of(*rows) if rows else parts_behind(rows_key, factor, FOLDS)
         free_block2 = squared_norm(noise.free[kept:] + point.delta * step[kept:])
-        scores["cv"] = ridge_path(folds, step, kept, gram_of(factor)).score_at(
-            point.delta, free_block2
-        )
+        scores["cv"] = ridge_path(folds, step, kept).score_at(point.delta, free_block2)
 
     def details() -> dict[str, Any]:
         truth = jnp.pad(_direction(skew_key, kept), (0, size - kept)) + point.delta * step

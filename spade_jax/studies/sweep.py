@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from spade_jax.kernels import EuclideanBlock, Split, superpose
-from spade_jax.kernels.linalg import cholesky, matmul
+from spade_jax.kernels.linalg import cholesky, gram_of_rows
 
 
 class Sweep(NamedTuple):
@@ -55,4 +55,4 @@ def error_sweep(
 
 def same_lengths(vectors: Float[Array, "c n"]) -> Float[Array, "c c"]:
     """Short vectors, each combination of which is as long as that of ``vectors``."""
-    return cholesky(matmul(vectors, vectors.T))
+    return cholesky(gram_of_rows(vectors))

@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
+from spade_jax.montecarlo.devices import Devices
 from spade_jax.montecarlo.jobs import plan_jobs
-from spade_jax.montecarlo.program import Program, precision
+from spade_jax.montecarlo.program import Program
+from spade_jax.montecarlo.sizing import Hardware
 from spade_jax.studies import BUILT_IN
 from spade_jax.studies.lookup import resolve
+
+CARD = Hardware("gpu", memory=60 * 2**30)
 
 
 def faults(source, platforms=("cuda", "tpu")):
@@ -18,8 +22,8 @@ def faults(source, platforms=("cuda", "tpu")):
     jobs = plan_jobs(*resolve(source, {"dtype": "float32"}))
     found = []
     for signature in {job.signature.trial: job.signature for job in jobs}.values():
-        with precision("float32"):
-            lowered = Program(signature, "gpu").traced().lower(lowering_platforms=platforms)
+        program = Program(signature, CARD)
+        lowered = program.lower(8, jax.devices()[0], lowering_platforms=platforms)
         for line in lowered.as_text().splitlines():
             if re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)", line):
                 found.append("callback")
@@ -44,3 +48,35 @@ def test_the_check_finds_both_faults_and_passes_a_plain_product():
     found = faults(trial, ("cpu",))
     assert "callback" in found
     assert found.count("reduced precision") == 1
+
+
+def program_of(source, **keys):
+    job = plan_jobs(*resolve(source, keys))[-1]
+    return Program(job.signature, CARD), job
+
+
+def test_networks_fill_a_card_and_a_short_run_takes_a_block_that_just_fits():
+    program, job = program_of("duffing")
+    assert program.sizes.block >= 1024
+    assert program.sizes.block * program.sizes.memory <= CARD.memory / 4
+    lengths = [1, 12, 16, 10**9]
+    blocks = [program.block_for(job._replace(replications=length)) for length in lengths]
+    assert blocks == [1, 16, 16, program.sizes.block]
+
+
+def test_the_memory_estimate_counts_the_results_and_is_near_that_of_xla():
+    def trial(key, point):
+        x = jax.random.normal(key) + point.shift
+        return {f"m{index}": index * x for index in range(20)}
+
+    program, _ = program_of(trial, grid={"shift": [float(i) for i in range(256)]})
+    held = program.lower(1024, jax.devices()[0]).compile().memory_analysis().temp_size_in_bytes
+    assert held / 2 <= 1024 * program.sizes.memory <= 2 * held
+
+
+def test_a_short_run_with_the_sizes_of_a_card_extends_to_the_bytes_of_one_run(
+    run, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(Devices, "description", lambda _: (CARD, "card", "pure JAX"))
+    assert run(tmp_path, replications=100).record["block_sizes"] == [128]
+    assert run(tmp_path, replications=70_000).csv == run(replications=70_000).csv

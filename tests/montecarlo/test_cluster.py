@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import pytest
 
 import spade_jax as sj
@@ -166,3 +167,13 @@ def test_an_unreachable_scheduler_is_an_error(run, tmp_path, monkeypatch, listen
         with pytest.raises(ConnectionError, match=f"Cannot reach a Dask scheduler at {address}"):
             run(out=tmp_path / "out", scheduler=address)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_setting_of_jax_that_only_the_client_has_reaches_the_workers(client):
+    def trial(key, point):
+        return {"x": jax.random.uniform(key, (3,))[1]}
+
+    usual = sj.run(trial, replications=100).csv
+    with jax.threefry_partitionable(False):
+        here, there = (sj.run(trial, replications=100, scheduler=s).csv for s in (None, client))
+    assert here == there != usual

@@ -1,5 +1,8 @@
 import gc
 import itertools
+import signal
+import subprocess
+import sys
 import tracemalloc
 
 import jax
@@ -126,7 +129,8 @@ def test_a_run_says_where_it_computes_before_it_compiles(run, capsys):
     record = run(progress=True, workers=2, device="cpu").record
     out, err = capsys.readouterr()
     lines = err.splitlines()
-    assert lines[0] == "<scaled_uniform>: 5,003 replications in float64 on cpu with 2 workers."
+    place = f"on cpu with 2 workers and {record['routines']}"
+    assert lines[0] == f"<scaled_uniform>: 5,003 replications in float64 {place}."
     assert (lines[1], lines[-1], out) == ("Compiling...", "Running: 100% done.", "")
     assert (record["device"], record["workers"]) == ("cpu", 2)
     run()
@@ -180,3 +184,30 @@ def test_a_container_limit_counts_as_the_memory_at_hand(tmp_path, monkeypatch):
     assert devices.free_memory() > 12345
     (tmp_path / "memory.max").write_text("12345\n")
     assert devices.free_memory() == 12345
+
+
+ENDLESS = """
+import os, signal, sys, threading, jax
+
+def trial(key, point):
+    return {"x": jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, jax.random.uniform(key))}
+
+if __name__ == "__main__":
+    import spade_jax as sj
+    from spade_jax.cli.main import main
+    from spade_jax.montecarlo import engine
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    compute = engine.Run._compute
+    engine.Run._compute = lambda *given: threading.Timer(
+        1, os.kill, [os.getpid(), signal.SIGINT]
+    ).start() or compute(*given)
+    sys.exit(main(["run", f"{__file__}:trial", "--out", "out"])) if sys.argv[1:] else sj.run(trial)
+"""
+
+
+@pytest.mark.parametrize(("arguments", "status"), [([], -signal.SIGINT), (["command"], 130)])
+def test_ctrl_c_ends_a_run_whose_trial_never_ends(arguments, status, tmp_path):
+    (tmp_path / "endless.py").write_text(ENDLESS)
+    command = [sys.executable, tmp_path / "endless.py", *arguments]
+    assert subprocess.run(command, cwd=tmp_path, timeout=100).returncode == status

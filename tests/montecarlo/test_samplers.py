@@ -17,6 +17,11 @@ def many(sampler):
     return jax.device_get(jax.jit(jax.vmap(sampler))(jax.random.split(jax.random.key(0), COUNT)))
 
 
+def gram_of(factor):
+    """The Gram matrix of ``[Phi, z]``."""
+    return samplers._augmented(factor) @ samplers._augmented(factor).T
+
+
 def assert_wishart(grams, rows):
     """Two-sample tests against rows from NumPy: each entry, and the extreme eigenvalues."""
     data = np.random.default_rng(0).standard_normal((COUNT, rows, grams.shape[-1]))
@@ -30,7 +35,7 @@ def assert_wishart(grams, rows):
 
 @pytest.mark.parametrize(("rows", "size"), [(5, 4), (30, 3)])
 def test_the_drawn_factor_is_that_of_normal_rows(rows, size):
-    assert_wishart(many(lambda key: samplers.gram_of(mc.gaussian_factor(key, rows, size))), rows)
+    assert_wishart(many(lambda key: gram_of(mc.gaussian_factor(key, rows, size))), rows)
 
 
 def test_fresh_noise_on_a_given_design_has_the_textbook_distribution():
@@ -55,7 +60,7 @@ def test_the_rows_behind_a_factor_are_normal_and_have_its_parts(rows):
             samplers.parts_behind(rows_key, factor, 3),
             samplers.rows_behind(rows_key, factor, 3),
         )
-        return samplers.gram_of(factor), *behind
+        return gram_of(factor), *behind
 
     gram, parts, (Phi, z) = many(draw)
     data = np.dstack([Phi, z])
@@ -74,7 +79,7 @@ def test_moments_skip_failures_and_survive_a_large_offset():
     values[1, 3], values[2] = np.inf, np.nan
     total, wanted = Moments(0.0, 0.0, 0.0), np.arange(64) < 60
     for block in values:
-        total = total.merged(block_moments(block, wanted))
+        total = total.merged(block_moments([block[:, None]], wanted[:, None]))
     kept = values[np.isfinite(values) & wanted] - 1e9
     assert total.n == len(kept)
     assert_allclose(total.mean - 1e9, kept.mean(), atol=1e-6)

@@ -186,7 +186,7 @@ def test_a_run_resumes_only_while_its_code_means_the_same(tmp_path):
     reworded = FILE.replace('"""Words."""', "# other words").replace("x > CUT", "(x>CUT)")
     assert run(reworded, "moved").record["resumed_from"] == 10_000
     for old, new, message in [
-        ("TABLE = [1.0]", "TABLE = [1.001]", "no longer gives the numbers"),
+        ("TABLE = [1.0]", "TABLE = [1.001]", "a value, a file or a module that it reads"),
         ("CUT = 0.5", "CUT = 0.5000001", "constant CUT has changed"),
         ("1e-9", "1e-10", "function rare has changed"),
     ]:

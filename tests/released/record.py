@@ -6,6 +6,7 @@ At a release, ``python tests/released/record.py`` writes the description to ``VE
 import dataclasses
 import inspect
 import json
+import re
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -128,7 +129,7 @@ def _arguments(value):
 
 
 def _default(value):
-    return REQUIRED if value is inspect.Parameter.empty else repr(value)
+    return REQUIRED if value is inspect.Parameter.empty else re.sub(" at 0x\\w+", "", repr(value))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,30 @@
+"""Compile the CPU routines while a wheel is built. If that fails, the wheel is pure Python."""
+
+import runpy
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+FOLDER = "spade_jax/kernels/_cpu"
+
+
+class CompiledRoutines(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        sources, self._scratch = Path(self.root, FOLDER), tempfile.TemporaryDirectory()
+        build = runpy.run_path(str(sources / "build.py"))["build"]
+        try:
+            libraries = build(folder=sources if version == "editable" else Path(self._scratch.name))
+        except (OSError, subprocess.CalledProcessError) as error:
+            self.app.display_warning(f"No compiled routines, so all runs in pure JAX: {error}")
+            return
+        if version != "editable":
+            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            build_data.update(pure_python=False, tag=f"py3-none-{system}")
+            build_data["force_include"] |= {str(p): f"{FOLDER}/{p.name}" for p in libraries}
+
+    def finalize(self, *_: Any) -> None:
+        self._scratch.cleanup()

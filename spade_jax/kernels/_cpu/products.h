@@ -1,0 +1,191 @@
+// The products that kernels/linalg.py defines. Matrices are stored by rows.
+#pragma once
+
+#include <array>
+
+#include "packs.h"
+
+// A tile of sums fills most of the registers.
+constexpr int kTall = 4, kWide = kPackBytes == 64 ? 4 : 2;
+
+// The products of `x` with `Count` consecutive rows, over `length` numbers.
+template <int Count, class V>
+[[gnu::always_inline]] inline auto dots(const V* x, const V* rows, Index stride, Index length) {
+  std::array<V, Count> sums{};
+  Index i = 0;
+  if constexpr (std::is_arithmetic_v<V>) {
+    const auto pack = [&](const V* row) { return ((const Unaligned<V>*)(row + i))->pack; };
+    Pack<V> packs[Count] = {};
+    for (; i + kLanes<V> <= length; i += kLanes<V>)
+      for (int k = 0; k < Count; ++k) packs[k] += pack(x) * pack(rows + k * stride);
+    for (int k = 0; i && k < Count; ++k) sums[k] = sum_of_lanes(packs[k], kEachLane<V>);
+  }
+  for (; i < length; ++i)
+    for (int k = 0; k < Count; ++k) sums[k] += x[i] * rows[k * stride + i];
+  return sums;
+}
+
+template <class V> V dot(const V* x, const V* y, Index length) {
+  return dots<1>(x, y, 0, length)[0];
+}
+
+// Passes `use` each row's number from `i` to `end`, and its product with `x`.
+template <class V, class Use>
+void each_dot(const V* x, const V* rows, Index stride, Index length, Index i, Index end, Use use) {
+  for (; i + kTall <= end; i += kTall) {
+    const auto sums = dots<kTall>(x, rows + i * stride, stride, length);
+    for (int k = 0; k < kTall; ++k) use(i + k, sums[k]);
+  }
+  for (; i < end; ++i) use(i, dot(x, rows + i * stride, length));
+}
+
+template <class V, class S>
+void add_multiple(V* __restrict y, S multiple, const V* x, Index length) {
+  for (Index i = 0; i < length; ++i) y[i] += multiple * x[i];
+}
+
+template <class V>
+void combine_rows(V* __restrict sum, const V* w, const V* rows, Index count, Index length) {
+  std::fill_n(sum, length, V{});
+  for (; count >= 4; count -= 4, w += 4, rows += 4 * length)
+    for (Index j = 0; j < length; ++j)
+      sum[j] = sum[j] + w[0] * rows[j] + w[1] * rows[length + j] + w[2] * rows[2 * length + j] +
+               w[3] * rows[3 * length + j];
+  for (Index i = 0; i < count; ++i) add_multiple(sum, w[i], rows + i * length, length);
+}
+
+template <class G> void combine(const Call& call) {
+  using V = typename G::Number;
+  const Index count = call.in[1].size, length = call.out[0].size;
+  std::vector<V> scratch(count * length), weights(count), sum(length);
+  each_problem<G>(call, [&](G problems) {
+    const V* rows = problems.view(call.in[0], scratch.data());
+    const VectorsOf<G> vectors{call, problems};
+    for (Index v = 0; v < vectors.size(); ++v) {
+      combine_rows(sum.data(), vectors[v].view(call.in[1], weights.data()), rows, count, length);
+      vectors[v].store(call.out[0], sum.data());
+    }
+  });
+}
+
+// A design whose columns are `height` packs each. A lone problem has a row in each lane.
+template <class G> struct Design {
+  using T = typename G::Scalar;
+  using V = typename G::Number;
+  static constexpr int kPanelBytes = 1 << 17;  // of rows, which stay in the second cache
+  Index rows, size, height;
+  std::vector<Pack<T>> packs;  // by rows, with room for the last tile to overrun
+
+  Design(Index n, Index p) : rows(n), size(p), height(G::packs(n)), packs(height * p + kTall) {}
+
+  void load(G problems, const Array& array) {
+    if constexpr (G::kWidth > 1) return problems.load(array, packs.data());
+    for (Index i = 0; i < rows; i += kLanes<T>)
+      interleave<false>(problems.address(array) + i * size, size, rows - i, size,
+                        &packs[i / kLanes<T> * size]);
+    for (Index lane = rows - (height - 1) * kLanes<T>; lane < kLanes<T>; ++lane)
+      for (Index j = 0; j < size; ++j) packs[(height - 1) * size + j][lane] = 0;
+  }
+
+  struct Columns {
+    const Pack<T>* first;
+    Index apart, down;
+  };
+
+  // Adds to sums[a][b] the product of columns a < tall of `left` and b < wide, over some packs.
+  template <int Tall>
+  void add_products(Columns left, Index tall, Index wide, Index begin, Index end, V* sums) {
+    for (Index b = 0; b < wide; b += kWide) {
+      Pack<T> tile[Tall * kWide] = {};
+      for (Index i = begin; i < end; ++i) {
+#pragma GCC unroll 16
+        for (int k = 0; k < Tall * kWide; ++k)
+          tile[k] +=
+              left.first[k / kWide * left.apart + i * left.down] * packs[i * size + b + k % kWide];
+      }
+#pragma GCC unroll 16
+      for (int k = 0; k < Tall * kWide; ++k)
+        if (k / kWide < tall && b + k % kWide < wide)
+          sums[k / kWide * size + b + k % kWide] += G::total(tile[k]);
+    }
+  }
+
+  void lower_gram(V* gram) {
+    std::fill_n(gram, size * size, V{});
+    const Index panel = std::max<Index>(kPanelBytes / (kPackBytes * size), 64);
+    for (Index i = 0; i < height; i += panel)
+      for (Index j = 0; j < size; j += kTall) {
+        const Index end = std::min(j + kTall, size);
+        add_products<kTall>({&packs[j], 1, size}, end - j, end, i, std::min(i + panel, height),
+                            gram + j * size);
+      }
+  }
+
+  template <int Tall> void squared_residuals(const Pack<T>* responses, const V* theta, V* rss) {
+    Pack<T> sums[Tall] = {};
+    for (Index i = 0; i < height; ++i) {
+      Pack<T> residuals[Tall];
+      for (int a = 0; a < Tall; ++a) residuals[a] = responses[a * height + i];
+      for (Index j = 0; j < size; ++j)
+        for (int a = 0; a < Tall; ++a) residuals[a] -= packs[i * size + j] * theta[a * size + j];
+      for (int a = 0; a < Tall; ++a) sums[a] += residuals[a] * residuals[a];
+    }
+    for (int a = 0; a < Tall; ++a) rss[a] = G::total(sums[a]);
+  }
+};
+
+template <class G> void gram(const Call& call) {
+  const Index size = call.options[1];
+  Design<G> design(call.options[0], size);
+  std::vector<typename G::Number> sums(size * size);
+  each_problem<G>(call, [&](G problems) {
+    design.load(problems, call.in[0]);
+    design.lower_gram(sums.data());
+    for (Index i = 0; i < size; ++i)
+      for (Index j = 0; j < i; ++j) sums[j * size + i] = sums[i * size + j];
+    problems.store(call.out[0], sums.data());
+  });
+}
+
+template <class G> void gram_of_rows(const Call& call) {
+  using V = typename G::Number;
+  const Index size = call.options[0], length = call.in[0].size / size;
+  std::vector<V> scratch(G::kWidth > 1 ? call.in[0].size : 0), sums(size * size);
+  each_problem<G>(call, [&](G problems) {
+    const V* rows = problems.view(call.in[0], scratch.data());
+    for (Index i = 0; i < size; ++i)
+      each_dot(rows + i * length, rows, length, length, 0, i + 1,
+               [&](Index j, V sum) { sums[i * size + j] = sums[j * size + i] = sum; });
+    problems.store(call.out[0], sums.data());
+  });
+}
+
+constexpr int kMostPowers = 8;  // one more than HIGHEST_DEGREE
+
+template <class G> void power_sums(const Call& call) {
+  using P = Pack<typename G::Scalar>;
+  const Index size = call.options[0], length = call.in[0].size / 2, height = G::packs(length);
+  std::vector<P> x(height), y(height), term(height);
+  std::vector<typename G::Number> sums(size * size);
+  each_problem<G>(call, [&](G problems) {
+    problems.load(call.in[0], x.data(), 0, length);
+    problems.load(call.in[0], y.data(), length, length);
+    std::fill_n((typename G::Number*)term.data(), length, typename G::Number{} + 1);
+    for (Index i = 0; i < size; ++i) {
+      P totals[kMostPowers] = {};
+      for (Index k = 0; k < height; ++k) {
+        P product = std::exchange(term[k], term[k] * x[k]);
+#pragma GCC unroll 16
+        for (int j = 0; j < kMostPowers; ++j)
+          if (i + j < size) {
+            totals[j] += product;
+            product *= y[k];
+          }
+      }
+#pragma GCC unroll 16
+      for (int j = 0; j < kMostPowers; ++j)
+        if (i + j < size) sums[i * size + j] = G::total(totals[j]);
+    }
+    problems.store(call.out[0], sums.data());
+  });
+}

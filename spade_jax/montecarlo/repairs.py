@@ -1,0 +1,104 @@
+"""Stand-ins for two kinds of operation that JAX cannot run as they are in a worker's thread."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array
+
+LAPACK = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
+CALLBACKS = {"pure_callback", "io_callback"}
+
+
+def one_matrix_at_a_time(equation: JaxprEqn) -> Callable[..., Any] | None:
+    """A loop in place of a batched LAPACK call.
+
+    On a CPU such a call hands its batch to XLA's threads and waits, on one of those threads. Once
+    all of them wait, nothing moves again.
+    """
+    if equation.primitive.name not in LAPACK:
+        return None
+    batch = max((_shape(atom) for atom in equation.invars), key=len)[:-2]
+    if math.prod(batch) <= 1:
+        return None
+
+    def looped(*operands: Array) -> Any:
+        flat = [array.reshape(math.prod(batch), *array.shape[len(batch) :]) for array in operands]
+        results = lax.map(lambda one: equation.primitive.bind(*one, **equation.params), flat)
+        return jax.tree.map(lambda array: array.reshape(*batch, *array.shape[1:]), results)
+
+    return looped
+
+
+def callback_in_words(equation: JaxprEqn) -> Callable[..., Any] | None:
+    """A callback whose 64-bit numbers travel as pairs of words.
+
+    It runs on a thread of XLA's, where JAX is not set to float64 and would round them.
+    """
+    if equation.primitive.name not in CALLBACKS:
+        return None
+    callback, wide = equation.params["callback"], jnp.result_type(float) == jnp.float64
+    given, wanted = ([x.aval for x in atoms] for atoms in (equation.invars, equation.outvars))
+
+    def on_host(*arrays: Any) -> list[np.ndarray]:
+        with jax.enable_x64(wide):
+            results = callback(*map(_from_words, map(np.asarray, arrays), given))
+            return list(map(_checked_words, map(np.asarray, results), wanted))
+
+    def call(*operands: Array) -> list[Array]:
+        shapes = tuple(jax.core.ShapedArray(*_in_words(aval)) for aval in wanted)
+        params = equation.params | {"callback": on_host, "result_avals": shapes}
+        results = equation.primitive.bind(*map(_to_words, operands), **params)
+        return list(map(_from_words, results, wanted))
+
+    return call
+
+
+def _shape(atom: Any) -> Sequence[int]:
+    return atom.aval.shape
+
+
+def _is_wide(dtype: np.dtype) -> bool:
+    return dtype.name in ("float64", "int64", "uint64", "complex128")
+
+
+def _in_words(array: Any) -> tuple[tuple[int, ...], np.dtype]:
+    if _is_wide(array.dtype):
+        return (*array.shape, array.dtype.itemsize // 4), np.dtype(np.uint32)
+    return array.shape, array.dtype
+
+
+def _to_words(array: Any) -> Any:
+    if not _is_wide(array.dtype):
+        return array
+    if isinstance(array, np.ndarray):
+        return np.ascontiguousarray(array[..., None]).view(np.uint32)
+    parts = jnp.stack([array.real, array.imag], -1) if jnp.iscomplexobj(array) else array
+    return lax.bitcast_convert_type(parts, jnp.uint32).reshape(_in_words(array)[0])
+
+
+def _from_words(words: Any, aval: Any) -> Any:
+    if not _is_wide(aval.dtype):
+        return words
+    if isinstance(words, np.ndarray):
+        return np.ascontiguousarray(words).view(aval.dtype)[..., 0]
+    if aval.dtype.kind != "c":
+        return lax.bitcast_convert_type(words, aval.dtype)
+    return lax.complex(*(lax.bitcast_convert_type(x, jnp.float64) for x in jnp.split(words, 2, -1)))
+
+
+def _checked_words(result: np.ndarray, aval: Any) -> np.ndarray:
+    if result.shape != aval.shape or not np.can_cast(result.dtype, aval.dtype, "same_kind"):
+        raise ValueError(
+            f"A callback returned {result.dtype}{list(result.shape)}, and declares "
+            f"{aval.dtype}{list(aval.shape)}. Make the two agree, and check its vmap_method."
+        )
+    return _to_words(result.astype(aval.dtype))

@@ -1,0 +1,156 @@
+"""A stored run goes on if the study is the same, on any processor, and never otherwise."""
+
+import os
+import subprocess
+import sys
+import types
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spade_jax as sj
+from spade_jax import montecarlo as mc
+from spade_jax.montecarlo import continuity
+
+pytestmark = pytest.mark.filterwarnings("ignore:No result varied")
+run = partial(sj.run, figures=False, replications=100)
+
+
+class Setup:
+    def __init__(self, cut):
+        self.cut = cut
+
+    def __call__(self):
+        return self.cut
+
+
+def module_with(cut):
+    module = types.ModuleType("helpers")
+    module.__file__ = __file__
+    exec(f"def threshold():\n    return {cut}", vars(module))
+    return module
+
+
+def reading(read):
+    """A rare event, which the opening replications do not show."""
+    return lambda key, point: {"tail": mc.normal(key) > read()}
+
+
+def in_a_callback(table):
+    def trial(key, point):
+        x = mc.normal(key)
+        host = lambda x: (x > table["cut"]).astype(float)  # noqa: E731
+        return {"tail": jax.pure_callback(host, x, x, vmap_method="expand_dims")}
+
+    return trial
+
+
+def long_array(cut, dtype):
+    values = np.ones(10_000, dtype)
+    values[-1] = cut
+    return reading(lambda: jnp.max(values))
+
+
+HOLDERS = {
+    "dict": lambda cut: (lambda setup: reading(lambda: setup["a"][0]))({"a": [cut]}),
+    "array": lambda cut: long_array(cut, np.float64),
+    "float32 array": lambda cut: long_array(cut, np.float32),
+    "beside a huge entry": lambda cut: (lambda a: reading(lambda: jnp.min(a)))(
+        np.array([1e30, cut])
+    ),
+    "default": lambda cut: reading(lambda cut=cut: cut),
+    "partial": lambda cut: reading(partial(abs, cut)),
+    "object": lambda cut: reading(Setup(cut)),
+    "jitted helper": lambda cut: reading(jax.jit(lambda: cut)),
+    "module": lambda cut: (lambda module: reading(lambda: module.threshold()))(module_with(cut)),
+    "callback": lambda cut: in_a_callback({"cut": cut}),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.parametrize("upgraded", [False, True], ids=["same JAX", "another JAX"])
+def test_an_edit_stops_a_resume_wherever_it_is_held(
+    holder, upgraded, tmp_path, monkeypatch, contents
+):
+    run(HOLDERS[holder](6.0), tmp_path)
+    before = contents(tmp_path)
+    if upgraded:
+        monkeypatch.setattr(continuity, "VERSIONS", "others")
+    with pytest.raises(ValueError, match=r"has changed.*\n.*--overwrite"):
+        run(HOLDERS[holder](5.9), tmp_path, replications=200)
+    assert contents(tmp_path) == before
+    assert run(HOLDERS[holder](6.0), tmp_path, replications=200).record["resumed_from"] == 100
+
+
+def test_an_edited_data_file_stops_a_resume(tmp_path):
+    file = tmp_path / "cut.txt"
+    trial = reading(lambda: float(file.read_text()))
+    file.write_text("6")
+    run(trial, tmp_path / "out")
+    file.write_text("7")
+    with pytest.raises(ValueError, match="has changed"):
+        run(trial, tmp_path / "out", replications=200)
+
+
+def test_rounding_and_values_that_are_not_read_do_not_stop_a_resume(tmp_path):
+    weights = np.random.default_rng(0).standard_normal(1000)
+    setup = {"wide": weights, "narrow": weights.astype(np.float32), "title": "first"}
+
+    def trial(key, point):
+        return {"x": mc.normal(key, (1000,)) @ (jnp.asarray(setup["wide"]) + setup["narrow"])}
+
+    run(trial, tmp_path)
+    setup |= {name: np.nextafter(setup[name], 9) for name in ("wide", "narrow")} | {"title": "next"}
+    assert run(trial, tmp_path, replications=200).record["resumed_from"] == 100
+
+
+def test_a_setting_of_jax_reaches_every_thread_and_stops_a_resume(tmp_path):
+    def trial(key, point):
+        return {"x": jax.random.uniform(key, (3,))[1]}
+
+    with jax.threefry_partitionable(False):
+        results = run(trial, tmp_path, replications=1)
+        assert results.table["mean"][0] == sj.replay(results, 0, study=trial)["x"]
+    with pytest.raises(ValueError, match="changed"):
+        run(trial, tmp_path)
+
+
+CHAOS = """
+import jax, jax.numpy as jnp, sys, spade_jax as sj
+
+def trial(key, point):
+    start = sj.montecarlo.uniform(key).astype(sys.argv[2])
+    return {"x": jax.lax.fori_loop(0, 200, lambda _, x: 3.9 * x - 3.9 * x * x, start)}
+
+results = sj.run(trial, sys.argv[1] or None, replications=int(sys.argv[3]), figures=False)
+print(results.record["resumed_from"], results.table["mean"][0])
+"""
+
+
+@pytest.mark.skipif(os.uname().machine != "x86_64", reason="the other processor is an older x86")
+@pytest.mark.parametrize(("dtype", "marked"), [("float64", True), ("float32", False)])
+def test_a_trial_that_grows_its_rounding_resumes_on_another_processor(dtype, marked, tmp_path):
+    # Unmarked is how the first release stored a run.
+    unmarked = "from spade_jax.montecarlo import continuity; continuity.marks_of = lambda _: {}"
+
+    def start(folder, replications, flags="", prelude=""):
+        command = [sys.executable, "-c", prelude + CHAOS, folder, dtype, str(replications)]
+        output = subprocess.check_output(command, env=os.environ | {"XLA_FLAGS": flags}, text=True)
+        return tuple(map(float, output.split()))
+
+    _, mean = start(tmp_path, 100, "--xla_cpu_max_isa=AVX", "" if marked else unmarked)
+    assert start("", 100)[1] != pytest.approx(mean, rel=1e-3)
+    assert start(tmp_path, 200)[0] == 100
+
+
+def test_a_folder_without_marks_is_still_held_to_its_first_replications(tmp_path, monkeypatch):
+    setup = {"cut": 0.0}
+    with monkeypatch.context() as patch:
+        patch.setattr(continuity, "marks_of", lambda _: {})
+        run(reading(lambda: setup["cut"]), tmp_path)
+    setup["cut"] = 0.1
+    with pytest.raises(ValueError, match="no longer gives the numbers"):
+        run(reading(lambda: setup["cut"]), tmp_path, replications=200)
