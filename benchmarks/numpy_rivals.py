@@ -104,16 +104,16 @@ def subset(rng: np.random.Generator, rows: int = 160, spread: float = 0.42) -> n
     return ((np.concatenate([rest, laws], axis=1) - truth) ** 2).sum(axis=1)[:, 1:]
 
 
-def spade(Phi: np.ndarray, z: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The estimates for given problems, and a prior with this basis."""
+def fits(Phi: np.ndarray, z: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The free, hard and SPADE fits of each column of ``z``, for a prior with this basis."""
     (_, rows, size), kept = Phi.shape, basis.shape[1]
-    gram, moment = Phi.mT @ Phi, Phi.mT @ z[..., None]
-    free = np.linalg.solve(gram, moment)
-    hard = basis @ np.linalg.solve(basis.T @ gram @ basis, basis.T @ moment)
-    sigma2 = ((z[..., None] - Phi @ free) ** 2).sum(axis=1) / (rows - size)
-    f = ((free - hard) * (gram @ (free - hard))).sum(axis=1) / ((size - kept) * sigma2)
-    weight = _stein(f) * (special.fdtrc(size - kept, rows - size, f) < ALPHA)
-    return hard[..., 0] + weight * (free - hard)[..., 0]
+    gram, moments = Phi.mT @ Phi, Phi.mT @ z
+    free = np.linalg.solve(gram, moments)
+    hard = basis @ np.linalg.solve(basis.T @ gram @ basis, basis.T @ moments)
+    residuals, block = z - Phi @ free, free - hard
+    f = _dots(block, gram @ block) / _dots(residuals, residuals) * (rows - size) / (size - kept)
+    weight = _stein(f) * (f > special.fdtri(size - kept, rows - size, 1 - ALPHA))
+    return free, hard, hard + weight[:, None] * block
 
 
 def _sweep(

@@ -9,9 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-from timing import engine, heading, microseconds, show
+from timing import Options, engine, heading, show
+from workers import FOUR
 
-FOUR_METHODS = ["free", "hard", "adaptive", "spade"]
 SIZES = {
     "p = 16, n = 80": {},
     "p = 16, n = 800": {"samples": 800},
@@ -21,22 +21,26 @@ SIZES = {
 }
 
 
-def sizes(device: str | None) -> None:
+def sizes(options: Options) -> None:
     """The prototype with four methods and the ``factor`` sampler."""
     heading(["Prototype", "µs per replication", "Against the first"])
-    times = microseconds(
-        *(engine("prototype", device, methods=FOUR_METHODS, **size) for size in SIZES.values())
+    times = options.microseconds(
+        *(engine("prototype", options.device, methods=FOUR, **size) for size in SIZES.values())
     )
     for name, each in zip(SIZES, times, strict=True):
         show(name, each, each / times[0])
 
 
-def commands(device: str | None) -> None:
+def commands(options: Options) -> None:
     """Whole commands, each in a new process, from an empty cache of compiled programs."""
     heading(["Command", "Seconds", "Peak memory, MB"])
     with tempfile.TemporaryDirectory() as folder:
         run = ["run", "prototype", "--no-plot", "--overwrite", f"--out={Path(folder, 'run')}"]
-        run += ["--set", f"methods={FOUR_METHODS}", *(["--device", device] if device else [])]
+        run += [
+            "--set",
+            f"methods={FOUR}",
+            *(["--device", options.device] if options.device else []),
+        ]
         changed = ["--seed=1", "--set=sigma=2.0", "--set=grid.delta={start=0.0,stop=2.0,count=21}"]
         for name, arguments in {
             "`--help`": ["--help"],

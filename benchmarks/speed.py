@@ -1,211 +1,186 @@
-"""Time spade-jax beside its rivals, in float64 on all cores, and print the tables as Markdown.
+"""Time spade-jax beside its rivals, in float64, and print the tables as Markdown.
 
-python benchmarks/speed.py [--device gpu] [TABLE ...]
+python benchmarks/speed.py [--device gpu] [--quick] [TABLE ...]
 """
 
 import argparse
+import statistics
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
 
 import jax
-import large_fit
-import numba_rival
 import numpy as np
-import numpy_rivals
 import scaling
-import statsmodels.api as sm
-from timing import CORES, Job, engine, heading, microseconds, on_all_cores, show
+from numpy_rivals import fits
+from own_studies import DELTAS, DESIGNS, Design
+from timing import Job, Options, heading, repeated, show, wall_seconds
+from workers import BUILT_IN, COMPILED, GRADIENTS, PURE, check_agreement, first_release, workers
 
 import spade_jax as sj
-from spade_jax import montecarlo as mc
 from spade_jax.montecarlo.devices import Devices
 
-Block = Callable[[np.random.Generator], np.ndarray]
-FOUR = scaling.FOUR_METHODS
-AGREEMENT_REPLICATIONS = 20_000
+NUMPY_BLOCKS = (2, 8, 32, 128, 512, 2048)
+AGREEMENT_REPLICATIONS = 1024
+BESIDE_NUMPY = ["Compiled, µs", "Pure JAX, µs", "NumPy, µs", "Ratio", "Ratio, pure JAX"]
+UNIT = "import jax; jax.jit(lambda x: x + 1)(1.0)"
+FIRST_RUN = """
+import jax.numpy as jnp, numpy as np, spade_jax as sj
+prior = sj.priors.skew_symmetric(4)
+
+def trial(key, point):
+    Phi, noise = sj.montecarlo.gaussian_rows(key, 80, 16)
+    truth = point.delta * prior.constraints[0]
+    fit = sj.kernels.spade(Phi, Phi @ truth + noise, prior)
+    estimates = {"free": fit.theta_free, "hard": fit.theta_hard, "spade": fit.theta}
+    risk = {name: jnp.sum((theta - truth) ** 2) for name, theta in estimates.items()}
+    return {"risk": risk, "reject": fit.rejected, "status": fit.status}
+
+sj.run(trial, grid={"delta": np.linspace(0, 1, 11)}, replications=10_000)
+"""
 
 
-class Contest(NamedTuple):
-    title: str
-    study: str
-    settings: dict[str, Any]
-    scored: tuple[str, str]  # the metric and the method that the rivals return
-    draws: dict[str, int]  # how many numbers of each kind a replication takes
-    rivals: dict[str, Block]
+def own(options: Options) -> None:
+    """A user's study at eleven values of delta, for each replication."""
+
+    def in_numpy(design: Design) -> list[Job]:
+        count = AGREEMENT_REPLICATIONS
+        run = sj.run(
+            design.trial, grid={"delta": DELTAS}, replications=count, device=options.device
+        )
+        check_agreement(run.select("risk", "spade"), partial(design.in_numpy, block=32), count)
+        rng = np.random.default_rng(0)
+        return [repeated(partial(design.in_numpy, rng, n), n) for n in _blocks_for(design)]
+
+    _beside_numpy("study", in_numpy, options)
 
 
-NUMPY = {"NumPy": numpy_rivals.plain_prototype, "NumPy, tuned": numpy_rivals.prototype}
-CONTESTS = [
-    Contest(
-        "Prototype, `factor`",
-        "prototype",
-        {"methods": FOUR},
-        ("risk", "spade"),
-        {"normal": 146, "chisquare": 17},
-        {"Numba, factor": partial(numba_rival.prototype, from_rows=False)} | NUMPY,
-    ),
-    Contest(
-        "Prototype, `rows`",
-        "prototype",
-        {"methods": FOUR, "sampler": "rows"},
-        ("risk", "spade"),
-        {"normal": 1370},
-        {"Numba, rows": partial(numba_rival.prototype, from_rows=True)} | NUMPY,
-    ),
-    Contest(
-        "Prototype with cross-validation",
-        "prototype",
-        {"methods": [*FOUR, "cv"]},
-        ("risk", "cv"),
-        {"normal": 146 + 680, "chisquare": 17 + 80},
-        {"NumPy": numpy_rivals.plain_cv, "NumPy, tuned": numpy_rivals.prototype_with_cv},
-    ),
-    Contest(
-        "Duffing, without the MLP",
-        "duffing",
-        {"methods": FOUR, "mlp_replications": 0},
-        ("rmse", "spade"),
-        {"uniform": 1000, "normal": 20, "chisquare": 1},
-        {"NumPy, tuned": numpy_rivals.duffing},
-    ),
-    Contest(
-        "Subset",
-        "subset",
-        {},
-        ("risk", "spade"),
-        {"normal": 146, "chisquare": 17},
-        {"NumPy, tuned": numpy_rivals.subset},
-    ),
-]
+def kernel(options: Options) -> None:
+    """``jit(vmap(kernels.spade))`` on given problems, for each."""
+
+    def in_numpy(design: Design) -> list[Job]:
+        (Phi, z), basis = design.problems(), design.prior.basis
+        with jax.enable_x64(True):
+            ours = sj.kernels.spade(Phi[0], z[0, :, 0], design.prior).theta
+        np.testing.assert_allclose(ours, fits(Phi[:1], z[:1], basis)[-1].ravel(), atol=1e-10)
+
+        def in_blocks(n: int) -> object:
+            return [fits(Phi[i : i + n], z[i : i + n], basis) for i in range(0, len(z), n)]
+
+        return [repeated(partial(in_blocks, n), len(z)) for n in _blocks_for(design)]
+
+    _beside_numpy("kernel", in_numpy, options)
 
 
-def studies(device: str | None) -> None:
-    """Microseconds per replication over the whole grid."""
-    heading(["Job", "Ours, µs", "Its draws alone", "Rival", "Rival, µs", "Ratio"])
-    for contest in CONTESTS:
-        for block in contest.rivals.values():
-            _check_agreement(contest, block, device)
-        rivals = {name: _threaded(block) for name, block in contest.rivals.items()}
-        if contest is CONTESTS[0]:
-            rivals["statsmodels in a loop"] = _statsmodels_loop
-        job = engine(contest.study, device, **contest.settings)
-        ours, *theirs = microseconds(job, *rivals.values())
-        first: tuple[object, ...] = contest.title, ours, _draws_microseconds(contest.draws, device)
-        for name, time in zip(rivals, theirs, strict=True):
-            show(*first, name, time, time / ours)
-            first = "", "", ""
-
-
-def kernel(device: str | None, count: int = 4096) -> None:
-    """A user's own ``jit(vmap(kernels.spade))`` on given problems, in microseconds for each."""
-    rng, prior = np.random.default_rng(0), sj.priors.skew_symmetric(4)
-    Phi, z = rng.standard_normal((count, 80, 16)), rng.standard_normal((count, 80))
-    blocks = [slice(start, start + 128) for start in range(0, count, 128)]
-
-    def in_numpy(rows: slice) -> np.ndarray:
-        return numpy_rivals.spade(Phi[rows], z[rows], prior.basis)
-
-    with jax.enable_x64(True):
-        given = jax.device_put((Phi, z), jax.devices(device)[0])
-        batch = jax.jit(jax.vmap(lambda Phi, z: sj.kernels.spade(Phi, z, prior)))
-        np.testing.assert_allclose(batch(*given).theta, in_numpy(slice(None)), atol=1e-10)
-        calls = {
-            "": lambda: jax.block_until_ready(batch(*given)),
-            "NumPy, one batched call": lambda: in_numpy(slice(None)),
-            "NumPy, in blocks on all cores": lambda: on_all_cores(in_numpy, blocks),
+def start(options: Options) -> None:
+    """A new process to 10,000 replications, on all cores."""
+    heading(["New process", "Seconds", "In units of the first"])
+    with first_release() as old:
+        scripts = {
+            "Import JAX and jit `x + 1`": (UNIT, COMPILED),
+            "The study, compiled routines": (FIRST_RUN, COMPILED),
+            "The study, pure JAX": (FIRST_RUN, PURE),
+            "The study, first release": (FIRST_RUN, old),
         }
-        ours, *theirs = microseconds(*(_repeated(call, count) for call in calls.values()))
-    heading(["Job", "Ours, µs", "Rival", "Rival, µs", "Ratio"])
-    for name, time in zip(list(calls)[1:], theirs, strict=True):
-        show(f"`jit(vmap(kernels.spade))`, {count:,} problems", ours, name, time, time / ours)
+        rounds = [
+            [wall_seconds(["-c", script], environment) for script, environment in scripts.values()]
+            for _ in range(1 if options.quick else 5)
+        ]
+    best = np.min(rounds, axis=0)
+    for name, seconds in zip(scripts, best, strict=True):
+        show(name, seconds, seconds / best[0])
 
 
-def fit(_device: str | None) -> None:
+def release(options: Options) -> None:
+    """The built-in studies and the kernel's gradient, beside the first release."""
+    heading(
+        ["Job", "Compiled, µs", "Pure JAX, µs", "First release, µs", "Ratio", "Ratio, pure JAX"]
+    )
+    with first_release() as old, workers([COMPILED, PURE, old], options.device) as jobs:
+        for name in BUILT_IN | GRADIENTS:
+            ours, pure, before = options.microseconds(*jobs(name))
+            show(name, ours, pure, before, before / ours, before / pure)
+
+
+def figures(_options: Options) -> None:
+    """The command of ``make figures`` with no cache, on all cores."""
+    heading(["`make figures`", "Seconds", "Share of the first release's"])
+    with first_release() as old:
+        paths = {"First release": old, "Compiled routines": COMPILED, "Pure JAX": PURE}
+        command = ["-m", "spade_jax", "reproduce", "--out", "figures"]
+        times = [wall_seconds(command, environment) for environment in paths.values()]
+    for name, seconds in zip(paths, times, strict=True):
+        show(name, seconds, seconds / times[0])
+
+
+def rivals(options: Options) -> None:
+    """The built-in studies beside NumPy and Numba."""
+    import built_in  # needs Numba
+
+    built_in.rivals(options)
+
+
+def fit(_options: Options) -> None:
     """``sj.fit`` on a million rows, which reduces them on the CPU whatever the device."""
+    import large_fit  # needs statsmodels
+
     heading(["Job", "Ours, s", "First call, s", "statsmodels, s", "Ratio", "Extra memory / Phi"])
     for name, offset in ("well conditioned", 0.0), ("ill-conditioned", 1000.0):
         found = large_fit.measure(offset=offset)
         show(f"`sj.fit`, n = 1,000,000, p = 50, {name}", *found[:3], found.speedup, found[3])
 
 
-def _draws_microseconds(draws: dict[str, int], device: str | None) -> float:
-    """A user's own study is traced at every run, so its start is left out of the time."""
-    count = 4 * 10**8 // sum(draws.values())
-    runs = (
-        sj.run(_draws_alone, settings=draws, replications=count, device=device) for _ in range(3)
-    )
-    return 1e6 * min(run.record["seconds"] - run.record["compile_seconds"] for run in runs) / count
+def _beside_numpy(kind: str, in_numpy: Callable[[Design], list[Job]], options: Options) -> None:
+    heading([f"The {kind}", *BESIDE_NUMPY])
+    ratios = []
+    with workers([COMPILED, PURE], options.device) as jobs:
+        for design in DESIGNS[:2] if options.quick else DESIGNS:
+            blocked = in_numpy(design)
+            best = blocked[np.argmin(Options(quick=True).microseconds(*blocked))]
+            ours, pure, rival = options.microseconds(*jobs(f"{kind} {design.title}"), best)
+            ratios.append((rival / ours, rival / pure))
+            show(
+                design.title + f", {design.kind}" * (kind == "study"),
+                ours,
+                pure,
+                rival,
+                *ratios[-1],
+            )
+    show("Geometric mean", "", "", "", *map(statistics.geometric_mean, zip(*ratios, strict=True)))
 
 
-def _draws_alone(key: jax.Array, point: mc.Point) -> dict[str, jax.Array]:
-    samplers = {
-        "normal": lambda key, count: mc.normal(key, (count,)),
-        "uniform": lambda key, count: mc.uniform(key, (count,)),
-        "chisquare": lambda key, count: mc.chisquare(key, np.full(count, 64)),
-    }
-    return {
-        name: jax.lax.optimization_barrier(sampler(part, getattr(point, name)))[0]
-        for part, (name, sampler) in zip(mc.split(key, 3), samplers.items(), strict=True)
-        if hasattr(point, name)
-    }
-
-
-def _check_agreement(contest: Contest, block: Block, device: str | None) -> None:
-    """A rival counts only if it estimates the same thing."""
-    count = AGREEMENT_REPLICATIONS
-    run = sj.run(contest.study, settings=contest.settings, replications=count, device=device)
-    ours, rng = run.select(*contest.scored), np.random.default_rng(0)
-    losses = np.concatenate([block(rng) for _ in range(count // len(block(rng)))])
-    error = np.hypot(ours["se"], losses.std(axis=0) / np.sqrt(len(losses)))
-    np.testing.assert_array_less(abs(losses.mean(axis=0) - ours["mean"]) / error, 4.5)
-
-
-def _threaded(block: Block) -> Job:
-    def job(count: int) -> int:
-        def share(seed: int) -> int:
-            rng, done = np.random.default_rng(seed), 0
-            while done < count / CORES:
-                done += len(block(rng))
-            return done
-
-        return sum(on_all_cores(share, range(CORES)))
-
-    return job
-
-
-def _repeated(call: Callable[[], object], size: int) -> Job:
-    return lambda count: size * len([call() is None for _ in range(0, count, size)])
-
-
-def _statsmodels_loop(count: int) -> int:
-    """The two fits and the test alone, for each delta."""
-    rng = np.random.default_rng(0)
-    for _ in range(count * len(numpy_rivals.DELTAS)):
-        Phi, z = rng.standard_normal((80, 16)), rng.standard_normal(80)
-        sm.OLS(z, Phi).fit().compare_f_test(sm.OLS(z, Phi[:, :6]).fit())
-    return count
+def _blocks_for(design: Design) -> list[int]:
+    return [block for block in NUMPY_BLOCKS if block * design.rows * design.size <= 2**21]
 
 
 TABLES = {
-    "studies": studies,
-    "kernel": kernel,
-    "fit": fit,
-    "sizes": scaling.sizes,
-    "commands": scaling.commands,
+    table.__name__: table
+    for table in (
+        own,
+        kernel,
+        start,
+        release,
+        figures,
+        rivals,
+        fit,
+        scaling.sizes,
+        scaling.commands,
+    )
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)}")
     parser.add_argument("--device", help="where spade-jax runs; the rivals run on the CPU")
-    options = parser.parse_args()
-    if unknown := set(options.tables) - set(TABLES):
+    parser.add_argument(
+        "--quick", action="store_true", help="fewer sizes and rounds: rough figures"
+    )
+    given = parser.parse_args()
+    if unknown := set(given.tables) - set(TABLES):
         parser.error(f"there is no table {unknown.pop()!r}; choose from {', '.join(TABLES)}")
     try:
-        kind = Devices(options.device).kind
+        _, device, routines = Devices(given.device).description()
     except ValueError as error:
         parser.error(str(error))
-    print(f"jax {jax.__version__} on {kind}; {CORES} CPU cores. A ratio above 1 favours spade-jax.")
-    for table in options.tables or TABLES:
-        TABLES[table](options.device)
+    print(f"jax {jax.__version__} on {device}, with {routines}. A ratio above 1 favours spade-jax.")
+    for table in given.tables or TABLES:
+        TABLES[table](Options(given.device, given.quick))

@@ -1,44 +1,87 @@
-"""Fair timing on a noisy machine: all cores for everyone, in turns, and the best of each."""
+"""Fair timing on a noisy machine: the same cores for everyone, in turns, and the best of each."""
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
+import psutil
 from threadpoolctl import threadpool_limits
 
 import spade_jax as sj
-from spade_jax.montecarlo.devices import usable_cores
 
-CORES = usable_cores()
-ROUNDS = 5
-SECONDS = 1.0  # of one job in one round
+# Several processes may share a card, and each would take three quarters of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
-# A job does about as many items as it is asked to, and returns how many it did.
-Job = Callable[[int], int]
+# A job does about as many items as it is asked to, and returns the seconds that each took.
+Job = Callable[[int], float]
 
 
-def microseconds(*jobs: Job) -> list[float]:
-    """The time per item of each job, once it is compiled."""
-    counts = [_count_for(job) for job in jobs]
-    rounds = [list(map(_seconds_each, jobs, counts)) for _ in range(ROUNDS)]
-    return [1e6 * min(times) for times in zip(*rounds, strict=True)]
+@dataclass(frozen=True)
+class Options:
+    device: str | None = None
+    quick: bool = False
+
+    def microseconds(self, *jobs: Job) -> list[float]:
+        """The time per item of each job: the best of several rounds, once it is compiled."""
+        rounds, seconds = (2, 0.1) if self.quick else (7, 0.5)
+        counts = [_count_for(job, seconds) for job in jobs]
+        times = [[job(n) for job, n in zip(jobs, counts, strict=True)] for _ in range(rounds)]
+        return [1e6 * min(own) for own in zip(*times, strict=True)]
 
 
-def engine(study: Any, device: str | None, **settings: Any) -> Job:
-    """A whole ``sj.run`` as a job, without a folder."""
+def repeated(call: Callable[[], object], items: int) -> Job:
+    """The job of a call that does so many items."""
 
-    def job(count: int) -> int:
-        sj.run(study, settings=settings, replications=max(count, 2), device=device, progress=False)
-        return count
+    def job(count: int) -> float:
+        calls, start = range(0, count, items), time.perf_counter()
+        for _ in calls:
+            call()
+        return (time.perf_counter() - start) / (items * len(calls))
 
     return job
 
 
-def on_all_cores(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """A thread for each core, which batched NumPy would not use by itself."""
-    with threadpool_limits(1), ThreadPoolExecutor(CORES) as pool:
-        return list(pool.map(task, items))
+def engine(study: Any, device: str | None = None, **settings: Any) -> Job:
+    """``sj.run`` as a job, from its first replication to its table."""
+
+    def job(count: int) -> float:
+        run = sj.run(study, settings=settings, replications=count, device=device, progress=False)
+        return max(run.record["seconds"] - run.record["compile_seconds"], 1e-3) / count
+
+    return job
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Hold every thread, and each process started meanwhile, to one core where the system can."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+
+    def hold_to(allowed: set[int]) -> None:
+        for thread in psutil.Process().threads() if allowed else ():
+            os.sched_setaffinity(thread.id, allowed)
+
+    hold_to(set(sorted(cores)[:1]))
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        hold_to(cores)
+
+
+def wall_seconds(arguments: Sequence[str], environment: Mapping[str, str]) -> float:
+    """How long a new Python process takes, in an empty folder and with nothing cached."""
+    with tempfile.TemporaryDirectory() as folder:
+        fresh = {k: v for k, v in environment.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        options = {"cwd": folder, "env": fresh | {"XDG_CACHE_HOME": folder}, "capture_output": True}
+        start = time.perf_counter()
+        subprocess.run([sys.executable, *arguments], check=True, **options)
+        return time.perf_counter() - start
 
 
 def show(*cells: object) -> None:
@@ -56,14 +99,8 @@ def _written(cell: object) -> str:
     return f"{float(f'{cell:.3g}'):,g}" if isinstance(cell, float) else str(cell)
 
 
-def _count_for(job: Job) -> int:
-    job(count := 1)
-    while (each := _seconds_each(job, count)) * count < SECONDS / 4:
+def _count_for(job: Job, seconds: float) -> int:
+    job(count := 2)
+    while (each := job(count)) * count < seconds / 4:
         count *= 4
-    return max(round(SECONDS / each), 1)
-
-
-def _seconds_each(job: Job, count: int) -> float:
-    start = time.perf_counter()
-    done = job(count)
-    return (time.perf_counter() - start) / done
+    return max(round(seconds / each), 2)
