@@ -102,7 +102,7 @@ def study_rows(name: str, dtype: str, device: Any) -> Iterator[tuple[Any, ...]]:
 
 def kernel_row(dtype: str, device: Any) -> tuple[Any, ...]:
     batch = jax.vmap(partial(sj.kernels.spade, prior=sj.priors.skew_symmetric(4)))
-    place, shapes = jax.sharding.SingleDeviceSharding(device), [(80, 16), (80,)]
+    place, shapes = jax.sharding.make_single_device_sharding(device), [(80, 16), (80,)]
     with precision(dtype):
         given = [jax.ShapeDtypeStruct((REPLICATIONS, *s), dtype, sharding=place) for s in shapes]
         return (

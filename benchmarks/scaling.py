@@ -47,7 +47,6 @@ def commands(options: Options) -> None:
             "100,000 replications, the first time": run,
             "the same, with another seed, sigma and grid": [*run, *changed],
             "10,000,000 replications": [*run, f"--replications={10**7}"],
-            "100,000,000 replications": [*run, f"--replications={10**8}"],
         }.items():
             show(name, *_seconds_and_megabytes(arguments, cache=folder))
 

@@ -30,6 +30,7 @@ def f_p_value(f_statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> F
     limits = jnp.finfo(f_statistic.dtype)
     endless = f_statistic > limits.max * limits.eps
     interior = (f_statistic > 0) & ~endless & (b > 0)
+    a, b = sharded_like((a, b), f_statistic)
     odds, a, b = jnp.broadcast_arrays(jnp.where(interior, f_statistic, 1) * (b / a), a, b)
     if isinstance(df_num, int) and df_num % 2 == 0 and 0 < df_num <= 2 * LONGEST_SERIES:
         tail = _finite_series(odds, a, df_num // 2)
@@ -53,7 +54,7 @@ def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[
     def halve(step: Array, log_f: Array) -> Array:
         too_small = f_p_value(jnp.exp(log_f), df_num, df_den) > lax.stop_gradient(level)
         stride = 40 * jnp.exp2(-step.astype(dtype))
-        return log_f + jnp.where(too_small, stride, -stride)
+        return log_f + (2 * too_small.astype(dtype) - 1) * stride
 
     start = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (alpha, df_num, df_den))), dtype)
     start = sharded_like(start, alpha, df_num, df_den)

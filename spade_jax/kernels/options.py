@@ -9,11 +9,13 @@ import jax
 @cache
 def known_options(**options: Any) -> dict[str, Any]:
     """Those that XLA knows: its options come and go, and it refuses one that it does not."""
-    nothing, known = jax.jit(lambda: None).lower(), {}
-    for name, value in options.items():
+    nothing = jax.jit(lambda: None).lower()
+
+    def knows(some: dict[str, Any]) -> bool:
         try:
-            nothing.compile({name: value})
+            nothing.compile(some)
         except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+            return False
+        return True
+
+    return options if knows(options) else {k: v for k, v in options.items() if knows({k: v})}

@@ -11,7 +11,7 @@ Tree = TypeVar("Tree")
 
 def is_sharded(*arrays: Any) -> bool:
     """Whether the type of any array names a mesh, as it does under ``shard_map`` too."""
-    return not all(jax.typeof(array).sharding.mesh.empty for array in arrays)
+    return bool(_meshes(arrays))
 
 
 def sharded_like(tree: Tree, *arrays: Any) -> Tree:
@@ -21,7 +21,8 @@ def sharded_like(tree: Tree, *arrays: Any) -> Tree:
     """
     if not is_sharded(*arrays):
         return tree
-    zero = _zero(*arrays)
+    with jax.sharding.use_abstract_mesh(_meshes(arrays)[0]):
+        zero = _zero(*arrays)
     return jax.tree.map(lambda leaf: leaf + zero.astype(jnp.result_type(leaf)), tree)
 
 
@@ -33,6 +34,10 @@ def gathered(array: jax.Array) -> jax.Array:
     # Outside jit, only the array itself knows its devices.
     known: Any = sharding if isinstance(array, jax.core.Tracer) else array.sharding
     return jax.sharding.reshard(array, known.update(spec=jax.P()))
+
+
+def _meshes(arrays: tuple[Any, ...]) -> list[Any]:
+    return [mesh for array in arrays if not (mesh := jax.typeof(array).sharding.mesh).empty]
 
 
 # Outside the caller's jit, the unused arguments are all that tells JAX of the devices.

@@ -20,7 +20,7 @@ class Status(IntEnum):
 
 def flag(trouble: ArrayLike, status: Status) -> Int[Array, "..."]:
     """``status`` where there is trouble, else ``OK``. Combine flags with ``jnp.maximum``."""
-    return jnp.where(trouble, jnp.int32(status), jnp.int32(Status.OK))
+    return jnp.asarray(trouble, jnp.int32) * int(status)  # a choice of constants would lose its mesh
 
 
 def accuracy_status(relative_error: Float[Array, ""]) -> Int[Array, ""]:

@@ -96,7 +96,7 @@ class Program:
 
     def lower(self, block: int, device: Any, method: Any = None, **options: Any) -> Any:
         """The program for a block of this size, ready to compile. By default, that of ``run``."""
-        place = jax.sharding.SingleDeviceSharding(device)
+        place = jax.sharding.make_single_device_sharding(device)
         with self._settings(), blaming_the_study():
             inputs = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), self._example()

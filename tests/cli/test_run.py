@@ -107,7 +107,7 @@ def test_a_run_survives_ctrl_c_and_kill_and_reuses_its_compiled_program(start, t
     seen, said = third.communicate()
     assert f"Resuming with {total - 12_345:,} replications" in said
     assert "cache_hits" in seen
-    assert "cache_misses" not in seen
+    assert len(list((tmp_path / "cache").rglob("jit__sums-*-cache"))) == 1
     assert (out / "results.csv").read_bytes() == sj.run("a.toml", replications=total).csv.encode()
 
 

@@ -20,7 +20,6 @@ def decisions(Phi, z):
     return [
         kernels.spade(Phi, z, PRIOR)[:5],
         kernels.spade(np.tile(np.eye(4), (3, 1)), z, PRIOR, geometry="euclidean").theta,
-        jax.grad(lambda z: kernels.spade(Phi, z, PRIOR).theta.sum())(z),
         kernels.discover(factor, [STRICTER]).theta,
     ]
 
@@ -45,6 +44,10 @@ def compare_with_one_device():
         mapped = jax.shard_map(function, mesh=explicit, in_specs=split, out_specs=split)
         for form in function, mapped:
             check(form, explicit, arguments, expected)
+    slopes = jax.vmap(jax.grad(lambda Phi, z: kernels.spade(Phi, z, PRIOR).theta.sum(), 1))
+    expected = jax.jit(slopes)(*data)
+    with jax.set_mesh(explicit):
+        check(slopes, explicit, data, expected)
     # Here the types name no mesh, so only the lowering can tell that there are two devices.
     automatic = jax.NamedSharding(jax.make_mesh((2,), ("b",), (jax.sharding.AxisType.Auto,)), split)
     free = jax.vmap(lambda *rows: kernels.free_fit(kernels.cholesky_factor(*rows)))
