@@ -20,7 +20,9 @@ class Status(IntEnum):
 
 def flag(trouble: ArrayLike, status: Status) -> Int[Array, "..."]:
     """``status`` where there is trouble, else ``OK``. Combine flags with ``jnp.maximum``."""
-    return jnp.asarray(trouble, jnp.int32) * int(status)  # a choice of constants would lose its mesh
+    return jnp.asarray(trouble, jnp.int32) * int(
+        status
+    )  # a choice of constants would lose its mesh
 
 
 def accuracy_status(relative_error: Float[Array, ""]) -> Int[Array, ""]:

@@ -2,7 +2,7 @@
 
 import runpy
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import invalidate_caches
 from pathlib import Path
@@ -35,7 +35,7 @@ def run_file(path: Path, dtype: str) -> dict[str, Any]:
     _restore_modules()
     invalidate_caches()
     # The caller's own modules of the same names may be stale, or from another folder.
-    for name in [name for name in list(sys.modules) if _is_in(path.parent, name)]:
+    for name in _modules_of(path.parent, list(sys.modules)):
         _displaced[name] = sys.modules.pop(name)
     imported, search_path, wrote = set(sys.modules), sys.path[:], sys.dont_write_bytecode
     # Python takes cached bytecode for current if an edit keeps the file's size and second.
@@ -47,8 +47,8 @@ def run_file(path: Path, dtype: str) -> dict[str, Any]:
         folders = [Path(folder) for folder in sys.path if folder not in search_path]
         sys.path.remove(str(path.parent))
         sys.dont_write_bytecode = wrote
-        for name in sys.modules.keys() - imported:
-            if any(_is_in(folder, name) for folder in (path.parent, *folders)):
+        for folder in path.parent, *folders:
+            for name in _modules_of(folder, sys.modules.keys() - imported):
                 _displaced.setdefault(name, None)
                 # A cluster receives their code itself.
                 cloudpickle.register_pickle_by_value(sys.modules[name])
@@ -61,6 +61,11 @@ def _restore_modules() -> None:
             cloudpickle.unregister_pickle_by_value(sys.modules.pop(name))
         if before:
             sys.modules[name] = before
+
+
+def _modules_of(folder: Path, names: Iterable[str]) -> list[str]:
+    stems = {entry.stem for entry in folder.glob("*")}
+    return [name for name in names if name.partition(".")[0] in stems and _is_in(folder, name)]
 
 
 def _is_in(folder: Path, name: str) -> bool:

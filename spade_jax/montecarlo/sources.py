@@ -13,7 +13,7 @@ from contextlib import suppress
 from enum import Enum
 from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import jax
@@ -63,7 +63,10 @@ def code_marks(study: Study) -> dict[str, str]:
 
 def deep_mark(value: Any) -> str:
     """A digest of the value and all that it reaches: the user's code in any file, and its data."""
-    return _digest(repr(list(_reached(value, set(), {}))))
+    try:
+        return _digest(repr(list(_reached(value, set(), {}))))
+    except Exception:  # any object may be met, and one that cannot be read must not stop a run
+        return "unreadable"
 
 
 def _reached(value: Any, names: set[str], seen: dict[Any, Any]) -> Iterator[Any]:
@@ -106,10 +109,8 @@ def _parts_of(value: Any, names: set[str]) -> list[Any]:
     own = [base for base in kind.__mro__ if _is_users_class(base)]
     members = [item for base in own for name, item in vars(base).items() if _is_member(name)]
     fields = {} if kind is value else _fields(value)
-    if not own:  # a package's object may hold caches, which it would keep private
-        fields = {
-            name: item for name, item in fields.items() if name[0] != "_" or name == "__wrapped__"
-        }
+    if not own:  # a package's object may hold caches, and links to much else in its package
+        fields = {name: item for name, item in fields.items() if _is_plain_field(name, item)}
     return [getattr(value, "__name__", kind.__name__), members, fields]
 
 
@@ -117,6 +118,11 @@ def _fields(value: Any) -> dict[str, Any]:
     slots = [name for base in type(value).__mro__ for name in vars(base).get("__slots__", ())]
     held = {name: getattr(value, name, None) for name in slots if not name.startswith("__")}
     return held | dict(getattr(value, "__dict__", {}))
+
+
+def _is_plain_field(name: str, item: Any) -> bool:
+    is_data = not hasattr(item, "__dict__") or isinstance(item, SimpleNamespace | jax.Array)
+    return (name[0] != "_" or name == "__wrapped__") and (is_data or callable(item))
 
 
 def _is_member(name: str) -> bool:
