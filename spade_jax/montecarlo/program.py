@@ -27,10 +27,9 @@ CPU_OPTIONS: dict[str, Any] = {
     # The older emitters compile in two thirds of the time, and their code is as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    # Each core has blocks of its own, so handing parts of one to other threads only costs. These
-    # keep loops, sums and Fourier transforms on their thread; the last would wait as LAPACK does.
+    # Each core has blocks of its own, so handing parts of one to other threads only costs. A
+    # Fourier transform would also wait for them, as LAPACK does.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": False,
 }
 PROGRAMS_KEPT = 128
