@@ -52,7 +52,7 @@ BUILT_IN = {
     "`selection`": partial(engine, "selection"),
     "`subset`": partial(engine, "subset"),
     "`covariance`, 200 rows": partial(engine, "covariance", samples=200, constraints=5),
-    "`neural_fields`, 10 steps": partial(engine, "neural_fields", steps=10, error_replications=0),
+    "`neural_fields`": partial(engine, "neural_fields", error_replications=0),
 }
 GRADIENTS = {
     f"Gradient of the kernel, {design.title}": partial(batch_job, design, differentiate=True)

@@ -218,8 +218,21 @@ def _cholesky(matrix: Array) -> tuple[Array]:
     return (jnp.tril(jnp.concatenate(panels).T) * lengths[:, None],)
 
 
-@partial(jax.jit, static_argnames="transposed")
+@partial(jax.custom_jvp, nondiff_argnums=[2])
 def _substitute(lower: Array, right: Array, transposed: bool) -> tuple[Array]:
+    return _by_columns(lower, right, transposed)
+
+
+@_substitute.defjvp
+def _substitute_jvp(transposed: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """One more solve, which costs far less than differentiating each step of the loop."""
+    (solution,), change = _SUBSTITUTE(*primals, transposed=transposed), jnp.tril(tangents[0])
+    right = tangents[1] - matmul(solution, change if transposed else change.T)
+    return (solution,), _by_columns(primals[0], right, transposed)
+
+
+@partial(jax.jit, static_argnames="transposed")
+def _by_columns(lower: Array, right: Array, transposed: bool) -> tuple[Array]:
     if not len(lower):
         return (right,)
 

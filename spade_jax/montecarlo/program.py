@@ -24,7 +24,7 @@ from spade_jax.montecarlo.sizing import Hardware, block_for, choose_sizes
 from spade_jax.montecarlo.study import Label, Point, blaming_the_study, labelled_numbers
 
 CPU_OPTIONS: dict[str, Any] = {
-    # The older emitters compile in two thirds of the time, and their code is as fast.
+    # The older emitters compile in two thirds of the time, and most of their code is as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     # Each core has blocks of its own, so handing parts of one to other threads only costs. A

@@ -45,7 +45,7 @@ def separate(
 
 def remainder(vectors: Float[Array, "*c n"], basis: Float[Array, "k n"]) -> Float[Array, "*c n"]:
     """What is left of the vectors outside the span of an orthonormal basis."""
-    return vectors - matmul(matmul(vectors, basis.T), basis)
+    return vectors - matmul(jnp.inner(vectors, basis, precision="highest"), basis)
 
 
 def _unit_fields(mlp: MLP, x: Array) -> Array:
@@ -57,10 +57,21 @@ def _unit_fields(mlp: MLP, x: Array) -> Array:
 def _longest_first(vectors: Array, count: int, floor: float) -> Array:
     """Gram-Schmidt that takes the longest remainder each time, and none shorter than ``floor``."""
 
-    def take(remainders: Array, _: None) -> tuple[Array, Array]:
-        longest = remainders[jnp.argmax(squared_norm(remainders))]
+    # Only the chosen vector is reduced: rewriting all of them at each step takes twice as long.
+    def take(state: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
+        directions, coordinates, lengths2 = state
+        chosen = jnp.argmax(lengths2)
+        longest = remainder(
+            vectors[chosen] - matmul(coordinates[:, chosen], directions), directions
+        )
         length = jnp.sqrt(squared_norm(longest))
         direction = longest * safe_reciprocal(jnp.where(length > floor, length, 0))
-        return remainders - jnp.outer(matmul(remainders, direction), direction), direction
+        along = matmul(vectors, direction)
+        return (
+            lax.dynamic_update_index_in_dim(directions, direction, step, 0),
+            lax.dynamic_update_index_in_dim(coordinates, along, step, 0),
+            (lengths2 - along**2).at[chosen].set(-1),
+        ), None
 
-    return lax.scan(take, vectors, length=count)[1]
+    empty = (jnp.zeros((count, size), vectors.dtype) for size in reversed(vectors.shape))
+    return lax.scan(take, (*empty, squared_norm(vectors)), jnp.arange(count))[0][0]
