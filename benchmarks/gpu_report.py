@@ -24,12 +24,12 @@ from jax.experimental import topologies
 from timing import heading, show
 
 import spade_jax as sj
-from spade_jax.montecarlo.environment import precision
-from spade_jax.montecarlo.jobs import plan_jobs
-from spade_jax.montecarlo.program import Program
-from spade_jax.montecarlo.sizing import Hardware
+from spade_jax.lookup import resolve
+from spade_jax.montecarlo._runner.environment import precision
+from spade_jax.montecarlo._runner.jobs import plan_jobs
+from spade_jax.montecarlo._runner.program import Program
+from spade_jax.montecarlo._runner.sizing import Hardware
 from spade_jax.studies import BUILT_IN
-from spade_jax.studies.lookup import resolve
 
 REPLICATIONS, LAUNCH_SECONDS = 10_000, 5e-6
 CARD = {

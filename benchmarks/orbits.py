@@ -5,7 +5,7 @@ import numpy as np
 
 import spade_jax as sj
 from spade_jax.decisions import FitResult
-from spade_jax.studies.systems import integrate, system_named
+from spade_jax.studies._shared.systems import integrate, system_named
 
 SYSTEM = system_named("duffing")
 HAMILTONIAN = sj.priors.hamiltonian(SYSTEM.basis)

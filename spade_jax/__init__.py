@@ -13,11 +13,12 @@ if TYPE_CHECKING:
     from spade_jax import montecarlo as montecarlo
     from spade_jax import nn as nn
     from spade_jax import priors as priors
-    from spade_jax.decisions import discover as discover
-    from spade_jax.decisions import fit as fit
-    from spade_jax.decisions import fit_table as fit_table
-    from spade_jax.decisions import plan as plan
-    from spade_jax.decisions import select as select
+    from spade_jax import report as report
+    from spade_jax.decisions.discover import discover as discover
+    from spade_jax.decisions.fit import fit as fit
+    from spade_jax.decisions.fit_table import fit_table as fit_table
+    from spade_jax.decisions.plan import plan as plan
+    from spade_jax.decisions.select import select as select
     from spade_jax.kernels import Prior as Prior
     from spade_jax.simulate import load as load
     from spade_jax.simulate import plot as plot
@@ -35,6 +36,7 @@ _SUBPACKAGES = (
     "montecarlo",
     "priors",
     "nn",
+    "report",
 )
 _HOMES = {
     "Prior": "kernels",

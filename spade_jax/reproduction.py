@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from spade_jax import simulate
+from spade_jax.lookup import resolve
 from spade_jax.montecarlo import Results
 from spade_jax.report import paper
 from spade_jax.studies import PAPER
 from spade_jax.studies.cost import Cost, measure_cost
-from spade_jax.studies.lookup import resolve
 
 COST = "cost.json"
 # These leave the protocol as it is, so runs that differ in them can be compared with the paper.

@@ -1,30 +1,19 @@
 """Run a study, and load, draw or replay a stored run."""
 
 import os
-import warnings
 from collections.abc import Mapping
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from spade_jax.lookup import Source, anchored, as_study, find_study, resolve
 from spade_jax.montecarlo import Config, Results, Study
-from spade_jax.montecarlo.cluster import connect
-from spade_jax.montecarlo.config import checked_config
-from spade_jax.montecarlo.engine import Run
-from spade_jax.montecarlo.executors import LocalExecutor
-from spade_jax.montecarlo.files import own_modules
-from spade_jax.montecarlo.folder import RunFolder
-from spade_jax.montecarlo.identity import code_changes
-from spade_jax.montecarlo.progress import Progress
-from spade_jax.montecarlo.replay import replay_one
+from spade_jax.montecarlo.replay import replay_one, run_description
+from spade_jax.montecarlo.run import Folder, draw_run, load_run, run_study
 from spade_jax.montecarlo.sample import sample_table
-from spade_jax.montecarlo.sources import code_marks
-from spade_jax.studies.lookup import Source, anchored, as_study, find_study, resolve
+from spade_jax.montecarlo.study_files import own_modules
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Folder = str | os.PathLike[str]
 
 
 @own_modules()
@@ -61,15 +50,7 @@ def run(
     """
     keys = {"grid": grid, "replications": replications, "seed": seed, "dtype": dtype}
     found, config = _resolved(study, settings, **keys, target_se=target_se)
-    if scheduler is not None and workers is not None:
-        raise ValueError(
-            "On a scheduler the cluster sets the number of workers. Leave out workers."
-        )
-    local = scheduler is None
-    place = nullcontext(LocalExecutor(device, workers)) if local else connect(scheduler, device)
-    with place as executor, Progress(progress) as display:
-        folder = None if out is None else RunFolder(out)
-        results = Run(found, config, executor, display).finish(folder, overwrite)
+    results = run_study(found, config, out, overwrite, workers, device, scheduler, progress)
     if out is not None and figures:
         plot(out)
     return results
@@ -114,24 +95,19 @@ def sample(
     """
     keys = {"grid": grid, "replications": replications, "seed": seed, "dtype": dtype}
     found, config = _resolved(study, settings, **keys)
-    with Progress(progress) as display:
-        return sample_table(found, config, LocalExecutor(device, workers), display)
+    return sample_table(found, config, device, workers, progress)
 
 
 def load(folder: Folder) -> Results:
     """The results stored in a run folder."""
-    return RunFolder(folder).load()
+    return load_run(folder)
 
 
 def plot(folder: Folder) -> list[Path]:
     """Draw the figures of a stored run into its folder, without simulating, and list them."""
-    from spade_jax.report.drawing import draw  # Matplotlib is slow to import
+    from spade_jax.report.studies import draw  # Matplotlib is slow to import
 
-    stored = RunFolder(folder)
-    stored.record()  # refuses any other folder before a lock is made in it
-    with stored.locked():
-        results = stored.load()
-        return stored.save_figures(lambda drafts: draw(results, drafts))
+    return draw_run(folder, draw)
 
 
 @own_modules()
@@ -155,20 +131,14 @@ def replay(
     >>> replay(results, 17, {"n": 5}, study=trial)["details"]["sample"].shape
     (5,)
     """
-    if isinstance(results, Results):
-        config, record, home = results.config, results.record, Path()
-    else:
-        folder = RunFolder(results)
-        config, record, home = folder.config(), folder.record(), folder.path
+    config, record, home = run_description(results)
     if study is None:
         found = find_study(anchored(config.study, home), config.dtype)
     elif isinstance(study, str | os.PathLike):
         found = find_study(anchored(os.fspath(study), Path()), config.dtype)
     else:
         found = as_study(study)
-    if changes := code_changes(record.get("code", {}), code_marks(found)):
-        warnings.warn(f"The replay may differ from the run: {'; '.join(changes)}.", stacklevel=3)
-    return replay_one(found, checked_config(config.flat(), found), index, at or {})
+    return replay_one(found, config, record, index, at or {})
 
 
 def _resolved(

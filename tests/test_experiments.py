@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import spade_jax as sj
-from spade_jax.studies.lookup import resolve
+from spade_jax.lookup import resolve
 
 SCRIPTS = Path(__file__).parents[1] / "experiments"
 OWN_STUDIES = ("oracle_bound", "other_noise", "power")

@@ -1,1 +1,1 @@
-"""The ``spade-jax`` command: one file per subcommand, and the table reader."""
+"""The ``spade-jax`` command: one file per subcommand."""

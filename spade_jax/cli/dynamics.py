@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from spade_jax.cli.counts import OptionalWhole
-from spade_jax.cli.deciding import DecisionOptions, OutputOptions
-from spade_jax.cli.run import use_compile_cache
-from spade_jax.cli.tables import TableOptions, read_table
+from spade_jax.cli._shared.counts import OptionalWhole
+from spade_jax.cli._shared.deciding import DecisionOptions, OutputOptions, Reading
+from spade_jax.cli._shared.running import use_compile_cache
+from spade_jax.tables import open_table
 
 RECORDING, MODEL = Parameter(group="The recording"), Parameter(group="The model")
 
@@ -28,8 +28,8 @@ def dynamics(
     window: Annotated[OptionalWhole, MODEL] = None,
     covariance: Annotated[Literal["classical", "hc3", "hac"], MODEL] = "classical",
     decision: DecisionOptions,
-    output: OutputOptions = OutputOptions(),  # noqa: B008
-    reading: TableOptions | None = None,
+    output: OutputOptions = OutputOptions(),
+    reading: Reading = None,
 ) -> None:
     """Fit equations of motion to noisy trajectories, and decide whether they obey a law.
 
@@ -65,7 +65,7 @@ def dynamics(
         hc3 or hac, if the report warns of the residuals.
     """
     from spade_jax import features
-    from spade_jax.cli.recordings import named_columns, read_trajectories
+    from spade_jax.cli._shared.recordings import named_columns, read_trajectories
     from spade_jax.dynamics import fit_trajectories
 
     if (time is None) == (rate is None):
@@ -84,7 +84,7 @@ def dynamics(
         basis = features.from_terms(names, terms, input_names)
     else:
         basis = features.polynomial(names, degree or 0, input_names)
-    tables = (read_table(path, reading) for path in _distinct([file, *more_files]))
+    tables = (open_table(path, reading) for path in _distinct([file, *more_files]))
     columns = [column for _, column in measured + driving]
     t, x = read_trajectories(tables, columns, time, rate, trial)
     model = fit_trajectories(
@@ -107,8 +107,8 @@ def dynamics(
 
 def _require_declared(terms: str, states: list[str], inputs: list[str], order: int) -> None:
     """Refuse an unknown variable with the option that would declare it."""
+    from spade_jax._text import quoted, suggestion
     from spade_jax.features.expression import parse_terms
-    from spade_jax.features.names import quoted, suggestion
 
     known = states + inputs
     for term in parse_terms(terms):

@@ -5,12 +5,10 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from spade_jax.cli.counts import OptionalWhole
-from spade_jax.cli.deciding import Covariance, DecisionOptions, OutputOptions
-from spade_jax.cli.run import use_compile_cache
-from spade_jax.cli.tables import TableOptions, read_table
-
-Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
+from spade_jax.cli._shared.counts import OptionalWhole
+from spade_jax.cli._shared.deciding import Covariance, DecisionOptions, OutputOptions, Reading, Text
+from spade_jax.cli._shared.running import use_compile_cache
+from spade_jax.tables import open_table
 
 
 def fit(
@@ -24,8 +22,8 @@ def fit(
     covariance: Annotated[Covariance, Parameter(group="The noise")] = "classical",
     lags: Annotated[OptionalWhole, Parameter(group="The noise")] = None,
     clusters: Annotated[str | None, Parameter(group="The noise", alias="--cluster")] = None,
-    output: OutputOptions = OutputOptions(),  # noqa: B008
-    reading: TableOptions | None = None,
+    output: OutputOptions = OutputOptions(),
+    reading: Reading = None,
 ) -> None:
     """Fit a regression to a table, and decide whether to impose a prior on it.
 
@@ -51,7 +49,7 @@ def fit(
     output.check()
     use_compile_cache()
     result = fit_table(
-        read_table(file, reading),
+        open_table(file, reading),
         response,
         terms,
         decision.priors(),

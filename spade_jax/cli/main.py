@@ -8,6 +8,7 @@ from typing import Any
 from cyclopts import App, CycloptsError
 
 from spade_jax import __version__
+from spade_jax._text import flags
 from spade_jax.cli.dynamics import dynamics
 from spade_jax.cli.fit import fit
 from spade_jax.cli.plan import plan
@@ -39,6 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
+        spelling = flags.set(True)
         try:
             app(arguments, exit_on_error=False)
         except CycloptsError:  # Cyclopts has printed it
@@ -49,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             return INTERRUPTED
+        finally:
+            flags.reset(spelling)
     return 0
 
 

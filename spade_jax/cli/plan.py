@@ -5,10 +5,9 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from spade_jax.cli.deciding import OutputOptions, named_prior
-from spade_jax.cli.fit import Text
-from spade_jax.cli.run import use_compile_cache
-from spade_jax.cli.tables import TableOptions, read_table
+from spade_jax.cli._shared.deciding import OutputOptions, Reading, Text, named_prior
+from spade_jax.cli._shared.running import use_compile_cache
+from spade_jax.tables import open_table
 
 
 def plan(
@@ -25,8 +24,8 @@ def plan(
     power: float = 0.8,
     gate: bool = True,
     weights: str | None = None,
-    output: OutputOptions = OutputOptions(),  # noqa: B008
-    reading: TableOptions | None = None,
+    output: OutputOptions = OutputOptions(),
+    reading: Reading = None,
 ) -> None:
     """Say which violations of a prior a design can detect, and how many rows smaller ones need.
 
@@ -56,11 +55,11 @@ def plan(
         An expression proportional to 1 / variance. Sigma is then that of a row of weight 1.
     """
     from spade_jax import decisions
-    from spade_jax.decisions.tables import regression
+    from spade_jax.decisions.fit_table import regression
 
     output.check()
     use_compile_cache()
-    Phi, z, options = regression(read_table(file, reading), response, terms, weights)
+    Phi, z, options = regression(open_table(file, reading), response, terms, weights)
     found = decisions.plan(
         Phi,
         named_prior(prior)[1],

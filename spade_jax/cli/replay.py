@@ -1,14 +1,14 @@
 """``spade-jax replay``: look at one replication of a run."""
 
 import json
-import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from cyclopts import Parameter
 
-from spade_jax.cli.counts import Whole
-from spade_jax.cli.run import parse_changes, use_compile_cache
+from spade_jax._text import plain
+from spade_jax.cli._shared.counts import Whole
+from spade_jax.cli._shared.running import parse_changes, use_compile_cache
 
 
 def replay(
@@ -36,19 +36,4 @@ def replay(
     use_compile_cache()
     from spade_jax import simulate
 
-    print(json.dumps(_plain(simulate.replay(folder, index, point, study=study))))
-
-
-def _plain(value: Any) -> Any:
-    """The value as JSON can hold it: named tuples as objects, and null for NaN and infinity."""
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    elif hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(name): _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, int | str | None) else str(value)
+    print(json.dumps(plain(simulate.replay(folder, index, point, study=study))))

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from spade_jax.cli.counts import OptionalWhole
-from spade_jax.cli.run import ComputeOptions, summary, use_compile_cache
+from spade_jax.cli._shared.counts import OptionalWhole
+from spade_jax.cli._shared.running import ComputeOptions, summary, use_compile_cache
 
 
 def reproduce(
@@ -16,7 +16,7 @@ def reproduce(
     mlp_replications: OptionalWhole = None,
     seed: OptionalWhole = None,
     overwrite: Annotated[bool, Parameter(negative=())] = False,
-    compute: ComputeOptions = ComputeOptions(),  # noqa: B008, as it is frozen
+    compute: ComputeOptions = ComputeOptions(),
 ) -> None:
     """Run every study of the paper, and write its figures, tables and a comparison with it.
 

@@ -1,34 +1,15 @@
 """``spade-jax run``: simulate a study."""
 
-import os
-import re
 import sys
-import tomllib
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated
 
 from cyclopts import Parameter
 
-from spade_jax.cli.counts import OptionalWhole
+from spade_jax.cli._shared.counts import OptionalWhole
+from spade_jax.cli._shared.running import ComputeOptions, parse_changes, summary, use_compile_cache
 
-if TYPE_CHECKING:
-    from spade_jax.montecarlo import Results
-
-CACHE_BYTES = 2**30
 MOST_ROWS_PRINTED = 40
-BARE_TEXT = re.compile(r"[^\W\d][\w .:/()+-]*")
-
-
-@Parameter(name="*", group="Where to compute")
-@dataclass(frozen=True)
-class ComputeOptions:
-    workers: OptionalWhole = None
-    "How many threads to use. The default is one per core, or one per GPU."
-    device: Literal["cpu", "gpu", "cuda", "tpu"] | None = None
-    "The kind of device. The default is a GPU or TPU if JAX finds one."
-    scheduler: str | None = None
-    "The address of a Dask scheduler, such as tcp://HOST:8786."
 
 
 def run(
@@ -93,60 +74,3 @@ def run(
     print(summary(results, out), flush=True)
     if plot and (figures := simulate.plot(out)):
         print("Figures:", ", ".join(map(str, figures)))
-
-
-def summary(results: "Results", out: Path) -> str:
-    """What was run, on what, and where it is."""
-    from spade_jax.montecarlo.progress import describe_device
-
-    record = results.record
-    resumed = f" ({record['resumed_from']:,} already stored)" if record["resumed_from"] else ""
-    device = describe_device(
-        *(record[key] for key in ("device", "device_kind", "workers", "routines"))
-    )
-    return (
-        f"{Path(results.config.study).name}: {record['replications']:,} replications{resumed} in "
-        f"{record['seconds']:.1f} s, of which {record['compile_seconds']:.1f} s compiling, "
-        f"on {device}.\n"
-        f"Results: {out / 'results.csv'}"
-    )
-
-
-def parse_changes(changes: list[str], option: str = "--set") -> dict[str, Any]:
-    """The keys that an option gives. A bare word is text, since a shell strips the quotes."""
-    keys: dict[str, Any] = {}
-    for change in changes:
-        name, equals, text = (part.strip() for part in change.partition("="))
-        try:
-            value = tomllib.loads(f"value = {text}")["value"]
-        except (tomllib.TOMLDecodeError, RecursionError):
-            word = text if BARE_TEXT.fullmatch(text) else None
-            # As text, False would count as true.
-            value = {"true": True, "false": False}.get(text.lower(), word)
-        if not equals or not name or value is None:
-            raise ValueError(
-                f"{option} {change} is not KEY=TOML_VALUE.\n"
-                'Write, for example, sigma=0.5 or \'methods=["free", "spade"]\'.'
-            )
-        if name == "grid" or name.startswith("grid."):
-            axes = value if name == "grid" else {name.removeprefix("grid."): value}
-            name, value = "grid", keys.get("grid", {}) | axes if isinstance(axes, dict) else axes
-        keys[name] = value
-    return keys
-
-
-def use_compile_cache() -> None:
-    """Keep compiled programs on disk between commands, unless the user has set JAX's own cache."""
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spade-jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError) as error:
-        print(f"Compiled programs will not be cached: {error}", file=sys.stderr)
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -1,15 +1,17 @@
 """The checked way in: check the input, call the kernels, and explain the result."""
 
-from spade_jax.decisions.planning import Plan, plan
-from spade_jax.decisions.results import DiscoverResult, FitResult, SelectResult
-from spade_jax.decisions.several import discover, select
-from spade_jax.decisions.single import fit
-from spade_jax.decisions.tables import fit_table
+from spade_jax.decisions.discover import DiscoverResult, discover
+from spade_jax.decisions.fit import FitResult, fit
+from spade_jax.decisions.fit_table import fit_table
+from spade_jax.decisions.plan import Plan, plan
+from spade_jax.decisions.results import Result
+from spade_jax.decisions.select import SelectResult, select
 
 __all__ = [
     "DiscoverResult",
     "FitResult",
     "Plan",
+    "Result",
     "SelectResult",
     "discover",
     "fit",

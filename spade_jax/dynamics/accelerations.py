@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from spade_jax.decisions.laws import Law, PriorLike, checked_law
+from spade_jax.decisions.names import Names, checked_hypothesis
 from spade_jax.dynamics.recording import measured_states
 from spade_jax.features import Basis, parse
 from spade_jax.features.parser import backticked, split_list
 from spade_jax.kernels import Prior
 from spade_jax.priors import from_text
 from spade_jax.priors.equations import with_state
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 ROUNDING = 1e-12
 
@@ -56,23 +57,23 @@ def second_order(basis: Basis, prior: Prior | str) -> Prior:
     >>> second_order(from_terms("q, v", "sin(q), v"), "hamiltonian").equations()
     ['q[v] = 0']
     """
-    return law_of(basis, prior, order=2).prior
+    return hypothesis_of(basis, prior, order=2).prior
 
 
-def coefficient_names(basis: Basis, order: int) -> tuple[str, ...]:
+def coefficient_names(basis: Basis, order: int) -> Names:
     """Each equation goes by the state that was measured."""
-    return basis.names[: len(measured_states(basis, order)) * len(basis.terms)]
+    return Names.of(basis.terms, measured_states(basis, order))
 
 
-def law_of(basis: Basis, prior: PriorLike, order: int) -> Law:
+def hypothesis_of(basis: Basis, prior: PriorLike, order: int) -> Hypothesis:
     """A prior as a law on the fitted coefficients, with written equations kept as they are."""
-    names = coefficient_names(basis, order)
+    names = coefficient_names(basis, order).coefficients
     if not isinstance(prior, str):
         if order == 2 and isinstance(prior, Prior) and prior.size == basis.size:
             return _given_kinematics(prior, first_order(basis, order), names)
-        return checked_law(prior, names, 1)
+        return checked_hypothesis(prior, coefficient_names(basis, order))
     if order == 1 or not split_list(prior):
-        return Law.from_text(prior, basis)
+        return Hypothesis.from_text(prior, basis)
     whole, laws = first_order(basis, order), []
     for item in split_list(prior):
         if "=" in item or item.lower().startswith("absent"):
@@ -83,16 +84,16 @@ def law_of(basis: Basis, prior: PriorLike, order: int) -> Law:
     return _law(np.vstack(rows), np.concatenate(targets), sum(texts, ()), names)
 
 
-def _on_accelerations(text: str, basis: Basis, names: Sequence[str]) -> Law:
+def _on_accelerations(text: str, basis: Basis, names: Sequence[str]) -> Hypothesis:
     if len(basis.states) == 2 and "=" in text:
         text = with_state(text, basis.states[0])
-    written = Law.from_text(text, basis)
+    written = Hypothesis.from_text(text, basis)
     rows = np.add(*np.hsplit(written.rows, 2))
     law = _law(rows, written.target, written.texts, names)
-    return law if "=" in text else Law.from_prior(law.prior)
+    return law if "=" in text else Hypothesis.from_prior(law.prior)
 
 
-def _given_kinematics(prior: Prior, whole: FirstOrder, names: Sequence[str]) -> Law:
+def _given_kinematics(prior: Prior, whole: FirstOrder, names: Sequence[str]) -> Hypothesis:
     if prior.size != whole.basis.size:
         raise ValueError(
             "The prior is built on a basis that cannot state q' = v, since a velocity is not among "
@@ -102,7 +103,9 @@ def _given_kinematics(prior: Prior, whole: FirstOrder, names: Sequence[str]) -> 
     rest = target - rows @ whole.known
     rest[abs(rest) < ROUNDING * abs(target)] = 0
     try:
-        return Law.from_prior(Prior.from_constraints(rows[:, whole.places], rest, names=names))
+        return Hypothesis.from_prior(
+            Prior.from_constraints(rows[:, whole.places], rest, names=names)
+        )
     except ValueError:
         raise ValueError(
             "No second-order system in these terms obeys the prior, given that each position "
@@ -110,5 +113,7 @@ def _given_kinematics(prior: Prior, whole: FirstOrder, names: Sequence[str]) -> 
         ) from None
 
 
-def _law(rows: np.ndarray, target: np.ndarray, texts: tuple[str, ...], names: Sequence[str]) -> Law:
-    return Law(Prior.from_constraints(rows, target, names=names), rows, target, texts)
+def _law(
+    rows: np.ndarray, target: np.ndarray, texts: tuple[str, ...], names: Sequence[str]
+) -> Hypothesis:
+    return Hypothesis(Prior.from_constraints(rows, target, names=names), rows, target, texts)

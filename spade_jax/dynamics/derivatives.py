@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from spade_jax._text import listed, quoted
 from spade_jax.features import Basis
-from spade_jax.features.names import listed, quoted
 
 # Equations share one noise level unless the data contradict that at this level.
 POOLING_LEVEL = 0.01
@@ -82,8 +82,8 @@ def _residual_noise(
     terms: Float[np.ndarray, "rows terms"], dxdt: Float[np.ndarray, "rows states"]
 ) -> Float[np.ndarray, " states"] | None:
     """Each equation's noise, or None if Bartlett's test finds no difference between them."""
-    spare, count = len(terms) - terms.shape[1], dxdt.shape[1]
-    if spare < 1 or count == 1:
+    df, count = len(terms) - terms.shape[1], dxdt.shape[1]
+    if df < 1 or count == 1:
         return None
     directions = np.linalg.qr(terms).Q
     squares = np.sum((dxdt - directions @ (directions.T @ dxdt)) ** 2, axis=0)
@@ -93,6 +93,6 @@ def _residual_noise(
     # An exact equation, such as q' = p, must not outweigh the others by more than float64 holds.
     squares = np.maximum(squares, 1e12 * rounding)
     squares[squares == 0] = squares[squares > 0].min()
-    statistic = spare * np.sum(np.log(squares.mean() / squares))
+    statistic = df * np.sum(np.log(squares.mean() / squares))
     differ = special.chdtrc(count - 1, statistic) < POOLING_LEVEL
-    return np.sqrt(squares / spare) if differ else None
+    return np.sqrt(squares / df) if differ else None

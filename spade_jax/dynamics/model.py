@@ -1,5 +1,6 @@
 """From trajectories to a verdict and a fitted system, in one call."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spade_jax.decisions.record import plain
-from spade_jax.decisions.tables import Priors, decide
-from spade_jax.dynamics import wording
-from spade_jax.dynamics.accelerations import coefficient_names, first_order, law_of
-from spade_jax.dynamics.energy import Hamiltonian, hamiltonian_of
-from spade_jax.dynamics.formulas import formula
+from spade_jax._text import plain
+from spade_jax.decisions.fit_table import Priors, decide
+from spade_jax.dynamics import _summary
+from spade_jax.dynamics._symbolic.energy import Hamiltonian, hamiltonian_of
+from spade_jax.dynamics._symbolic.formulas import formula
+from spade_jax.dynamics.accelerations import coefficient_names, first_order, hypothesis_of
 from spade_jax.dynamics.recording import Recording, checked_recording
-from spade_jax.dynamics.shooting import free_run
+from spade_jax.dynamics.simulation import free_run
 from spade_jax.dynamics.trajectories import Summary, weak_form
 from spade_jax.features import Basis
 from spade_jax.features.parser import backticked
@@ -35,6 +36,7 @@ class TrajectoryFit:
     order: int
     recording: Recording  # the longest unbroken run of samples
     _points: Float[np.ndarray, "points variables"]
+    _couplings: set[str] = dataclasses.field(default_factory=set)
 
     @property
     def field(self) -> Callable[[Any], Array]:
@@ -68,7 +70,7 @@ class TrajectoryFit:
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the verdict."""
-        return wording.cautions(self.decision, self.summary, self.order)
+        return _summary.cautions(self.decision, self.summary, self._couplings)
 
     def simulate(self, theta: Any = None) -> Float[np.ndarray, "samples measured"]:
         """A free run at the times of ``recording``, with only its start fitted to the data."""
@@ -91,7 +93,7 @@ class TrajectoryFit:
 
     def __repr__(self) -> str:
         system = self.equations + ([repr(self.hamiltonian)] if self.hamiltonian else [])
-        return wording.report(self.decision, system, self.summary, self.warnings)
+        return _summary.report(self.decision, system, self.summary, self.warnings)
 
     def _by_state(self, values: Mapping[str, float]) -> dict[str, dict[str, float]]:
         numbers = iter(values.values())
@@ -122,17 +124,24 @@ def fit_trajectories(
     (True, [-4.0, -0.1])
     """
     recording = checked_recording(basis, t, x, order, rate)
-    laws: Priors
+    laws: Any
     if isinstance(prior, Mapping):
-        laws = {name: law_of(basis, own, order) for name, own in prior.items()}
+        laws = {name: hypothesis_of(basis, own, order) for name, own in prior.items()}
     else:
-        laws = law_of(basis, prior, order)
+        laws = hypothesis_of(basis, prior, order)
         if isinstance(prior, str) and (keywords.get("nested") or keywords.get("q")):
             laws = {prior: laws}
     Phi, z, summary, longest = weak_form(basis, recording, window)
     decision = decide(Phi, z, laws, names=coefficient_names(basis, order), **keywords)
     shown = longest.take(slice(MOST_SIMULATED))
-    return TrajectoryFit(decision, summary, basis, order, shown, _points(recording, order))
+    couplings = {
+        text
+        for law in (laws.values() if isinstance(laws, Mapping) else [laws])
+        for text, row in zip(law.texts, law.rows, strict=True)
+        if np.count_nonzero(row) > 1 and order == 2 and len(recording.names) > 1
+    }
+    points = _points(recording, order)
+    return TrajectoryFit(decision, summary, basis, order, shown, points, couplings)
 
 
 def _points(recording: Recording, order: int) -> Float[np.ndarray, "points variables"]:

@@ -6,13 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from spade_jax._text import listed, quoted
 from spade_jax.dynamics.derivatives import as_columns
 from spade_jax.features import Basis
-from spade_jax.features.names import listed, quoted
-
-# A step over this share of a state's range, and this many times its usual steps, is not motion.
-JUMP_SHARE = 0.5
-JUMP_RATIO = 8
 
 
 class Recording(NamedTuple):
@@ -77,24 +73,6 @@ def require_increasing(
             f"Time must increase, but it decreases from {before:.10g} to {after:.10g} at {place}."
             f"\nSort the samples by time. If there are several trajectories, {remedy}."
         )
-
-
-def require_motion(recording: Recording) -> None:
-    """Refuse a state that never changes, or one that jumps as a wrapped angle does."""
-    steps = np.diff(recording.t)
-    within = np.diff(recording.trial) == 0
-    rows = np.flatnonzero(within & (steps < 1.5 * np.median(steps[within])))
-    for name, x in zip(recording.names, recording.x.T, strict=True):
-        if not np.ptp(x):
-            raise ValueError(f"{quoted(name)} is {x[0]:g} throughout. Leave it out of the states.")
-        changes = abs(np.diff(x))[rows]
-        if changes.max() > max(JUMP_SHARE * np.ptp(x), JUMP_RATIO * np.quantile(changes, 0.9)):
-            row = rows[changes.argmax()]
-            raise ValueError(
-                f"{quoted(name)} jumps from {x[row]:.4g} to {x[row + 1]:.4g} at time "
-                f"{recording.t[row + 1]:.10g}, which no smooth motion does.\nUnwrap an angle, mark "
-                "a faulty sample as missing, or start a new trajectory there."
-            )
 
 
 def _series(x: Any, names: tuple[str, ...]) -> list[Float[np.ndarray, "samples columns"]]:

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from spade_jax.dynamics.recording import Recording, checked_recording, require_motion
-from spade_jax.dynamics.scales import least_noise, sample_noise
-from spade_jax.dynamics.terms import Terms, average_terms
-from spade_jax.dynamics.visibility import require_visible
-from spade_jax.dynamics.whitening import Whitened, whiten
-from spade_jax.dynamics.width import checked_width, narrowed, require_length, usual_width
-from spade_jax.dynamics.windows import Windows, lay_out
+from spade_jax.dynamics._weak_form.identifiability import require_identifiable
+from spade_jax.dynamics._weak_form.scales import least_noise, require_motion, sample_noise
+from spade_jax.dynamics._weak_form.terms import Terms, average_terms
+from spade_jax.dynamics._weak_form.tuning import NARROWEST
+from spade_jax.dynamics._weak_form.whitening import Whitened, whiten
+from spade_jax.dynamics._weak_form.width import checked_width, narrowed, require_length, usual_width
+from spade_jax.dynamics._weak_form.windows import Windows, lay_out
+from spade_jax.dynamics.recording import Recording, checked_recording
 from spade_jax.features import Basis
 
 NOTABLE_SHARE = 0.1
@@ -102,7 +103,7 @@ def from_trajectories(
 
 def weak_form(basis: Basis, recording: Recording, window: int | None = None) -> WeakForm:
     """Average the equations over windows, and whiten them."""
-    require_length(recording, len(basis.terms))
+    require_length(recording, len(basis.terms), NARROWEST)
     require_motion(recording)
     noise = sample_noise(recording)
     usual = usual_width(recording, noise, len(basis.terms))
@@ -113,7 +114,7 @@ def weak_form(basis: Basis, recording: Recording, window: int | None = None) -> 
         # taking one for the other would shrink the standard errors.
         process_noise = _whitened(basis, recording, usual, noise, process_noise)[-1].process_noise
     used, windows, terms, whitened = _whitened(basis, recording, width, noise, process_noise)
-    if whitened.heated and window is None and (narrow := narrowed(width)) < width:
+    if whitened.noise_driven and window is None and (narrow := narrowed(width)) < width:
         width = narrow
         used, windows, terms, whitened = _whitened(basis, recording, width, noise, process_noise)
     trajectories = len(np.unique(used.trial))
@@ -148,7 +149,7 @@ def _whitened(
     order = len(basis.states) // len(recording.names)
     used, windows = lay_out(recording, width, order)
     terms = average_terms(basis, used, windows, noise)
-    require_visible(terms, basis.terms, windows, noise)
+    require_identifiable(terms, basis, windows, noise)
     response = windows.means[order] @ (used.x - used.x.mean(axis=0))
     whitened = whiten(terms, response, windows, noise, least_noise(recording), least_process_noise)
     return used, windows, terms, whitened

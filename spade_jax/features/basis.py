@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from spade_jax._text import listed, quoted, suggestion
 from spade_jax.features.expression import Expression, find_term, parse_terms
-from spade_jax.features.names import listed, quoted, suggestion
 from spade_jax.features.parser import backticked, split_list
 from spade_jax.features.tree import namespace
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from spade_jax._text import printable, quoted, suggestion
 from spade_jax.features import tree
-from spade_jax.features.names import printable, quoted, suggestion
 from spade_jax.features.parser import parse_tree, split_list
 
 
@@ -27,6 +27,11 @@ class Expression:
     def variables(self) -> tuple[str, ...]:
         """The names it uses, in order of first use."""
         return tree.variables_of(self.tree)
+
+    @cached_property
+    def functions(self) -> set[str]:
+        """The functions and operators that it applies."""
+        return {node.function for node in tree.walk(self.tree) if isinstance(node, tree.Call)}
 
     @cached_property
     def key(self) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NoReturn
 
-from spade_jax.features.names import quoted, suggestion
+from spade_jax._text import quoted, suggestion
 from spade_jax.features.tree import FUNCTIONS, Call, Node, Number, Variable, constant_value
 
 MAX_LENGTH = 2_000

@@ -21,7 +21,7 @@ from spade_jax.kernels.linalg import (
     squared_norm,
 )
 from spade_jax.kernels.prior import Prior
-from spade_jax.kernels.projection import Split, matched, split
+from spade_jax.kernels.projection import Split, cast_prior, split
 from spade_jax.kernels.shrinkage import stein_weight
 from spade_jax.kernels.status import Status, flag, nan_if_failed
 
@@ -101,8 +101,8 @@ def partial_structure(
     matter. Also returns whether the imposed laws can hold together.
     """
     independent = _known_independent(laws)
-    laws = [matched(law, factor) for law in laws]
-    blocks = whitened_laws(factor, laws)
+    laws = [cast_prior(law, factor) for law in laws]
+    blocks = all_whitened_constraints(factor, laws)
     normals, targets = (jnp.concatenate(arrays) for arrays in zip(*blocks, strict=True))
     sizes = [law.codimension for law in laws]
     weight = jnp.concatenate([jnp.full(n, w) for n, w in zip(sizes, weights, strict=True)])
@@ -126,13 +126,13 @@ def partial_structure(
     return free_fit(factor._replace(whitened=point)), consistent
 
 
-def whitened_law(factor: Factor, law: Prior) -> tuple[Array, Array]:
+def whitened_constraints(factor: Factor, law: Prior) -> tuple[Array, Array]:
     """The law as ``normals @ u = targets`` with orthonormal rows, where ``u = L.T @ theta``."""
-    return whitened_laws(factor, [law])[0]
+    return all_whitened_constraints(factor, [law])[0]
 
 
-def whitened_laws(factor: Factor, laws: Sequence[Prior]) -> list[tuple[Array, Array]]:
-    """``whitened_law`` for each law, with one solve for them all."""
+def all_whitened_constraints(factor: Factor, laws: Sequence[Prior]) -> list[tuple[Array, Array]]:
+    """``whitened_constraints`` for each law, with one solve for them all."""
     rows = solve_lower(factor.lower, jnp.concatenate([law.constraints for law in laws]))
     ends = np.cumsum([law.codimension for law in laws])[:-1]
     spans = [orthogonalise(block) for block in jnp.split(rows, ends)]

@@ -48,7 +48,7 @@ def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[
     """
     dtype = jnp.result_type(alpha, float)
     if is_static(alpha, df_num, df_den):
-        return jnp.asarray(_static_critical(alpha, df_num, df_den), dtype)
+        return jnp.asarray(static_critical(alpha, df_num, df_den), dtype)
     level = jnp.asarray(alpha, dtype)
 
     def halve(step: Array, log_f: Array) -> Array:
@@ -75,7 +75,8 @@ def check_level(level: Any, name: str) -> None:
         raise ValueError(f"{name} is {level}. It must lie strictly between 0 and 1, such as 0.05.")
 
 
-def _static_critical(alpha: Any, df_num: Any, df_den: Any) -> np.ndarray:
+def static_critical(alpha: Any, df_num: Any, df_den: Any) -> Any:
+    """``f_critical`` for plain numbers, in float64 and with nothing to compile."""
     from scipy import special  # slow to import, and needed only here
 
     alpha, a, b = (np.asarray(value, np.float64) for value in (alpha, df_den / 2, df_num / 2))
@@ -102,13 +103,13 @@ def _beta_tail(odds: Array, a: Array, b: Array) -> Array:
     direct = distance > x - y
     sides = [(a, b), (b, a), (x, y), (distance, -distance)]
     fraction = _continued_fraction(*(jnp.where(direct, *side) for side in sides))
-    part = _density_term(odds, a, b) / fraction
+    part = log_odds_density(odds, a, b) / fraction
     return jnp.where(direct, part, 1 - part)
 
 
 @_beta_tail.defjvp
 def _beta_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    return _beta_tail(*primals), -_density_term(*primals) / primals[0] * tangents[0]
+    return _beta_tail(*primals), -log_odds_density(*primals) / primals[0] * tangents[0]
 
 
 @jax.jit
@@ -135,8 +136,8 @@ def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> Array:
 
 
 @jax.jit
-def _density_term(odds: Array, a: Array, b: Array) -> Array:
-    """``x**a * (1 - x)**b / B(a, b)``, with Stirling's large terms cancelled by hand."""
+def log_odds_density(odds: Array, a: Array, b: Array) -> Array:
+    """``x**a * (1 - x)**b / B(a, b)`` at ``x = 1 / (1 + odds)``, without cancellation."""
     excess = (a * odds - b) / (1 + odds)
     log_x_ratio = _log_ratio(-excess / a, (a + b) / a / (1 + odds))
     log_y_ratio = _log_ratio(excess / b, (a + b) / b * (odds / (1 + odds)))

@@ -49,7 +49,7 @@ def split(factor: Factor, prior: Prior) -> Split:
     >>> split(factor, Prior.from_constraints([1, -1])).hard.round(3).tolist()
     [2.0, 2.0]
     """
-    prior = matched(prior, factor)
+    prior = cast_prior(prior, factor)
     directions = combine(prior.basis.T, factor.lower)
     response = factor.whitened - combine(prior.offset, factor.lower)
     _, lower, coordinates, violation = orthogonalise(directions, response)
@@ -89,13 +89,13 @@ def superpose(base: Split, signal: Split, amount: Float[Array, ""] | float) -> S
 
 def euclidean_block(factor: Factor, prior: Prior, free: Float[Array, " p"]) -> EuclideanBlock:
     """Project the coefficients ``free`` onto the normals of the prior."""
-    prior = matched(prior, factor)
+    prior = cast_prior(prior, factor)
     normals = orthogonalise(prior.constraints).directions
     block = matmul(matmul(normals, free - prior.offset), normals)
     return EuclideanBlock(block, jnp.sum(squared_norm(solve_lower(factor.lower, normals))))
 
 
-def matched(prior: Prior, factor: Factor) -> Prior:
+def cast_prior(prior: Prior, factor: Factor) -> Prior:
     """The prior in the factor's floating type, once their sizes are seen to agree."""
     size = len(factor.whitened)
     if prior.size != size:

@@ -4,13 +4,14 @@ Everything is in whitened coordinates, ``u = L.T @ theta``. There the design is 
 the bread of the sandwich is the identity and the covariance of ``u`` is the meat alone.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from spade_jax.kernels.discovery import whitened_law
+from spade_jax.kernels.discovery import whitened_constraints
 from spade_jax.kernels.factor import Factor
 from spade_jax.kernels.ftest import is_noise_free
 from spade_jax.kernels.linalg import (
@@ -22,7 +23,7 @@ from spade_jax.kernels.linalg import (
     squared_norm,
 )
 from spade_jax.kernels.prior import Prior
-from spade_jax.kernels.projection import EuclideanBlock, Split, euclidean_block, matched, split
+from spade_jax.kernels.projection import EuclideanBlock, Split, cast_prior, euclidean_block, split
 from spade_jax.kernels.status import Status, flag
 
 LEVERAGE_POWERS = {"hc2": 1, "hc3": 2}
@@ -96,7 +97,7 @@ def robust_split(factor: Factor, prior: Prior, sandwich: Sandwich | None) -> Spl
         return parts
     if not prior.codimension:
         return parts._replace(violation=jnp.zeros_like(parts.violation), df_den=sandwich.df.sum())
-    normals, targets = whitened_law(factor, matched(prior, factor))
+    normals, targets = whitened_constraints(factor, cast_prior(prior, factor))
     loadings = matmul(normals, sandwich.root)
     # The root comes from a sum of squares, so what it lacks shows at the square root of eps.
     floor = 100 * jnp.finfo(loadings.dtype).eps * jnp.sum(sandwich.root**2)
@@ -119,9 +120,20 @@ def robust_euclidean_block(
     block = euclidean_block(factor, prior, parts.free)
     if sandwich is None:
         return block
-    normals = orthogonalise(matched(prior, factor).constraints).directions
+    normals = orthogonalise(cast_prior(prior, factor).constraints).directions
     noise = jnp.sum(matmul(solve_lower(factor.lower, normals), sandwich.root) ** 2)
     return block._replace(spread=noise * safe_reciprocal(parts.sigma2))
+
+
+def split_with_errors(
+    factor: Factor, prior: Prior, root: Float[Array, "p p"]
+) -> tuple[Split, Float[Array, "p p"]]:
+    """``split``, and a root of the hard fit's covariance from one of the whitened free fit's."""
+
+    def hard(noise: Array) -> Array:
+        return split(factor._replace(whitened=noise), replace(prior, offset=0 * prior.offset)).hard
+
+    return split(factor, prior), jax.vmap(hard, 1, 1)(root)
 
 
 def _bartlett(scores: Array, lags: Array) -> Array:

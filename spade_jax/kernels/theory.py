@@ -4,18 +4,13 @@
 is what noise adds to it, ``sigma2 * tr C``: about ``m * sigma2 / n`` for an isotropic design.
 """
 
-from functools import partial
-
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels.distribution import f_critical, f_p_value, is_static
+from spade_jax.kernels.distribution import f_critical, is_static
 from spade_jax.kernels.linalg import safe_reciprocal
-
-# Poisson terms summed on each side of the mode.
-POWER_TERMS = 64
+from spade_jax.kernels.noncentral import noncentral_tail
 
 
 def crossover(block_noise: ArrayLike) -> Float[Array, "..."]:
@@ -84,24 +79,5 @@ def power(
     >>> round(float(power(0.0, 10, 64)), 3)
     0.05
     """
-    mean = jnp.asarray(noncentrality, jnp.result_type(noncentrality, float)) / 2
-    critical = f_critical(alpha, df_num, df_den).astype(mean.dtype)
-    mixture = partial(_poisson_mixture, df_num=df_num, df_den=df_den)
-    return jnp.vectorize(mixture)(*jnp.broadcast_arrays(mean, critical))
-
-
-def _poisson_mixture(mean: Array, critical: Array, df_num: int, df_den: int) -> Array:
-    # A noncentral F is a Poisson mixture of central ones. Where the Poisson is wide it is also
-    # smooth, so every stride-th term gives the same average.
-    centre = jnp.floor(lax.stop_gradient(mean))
-    stride = jnp.maximum(jnp.ceil(8 * jnp.sqrt(centre) / POWER_TERMS), 1)
-    counts = centre + stride * jnp.arange(-POWER_TERMS, POWER_TERMS + 1, dtype=mean.dtype)
-    possible, counts = counts >= 0, jnp.maximum(counts, 0)
-    # The floor keeps the logarithm, and so the gradient, finite under the null.
-    log_weights = counts * jnp.log(mean + jnp.finfo(mean.dtype).eps ** 2) - lax.lgamma(counts + 1)
-    log_weights = jnp.where(possible, log_weights, -jnp.inf)
-    weights = jnp.exp(log_weights - jnp.max(log_weights))
-    degrees = df_num + 2 * counts
-    return (
-        jnp.sum(weights * f_p_value(critical * df_num / degrees, degrees, df_den)) / weights.sum()
-    )
+    critical = f_critical(alpha, df_num, df_den)
+    return noncentral_tail(noncentrality, critical, df_num, df_den)

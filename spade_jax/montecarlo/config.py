@@ -13,7 +13,8 @@ from typing import Any, Literal, TypeVar, get_args
 import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
-from spade_jax.montecarlo.study import Settings, Study, near_miss, plain_text
+from spade_jax._text import near_miss
+from spade_jax.montecarlo.study import Settings, Study, plain_text
 
 MOST_REPLICATIONS = 10**13
 MOST_POINTS = 10_000

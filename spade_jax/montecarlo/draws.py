@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from spade_jax.kernels.distribution import is_static
 from spade_jax.kernels.sharding import sharded_like
-from spade_jax.montecarlo import streams
+from spade_jax.montecarlo import _streams as streams
 
 Shape = int | Sequence[int]
 # Student's t is then normal to the last digit, and nothing underflows.

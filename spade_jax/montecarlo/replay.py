@@ -1,22 +1,43 @@
 """One replication of a run, computed again for a close look."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from spade_jax.montecarlo.config import Config
-from spade_jax.montecarlo.environment import precision
-from spade_jax.montecarlo.jobs import static_settings, trials_of
-from spade_jax.montecarlo.program import replication_key, words
-from spade_jax.montecarlo.study import Point, Study, blaming_the_study, near_miss
+from spade_jax._text import near_miss
+from spade_jax.montecarlo._runner.environment import precision
+from spade_jax.montecarlo._runner.jobs import static_settings, trials_of
+from spade_jax.montecarlo._runner.program import replication_key, words
+from spade_jax.montecarlo._storage.folder import RunFolder
+from spade_jax.montecarlo._storage.identity import code_changes
+from spade_jax.montecarlo._storage.sources import code_marks
+from spade_jax.montecarlo.config import Config, checked_config
+from spade_jax.montecarlo.results import Results
+from spade_jax.montecarlo.run import Folder
+from spade_jax.montecarlo.study import Point, Study, blaming_the_study
 
 
-def replay_one(study: Study, config: Config, index: int, at: Mapping[str, Any]) -> dict[str, Any]:
+def run_description(run: Results | Folder) -> tuple[Config, dict[str, Any], Path]:
+    """A run's config, its record, and the folder that its study's file is relative to."""
+    if isinstance(run, Results):
+        return run.config, run.record, Path()
+    folder = RunFolder(run)
+    return folder.config(), folder.record(), folder.path
+
+
+def replay_one(
+    study: Study, config: Config, record: Mapping[str, Any], index: int, at: Mapping[str, Any]
+) -> dict[str, Any]:
     """The outputs and details of replication ``index`` at a grid point, as NumPy values."""
+    if changes := code_changes(record.get("code", {}), code_marks(study)):
+        warnings.warn(f"The replay may differ from the run: {'; '.join(changes)}.", stacklevel=4)
+    config = checked_config(config.flat(), study)
     if not isinstance(index, Integral) or not 0 <= index < config.replications:
         raise ValueError(f"There is no replication {index}. Choose 0 to {config.replications - 1}.")
     settings = config.settings | _grid_point(config, at)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spade_jax._text import near_miss
+from spade_jax.montecarlo._runner.jobs import Job
+from spade_jax.montecarlo._runner.tally import Tally
 from spade_jax.montecarlo.config import RESULT_COLUMNS, Config
-from spade_jax.montecarlo.jobs import Job
-from spade_jax.montecarlo.study import near_miss
-from spade_jax.montecarlo.tally import Tally
 
 if TYPE_CHECKING:
     import pandas as pd

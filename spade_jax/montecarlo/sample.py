@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spade_jax.montecarlo.checks import traced_programs
+from spade_jax.montecarlo._runner.checks import traced_programs
+from spade_jax.montecarlo._runner.devices import free_memory
+from spade_jax.montecarlo._runner.executors import LocalExecutor
+from spade_jax.montecarlo._runner.jobs import Task, plan_jobs
+from spade_jax.montecarlo._runner.program import Program
+from spade_jax.montecarlo._runner.progress import Progress
 from spade_jax.montecarlo.config import Config
-from spade_jax.montecarlo.devices import free_memory
-from spade_jax.montecarlo.executors import LocalExecutor
-from spade_jax.montecarlo.jobs import Task, plan_jobs
-from spade_jax.montecarlo.program import Program
-from spade_jax.montecarlo.progress import Progress
 from spade_jax.montecarlo.study import Study
 
 if TYPE_CHECKING:
@@ -26,9 +26,16 @@ TASK_BYTES = 2**22
 
 
 def sample_table(
-    study: Study, config: Config, executor: LocalExecutor, progress: Progress
+    study: Study, config: Config, device: str | None, workers: int | None, progress: bool | None
 ) -> "pd.DataFrame":
     """A row per grid point and replication. A costly trial's columns end in NaN."""
+    with Progress(progress) as display:
+        return _table(study, config, LocalExecutor(device, workers), display)
+
+
+def _table(
+    study: Study, config: Config, executor: LocalExecutor, progress: Progress
+) -> "pd.DataFrame":
     import pandas as pd  # slow to import, and a run can do without it
 
     _refuse_if_too_large(config, results=1)

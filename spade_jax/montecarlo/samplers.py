@@ -64,7 +64,9 @@ def noise_factor(key: PRNGKeyArray, design: Factor, sigma: ArrayLike = 1.0) -> F
     )
 
 
-def parts_behind(key: PRNGKeyArray, factor: Factor, count: int) -> Float[Array, "count r q"]:
+def sample_folds_given_factor(
+    key: PRNGKeyArray, factor: Factor, count: int
+) -> Float[Array, "count r q"]:
     """For each of ``count`` parts of the rows, a short matrix with the Gram matrix of ``[Phi, z]``.
 
     Together the parts have this factor. After ``gaussian_factor`` they are those of
@@ -84,11 +86,14 @@ def parts_behind(key: PRNGKeyArray, factor: Factor, count: int) -> Float[Array, 
     return combine(fresh, change.T)
 
 
-def rows_behind(
+def sample_rows_given_factor(
     key: PRNGKeyArray, factor: Factor, count: int = 1
 ) -> tuple[Float[Array, "n p"], Float[Array, " n"]]:
-    """Rows that have this factor, and the parts that ``parts_behind`` draws from the same key."""
-    parts, lengths = parts_behind(key, factor, count), _part_lengths(factor.rows, count)
+    """Rows that have this factor, and the folds that are drawn from the same key."""
+    parts, lengths = (
+        sample_folds_given_factor(key, factor, count),
+        _part_lengths(factor.rows, count),
+    )
     height = parts.shape[1]
     present = np.arange(lengths[0]) < lengths[:, None, None]
     fresh = draws.normal(draws.split(key, 3)[-1], (count, height, lengths[0]))

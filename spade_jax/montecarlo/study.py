@@ -4,7 +4,6 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 from pydantic import BaseModel, ConfigDict
+
+from spade_jax._text import near_miss
 
 Label = tuple[str, str]  # metric and method
 Trial = Callable[[PRNGKeyArray, "Point"], Mapping[str, Any]]
@@ -139,12 +140,6 @@ def plain_text(name: Any) -> str:
     if not isinstance(name, str) or not name.isprintable() or name.startswith(tuple("=+-@")):
         raise ValueError(f"{name!r} cannot label a result. Use text that starts with a letter.")
     return name
-
-
-def near_miss(name: str, known: Any) -> str:
-    """A sentence that suggests the known name closest to ``name``, if any is close."""
-    matches = get_close_matches(str(name).lower(), list(known), n=1)
-    return f" Did you mean {matches[0]!r}?" if matches else ""
 
 
 def _number(value: Any, name: str) -> Float[Array, ""]:

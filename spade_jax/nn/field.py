@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from spade_jax.decisions.inputs import checked_level
-from spade_jax.decisions.layout import paragraph, percent
+from spade_jax._checks import checked_level
+from spade_jax._text import paragraph, percent
 from spade_jax.kernels import Status
 from spade_jax.nn.networks import MLP, HamiltonianNetwork
 from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, require_schedule
-from spade_jax.nn.verdict import FEWEST_ROWS, blend, judge, train_networks
+from spade_jax.nn.verdict import FEWEST_ROWS, blend, test_hamiltonian, train_networks
 
 _train = jax.jit(train_networks, static_argnames=("hidden", "steps"))
-_judge = jax.jit(judge)
+_judge = jax.jit(test_hamiltonian)
 
 
 @dataclass(frozen=True)

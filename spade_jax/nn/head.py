@@ -9,17 +9,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from spade_jax import kernels
 from spade_jax.kernels import Decision, Factor, Prior
-from spade_jax.kernels.discovery import whitened_law
+from spade_jax.kernels.discovery import whitened_constraints
 from spade_jax.kernels.linalg import matmul, safe_reciprocal, solve_transposed
-from spade_jax.kernels.projection import matched
+from spade_jax.kernels.projection import cast_prior
+from spade_jax.kernels.responses import joint_factor, response_factors, separate_variances
+from spade_jax.kernels.sandwich import robust_split
 from spade_jax.kernels.status import nan_if_failed
-from spade_jax.nn.outputs import (
-    counted_rows,
-    joint_factor,
-    joint_split,
-    output_factors,
-    require_rows,
-)
+from spade_jax.nn._rows import counted_rows, require_rows
 
 
 class SpadeHead(nnx.Module):
@@ -111,7 +107,7 @@ class SpadeHead(nnx.Module):
         if self.ridge:
             Phi = jnp.vstack([Phi, math.sqrt(self.ridge) * identity])
             z = jnp.pad(z, ((0, size), (0, 0)))
-        factors = output_factors(Phi, z, rows, earlier_rss)
+        factors = response_factors(Phi, z, rows, earlier_rss)
 
         def damped(directions: Array) -> Array:
             """The degrees of freedom that the ridge takes from these whitened unit directions."""
@@ -119,11 +115,12 @@ class SpadeHead(nnx.Module):
 
         if self.ridge:
             factors = factors._replace(rows=factors.rows + damped(identity))
-        joint = joint_factor(factors)
-        prior = lax.stop_gradient(matched(self.prior, joint))
-        parts = joint_split(joint, prior, outputs)
+        joint, units = joint_factor(factors)
+        joint = joint._replace(lower=joint.lower / jnp.repeat(units, size)[:, None])
+        prior = lax.stop_gradient(cast_prior(self.prior, joint))
+        parts = robust_split(joint, prior, separate_variances(joint, outputs))
         if self.ridge and prior.codimension:
-            normals = whitened_law(joint, prior)[0].reshape(-1, size)
+            normals = whitened_constraints(joint, prior)[0].reshape(-1, size)
             parts = parts._replace(df_num=jnp.maximum(prior.codimension - damped(normals), 1))
         decision = kernels.decide(parts, self.alpha, gate=self.gate)
         variances = factors.rss * safe_reciprocal(factors.rows - size)

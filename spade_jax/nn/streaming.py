@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 
 from spade_jax.kernels import Factor, Status, merge_factors
-from spade_jax.nn.outputs import counted_rows, output_factors, require_rows
+from spade_jax.kernels.responses import response_factors
+from spade_jax.nn._rows import counted_rows, require_rows
 
 FEWEST_ROWS = 256
 
@@ -97,7 +98,7 @@ def _factors(batches: Iterable[Sequence[Any]], devices: list[Any]) -> Iterator[t
 
 @jax.jit
 def _batch_factors(Phi: jax.Array, z: jax.Array, mask: jax.Array) -> Factor:
-    return output_factors(*counted_rows(Phi, z, mask))
+    return response_factors(*counted_rows(Phi, z, mask))
 
 
 def _unpacked(batch: Sequence[Any], index: int) -> list[Any]:

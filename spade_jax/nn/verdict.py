@@ -65,7 +65,7 @@ def train_networks(
     return Networks(hamiltonian, mlp, noise)
 
 
-def judge(
+def test_hamiltonian(
     networks: Networks, x: Float[Array, "n d"], dxdt: Float[Array, "n d"], alpha: ArrayLike
 ) -> Verdict:
     """Test the prior on fresh rows and, if it is rejected, find the blend that fits them best."""

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
+from spade_jax._text import quoted
 from spade_jax.features import Basis, Expression, tree
 from spade_jax.features.expression import find_term, parse_terms
-from spade_jax.features.names import quoted
 from spade_jax.features.parser import (
     MAX_LENGTH,
     NAME,
@@ -106,8 +106,8 @@ def with_state(equation: str, state: str) -> str:
     )
 
 
-def equation_forms(equation: str, coefficients: Coefficients) -> list[Form]:
-    """What must be zero for an equation to hold. A chain, ``a = b = c``, gives several."""
+def equation_forms(equation: str, coefficients: Coefficients) -> list[tuple[str, Form]]:
+    """An equation's text, and what is zero if it holds. A chain, ``a = b = c``, gives several."""
     if len(equation) > 10 * MAX_LENGTH:
         raise ValueError(f"The equation {quoted(equation)} is too long. Split it.")
     positions: dict[str, int] = {}
@@ -119,13 +119,10 @@ def equation_forms(equation: str, coefficients: Coefficients) -> list[Form]:
         return f" `{label}` "
 
     masked = _COEFFICIENT.sub(as_variable, equation)
-    signs = [(at, char) for at, char in outside_brackets(masked) if len(char) == 1]
-    cuts = [-1, *(at for at, char in signs if char == "="), len(masked)]
-    sides = [masked[start + 1 : stop] for start, stop in pairwise(cuts)]
-    sides[1:-1] = filter(None, sides[1:-1])  # == leaves nothing between its signs
-    if any(char in "<>!\u2264\u2265" for _, char in signs):
+    if any(char in "<>!\u2264\u2265" for _, char in outside_brackets(masked)):
         raise ValueError(f"{quoted(equation)} is an inequality. A prior is made of equations.")
-    if len(sides) < 2 or not positions or not all(map(str.strip, sides)):
+    sides, written = _sides(masked), _sides(equation)
+    if len(sides) < 2 or not positions or not all(sides):
         raise ValueError(
             f"{quoted(equation)} is not an equation between coefficients. Put each term in square "
             "brackets and give both sides, as in '[x] + [log(y)] = 1'."
@@ -138,7 +135,15 @@ def equation_forms(equation: str, coefficients: Coefficients) -> list[Form]:
         raise ValueError(f"The numbers in {quoted(equation)} overflow. Scale the equation down.")
     if not all(form[:-1].any() for form in forms):
         raise ValueError(f"The coefficients cancel out of {quoted(equation)}. Check its terms.")
-    return forms
+    texts = [f"{written[0]} = {other}" for other in written[1:]] if len(forms) > 1 else [equation]
+    return list(zip(texts, forms, strict=True))
+
+
+def _sides(equation: str) -> list[str]:
+    cuts = [-1, *(at for at, char in outside_brackets(equation) if char == "="), len(equation)]
+    sides = [equation[start + 1 : stop] for start, stop in pairwise(cuts)]
+    sides[1:-1] = filter(None, sides[1:-1])  # == leaves nothing between its signs
+    return [side.strip() for side in sides]
 
 
 class _FormReader:

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from spade_jax._text import listed
 from spade_jax.features import Basis, Expression
 from spade_jax.features.expression import parse_terms
-from spade_jax.features.names import listed
 from spade_jax.kernels import Prior
+from spade_jax.priors._derivation.points import sample_points
 from spade_jax.priors.law import Field, Point, autonomous, from_law
 from spade_jax.priors.matrices import square_matrices
-from spade_jax.priors.points import sample_points
 
 Points = ArrayLike | None
 

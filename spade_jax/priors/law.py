@@ -13,8 +13,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from spade_jax.features import Basis, tree
 from spade_jax.kernels import Prior
-from spade_jax.priors.points import sample_points
-from spade_jax.priors.reduction import EPSILON, Equations, Samples, independent_equations
+from spade_jax.priors._derivation.points import sample_points
+from spade_jax.priors._derivation.reduction import (
+    EPSILON,
+    Equations,
+    Samples,
+    independent_equations,
+)
 
 Point = Float[Array, " states"]
 Field = Callable[[Point], Point]

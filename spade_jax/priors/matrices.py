@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from spade_jax.kernels import Prior
+from spade_jax.priors._derivation.reduction import EPSILON, simplest
 from spade_jax.priors.law import from_law
-from spade_jax.priors.reduction import EPSILON, simplest
 
 Shape = int | tuple[int, int]
 

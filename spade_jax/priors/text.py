@@ -7,9 +7,8 @@ from functools import reduce
 
 import numpy as np
 
+from spade_jax._text import quoted, suggestion
 from spade_jax.features import Basis
-from spade_jax.features.cells import is_number
-from spade_jax.features.names import quoted, suggestion
 from spade_jax.features.parser import backticked, split_list
 from spade_jax.kernels import Prior
 from spade_jax.kernels.echelon import reduce_rows
@@ -30,11 +29,13 @@ def _plain(law: Callable[[Basis], Prior]) -> Builder:
 
 def _with_masses(law: Callable[..., Prior]) -> Builder:
     def build(basis: Basis, arguments: list[str]) -> Prior:
-        if not all(map(is_number, arguments)):
+        try:
+            masses = [float(mass) for mass in arguments]
+        except ValueError:
             raise ValueError(
                 f"This law takes no arguments but masses: remove {quoted(', '.join(arguments))}."
-            )
-        return law(basis, masses=[float(mass) for mass in arguments] or None)
+            ) from None
+        return law(basis, masses=masses or None)
 
     return build
 
@@ -101,7 +102,7 @@ def from_text(text: str, over: Terms) -> Prior:
                 _named_law(named["name"], split_list(named["arguments"] or ""), coefficients)
             )
         else:
-            equations += [(item, form) for form in equation_forms(item, coefficients)]
+            equations += [(item, form) for _, form in equation_forms(item, coefficients)]
     if not equations and not laws:
         raise ValueError("The prior is empty. Give an equation such as '[x] = 0', or a law's name.")
     if equations:

@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from spade_jax.decisions.results import Result
-from spade_jax.decisions.wording import headline
+from spade_jax.decisions import Result
 from spade_jax.report import style
 
 MOST_TERMS = 12
@@ -24,7 +23,7 @@ def decision_figure(result: Result) -> Figure:
     """Each coefficient on its own scale, beside the free fit's residuals."""
     height = max(5.5, 1.4 + 0.65 * min(len(result.names), MOST_TERMS))
     figure = Figure(figsize=(11, height), layout="constrained")
-    figure.suptitle(_shortened(headline(result), LONGEST_TITLE))
+    figure.suptitle(_shortened(result.headline, LONGEST_TITLE))
     left, right = figure.subfigures(1, 2, wspace=0.04, squeeze=False).flat
     _coefficients(left, result)
     _residuals(right, result)
@@ -73,14 +72,13 @@ def _residuals(figure: SubFigure, result: Result) -> None:
         fitted = (fitted - fitted.mean(axis=0)) / _spread(fitted)
         x_label, y_label = f"{x_label}, standardised", f"{y_label}, standardised"
     by_fit, by_row = figure.subplots(2)
-    owners = [name.partition("[")[0] for name in result.names[:: len(result.names) // count]]
     size, alpha = (14, 0.8) if values.size < 500 else (4, 0.4)
     for index in range(count):
         colour = style.GREY if count == 1 else style.PALETTE[::-1][index % len(style.PALETTE)]
         for panel, x in (by_fit, fitted[:, index]), (by_row, rows + 1):
             panel.scatter(x, values[:, index], size, color=colour, alpha=alpha, linewidths=0)
     if 1 < count <= len(style.PALETTE):
-        labels = [_shortened(owner, LONGEST_LABEL) for owner in owners]
+        labels = [_shortened(owner, LONGEST_LABEL) for owner in result.responses]
         figure.legend(by_row.collections, labels, loc="outside lower center", ncols=min(count, 4))
     for panel in by_fit, by_row:
         panel.axhline(0, color=style.BLACK, linewidth=0.8)

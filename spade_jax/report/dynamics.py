@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from spade_jax.decisions.wording import headline
 from spade_jax.dynamics import TrajectoryFit
 from spade_jax.report import style
 
@@ -54,6 +53,6 @@ def dynamics_figure(model: TrajectoryFit) -> Figure:
     grid[0, 1].set_title("(b) Its end")
     for panel in grid[-1]:
         panel.set_xlabel("time")
-    figure.suptitle(headline(decision), wrap=True)
+    figure.suptitle(decision.headline, wrap=True)
     figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure

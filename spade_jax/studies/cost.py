@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from spade_jax import kernels
-from spade_jax.montecarlo.environment import precision
-from spade_jax.studies.cross_validation import folds_of, ridge_path
+from spade_jax.studies._rivals.cross_validation import SOLVES, folds_of, ridge_path
+
+__all__ = ["SOLVES", "Cost", "measure_cost"]
 
 BATCH = 128
 REPEATS = 9
@@ -40,7 +41,7 @@ def measure_cost(prototype: Mapping[str, Any], device: str | None = None) -> Cos
 
     chosen = jax.devices(device)[0]
     data = np.random.default_rng(0).standard_normal((BATCH, rows, size + 1))
-    with precision("float64"):
+    with jax.enable_x64(True):
         problems = jax.device_put((data[..., :-1], data[..., -1]), chosen)
         return Cost(_microseconds(spade, problems), _microseconds(cv, problems), chosen.device_kind)
 

@@ -87,8 +87,8 @@ def _tests(
     design = matmul(Phi, solve_lower(factor.lower, jnp.eye(point.terms)))
     residuals = (z - matmul(design, factor.whitened))[:, None]
     lags, clusters = default_lags(point.samples), jnp.asarray(_clusters(point))
-    spare = jnp.asarray(point.samples - point.terms, z.dtype)
-    estimates = [(jnp.eye(point.terms) * factor.rss / spare, spare)]
+    df = jnp.asarray(point.samples - point.terms, z.dtype)
+    estimates = [(jnp.eye(point.terms) * factor.rss / df, df)]
     estimates += [
         sandwich_meat(design, residuals, kind, lags=lags, clusters=clusters)
         for kind in COVARIANCES[1:]

@@ -23,7 +23,7 @@ from spade_jax.nn.verdict import (
     blend,
     block_test,
     in_noise_units,
-    judge,
+    test_hamiltonian,
     train_networks,
 )
 
@@ -70,7 +70,7 @@ def decisions_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     half = point.samples // 2
     frozen = _train(key, x[:half], dxdt[:half], point)
     x, dxdt = x[half:], dxdt[half:]
-    verdict = judge(frozen, x, dxdt, point.alpha)
+    verdict = test_hamiltonian(frozen, x, dxdt, point.alpha)
     features = x.shape[1] * point.hidden[-1]
     separation = separate(frozen.hamiltonian.trunk, frozen.mlp, x, frozen.noise, features)
     error = in_noise_units(frozen, dxdt - frozen.hamiltonian(x))
@@ -87,7 +87,9 @@ def errors_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """The error at fresh states of each network, trained on every row, and of SPADE's blend."""
     x, dxdt = _data(key, point)
     half = point.samples // 2
-    verdict = judge(_train(key, x[:half], dxdt[:half], point), x[half:], dxdt[half:], point.alpha)
+    verdict = test_hamiltonian(
+        _train(key, x[:half], dxdt[:half], point), x[half:], dxdt[half:], point.alpha
+    )
     hamiltonian, mlp, _ = _train(key, x, dxdt, point)
     fresh = draw_states(mc.split(key, 4)[3], FRESH_STATES, point.beads)
     weights: dict[str, ArrayLike] = {"hamiltonian": 0.0, "mlp": 1.0, "spade": verdict.shrinkage}

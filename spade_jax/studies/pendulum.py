@@ -9,7 +9,7 @@ from pydantic import Field
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import matmul
-from spade_jax.studies.calibration import CalibrationSettings, HeldOut, contest
+from spade_jax.studies._shared.calibration import CalibrationSettings, HeldOut, compare_methods
 
 
 class PendulumSettings(CalibrationSettings):
@@ -27,7 +27,7 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     gravity, damping = -jnp.eye(2)
     factor = kernels.cholesky_factor(Phi[:fitted], noise[:fitted])
     held_out = HeldOut(lambda errors: matmul(errors, Phi[fitted:].T), noise[fitted:])
-    methods = contest(factor, 1, damping, point.gamma, held_out)
+    methods = compare_methods(factor, 1, damping, point.gamma, held_out)
     # The two features are uncorrelated, and these are their root mean squares.
     sizes = jnp.array([[2**-0.5, point.largest_momentum * 3**-0.5]])
 

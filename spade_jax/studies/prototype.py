@@ -14,10 +14,10 @@ from pydantic import Field, model_validator
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import matmul, squared_norm
-from spade_jax.montecarlo.samplers import parts_behind, rows_behind
-from spade_jax.studies import rivals
-from spade_jax.studies.cross_validation import FOLDS, folds_of, ridge_path
-from spade_jax.studies.sweep import error_sweep
+from spade_jax.montecarlo.samplers import sample_folds_given_factor, sample_rows_given_factor
+from spade_jax.studies._rivals import blends
+from spade_jax.studies._rivals.cross_validation import FOLDS, folds_of, ridge_path
+from spade_jax.studies._shared.sweep import error_sweep
 
 Method = Literal[
     "free",
@@ -75,21 +75,23 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     sweep = error_sweep(noise, signal, step, (normal.block, step) if wants_euclidean else ())
 
     errors = sweep.at(point.delta)
-    best_weight = rivals.soft_oracle_weight(signal, point.delta, point.sigma)
-    spade, scores = rivals.common_scores(errors, best_weight, point.alpha, point.samples)
+    best_weight = blends.soft_oracle_weight(signal, point.delta, point.sigma)
+    spade, scores = blends.common_scores(errors, best_weight, point.alpha, point.samples)
     if wants_euclidean:
         block = sweep.euclidean_at(point.delta, normal.spread)
         for name, gate in ("adaptive_euclidean", False), ("spade_euclidean", True):
             decision = kernels.decide(errors, point.alpha, gate=gate, euclidean=block)
-            scores[name] = rivals.decision_score(decision)
+            scores[name] = blends.decision_score(decision)
     if "cv" in point.methods:
-        folds = folds_of(*rows) if rows else parts_behind(rows_key, factor, FOLDS)
+        folds = folds_of(*rows) if rows else sample_folds_given_factor(rows_key, factor, FOLDS)
         free_block2 = squared_norm(noise.free[kept:] + point.delta * step[kept:])
         scores["cv"] = ridge_path(folds, step, kept).score_at(point.delta, free_block2)
 
     def details() -> dict[str, Any]:
         truth = jnp.pad(_direction(skew_key, kept), (0, size - kept)) + point.delta * step
-        return _as_matrices(*(rows or rows_behind(rows_key, factor, FOLDS)), truth, prior, point)
+        return _as_matrices(
+            *(rows or sample_rows_given_factor(rows_key, factor, FOLDS)), truth, prior, point
+        )
 
     return {
         "risk": {name: scores[name].loss for name in point.methods},

@@ -16,9 +16,9 @@ from pydantic import Field, model_validator
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import matmul
-from spade_jax.studies.calibration import CalibrationSettings, HeldOut, contest
-from spade_jax.studies.quadrature import quadrature
-from spade_jax.studies.rows import noise_behind
+from spade_jax.studies._shared.calibration import CalibrationSettings, HeldOut, compare_methods
+from spade_jax.studies._shared.quadrature import quadrature
+from spade_jax.studies._shared.rows import sample_noise_given_factor
 
 NODES = 12  # a side, for means over the states
 # Beyond this, samples of the features begin to lose half their digits in a float64 QR.
@@ -84,7 +84,7 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     leak = jnp.asarray(-mixing @ reservoir.contents, float).ravel()
     unseen_noise = point.sigma * mc.normal(held_out_key, (count * point.held_out,))
     held_out = HeldOut(lambda errors: times(features[fitted:], errors), unseen_noise)
-    methods = contest(factor, (count - 1) * point.units, leak, point.delta, held_out)
+    methods = compare_methods(factor, (count - 1) * point.units, leak, point.delta, held_out)
 
     def details() -> dict[str, Any]:
         def unmixed(vector: Array) -> Array:
@@ -93,7 +93,9 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
         exchange = jnp.asarray(reservoir.contents.mean(axis=0) - reservoir.contents, float).ravel()
         thetas = {name: exchange + unmixed(c) for name, c in methods.fits(point.alpha).items()}
         Phi, unseen = (jnp.kron(jnp.eye(count), rows) for rows in jnp.split(features, [fitted]))
-        z = matmul(Phi, thetas["theta_truth"]) + unmixed(noise_behind(rows_key, Phi, factor))
+        z = matmul(Phi, thetas["theta_truth"]) + unmixed(
+            sample_noise_given_factor(rows_key, Phi, factor)
+        )
         unseen_z = matmul(unseen, thetas["theta_truth"]) + unmixed(unseen_noise)
         data = {"x": states[:fitted], "Phi": Phi, "z": z}
         return data | {"Phi_held_out": unseen, "z_held_out": unseen_z} | thetas

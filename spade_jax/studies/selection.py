@@ -10,7 +10,7 @@ from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.linalg import squared_norm
 from spade_jax.kernels.selection import select_from_splits
-from spade_jax.studies import oscillator
+from spade_jax.studies._shared import oscillator
 
 STRUCTURES = ("hamiltonian", "port_hamiltonian", "free")
 # In the order of the structure that each regime has.

@@ -14,10 +14,10 @@ from pydantic import Field, model_validator
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.discovery import discover_from_splits, whitened_laws
+from spade_jax.kernels.discovery import all_whitened_constraints, discover_from_splits
 from spade_jax.kernels.linalg import matmul, squared_norm
-from spade_jax.kernels.projection import matched
-from spade_jax.montecarlo.samplers import rows_behind
+from spade_jax.kernels.projection import cast_prior
+from spade_jax.montecarlo.samplers import sample_rows_given_factor
 
 
 class SubsetSettings(mc.Settings):
@@ -57,7 +57,7 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     )
     all_laws = kernels.split_aligned(factor, point.unconstrained)
     # A test needs only the law's violation, which costs far less than the fit under that law.
-    blocks = whitened_laws(factor, [matched(law, factor) for law in laws])
+    blocks = all_whitened_constraints(factor, [cast_prior(law, factor) for law in laws])
     tests = [
         all_laws._replace(violation=matmul(normals, factor.whitened), df_num=point.block)
         for normals, _ in blocks
@@ -73,7 +73,7 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     right, wrong = relaxed[: point.violated].sum(), relaxed[point.violated :].sum()
 
     def details() -> dict[str, Any]:
-        Phi, z = rows_behind(rows_key, factor)
+        Phi, z = sample_rows_given_factor(rows_key, factor)
         fits = {f"theta_{name}": theta for name, theta in ({"truth": truth} | thetas).items()}
         return {"Phi": Phi, "z": z, "p_values": found.p_values, "relaxed": found.relaxed} | fits
 

@@ -1,7 +1,7 @@
 """How often a law is rejected from noisy trajectories: the weak form beside central differences.
 
-The orbits are simulated in JAX. The analysis is the one that users get, with its defaults, which
-chooses sizes from the data and so runs on the host.
+The orbits are simulated in JAX. The analysis is the one that users get, with its defaults. The weak
+form chooses sizes from the data, and so runs on the host.
 """
 
 from contextlib import suppress
@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from pydantic import Field
-from scipy import special
 
-from spade_jax import dynamics
+from spade_jax import dynamics, kernels
 from spade_jax import montecarlo as mc
-from spade_jax.dynamics.accelerations import law_of
+from spade_jax.dynamics.accelerations import hypothesis_of
 from spade_jax.dynamics.recording import checked_recording
 from spade_jax.dynamics.trajectories import weak_form
-from spade_jax.studies.systems import System, integrate, system_named
+from spade_jax.kernels.factor import triangular_factor
+from spade_jax.studies._shared.systems import System, integrate, system_named
 
 METHODS = ("weak_form", "central_differences")
 DAMPED = "damped_"
@@ -41,13 +41,18 @@ class TrajectorySettings(mc.Settings):
 
 def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """Whether each method rejects the system's law. A refusal to judge is a failed replication."""
+    if point.step.dtype != jnp.float64:
+        raise ValueError('This study needs dtype = "float64". Leave dtype at its default.')
     name = point.system.removeprefix(DAMPED)
     system = system_named(name)
     t, x = record(key, system, point)
-    analyse = partial(_p_values, system, _constraints(name))
-    shape = jax.ShapeDtypeStruct((len(METHODS),), jnp.float32)
-    p_values = jax.pure_callback(analyse, shape, _bits(t), _bits(x), vmap_method="sequential")
-    rates = jnp.where(jnp.isnan(p_values), jnp.nan, p_values.astype(float) < point.alpha)
+    prior = _prior(name)
+    shapes = [(len(METHODS), prior.size + 1, prior.size + 1), (len(METHODS),)]
+    results = tuple(jax.ShapeDtypeStruct(shape, t.dtype) for shape in shapes)
+    reduced = jax.pure_callback(partial(_reduced, system), results, t, x, vmap_method="sequential")
+    factors = jax.vmap(triangular_factor)(*reduced)
+    p_values = jax.vmap(lambda factor: kernels.spade_from_factor(factor, prior).p_value)(factors)
+    rates = jnp.where(jnp.isnan(p_values), jnp.nan, p_values < point.alpha)
     return {
         "reject": dict(zip(METHODS, rates, strict=True)),
         "details": {"t": t, "x": x, "p_values": p_values},
@@ -78,32 +83,20 @@ def record(
 
 
 @cache
-def _constraints(name: str) -> Float[np.ndarray, "m p"]:
+def _prior(name: str) -> kernels.Prior:
     system = system_named(name)
-    return np.asarray(law_of(system.basis, system.law, system.order).prior.constraints)
+    return hypothesis_of(system.basis, system.law, system.order).prior
 
 
-def _bits(values: Array) -> Array:
-    """The host's thread may not be set to float64, and would round the numbers."""
-    if values.dtype != jnp.float64:
-        raise ValueError('This study needs dtype = "float64". Leave dtype at its default.')
-    return jax.lax.bitcast_convert_type(values, jnp.uint32)
-
-
-def _p_values(system: System, constraints: np.ndarray, *bits: Any) -> np.ndarray:
-    """Each method's F test. It is in NumPy, since JAX can deadlock inside its own callback."""
-    t, x = (np.ascontiguousarray(own).view(np.float64)[..., 0] for own in bits)
-    aligned, count = np.linalg.svd(constraints).Vh[::-1].T, len(constraints)
-    p_values = np.full(len(METHODS), np.nan, np.float32)
+def _reduced(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The triangle of each method's ``[Phi, z]``, or NaN for a refusal, and its number of rows."""
+    width = system.basis.size // system.order + 1
+    triangles, rows = np.full((len(METHODS), width, width), np.nan), np.zeros(len(METHODS))
     for index, method in enumerate((_weak_form, _central_differences)):
         with suppress(ValueError):
-            Phi, z = method(system, t, x)
-            triangle: Any = np.linalg.qr(np.column_stack([Phi @ aligned, z]), mode="r")
-            squares = triangle[:, -1] ** 2
-            spare = len(z) - len(aligned)
-            statistic = squares[-1 - count : -1].mean() / (squares[-1] / spare)
-            p_values[index] = special.fdtrc(count, spare, statistic)
-    return p_values
+            regression = np.column_stack(method(system, t, x))
+            triangles[index], rows[index] = np.linalg.qr(regression, mode="r"), len(regression)
+    return triangles, rows
 
 
 def _weak_form(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

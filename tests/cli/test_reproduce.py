@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from spade_jax.cli.main import main
-from spade_jax.montecarlo.program import Program
+from spade_jax.montecarlo._runner.program import Program
 
 
 @pytest.fixture(autouse=True)

@@ -8,8 +8,8 @@ import time
 import pytest
 
 import spade_jax as sj
+from spade_jax.cli._shared.running import parse_changes
 from spade_jax.cli.main import main
-from spade_jax.cli.run import parse_changes
 
 STUDY = """
 import jax
@@ -23,7 +23,7 @@ CONFIG = 'study = "mine.py:trial"\nsigma = 1.0\n[grid]\nshift = [0.0, 2.0]\n'
 WATCHED = """
 import signal, sys, jax
 from spade_jax.cli.main import main
-from spade_jax.montecarlo import engine, program
+from spade_jax.montecarlo._runner import engine, program
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 engine.SAVE_EVERY_SECONDS, engine.SAVE_SPACING = 0.05, 1

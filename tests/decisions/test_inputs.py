@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import spade_jax as sj
-from spade_jax.decisions.collinearity import dependencies
+from spade_jax.features.collinearity import dependencies, equation_text
 
 PRIOR = sj.Prior.from_constraints([[0, 1, 1, 0], [0, 0, 0, 1]])
 
@@ -71,7 +71,7 @@ def test_collinear_terms_are_named_in_any_units(rows):
 def test_each_dependency_is_found():
     a, b = np.random.default_rng(0).normal(size=(2, 9))
     found = dependencies(np.column_stack([a, 2 * a, b, a - b]), ["a", "twice", "b", "a - b"])
-    assert found == ["a = 0.5*twice", "a = b + (a - b)"]
+    assert list(map(equation_text, found)) == ["a = 0.5*twice", "a = b + (a - b)"]
 
 
 def test_nan_is_located_in_a_large_design(regression):

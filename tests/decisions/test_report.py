@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import spade_jax as sj
-from spade_jax.decisions.noncentral import noncentrality_interval
+from spade_jax.decisions._summary.evidence import noncentrality_interval
 
 NAMES = ["one", "a", "b", "c"]
 TRUE = "[a] = 0.5, [b] = 0.2"

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import spade_jax as sj
-from spade_jax.decisions.compiling import quick_jit
+from spade_jax._compile import quick_jit
 
 NAMES = ["one", "a", "b", "c"]
 CHAIN = {"constant": "[a] = 0, [b] = 0, [c] = 0", "line": "[b] = 0, [c] = 0", "plane": "[c] = 0"}

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import spade_jax as sj
-from spade_jax.report.trajectories import figures
-from spade_jax.studies.systems import system_named
+from spade_jax.report.studies.trajectories import figures
+from spade_jax.studies._shared.systems import system_named
 
 GRID = {"system": ["damped_duffing"], "conditions": ["clean"], "noise": [0.01]}
 

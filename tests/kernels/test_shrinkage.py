@@ -12,8 +12,8 @@ held_out = jax.jit(jax.value_and_grad(kernels.held_out_weight, argnums=2))
 
 
 def test_steins_weight_and_its_slope():
-    weigh = jax.jit(jax.vmap(jax.value_and_grad(kernels.stein_weight)))
-    weights, slopes = weigh(np.array([0, 0.5, 4, np.inf]))
+    summarise_test = jax.jit(jax.vmap(jax.value_and_grad(kernels.stein_weight)))
+    weights, slopes = summarise_test(np.array([0, 0.5, 4, np.inf]))
     assert_allclose(weights, [0, 0, 0.75, 1])
     assert_allclose(slopes, [0, 0, 1 / 16, 0])
 

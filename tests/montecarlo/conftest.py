@@ -4,8 +4,8 @@ import jax
 import pytest
 
 import spade_jax as sj
-from spade_jax.montecarlo import jobs
-from spade_jax.montecarlo.progress import Progress
+from spade_jax.montecarlo._runner import jobs
+from spade_jax.montecarlo._runner.progress import Progress
 
 
 def scaled_uniform(key, point):

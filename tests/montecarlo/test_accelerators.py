@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from spade_jax.montecarlo.devices import Devices
-from spade_jax.montecarlo.jobs import plan_jobs
-from spade_jax.montecarlo.program import Program
-from spade_jax.montecarlo.sizing import Hardware
+from spade_jax.lookup import resolve
+from spade_jax.montecarlo._runner.devices import Devices
+from spade_jax.montecarlo._runner.jobs import plan_jobs
+from spade_jax.montecarlo._runner.program import Program
+from spade_jax.montecarlo._runner.sizing import Hardware
 from spade_jax.studies import BUILT_IN
-from spade_jax.studies.lookup import resolve
 
 CARD = Hardware("gpu", memory=60 * 2**30)
 

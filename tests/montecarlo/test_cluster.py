@@ -10,8 +10,8 @@ import jax
 import pytest
 
 import spade_jax as sj
-from spade_jax.montecarlo import cluster, executors
-from spade_jax.montecarlo.progress import Progress
+from spade_jax.montecarlo._runner import cluster, executors
+from spade_jax.montecarlo._runner.progress import Progress
 
 distributed = pytest.importorskip("distributed")
 
@@ -94,7 +94,7 @@ def test_results_are_the_local_ones_though_a_worker_is_killed(
 
 def test_a_worker_uses_all_its_devices(client, run, expected):
     def watch():
-        from spade_jax.montecarlo.program import Program
+        from spade_jax.montecarlo._runner.program import Program
 
         real, Program.seen = Program.run, set()
 
@@ -107,7 +107,7 @@ def test_a_worker_uses_all_its_devices(client, run, expected):
 
     client.run(watch)
     assert run(scheduler=client).csv == expected
-    seen = client.run(lambda: sys.modules["spade_jax.montecarlo.program"].Program.seen)
+    seen = client.run(lambda: sys.modules["spade_jax.montecarlo._runner.program"].Program.seen)
     assert {0, 1} in seen.values()
 
 

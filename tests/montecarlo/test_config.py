@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pytest
 
+from spade_jax.lookup import resolve
+from spade_jax.montecarlo._runner.jobs import plan_jobs
+from spade_jax.montecarlo._storage.identity import differences
 from spade_jax.montecarlo.config import read_toml
-from spade_jax.montecarlo.identity import differences
-from spade_jax.montecarlo.jobs import plan_jobs
-from spade_jax.studies.lookup import resolve
 
 CONFIG = '# δ is the violation\nstudy = "prototype"\nsigma = 2\n[grid]\ndelta = [0, 0.5]\n'
 

@@ -13,7 +13,7 @@ import pytest
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
-from spade_jax.montecarlo import continuity
+from spade_jax.montecarlo._storage import continuity
 
 pytestmark = pytest.mark.filterwarnings("ignore:No result varied")
 run = partial(sj.run, figures=False, replications=100)
@@ -134,7 +134,9 @@ print(results.record["resumed_from"], results.table["mean"][0])
 @pytest.mark.parametrize(("dtype", "marked"), [("float64", True), ("float32", False)])
 def test_a_trial_that_grows_its_rounding_resumes_on_another_processor(dtype, marked, tmp_path):
     # Unmarked is how the first release stored a run.
-    unmarked = "from spade_jax.montecarlo import continuity; continuity.marks_of = lambda _: {}"
+    unmarked = (
+        "from spade_jax.montecarlo._storage import continuity; continuity.marks_of = lambda _: {}"
+    )
 
     def start(folder, replications, flags="", prelude=""):
         command = [sys.executable, "-c", prelude + CHAOS, folder, dtype, str(replications)]

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import spade_jax as sj
-from spade_jax.montecarlo import devices, executors
-from spade_jax.montecarlo.program import Program
-from spade_jax.montecarlo.progress import Progress
-from spade_jax.montecarlo.sizing import Sizes
-from spade_jax.montecarlo.tally import FEWEST_TO_STOP, Tally
+from spade_jax.montecarlo._runner import devices, executors
+from spade_jax.montecarlo._runner.program import Program
+from spade_jax.montecarlo._runner.progress import Progress
+from spade_jax.montecarlo._runner.sizing import Sizes
+from spade_jax.montecarlo._runner.tally import FEWEST_TO_STOP, Tally
 
 
 def test_means_and_standard_errors_match_the_closed_form(run):
@@ -31,7 +31,7 @@ def test_results_are_the_same_for_any_workers_and_differ_by_seed(run):
 
 
 def test_new_values_do_not_compile_again(monkeypatch):
-    monkeypatch.setattr("spade_jax.montecarlo.program._executables", {})
+    monkeypatch.setattr("spade_jax.montecarlo._runner.program._executables", {})
     compiles = []
 
     def listen(event, *_, **__):

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import spade_jax as sj
-from spade_jax.montecarlo import engine, program
-from spade_jax.montecarlo.folder import RunFolder
-from spade_jax.report import drawing
+from spade_jax.montecarlo._runner import engine, program
+from spade_jax.montecarlo._storage.folder import RunFolder
+from spade_jax.report import studies as drawing
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 

@@ -7,7 +7,7 @@ from scipy import stats
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.montecarlo import samplers
-from spade_jax.montecarlo.moments import Moments, block_moments
+from spade_jax.montecarlo._runner.moments import Moments, block_moments
 
 pytestmark = pytest.mark.usefixtures("x64")
 COUNT = 20_000
@@ -57,8 +57,8 @@ def test_the_rows_behind_a_factor_are_normal_and_have_its_parts(rows):
         factor_key, rows_key = mc.split(key)
         factor = mc.gaussian_factor(factor_key, rows, 2)
         behind = (
-            samplers.parts_behind(rows_key, factor, 3),
-            samplers.rows_behind(rows_key, factor, 3),
+            samplers.sample_folds_given_factor(rows_key, factor, 3),
+            samplers.sample_rows_given_factor(rows_key, factor, 3),
         )
         return gram_of(factor), *behind
 

@@ -18,12 +18,19 @@ from pydantic import BaseModel
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax.cli.main import app
+from spade_jax.lookup import resolve
 from spade_jax.studies import BUILT_IN, PAPER
-from spade_jax.studies.lookup import resolve
 
 MODULES = ("", ".dynamics", ".features", ".kernels", ".montecarlo", ".nn", ".priors")
 # Classes that a program meets as results, without importing them.
-RESULTS = ("decisions.results", "decisions.planning", "dynamics.model")
+RESULTS = (
+    "decisions.results",
+    "decisions.fit",
+    "decisions.select",
+    "decisions.discover",
+    "decisions.plan",
+    "dynamics.model",
+)
 REQUIRED = "required"
 
 

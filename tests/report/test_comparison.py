@@ -3,9 +3,9 @@ import math
 import pytest
 
 from spade_jax.montecarlo import Config, Results
-from spade_jax.report.comparison import Claim
-from spade_jax.report.estimates import Estimate, crossover, regret_percent, risk_ratio
-from spade_jax.report.formats import Table
+from spade_jax.report.paper.comparison import Claim
+from spade_jax.report.paper.estimates import Estimate, crossover, regret_percent, risk_ratio
+from spade_jax.report.paper.formats import Table
 
 TABLE = Table("5% of δ", ["δ", "risk, µs"], [[0.2, Estimate(-0.123456, 0.0021, 100)]])
 

@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from spade_jax.montecarlo import Config, Results
-from spade_jax.report import overview
+from spade_jax.report.studies import overview
 
 
 def panels_of(grid, methods=("",), metrics=("risk",)):

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import spade_jax as sj
-from spade_jax.report import discovery, duffing, prototype, style
+from spade_jax.report import style
+from spade_jax.report.studies import discovery, duffing, prototype
 
 TABLES = ["prototype_risk", "duffing_rmse", "cross_validation", "linear_priors", "subset_discovery"]
 

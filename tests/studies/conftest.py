@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import spade_jax as sj
+from spade_jax.lookup import resolve
 from spade_jax.montecarlo import Point
-from spade_jax.studies.lookup import resolve
 
 
 def least_squares(Phi, z, basis):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from spade_jax.studies.lookup import resolve
+from spade_jax.lookup import resolve
 from spade_jax.studies.reservoir import reservoir_for
 
 AMOUNTS = np.linspace(0, 1, 10).tolist()

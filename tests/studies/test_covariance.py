@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from spade_jax.lookup import resolve
 from spade_jax.montecarlo import Point
 from spade_jax.studies.covariance import NOISES, trial
-from spade_jax.studies.lookup import resolve
 
 ROWS, SETS = 20, 4000
 # At a level of one half, a wrong statistic or degrees of freedom changes many verdicts.

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from spade_jax.studies.lookup import resolve
+from spade_jax.lookup import resolve
 
 
 def test_discoveries_match_scipy_on_the_replayed_rows(replays, textbook):

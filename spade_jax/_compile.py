@@ -1,0 +1,56 @@
+"""Compiling: with options that survive a change of JAX, and quickly for one small problem."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import numpy as np
+
+# With more numbers than this in its arguments, optimised code repays the wait for it.
+MOST_NUMBERS = 200_000
+PADDED_LENGTH = 256
+UNOPTIMISED: Any = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+@cache
+def known_options(**options: Any) -> dict[str, Any]:
+    """Those that XLA knows: its options come and go, and it refuses one that it does not."""
+    nothing = jax.jit(lambda: None).lower()
+
+    def knows(some: dict[str, Any]) -> bool:
+        try:
+            nothing.compile(some)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return options if knows(options) else {k: v for k, v in options.items() if knows({k: v})}
+
+
+def quick_jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """``jax.jit`` in float64 with NumPy results, and without optimising for small arguments.
+
+    ``static`` names the keywords that are Python values.
+
+    >>> quick_jit(lambda x: x / 3)(np.ones(1)).tolist()
+    [0.3333333333333333]
+    """
+
+    @cache
+    def jitted(small: bool) -> Callable[..., Any]:
+        options = known_options(**UNOPTIMISED) if small else None
+        return jax.jit(function, static_argnames=static, compiler_options=options)
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        small = sum(map(np.size, jax.tree.leaves(arguments))) <= MOST_NUMBERS
+        with jax.enable_x64(True):
+            return jax.device_get(jitted(small)(*arguments, **keywords))
+
+    return call
+
+
+def padded(tree: Any) -> Any:
+    """The tree with zeros after each vector, so that many sizes share one program."""
+    return jax.tree.map(lambda x: np.pad(x, (0, -len(x) % PADDED_LENGTH)) if x.ndim else x, tree)

@@ -1,0 +1,121 @@
+"""Values as text, for every layer: names in messages, paragraphs, tables and JSON."""
+
+import math
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import fields, is_dataclass
+from difflib import get_close_matches
+from typing import Any
+
+from rich.cells import cell_len
+
+LONGEST_QUOTE = 60
+LONGEST_LIST = 12
+WIDTH = 100
+
+# Whether messages spell options as flags. The command line sets it.
+flags = ContextVar("flags", default=False)
+
+
+def printable(text: str) -> str:
+    r"""The text with control characters spelled out, so that a terminal cannot act on them.
+
+    >>> print(printable("mass\x1b[2J"))
+    mass\x1b[2J
+    """
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def quoted(text: str) -> str:
+    """The text in quotes, printable and short enough for a message."""
+    ending = "..." if len(text) > LONGEST_QUOTE else ""
+    return f"'{printable(text[:LONGEST_QUOTE])}{ending}'"
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few names, quoted, and a count of the rest."""
+    rest = len(names) - LONGEST_LIST
+    return ", ".join(map(quoted, names[:LONGEST_LIST])) + (f" and {rest} more" if rest > 0 else "")
+
+
+def near_miss(name: str, choices: Iterable[str], spelling: Callable[[str], str] = str) -> str:
+    """A space and a question that offers the choice nearest to a wrong name, if any is near."""
+    by_spelling = {spelling(choice)[:LONGEST_QUOTE].casefold(): choice for choice in choices}
+    close = get_close_matches(str(name)[:LONGEST_QUOTE].casefold(), by_spelling, n=1)
+    return f" Did you mean {quoted(by_spelling[close[0]])}?" if close else ""
+
+
+def suggestion(name: str, choices: Iterable[str], spelling: Callable[[str], str] = str) -> str:
+    """A sentence that offers the choice nearest to a wrong name, or else lists the choices.
+
+    >>> suggestion("lenght", ["length", "mass"])
+    "Did you mean 'length'?"
+    """
+    choices = list(choices)
+    return near_miss(name, choices, spelling).strip() or f"Choose from {listed(choices)}."
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as the user would give it: a keyword in Python, and a flag in a command.
+
+    >>> option("header_line"), option("decimal", "comma")
+    ('header_line=', "decimal='comma'")
+    """
+    if flags.get():
+        return f"--{name.replace('_', '-')}" + ("" if value is None else f" {value}")
+    return f"{name}=" + ("" if value is None else repr(value))
+
+
+def paragraph(*sentences: str) -> str:
+    """The sentences, wrapped without breaking an option or a name."""
+    text = " ".join(filter(None, sentences))
+    return textwrap.fill(text, WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Columns of text, the first aligned left and the others right.
+
+    >>> print(table([["term", "free"], ["x", "1.5"]]))
+      term  free
+      x      1.5
+    """
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for label, *cells in rows:
+        rest = (" " * (w - cell_len(c)) + c for c, w in zip(cells, widths[1:], strict=True))
+        lines.append("  ".join(["", label + " " * (widths[0] - cell_len(label)), *rest]).rstrip())
+    return "\n".join(lines)
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, in the plural if need be."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """A share as a percentage, which never rounds to none or all."""
+    if 0.995 <= share < 1:
+        return "over 99%"
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's types. JSON has no infinity or NaN, so those become None.
+
+    >>> plain({"f": math.inf, "theta": (1.5,)})
+    {'f': None, 'theta': [1.5]}
+    """
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    elif is_dataclass(value):
+        value = {f.name: getattr(value, f.name) for f in fields(value)}
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int | str | None) else str(value)

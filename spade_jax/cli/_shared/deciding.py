@@ -1,0 +1,94 @@
+"""What the commands that decide on a file share: the options for priors, and the output."""
+
+import json
+import warnings
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from spade_jax.tables import TableOptions
+
+Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
+Reading = Annotated[TableOptions | None, Parameter(name="*", group="Reading the file")]
+Flag = Annotated[bool, Parameter(negative=())]
+Covariance = Literal["classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster"]
+FIGURE_TYPES = (".png", ".pdf", ".svg")
+
+
+@Parameter(name="*", group="The decision")
+@dataclass(frozen=True, kw_only=True)
+class DecisionOptions:
+    """The priors, and how to decide on them."""
+
+    prior: Annotated[list[str], Parameter(negative=(), allow_leading_hyphen=True, json_list=False)]
+    """Equations between coefficients, such as `[x] + [log(y)] = 1, [z] = 0`. For several priors,
+    repeat it as `NAME: EQUATIONS` and add --nested or --q."""
+    alpha: float | None = None
+    """The level of the test, 0.05 by default."""
+    nested: Flag = False
+    """The priors form a chain, the strictest first: select one."""
+    q: float | None = None
+    """The priors are separate laws: relax those that fail, at this false discovery rate."""
+    method: Literal["bh", "by"] | None = None
+    """With --q: Benjamini-Hochberg (the default), or Benjamini-Yekutieli for any dependence."""
+    gate: bool | None = None
+    """With --no-gate, shrink the violation even if the test does not reject the prior."""
+    geometry: Literal["gram", "euclidean"] | None = None
+    """How the violation is measured for shrinking. The default, gram, does not depend on units."""
+
+    def priors(self) -> dict[str, str]:
+        """The text of each prior by its name. One without a name goes by its text."""
+        from spade_jax._text import quoted
+
+        priors: dict[str, str] = {}
+        for name, text in map(named_prior, self.prior):
+            if name in priors:
+                raise ValueError(f"Two priors are called {quoted(name)}. Give each its own name.")
+            priors[name] = text
+        return priors
+
+    def keywords(self) -> dict[str, Any]:
+        """The other options, as ``fit_table`` and ``fit_trajectories`` take them."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "prior"}
+
+
+@Parameter(name="*", group="Output")
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    """Where the result goes."""
+
+    json: Flag = False
+    """Print one JSON object instead of the report."""
+    plot: Path | None = None
+    """Also draw the result in this file: .png, .pdf or .svg."""
+
+    def check(self) -> None:
+        """Refuse a figure that could not be written, before any work is done."""
+        if self.plot is None:
+            return
+        if self.plot.suffix.lower() not in FIGURE_TYPES:
+            raise ValueError(f"The name of the plot must end in one of {', '.join(FIGURE_TYPES)}.")
+        self.plot.parent.mkdir(parents=True, exist_ok=True)
+
+    def show(self, report: object, record: dict[str, Any]) -> None:
+        """Print the report, or else the record, with its warnings on standard error."""
+        if not self.json:
+            print(report)
+            return
+        print(json.dumps(record, indent=2, allow_nan=False))
+        for warning in record.get("warnings", ()):
+            warnings.warn(warning, stacklevel=2)
+
+
+def named_prior(option: str) -> tuple[str, str]:
+    """Split ``NAME: EQUATIONS``.
+
+    >>> named_prior("no drift: [t] = 0"), named_prior("[`a:b`] = 0")
+    (('no drift', '[t] = 0'), ('[`a:b`] = 0', '[`a:b`] = 0'))
+    """
+    name, colon, text = option.partition(":")
+    if not colon or "`" in name:
+        return option.strip(), option
+    return name.strip() or text.strip(), text.strip()

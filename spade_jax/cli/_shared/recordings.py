@@ -1,0 +1,98 @@
+"""Tables as trajectories: one for each file, or for each label in its trial column."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from jaxtyping import Int
+
+from spade_jax._text import quoted
+from spade_jax.cli._shared.clocks import warn_of_lost_rows
+from spade_jax.dynamics.recording import require_increasing
+from spade_jax.features import Expression, parse, tree
+from spade_jax.features.parser import split_list
+from spade_jax.tables import FileTable
+
+Rows = Int[np.ndarray, " rows"]
+
+
+def named_columns(option: str) -> list[tuple[str, Expression]]:
+    """The items of a list of columns, each a name or ``NAME = EXPRESSION``.
+
+    >>> [(name, str(column)) for name, column in named_columns("`a=b`, q = x - pi")]
+    [('a=b', '`a=b`'), ('q', 'x - pi')]
+    """
+    columns = []
+    for item in split_list(option):
+        name, equals, text = item.partition("=")
+        if not equals or name.count("`") % 2:
+            name = text = item
+        if not isinstance(variable := parse(name).tree, tree.Variable):
+            raise ValueError(
+                f"{quoted(name)} is not a name. Quote an odd column in backticks, or name an "
+                "expression, as in 'theta = deg2rad(angle)'."
+            )
+        columns.append((variable.name, parse(text)))
+    return columns
+
+
+def read_trajectories(
+    tables: Iterable[FileTable],
+    columns: list[Expression],
+    time: str | None,
+    rate: float | None,
+    trial: str | None,
+) -> tuple[list[np.ndarray] | None, list[np.ndarray]]:
+    """The times, if there is a column of them, and the values of each trajectory."""
+    times, values = [], []
+    for table in tables:
+        try:
+            numbers = table.evaluate(columns if time is None else [*columns, time])
+            trials = _trials(table, trial)
+        except ValueError as error:
+            place = "" if table.name in str(error) else f"In {table.name}: "
+            raise ValueError(f"{place}{error}") from None
+        runs = trials if time is not None else list(_unbroken(table, trials))
+        if rate is not None and 0 < rate < np.inf:
+            used = {table.position(name) for column in columns for name in column.variables}
+            warn_of_lost_rows(table, runs, rate, used)
+        for rows in runs:
+            values.append(numbers[rows, : len(columns)])
+            if time is not None:
+                times.append(numbers[rows, -1])
+                require_increasing(
+                    times[-1],
+                    lambda row: table.locate(rows[row]),  # noqa: B023
+                    "name the column that labels them with --trial",
+                )
+    return None if time is None else times, values
+
+
+def _trials(table: FileTable, trial: str | None) -> list[Rows]:
+    if trial is None:
+        return [np.arange(len(table))]
+    labels = table.labels(trial.strip("`"))
+    if (blank := np.flatnonzero(labels == "")).size:
+        raise ValueError(
+            f"{table.locate(blank[0])} has no {quoted(trial)}, so its trajectory is unknown. "
+            "Label every row."
+        )
+    _, firsts, codes = np.unique(labels.astype(str), return_index=True, return_inverse=True)
+    order = np.argsort(firsts[codes], kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
+def _unbroken(table: FileTable, trials: list[Rows]) -> Iterator[Rows]:
+    """Without times, a skipped line could be a lost sample or a join: no window may cross it."""
+    lines, starts = np.asarray(table.lines), []
+    for rows in trials:
+        steps = np.diff(lines[rows])
+        breaks = np.flatnonzero(steps > (np.median(steps) if steps.size else 0)) + 1
+        starts += rows[breaks].tolist()
+        yield from np.split(rows, breaks)
+    if starts:
+        warnings.warn(
+            f"Lines are skipped before {table.locate(min(starts))}. With no times to say how long "
+            "for, a new trajectory starts after each such break.",
+            stacklevel=2,
+        )

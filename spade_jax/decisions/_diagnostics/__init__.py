@@ -1,0 +1,1 @@
+"""Checks of the test's assumptions, and the warnings that they give."""

@@ -1,0 +1,175 @@
+"""Do the residuals contradict the test's assumptions: zero mean, one variance, independence?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import linalg, special
+
+from spade_jax.decisions._diagnostics.outliers import (
+    Outlier,
+    outlying_residuals,
+    outlying_values,
+    suspects,
+)
+from spade_jax.decisions._regression.least_squares import Reduced, Rows, inverse_upper
+
+# The chance of each warning when its assumption holds.
+LEVEL = 0.01
+# Correlated noise also moves the mean, so this check asks for more.
+OFFSET_LEVEL = 0.001
+# With many rows, a correlation too weak to disturb the test would still be significant.
+LEAST_CORRELATION = 0.05
+SAMPLE_ROWS = 5000
+FEWEST_RESIDUAL_DF = 8
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The free fit's weighted residuals. Checks run on first use, from copies of the data."""
+
+    values: Float[np.ndarray, "n responses"]
+    fitted: Float[np.ndarray, "n responses"]  # in the response's units, without weights
+    exact: Bool[np.ndarray, " responses"]  # nothing but rounding error
+    sample: Int[np.ndarray, " s"]
+    suspects: Int[np.ndarray, " k"]  # rows outside the sample that could be outliers
+    kept: Rows  # the sample, then the suspects
+    upper: Float[np.ndarray, "q q"]
+    terms: tuple[str, ...]
+    used: Bool[np.ndarray, " given"]  # which of the rows given have a weight
+    places: dict[int, str] = field(default_factory=dict)  # of the outliers, if in a table
+
+    @classmethod
+    def of(
+        cls, rows: Rows, reduced: Reduced, exact: np.ndarray, terms: Sequence[str], used: np.ndarray
+    ) -> "Residuals":
+        """Keep what the checks need: the design of a few thousand rows at most."""
+        count = len(rows.design)
+        # A random sample cannot fall in step with a periodic design, as a stride could.
+        sample = np.sort(np.random.default_rng(0).choice(count, min(count, SAMPLE_ROWS), False))
+        roots = np.ones(count) if rows.root_weights is None else rows.root_weights
+        fitted = rows.responses - reduced.residuals / roots[:, None]
+        others = suspects(rows, reduced, sample)
+        both = np.append(sample, others)
+        design = rows.design[both].astype(np.float64, copy=False)
+        kept = Rows(design, rows.responses[both], roots[both])
+        return cls(
+            reduced.residuals, fitted, exact, sample, others, kept, reduced.upper, (*terms,), used
+        )
+
+    @property
+    def sample_design(self) -> Float[np.ndarray, "s q"]:
+        """The terms on the sample's rows, without weights."""
+        return self.kept.design[: len(self.sample)]
+
+    @property
+    def sample_root_weights(self) -> Float[np.ndarray, " s"]:
+        """What each row of the sample is multiplied by."""
+        assert self.kept.root_weights is not None
+        return self.kept.root_weights[: len(self.sample)]
+
+    @cached_property
+    def outliers(self) -> list[Outlier]:
+        """The rows that dominate the fit, if a few do, numbered as they were given."""
+        rows = np.append(self.sample, self.suspects)
+        found: dict[int, Outlier] = {}
+        given = np.flatnonzero(self.used)[rows].tolist()
+        # A wild term spoils its row's residual too, so the terms are blamed first.
+        for term, column in zip(self.terms, self.kept.design.T, strict=True):
+            for at, distance in outlying_values(column, len(self.values)).items():
+                found.setdefault(at, Outlier(given[at], term, column[at], distance))
+        basis = self.kept.weighted(slice(None))[0] @ inverse_upper(self.upper)
+        for response in np.flatnonzero(~self.exact):
+            for at, distance in outlying_residuals(self.values[:, response], rows, basis).items():
+                value = self.kept.responses[at, response]
+                found.setdefault(at, Outlier(given[at], None, value, distance))
+        return list(found.values())
+
+    @cached_property
+    def offset(self) -> float | None:
+        """The t statistic that a constant term would get, if there is none and it is large."""
+        roots = _unit(self.sample_root_weights)
+        span = np.linalg.qr(_unit(self.sample_design * roots[:, None]))[0]
+        constant = roots - span @ (roots @ span)
+        length, df = np.linalg.norm(constant), len(span) - span.shape[1] - 1
+        if length < 1e-6 * np.linalg.norm(roots) or not self._noisy.size:
+            return None
+        values = _unit(self.values[self.sample][:, self._noisy])
+        along = constant @ values / length
+        rest = np.linalg.norm(values - np.outer(constant / length, along), axis=0)
+        t = float(np.max(abs(along) * np.sqrt(df) / np.maximum(rest, 1e-16)))
+        return t if t > -special.stdtrit(df, OFFSET_LEVEL / 2 / len(along)) else None
+
+    @cached_property
+    def unequal_variance(self) -> float | None:
+        """The p-value of Koenker's test, if it is significant.
+
+        The squared residuals are regressed on the terms, and again on the fit and the leverage,
+        which catch noise that grows on both sides of the data's centre.
+        """
+        design = _unit(self.sample_design * self.sample_root_weights[:, None])
+        leverage = np.sum(np.linalg.qr(design)[0] ** 2, axis=1)
+        usable = leverage < 1 - 1e-8
+        # A cause with a few huge values would hang the test on the residuals of those rows.
+        tamed = [np.log(leverage + leverage.mean()), np.log(self.sample_root_weights)]
+        p_values = []
+        for response in self._noisy:
+            values = _unit(self.values[self.sample, response])[usable]
+            squares = values**2 / (1 - leverage[usable])
+            fitted = _unit(self.fitted[self.sample, response])
+            shape = [fitted, (fitted - fitted.mean()) ** 2, *tamed]
+            for causes in self.sample_design, np.column_stack(shape):
+                p_values.append(_koenker(squares, causes[usable]))
+        smallest = min(p_values, default=1.0) * len(p_values)
+        return smallest if p_values and smallest < LEVEL else None
+
+    @cached_property
+    def serial_correlation(self) -> float | None:
+        """The strongest correlation between successive residuals, if it is significant."""
+        unit = _unit(self.values[:, self._noisy])
+        correlations = np.sum(unit[1:] * unit[:-1], axis=0) / np.sum(unit**2, axis=0)
+        # Fitting smooth terms to independent noise leaves a negative correlation, down to -q/n.
+        count, size = len(unit), self.sample_design.shape[1]
+        return _significant(correlations, np.where(correlations < 0, size / count, 0), count)
+
+    @cached_property
+    def response_correlation(self) -> float | None:
+        """The strongest correlation between two responses' residuals, if it is significant."""
+        unit = _unit(self.values[:, self._noisy])
+        unit /= np.linalg.norm(unit, axis=0)
+        correlations = (unit.T @ unit)[np.triu_indices(unit.shape[1], 1)]
+        return _significant(correlations, 0.0, len(unit) - self.sample_design.shape[1])
+
+    @property
+    def _noisy(self) -> np.ndarray:
+        """The responses that have residuals worth checking."""
+        enough = len(self.values) - self.sample_design.shape[1] >= FEWEST_RESIDUAL_DF
+        return np.flatnonzero(~self.exact & enough)
+
+
+def _significant(
+    correlations: np.ndarray, allowance: np.ndarray | float, rows: int
+) -> float | None:
+    if not correlations.size:
+        return None
+    threshold = -special.ndtri(LEVEL / 2 / correlations.size) / np.sqrt(rows)
+    excess = abs(correlations) - allowance - max(threshold, LEAST_CORRELATION)
+    return float(correlations[excess.argmax()]) if excess.max() > 0 else None
+
+
+def _koenker(squares: np.ndarray, causes: np.ndarray) -> float:
+    """The p-value of n R-squared, from regressing the squared residuals on the causes."""
+    centred, unit = squares - squares.mean(), _unit(causes)
+    varying = unit[:, np.ptp(unit, axis=0) > 1e-10]
+    if not varying.size or np.ptp(squares) <= 1e-10 * squares.max():
+        return 1.0
+    directions = linalg.orth(_unit(varying - varying.mean(axis=0)), rcond=1e-10)
+    statistic = len(squares) * np.sum((centred @ directions) ** 2) / (centred @ centred)
+    return float(special.chdtrc(directions.shape[1], statistic))
+
+
+def _unit(columns: np.ndarray) -> np.ndarray:
+    largest = abs(columns).max(axis=0, initial=0)
+    return columns / np.where(largest > 0, largest, 1)

@@ -1,0 +1,115 @@
+"""Reduce the rows to a small triangle on the host, a chunk at a time.
+
+BLAS reads a large design where it lies, and the kernels then see shapes that do not depend on n.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from spade_jax._checks import require_finite
+from spade_jax.features.collinearity import require_independent
+
+CHUNK_ROWS = 4096
+# The normal equations lose twice this number's digits; past it, QR is worth its time.
+GRAM_CONDITION = 1e3
+SAFE_SQUARES = (1e-200, 1e200)
+
+
+class Rows(NamedTuple):
+    """The data as given. Each row counts multiplied by its ``root_weights``."""
+
+    design: Float[np.ndarray, "n q"]
+    responses: Float[np.ndarray, "n r"]
+    root_weights: Float[np.ndarray, " n"] | None
+
+    def weighted(self, part: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some rows of the weighted design and responses, in float64."""
+        design, responses = self.design[part].astype(np.float64, copy=False), self.responses[part]
+        if self.root_weights is None:
+            return design, responses
+        return design * self.root_weights[part, None], responses * self.root_weights[part, None]
+
+    def chunks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Each run of rows: where it is, its design and its responses."""
+        step = max(CHUNK_ROWS, 4 * self.design.shape[1])
+        for start in range(0, len(self.design), step):
+            part = slice(start, start + step)
+            yield part, *self.weighted(part)
+
+
+class Reduced(NamedTuple):
+    """Least squares for each response: ``upper @ theta = whitened``."""
+
+    upper: Float[np.ndarray, "q q"]
+    whitened: Float[np.ndarray, "q r"]
+    residual_length: Float[np.ndarray, " r"]
+    residuals: Float[np.ndarray, "n r"]
+
+
+def reduce_rows(rows: Rows, terms: Sequence[str]) -> Reduced:
+    """Solve by the normal equations where that is both faster and safe, and otherwise by QR."""
+    with np.errstate(all="ignore"):
+        reduced = _by_gram(rows) if len(rows.design) > CHUNK_ROWS else None
+        return reduced or _by_qr(rows, terms)
+
+
+def inverse_upper(upper: Float[np.ndarray, "q q"]) -> Float[np.ndarray, "q q"]:
+    """The inverse of a triangle. Solving for many columns would wake a second pool of threads."""
+    return linalg.lapack.dtrtri(upper)[0] if upper.size else upper
+
+
+def _by_gram(rows: Rows) -> Reduced | None:
+    size, count = rows.design.shape[1], rows.responses.shape[1]
+    gram, moments, totals = np.zeros((size, size)), np.zeros((size, count)), np.zeros(count)
+    for _, design, responses in rows.chunks():
+        gram += design.T @ design
+        moments += design.T @ responses
+        totals += np.sum(responses**2, axis=0)
+    squares = np.append(np.diagonal(gram), totals)
+    if not np.all((squares > SAFE_SQUARES[0]) & (squares < SAFE_SQUARES[1])):
+        return None
+    lengths = np.sqrt(np.diagonal(gram))
+    spectrum = np.linalg.eigvalsh(gram / np.outer(lengths, lengths))
+    if spectrum[0] * GRAM_CONDITION**2 < spectrum[-1]:
+        return None
+    upper = np.linalg.cholesky(gram).T
+    theta = linalg.cho_solve((upper, False), moments)
+    # The second pass gives the residual without cancellation, and a step of refinement with it.
+    residuals, moments = _residuals(rows, theta)
+    step = linalg.solve_triangular(upper, moments, trans="T")
+    rss = np.maximum(np.sum(residuals**2, axis=0) - np.sum(step**2, axis=0), 0)
+    return Reduced(upper, upper @ theta + step, np.sqrt(rss), residuals)
+
+
+def _by_qr(rows: Rows, terms: Sequence[str]) -> Reduced:
+    size = rows.design.shape[1]
+    width = size + rows.responses.shape[1]
+    triangle = np.zeros((0, width))
+    for _, design, responses in rows.chunks():
+        stack = np.zeros((max(len(design) + len(triangle), width), width), order="F")
+        stack[: len(design), :size], stack[: len(design), size:] = design, responses
+        stack[len(design) : len(design) + len(triangle)] = triangle
+        factored, _, _ = linalg.lapack.dgeqrt(min(width, 16), stack, overwrite_a=True)
+        triangle = np.triu(factored[:width])
+    if not np.isfinite(triangle).all():
+        require_finite(rows.design, "Phi", terms)
+        raise ValueError("The data overflow float64. Express the largest terms in larger units.")
+    upper, whitened = np.hsplit(
+        triangle[:size] * np.where(np.diagonal(triangle)[:size, None] < 0, -1, 1), [size]
+    )
+    require_independent(upper, terms)
+    residuals, _ = _residuals(rows, linalg.solve_triangular(upper, whitened))
+    return Reduced(upper, whitened, np.hypot.reduce(triangle[size:, size:], initial=0), residuals)
+
+
+def _residuals(rows: Rows, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals, and their products with the columns of the design."""
+    residuals, moments = np.empty_like(rows.responses), np.zeros_like(theta)
+    for part, design, responses in rows.chunks():
+        residuals[part] = responses - design @ theta
+        moments += design.T @ residuals[part]
+    return residuals, moments

@@ -1,0 +1,1 @@
+"""From the kernels' results to numbers in the user's units, and to words."""

@@ -1,0 +1,120 @@
+"""What the data say about one prior: its test, the size of its violation, and its equations."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from spade_jax._compile import quick_jit
+from spade_jax.decisions._regression.least_squares import inverse_upper
+from spade_jax.decisions._regression.problem import Problem
+from spade_jax.kernels.distribution import static_critical
+from spade_jax.kernels.noncentral import noncentrality_for
+from spade_jax.priors.hypothesis import Hypothesis
+
+CONFIDENCE = 0.95
+
+_noncentralities = quick_jit(jax.vmap(noncentrality_for, (0, 0, None, None)))
+
+
+class Violation(NamedTuple):
+    """How far imposing the prior moves the fitted values: a root mean square over the rows.
+
+    It is in the response's units, or in standard deviations of the noise for several responses.
+    """
+
+    observed: float  # between the free and the hard fit, so noise adds to it
+    lower: float  # the 95% confidence interval of the true violation
+    upper: float
+    noise: float  # the noise's standard deviation in the same units
+
+
+class Equation(NamedTuple):
+    """One equation of a prior at the free fit: ``gap`` is its left side minus its right."""
+
+    text: str
+    gap: float
+    se: float
+
+    @property
+    def t(self) -> float:
+        """The gap in standard errors."""
+        return self.gap / self.se if self.se else np.copysign(np.inf, self.gap) if self.gap else 0.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The F test of one prior against the free fit."""
+
+    f_statistic: float
+    p_value: float
+    df_num: int
+    df_den: float
+    violation: Violation
+    equations: tuple[Equation, ...]  # the most violated first
+
+
+def summarise_test(problem: Problem, law: Hypothesis, test: Any) -> Evidence:
+    """Describe the kernel's ``Decision`` on a law, in the user's units."""
+    statistic, df_den = float(test.f_statistic), float(test.df_den)
+    df_den = round(df_den) if np.isclose(df_den, round(df_den), rtol=1e-12) else df_den
+    return Evidence(
+        f_statistic=statistic,
+        p_value=float(test.p_value),
+        df_num=law.prior.codimension,
+        df_den=df_den,
+        violation=_violation(problem, law, test),
+        equations=_equations(problem, law, test),
+    )
+
+
+def noncentrality_interval(statistic: float, df_num: int, df_den: float) -> np.ndarray:
+    """The noncentralities under which an F statistic lies in neither tail.
+
+    An F below its median under the prior is luck, and would shrink the interval to nothing. The
+    upper limit is therefore never less than it is at that median.
+
+    >>> noncentrality_interval(11.0, 1, 50).round(2).tolist()
+    [1.53, 28.79]
+    """
+    statistics = np.array([statistic, max(statistic, static_critical(0.5, df_num, df_den))])
+    chances = np.array([1 - CONFIDENCE, 1 + CONFIDENCE]) / 2
+    return _noncentralities(chances, statistics, float(df_num), float(df_den))
+
+
+def gap_per_noise(problem: Problem, law: Hypothesis) -> Float[np.ndarray, " equations"]:
+    """The standard error of each equation's gap under classical noise of one ``problem.unit``."""
+    reach = law.rows / problem.scale @ inverse_upper(np.transpose(problem.factor.lower))
+    return np.hypot.reduce(reach, axis=1, initial=0)
+
+
+def _violation(problem: Problem, law: Hypothesis, test: Any) -> Violation:
+    unit = problem.unit[0] if len(problem.unit) == 1 else 1.0
+    rows = len(problem.residuals.values)
+    per_row = unit / np.sqrt(
+        problem.total_weight if len(problem.unit) == 1 else problem.factor.rows
+    )
+    noise = float(np.sqrt(test.sigma2 * rows * len(problem.unit)) * per_row)
+    length = np.linalg.norm((test.theta_free - test.theta_hard) @ problem.factor.lower)
+    statistic, count = float(test.f_statistic), law.prior.codimension
+    if test.noise_free or not count:
+        size = float(length * per_row) if statistic else 0.0
+        return Violation(size, size, size, noise)
+    # What one unit of noncentrality is worth: sigma, unless the covariance is a sandwich.
+    worth = length / np.sqrt(count * statistic) if statistic > 1e-12 else np.sqrt(test.sigma2)
+    limits = np.sqrt(noncentrality_interval(statistic, count, float(test.df_den))) * worth * per_row
+    return Violation(float(length * per_row), float(limits[0]), float(limits[1]), noise)
+
+
+def _equations(problem: Problem, law: Hypothesis, test: Any) -> tuple[Equation, ...]:
+    rows = law.rows / problem.scale
+    gaps = rows @ test.theta_free - law.target
+    errors = np.hypot.reduce(rows @ problem.covariance_root, axis=1, initial=0)
+    order = abs(gaps) / np.where(errors > 0, errors, np.inf)
+    if test.noise_free:
+        order = abs(gaps) / gap_per_noise(problem, law)
+        gaps, errors = np.where(order > problem.factor.rounding, gaps, 0), np.zeros_like(gaps)
+    ranked = np.argsort(-order, kind="stable")
+    return tuple(Equation(law.texts[i], float(gaps[i]), float(errors[i])) for i in ranked)

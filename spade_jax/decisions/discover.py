@@ -1,0 +1,107 @@
+"""Which subset: the laws that the data contradict, at a controlled false discovery rate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Unpack
+
+from numpy.typing import ArrayLike
+
+from spade_jax._checks import checked_choice, checked_level
+from spade_jax._compile import quick_jit
+from spade_jax._text import paragraph, percent
+from spade_jax.decisions._regression.hypotheses import (
+    joint_prior,
+)
+from spade_jax.decisions._regression.problem import (
+    Options,
+    decide_split,
+    prepare_several,
+)
+from spade_jax.decisions._summary import wording
+from spade_jax.decisions._summary.estimates import estimates_of
+from spade_jax.decisions._summary.evidence import summarise_test
+from spade_jax.decisions.results import SeveralResult
+from spade_jax.kernels.discovery import discover_from_splits
+from spade_jax.priors.hypothesis import PriorLike
+
+PROCEDURES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
+
+_discover = quick_jit(discover_from_splits, "method")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DiscoverResult(SeveralResult):
+    """The laws that the data contradict, and an estimate that keeps the others."""
+
+    relaxed: list[str]
+    kept: list[str]
+    shrinkage: dict[str, float]  # the share of each law's violation kept
+    q: float
+    method: str
+
+    @property
+    def headline(self) -> str:
+        return f"Relaxed: {wording.names(self.relaxed)}. Kept: {wording.names(self.kept)}."
+
+    def _sections(self) -> list[str]:
+        verdicts = [
+            f"relaxed ({percent(share)})" if name in self.relaxed else "kept"
+            for name, share in self.shrinkage.items()
+        ]
+        action = paragraph(
+            f"The false discovery rate is held at {self.q:g} ({PROCEDURES[self.method]}).",
+            "SPADE imposes the kept laws exactly." if self.kept else "",
+            "Of each relaxed law's violation it keeps the share in brackets."
+            if self.relaxed
+            else "",
+        )
+        return [
+            f"{paragraph(self.headline)}\n{action}",
+            *wording.tests(self, self.tests, verdicts, self.relaxed),
+        ]
+
+
+def discover(
+    Phi: ArrayLike,
+    z: ArrayLike,
+    priors: Mapping[str, PriorLike],
+    q: float = 0.1,
+    method: str = "bh",
+    **options: Unpack[Options],
+) -> DiscoverResult:
+    """Relax the laws that the data contradict, at false discovery rate ``q``, and keep the rest.
+
+    ``method`` is Benjamini-Hochberg (``"bh"``), or Benjamini-Yekutieli (``"by"``), which holds
+    under any dependence between the tests. Laws may overlap. Keywords are as for ``fit``.
+
+    >>> Phi = [[1, 0], [0, 1], [1, 0], [0, 1]]
+    >>> laws = {"no a": "[a] = 0", "no b": "[b] = 0"}
+    >>> discover(Phi, [9.0, 0.1, 9.2, -0.1], laws, names=["a", "b"]).relaxed
+    ['no a']
+    """
+    q, method = checked_level(q, "q"), checked_choice(method, "method", ("bh", "by"))
+    problem, laws = prepare_several(Phi, z, priors, options)
+    scaled = [problem.scaled(law.prior) for law in laws.values()]
+    splits = [problem.split(prior) for prior in scaled]
+    found = _discover(problem.factor, scaled, splits, q, method=method)
+    relaxed = list(compress(laws, found.relaxed))
+    kept = {name: law for name, law in laws.items() if name not in relaxed}
+    imposed = problem.scaled(joint_prior(kept, len(problem.scale)))
+    problem.require_solved(found.status)
+    tests = [decide_split(parts, q, gate=False) for parts in splits]
+    # Projecting clears the rounding error in the kept laws' equations.
+    centred = problem.factor._replace(whitened=found.theta @ problem.factor.lower)
+    theta = replace(problem, factor=centred).restricted(imposed)[0]
+    return DiscoverResult(
+        **estimates_of(problem, tests[0], theta, imposed),
+        tests={
+            name: summarise_test(problem, laws[name], t)
+            for name, t in zip(laws, tests, strict=True)
+        },
+        relaxed=relaxed,
+        kept=list(kept),
+        shrinkage=dict(zip(laws, found.shrinkage.tolist(), strict=True)),
+        q=q,
+        method=method,
+    )

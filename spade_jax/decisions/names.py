@@ -1,0 +1,132 @@
+"""What the coefficients are called, and the priors that may refer to them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+from spade_jax._text import listed, printable
+from spade_jax.features import Basis, Expression, parse
+from spade_jax.features.parser import backticked
+from spade_jax.kernels import Prior
+from spade_jax.priors.equations import Terms
+from spade_jax.priors.hypothesis import Hypothesis
+
+ORDER = "theta has one coefficient per column of Phi, in the same order"
+
+
+class Names(NamedTuple):
+    """The coefficients' names. With several equations, each has a coefficient for every term."""
+
+    coefficients: tuple[str, ...]
+    terms: tuple[str, ...]
+    equations: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, terms: Iterable[str], equations: Iterable[str] = ()) -> "Names":
+        """Names such as ``p[sin(q)]``, or the terms themselves for a single equation."""
+        terms, equations = tuple(terms), tuple(equations)
+        grid = tuple(f"{backticked(owner)}[{term}]" for owner, term in product(equations, terms))
+        return cls(grid or terms, terms, equations)
+
+    @classmethod
+    def read(cls, given: Sequence[str]) -> "Names":
+        """A user's own list, which may spell out a grid as a basis does."""
+        matches = (re.fullmatch(r"(`[^`]+`|\w+)\[(.+)\]", name) for name in given)
+        pairs = [(match[1].strip("`"), match[2]) for match in matches if match]
+        equations, terms = (tuple(dict.fromkeys(pair[side] for pair in pairs)) for side in (0, 1))
+        is_grid = len(pairs) == len(given) and pairs == list(product(equations, terms))
+        return cls(tuple(given), terms, equations) if is_grid else cls.of(given)
+
+    def vocabulary(self) -> Terms:
+        """What a prior in text may refer to."""
+        terms = tuple(map(_expression, self.terms))
+        others = dict.fromkeys(v for t in terms for v in t.variables if v not in self.equations)
+        return Basis(self.equations, terms, tuple(others)) if self.equations else terms
+
+
+def names_for(
+    Phi: Any, z: Any, priors: Sequence[Any], given: Any, size: int, count: int
+) -> tuple[Names, tuple[str, ...]]:
+    """The coefficients' names and the columns': those given, a DataFrame's, or a prior's."""
+    columns = _column_labels(Phi)
+    if given is not None and not isinstance(given, Names) and len(given) != size * count:
+        columns, given = _checked_names(given, size), None
+    if given is None and columns is None:
+        given = _own_names(priors, size * count)
+    if given is not None:
+        is_read = isinstance(given, Names)
+        names = given if is_read else Names.read(_checked_names(given, size * count))
+        return names, names.coefficients[:size]
+    terms = columns or tuple(map(str, range(size)))
+    responses = ("theta",) if count == 1 else _column_labels(z) or [f"z{i}" for i in range(count)]
+    grid = Names(tuple(f"{z}[{t}]" for z, t in product(responses, terms)), terms, tuple(responses))
+    names = Names.read(columns) if columns and count == 1 else grid
+    return names, columns or tuple(f"Phi[:, {column}]" for column in range(size))
+
+
+def checked_hypothesis(
+    given: Any, named: Names, responses: int = 1, label: str = "The prior"
+) -> Hypothesis:
+    """The hypothesis that a prior, or its text, states about the named coefficients."""
+    if isinstance(given, str):
+        return Hypothesis.from_text(given, named.vocabulary())
+    names = named.coefficients
+    prior = given.prior if isinstance(given, Hypothesis) else given
+    if not isinstance(prior, Prior):
+        raise ValueError(
+            f"{label} is a {type(given).__name__}, not a Prior.\nBuild one with "
+            "Prior.from_constraints(R, r) or Prior.from_basis(B). For several named priors, use "
+            "select or discover."
+        )
+    if prior.size != len(names):
+        several = f", for one of the {responses} responses after another" if responses > 1 else ""
+        raise ValueError(
+            f"{label} has {prior.size} coefficients, but Phi has {len(names) // responses} "
+            f"columns, so {len(names)} were expected.\n{ORDER}{several}; matrices are flattened "
+            "by rows."
+        )
+    if prior.names and prior.names != names and set(prior.names) == set(names):
+        raise ValueError(
+            f"{label} orders the coefficients {listed(prior.names)}, but the columns are "
+            f"{listed(names)}.\nPut both in the same order."
+        )
+    return (
+        given
+        if isinstance(given, Hypothesis)
+        else Hypothesis.from_prior(replace(prior, names=names))
+    )
+
+
+def _own_names(priors: Sequence[Any], size: int) -> tuple[str, ...] | None:
+    """The coefficients' names according to the first prior that has them."""
+    bare = (prior.prior if isinstance(prior, Hypothesis) else prior for prior in priors)
+    return next(
+        (p.names for p in bare if isinstance(p, Prior) and p.names and p.size == size), None
+    )
+
+
+def _column_labels(table: Any) -> tuple[str, ...] | None:
+    """The column names of a DataFrame, if it has distinct ones of its own."""
+    labels = list(getattr(table, "columns", ()))
+    named = labels and all(isinstance(label, str) for label in labels)
+    return tuple(map(printable, labels)) if named and len(set(labels)) == len(labels) else None
+
+
+def _checked_names(names: Sequence[str], size: int) -> tuple[str, ...]:
+    """One distinct, printable name per coefficient."""
+    labels = tuple(printable(str(name)) for name in names)
+    if isinstance(names, str) or len(labels) != size or len(set(labels)) != size:
+        raise ValueError(
+            f"The names are {listed(labels)}. Give a list of {size} distinct names: {ORDER}."
+        )
+    return labels
+
+
+def _expression(name: str) -> Expression:
+    """A column's name need not be arithmetic; text then quotes it in backticks."""
+    try:
+        return parse(name)
+    except ValueError:
+        return parse(backticked(name.replace("`", "'")))

@@ -1,0 +1,94 @@
+"""Which structure: the strictest prior of a nested chain that the data do not reject."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Unpack
+
+from numpy.typing import ArrayLike
+
+from spade_jax._checks import checked_level
+from spade_jax._compile import padded, quick_jit
+from spade_jax._text import paragraph, percent
+from spade_jax.decisions._regression.hypotheses import FREE, joint_prior, require_nested
+from spade_jax.decisions._regression.problem import Options, decide_split, prepare_several
+from spade_jax.decisions._summary import wording
+from spade_jax.decisions._summary.estimates import estimates_of
+from spade_jax.decisions._summary.evidence import summarise_test
+from spade_jax.decisions.results import SeveralResult
+from spade_jax.kernels.selection import select_from_splits
+from spade_jax.priors.hypothesis import PriorLike
+
+_select = quick_jit(select_from_splits)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SelectResult(SeveralResult):
+    """The strictest structure of a chain that the data do not reject."""
+
+    selected: str  # a name, or "free"
+    shrinkage: float  # the share kept of the part outside the previous structure
+    alpha: float
+
+    @property
+    def headline(self) -> str:
+        if self.selected == FREE:
+            return "Selected: free. The data reject every prior of the chain."
+        return (
+            f"Selected: {wording.names([self.selected])}, the strictest prior that is not rejected."
+        )
+
+    def _sections(self) -> list[str]:
+        names = [*self.tests, FREE]
+        index = names.index(self.selected)
+        verdicts = ["rejected"] * index + ["selected"] + ["not needed"] * len(names)
+        level = f"Each prior is tested at level {self.alpha:g} / {len(names)}."
+        action = "SPADE imposes it exactly."
+        if index:
+            fit = "free fit" if self.selected == FREE else "fit under it"
+            action = (
+                f"SPADE keeps {percent(self.shrinkage)} of the part of the {fit} that violates "
+                f"{wording.names([names[index - 1]])}."
+            )
+        return [
+            f"{paragraph(self.headline)}\n{paragraph(action, level)}",
+            *wording.tests(self, self.tests, verdicts, names[max(index - 1, 0) : index]),
+        ]
+
+
+def select(
+    Phi: ArrayLike,
+    z: ArrayLike,
+    priors: Mapping[str, PriorLike],
+    alpha: float = 0.05,
+    **options: Unpack[Options],
+) -> SelectResult:
+    """Choose the first prior that the data do not reject, from a chain with the strictest first.
+
+    Each is tested at ``alpha / K``, where K counts the free model too. The estimate lies in the
+    selected structure, with the part outside the previous one shrunk. Keywords are as for ``fit``.
+
+    >>> Phi = [[1, 0], [0, 1], [1, 0], [0, 1]]
+    >>> chain = {"neither": "[a] = 0, [b] = 0", "only a": "[b] = 0"}
+    >>> select(Phi, [9.0, 0.1, 9.2, -0.1], chain, names=["a", "b"]).selected
+    'only a'
+    """
+    alpha = checked_level(alpha, "alpha")
+    problem, laws = prepare_several(Phi, z, priors, options)
+    scaled = [problem.scaled(law.prior) for law in laws.values()]
+    require_nested(laws)
+    splits = [problem.split(prior) for prior in scaled]
+    selection = _select(padded(splits), alpha)
+    tests = [decide_split(parts, alpha, gate=True) for parts in splits]
+    index = int(selection.selected)
+    size = len(problem.scale)
+    imposed = [*scaled, joint_prior({}, size)][index]
+    return SelectResult(
+        **estimates_of(problem, tests[0], selection.theta[:size], imposed),
+        tests={
+            name: summarise_test(problem, laws[name], t)
+            for name, t in zip(laws, tests, strict=True)
+        },
+        selected=[*laws, FREE][index],
+        shrinkage=float(selection.shrinkage),
+        alpha=alpha,
+    )

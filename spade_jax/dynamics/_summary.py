@@ -1,0 +1,75 @@
+"""What the report on trajectories adds to that of a decision."""
+
+from collections.abc import Sequence
+
+from spade_jax._text import counted, listed, paragraph, printable
+from spade_jax.decisions import Result
+from spade_jax.dynamics.trajectories import Summary
+
+# Estimating the noise leaves a little correlation, which does not disturb the test.
+NOTABLE_CORRELATION = 0.2
+
+
+def report(decision: Result, system: Sequence[str], summary: Summary, doubts: Sequence[str]) -> str:
+    """The decision's report, then the fitted system, the recording and the warnings."""
+    sections = [
+        decision.report(warnings=False),
+        "\n  ".join(["The fitted system:", *system]),
+        _recording(summary),
+    ]
+    if summary.smoothed_terms:
+        sections.append(
+            paragraph(
+                "These terms cannot be integrated by parts, so they use a smoothed velocity and",
+                f"may be slightly biased: {listed(summary.smoothed_terms)}.",
+            )
+        )
+    return "\n\n".join(sections + [paragraph("Warning:", doubt) for doubt in doubts])
+
+
+def cautions(decision: Result, summary: Summary, couplings: set[str]) -> list[str]:
+    """Everything that speaks against the verdict. ``couplings`` are equations between masses."""
+    found = summary.warnings
+    correlation = decision.residuals.serial_correlation or 0
+    if abs(correlation) > NOTABLE_CORRELATION and decision.covariance != "hac":
+        found.append(
+            f"The whitened residuals show serial correlation ({correlation:.2f} between successive "
+            "windows): a term is missing, often the constant 1, or the noise is not white. Do not "
+            'trust a narrow verdict. Add terms, or use covariance="hac" (--covariance hac).'
+        )
+    if decision.covariance == "classical" and (p_value := decision.residuals.unequal_variance):
+        found.append(
+            f"The whitened residuals have unequal variance (p = {p_value:.2g}): a term is missing, "
+            "or the noise changes along the motion. Do not trust a narrow verdict. Add terms, or "
+            'use covariance="hc3" (--covariance hc3).'
+        )
+    equations = (equation for test in decision.evidence for equation in test.equations)
+    if any(equation.text in couplings and abs(equation.t) > 3 for equation in equations):
+        found.append(
+            "Named laws take each velocity for a momentum, as if all masses were equal. If they "
+            "are not, give them, as in 'hamiltonian(1, 2.5)'."
+        )
+    return found
+
+
+def _recording(summary: Summary) -> str:
+    trajectories = f"{summary.trajectories:,} trajector{'ies' if summary.trajectories > 1 else 'y'}"
+    process = _levels(summary.process_noise) if any(summary.process_noise.values()) else ""
+    return paragraph(
+        f"{counted(summary.samples, 'sample')} of {trajectories}, in",
+        f"{counted(summary.windows, 'window')} of {summary.window} samples",
+        f"({summary.window_duration:.3g} units of time).",
+        f"Left out for a missing value: {counted(summary.missing, 'sample')}."
+        * bool(summary.missing),
+        f"Too long to bridge: {counted(summary.gaps, 'gap')}." * bool(summary.gaps),
+        f"Measurement noise: {_levels(summary.noise)}.",
+        f"Process noise over one unit of time: {process}."
+        if process
+        else "No process noise found.",
+        "The rows above are these windows, in units of their noise. A violation that is small in",
+        "one window can still build up along a trajectory.",
+    )
+
+
+def _levels(levels: dict[str, float]) -> str:
+    return ", ".join(f"{printable(name)} {level:.2g}" for name, level in levels.items())

@@ -1,0 +1,1 @@
+"""Equations averaged over windows, and whitened for the noise of the states."""

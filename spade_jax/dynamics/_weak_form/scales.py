@@ -1,0 +1,83 @@
+"""What a recording shows before any model: how noisy each state is, and how fast it moves."""
+
+import numpy as np
+from jaxtyping import Float
+
+from spade_jax._text import quoted
+from spade_jax.dynamics._weak_form.tuning import (
+    DIFFERENCE_ORDER,
+    JUMP_RATIO,
+    JUMP_SHARE,
+    RESOLUTION,
+)
+from spade_jax.dynamics.recording import Recording
+
+MOST_SAMPLES = 100_000
+
+
+def least_noise(recording: Recording) -> Float[np.ndarray, " measured"]:
+    """The noise that each state is taken to have at the least."""
+    return RESOLUTION * recording.x.std(axis=0)
+
+
+def sample_noise(recording: Recording) -> Float[np.ndarray, " measured"]:
+    """Each state's white noise, from divided differences of an order that removes the motion."""
+    first = np.flatnonzero(
+        recording.trial[DIFFERENCE_ORDER:] == recording.trial[:-DIFFERENCE_ORDER]
+    )
+    rows = np.arange(DIFFERENCE_ORDER + 1)[:, None] + _thinned(first)
+    t = recording.t[rows]
+    t = (t - t[0]) / (t[-1] - t[0])
+    weights = 1 / np.stack([np.prod(np.delete(t, k, 0) - t[k], axis=0) for k in range(len(t))])
+    weights /= np.linalg.norm(weights, axis=0)
+    squares = np.stack([np.sum(weights * x[rows], axis=0) ** 2 for x in recording.x.T])
+    # Gaps and kinks let motion through. For normal noise this limit is five standard deviations.
+    ordinary = squares <= 9 * np.quantile(squares, 0.9, axis=1, keepdims=True)
+    return np.maximum(np.sqrt(np.mean(squares, axis=1, where=ordinary)), least_noise(recording))
+
+
+def samples_per_cycle(
+    recording: Recording, noise: Float[np.ndarray, " measured"]
+) -> Float[np.ndarray, " measured"]:
+    """Six times the lag at which each state's correlation falls to a half, as for a sine wave.
+
+    It is infinite for a state that only drifts, and 0 for one that is mostly noise.
+    """
+    x, trial = recording.x.T, recording.trial
+    counts = np.maximum(np.bincount(trial), 1)
+    spread = np.array([np.var(own - (np.bincount(trial, own) / counts)[trial]) for own in x])
+    signal = spread - noise**2
+    cycle = np.where(signal > noise**2 / 4, np.inf, 0)
+    lag = 1
+    while lag < counts.max() / 2 and np.isinf(cycle).any():
+        rows = _thinned(np.flatnonzero(trial[lag:] == trial[:-lag]))
+        change = np.mean((x[:, rows + lag] - x[:, rows]) ** 2, axis=1) - 2 * noise**2
+        # Stop well before the correlation turns, and extrapolate along the cosine.
+        for state in np.flatnonzero(np.isinf(cycle) & (change > signal / 2)):
+            cycle[state] = (
+                2 * np.pi * lag / np.arccos(max(1 - change[state] / signal[state] / 2, -1))
+            )
+        lag += 1 + lag // 2
+    return cycle
+
+
+def _thinned(rows: np.ndarray) -> np.ndarray:
+    return rows[:: 1 + len(rows) // MOST_SAMPLES]
+
+
+def require_motion(recording: Recording) -> None:
+    """Refuse a state that never changes, or one that jumps as a wrapped angle does."""
+    steps = np.diff(recording.t)
+    within = np.diff(recording.trial) == 0
+    rows = np.flatnonzero(within & (steps < 1.5 * np.median(steps[within])))
+    for name, x in zip(recording.names, recording.x.T, strict=True):
+        if not np.ptp(x):
+            raise ValueError(f"{quoted(name)} is {x[0]:g} throughout. Leave it out of the states.")
+        changes = abs(np.diff(x))[rows]
+        if changes.max() > max(JUMP_SHARE * np.ptp(x), JUMP_RATIO * np.quantile(changes, 0.9)):
+            row = rows[changes.argmax()]
+            raise ValueError(
+                f"{quoted(name)} jumps from {x[row]:.4g} to {x[row + 1]:.4g} at time "
+                f"{recording.t[row + 1]:.10g}, which no smooth motion does.\nUnwrap an angle, mark "
+                "a faulty sample as missing, or start a new trajectory there."
+            )

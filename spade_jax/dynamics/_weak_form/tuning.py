@@ -1,0 +1,49 @@
+"""Every constant of the weak form that can change a verdict.
+
+``benchmarks/tuning.py`` lowers and raises each of them, and prints what that does to the level, the
+power and the refusals. The comments say what goes wrong on either side.
+"""
+
+# The windows. Each is OVERLAP cells long; fewer cells lose power, and more only cost time.
+OVERLAP = 4
+# Of the bump (1 - s**2)**power. Lower leaks quadrature error, and higher wastes the window's ends.
+BUMP_POWER = 6
+# On uneven times the weights differentiate polynomials exactly up to this degree.
+EXACT_DEGREE = 14
+# A window bridges a gap up to this share of its length, or this many ordinary steps if more.
+LONGEST_GAP, SHORTEST_BREAK = 1 / 6, 4.5
+
+# The width in samples: a share of the fastest cycle, and at most a share of a trajectory, at whose
+# ends the windows fade. Narrow windows have quadrature error, and wide ones too few rows.
+CYCLE_SHARE, TRAJECTORY_SHARE = 0.4, 0.08
+NARROWEST, USUAL_NARROWEST = 12, 16
+# Motion that noise drives has a bias that grows with the window, which is narrowed by this factor.
+NARROWING = 3
+
+# Refusals. Coarser sampling aliases the cubes of the states.
+FEWEST_PER_CYCLE = 6
+# The windows needed beyond one for each term, to estimate two variances.
+FEWEST_RESIDUAL_WINDOWS = 10
+# A combination of terms must vary more than noise makes it, by this ratio and this many times
+# 1 / sqrt(windows). Just above a ratio of 1 the fit is biased.
+LEAST_RATIO, RATIO_SPREAD = 1.5, 24
+# A step over this share of a state's range, and this many times its usual steps, is not motion.
+JUMP_SHARE, JUMP_RATIO = 0.5, 8
+
+# The first guess at the noise comes from differences of this order, which remove the motion.
+DIFFERENCE_ORDER = 8
+# Cleaner data count as having this much noise, relative to their spread. Below it, the errors of
+# quadrature and of the solver that made the data would be taken for violations.
+RESOLUTION = 1e-5
+# The spline that stands for a velocity in terms that do not go by parts.
+SPLINE_DEGREE, KNOTS_PER_WINDOW = 7, 6
+
+# Process noise stays in the model above this likelihood ratio statistic, plus one for each
+# equation: about the 5% point of its chi-bar-square. A single equation has few slow modes to show
+# it in, and gets the 25% point.
+PROCESS_EVIDENCE, SINGLE_PROCESS_EVIDENCE = 2, 0.45
+# A variance whose logarithm has the variance v must grow by 1 + (1 + 1.96**2) v / 2 for a test at
+# 5% to keep its level: that is Fisher's expansion of Student's critical value, squared.
+STUDENT, LARGEST_MARGIN = 2.4, 3.0
+# Beyond this many standard errors of Ito's bias, the variances are fitted after removing it.
+NOTABLE_ITO_BIAS = 4

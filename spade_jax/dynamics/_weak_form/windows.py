@@ -1,0 +1,107 @@
+"""Overlapping windows, and weights that average a signal and its derivatives over each.
+
+A window is OVERLAP cells of equally many samples, and one starts at every cell, so each window
+shares samples with only its nearest neighbours.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.polynomial import legendre
+from scipy import ndimage, sparse
+
+from spade_jax.dynamics._weak_form.tuning import (
+    BUMP_POWER,
+    EXACT_DEGREE,
+    LONGEST_GAP,
+    OVERLAP,
+    SHORTEST_BREAK,
+)
+from spade_jax.dynamics.recording import Recording
+
+BATCH_SAMPLES = 2**17
+
+
+class Windows(NamedTuple):
+    """``means[k] @ signal`` is the weighted mean of the signal's k-th derivative in each window."""
+
+    rows: Int[np.ndarray, "windows width"]
+    weights: Float[np.ndarray, "derivatives windows width"]
+    means: list[sparse.csr_array]
+    stretches: list[slice]
+    spacing: Float[np.ndarray, " samples"]  # the time that each sample stands for
+
+    def overlaps(self, lag: int) -> np.ndarray:
+        """Whether each window shares samples with the one ``lag`` places later."""
+        first, cell = self.rows[:, 0], self.rows.shape[1] // OVERLAP
+        return first[lag:] - first[: len(first) - lag] == lag * cell
+
+
+def find_stretches(recording: Recording, width: int) -> list[slice]:
+    """The runs of samples without a join or a long gap, trimmed at both ends to whole cells."""
+    steps, joins = np.diff(recording.t), np.diff(recording.trial) != 0
+    steps[joins] = np.median(steps[~joins])
+    # Where the rate changes, the slower side says what an ordinary step is.
+    sides = [ndimage.median_filter(steps, 15, origin=origin, mode="mirror") for origin in (-7, 7)]
+    gaps = steps > max(LONGEST_GAP * width, SHORTEST_BREAK) * np.maximum(*sides)
+    edges = [0, *(np.flatnonzero(joins | gaps) + 1).tolist(), len(recording.t)]
+    stretches = []
+    for start, stop in pairwise(edges):
+        excess = (stop - start) % (width // OVERLAP)
+        if stop - start >= width:
+            stretches.append(slice(start + excess // 2, stop - excess + excess // 2))
+    return stretches
+
+
+def first_rows(stretches: list[slice], width: int) -> Int[np.ndarray, " windows"]:
+    """The sample at which each window starts."""
+    starts = [np.arange(s.start, s.stop - width + 1, width // OVERLAP) for s in stretches]
+    return np.concatenate([np.zeros(0, int), *starts])
+
+
+def lay_out(recording: Recording, width: int, order: int) -> tuple[Recording, Windows]:
+    """The samples that windows of this width cover, and those windows."""
+    found = find_stretches(recording, width)
+    used = recording.take(np.concatenate([np.arange(s.start, s.stop) for s in found]))
+    edges = np.cumsum([0, *(s.stop - s.start for s in found)]).tolist()
+    stretches = [slice(*pair) for pair in pairwise(edges)]
+    rows = first_rows(stretches, width)[:, None] + np.arange(width)
+    t = used.t[rows] - used.t[rows[:, :1]]
+    if np.ptp(t, axis=0).max() <= 1e-8 * t[0, 1]:
+        weights = np.repeat(_weights(t[:1], order), len(t), axis=1)
+    else:
+        batches = np.array_split(t, min(1 + t.size // BATCH_SAMPLES, len(t)))
+        weights = np.concatenate([_weights(batch, order) for batch in batches], axis=1)
+    places = (rows.ravel(), np.arange(len(rows) + 1) * width)
+    means = [sparse.csr_array((own.ravel(), *places), (len(rows), len(used.t))) for own in weights]
+    spacing = np.concatenate([np.gradient(used.t[stretch]) for stretch in stretches])
+    return used, Windows(rows, weights, means, stretches, spacing)
+
+
+def _weights(
+    t: Float[np.ndarray, "windows width"], order: int
+) -> Float[np.ndarray, "derivatives windows width"]:
+    """The bump ``(1 - s**2)**6``, with derivatives moved onto it by parts."""
+    margin = (t[:, -1:] - t[:, :1]) / (t.shape[1] - 1) / 2
+    half = (t[:, -1:] - t[:, :1]) / 2 + margin
+    s = (t - t[:, :1] + margin) / half - 1
+    dome, p = 1 - s * s, BUMP_POWER
+    taper = dome * dome
+    bumps = np.stack([taper, 2 * p * s * dome, 2 * p * ((2 * p - 1) * s * s - 1)][: order + 1])
+    weights = bumps * (dome ** (p - 2) * np.gradient(s, axis=1))
+    weights /= weights[0].sum(axis=1, keepdims=True)
+
+    # The trapezoid rule is accurate only on even times. The least change that differentiates
+    # polynomials exactly makes it so on any.
+    degree = min(EXACT_DEGREE, t.shape[1] // 2 + 2)
+    polynomials = np.ascontiguousarray(legendre.legvander(s, degree))
+    moments = weights.swapaxes(0, 1) @ polynomials
+    slope = np.pad(legendre.legder(np.eye(degree + 1)), ((0, 1), (0, 0)))
+    wanted = np.stack(
+        [moments[:, 0] @ np.linalg.matrix_power(slope, k) for k in range(order + 1)], 1
+    )
+    tapered = (polynomials * taper[..., None]).mT
+    change = np.linalg.solve(tapered @ polynomials, (wanted - moments).mT).mT @ tapered
+    return (weights + change.swapaxes(0, 1)) / half ** np.arange(order + 1)[:, None, None]

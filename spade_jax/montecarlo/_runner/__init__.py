@@ -1,0 +1,1 @@
+"""From a study to compiled programs, tasks and sums."""

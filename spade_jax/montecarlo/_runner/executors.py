@@ -1,0 +1,128 @@
+"""Running tasks on this machine's devices, with results in the order of the tasks."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from queue import SimpleQueue
+from typing import Any, Protocol, TypeVar
+
+import jax
+
+from spade_jax.montecarlo._runner.devices import Devices, usable_cores
+from spade_jax.montecarlo._runner.jobs import Job, Task
+from spade_jax.montecarlo._runner.program import Program
+from spade_jax.montecarlo._runner.sizing import Hardware
+
+MOST_WORKERS = 1024
+# Tasks in flight per worker: enough to keep it busy while the oldest is awaited.
+BACKLOG = 3
+# XLA cannot be interrupted, so after Ctrl-C a task that takes longer than this is left behind.
+PATIENCE_SECONDS = 2.0
+THREAD_NAME = "spade-jax worker"
+Item = TypeVar("Item")
+Finished = Generator[tuple[Task, Any], None, None]
+
+
+class Executor(Protocol):
+    hardware: Hardware
+    device_kind: str
+    routines: str
+    workers: int
+    bytes_per_worker: float
+
+    def results(
+        self, jobs: Sequence[Job], programs: Sequence[Program], tasks: Iterable[Task]
+    ) -> Finished:
+        """Each task with its moments, in order, drawing on ``tasks`` only as room frees up."""
+
+
+class LocalExecutor:
+    """A thread per core or per accelerator, each running whole tasks."""
+
+    def __init__(self, device: str | None = None, workers: int | None = None) -> None:
+        self.devices = Devices(device)
+        self.hardware, self.device_kind, self.routines = self.devices.description()
+        if workers is None:
+            workers = usable_cores() if self.hardware.platform == "cpu" else self.devices.count
+        elif not isinstance(workers, int) or not 1 <= workers <= MOST_WORKERS:
+            raise ValueError(
+                f"workers is {workers!r}. Give a whole number from 1 to {MOST_WORKERS}."
+            )
+        self.workers, self.bytes_per_worker = workers, self.devices.bytes_per_thread(workers)
+
+    def results(
+        self, jobs: Sequence[Job], programs: Sequence[Program], tasks: Iterable[Task]
+    ) -> Finished:
+        return self.map([program.run for program in programs], jobs, tasks)
+
+    def map(
+        self, methods: Sequence[Callable[..., Any]], jobs: Sequence[Job], tasks: Iterable[Task]
+    ) -> Finished:
+        """``results`` for any method of each job's program."""
+
+        def work(task: Task) -> Any:
+            return run_task(methods[task.job], jobs[task.job], task, self.devices)
+
+        with _threads(work, self.workers) as submit:
+            for task, future in in_order(submit, tasks, lambda: BACKLOG * self.workers):
+                yield task, future.result()
+
+
+def run_task(method: Callable[..., Any], job: Job, task: Task, devices: Devices) -> Any:
+    """What a program's method gives for one task, on whichever device has room."""
+    try:
+        with devices.least_busy() as device:
+            return method(job, task.start, task.length, device)
+    except jax.errors.JaxRuntimeError as error:
+        cause = str(error).strip().splitlines()[-1]
+        remedy = "\nUse smaller sizes or fewer workers." if "memory" in cause.lower() else ""
+        raise ValueError(f"The study failed while running. {cause}{remedy}") from error
+
+
+def in_order(
+    submit: Callable[[Item], Any], items: Iterable[Item], window: Callable[[], int]
+) -> Iterator[tuple[Item, Any]]:
+    """Each item with its future, submitting at most ``window()`` ahead of the caller."""
+    pending: deque[tuple[Item, Any]] = deque()
+    for item in items:
+        pending.append((item, submit(item)))
+        while len(pending) >= window():
+            yield pending.popleft()
+    yield from pending
+
+
+@contextmanager
+def _threads(work: Callable[[Task], Any], count: int) -> Iterator[Callable[[Task], Future]]:
+    """A pool of daemon threads. Python would wait for a ``ThreadPoolExecutor`` before it exits."""
+    queue: SimpleQueue[tuple[Task, Future] | None] = SimpleQueue()
+    closed = threading.Event()
+    threads: list[threading.Thread] = []
+
+    def serve() -> None:
+        while (entry := queue.get()) and not closed.is_set():
+            task, future = entry
+            try:
+                future.set_result(work(task))
+            except BaseException as error:
+                future.set_exception(error)
+
+    def submit(task: Task) -> Future:
+        future: Future = Future()
+        queue.put((task, future))
+        if len(threads) < count:
+            (thread := threading.Thread(target=serve, name=THREAD_NAME, daemon=True)).start()
+            threads.append(thread)
+        return future
+
+    try:
+        yield submit
+    finally:
+        closed.set()
+        for _ in range(count):
+            queue.put(None)
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        for thread in threads:
+            thread.join(max(deadline - time.monotonic(), 0))

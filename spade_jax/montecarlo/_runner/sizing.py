@@ -1,0 +1,105 @@
+"""How many replications to run at once, from the traced trial and the kind of device.
+
+Sizes fix the order of summation, so they depend on nothing else: not on the number of workers or
+the memory that happens to be free.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from jax.extend.core import Jaxpr
+
+from spade_jax.kernels.routine import definitions_in
+from spade_jax.montecarlo._runner.jaxprs import inner_jaxprs, live_equations, variables
+
+# A CPU's block should stay in cache. An accelerator pays for each launch, so its block is large.
+CPU_LARGEST_ARRAY, CPU_WIDEST_BLOCK = 2**20, 64
+ACCELERATOR_WIDEST_BLOCK = 2**16
+# Of a card's memory. The rest allows for the estimate's error, and for a second worker.
+CARD_SHARE = 1 / 4
+# Array elements computed between two reports to the host.
+CPU_CHUNK_WORK, ACCELERATOR_CHUNK_WORK = 1e9, 2e11
+# Float32 counts exactly up to 2**24, and the host adds the chunks in float64.
+LONGEST_CHUNK = 2**20
+
+
+class Hardware(NamedTuple):
+    """A kind of device."""
+
+    platform: str
+    memory: float = math.inf  # all the bytes that JAX may use on one accelerator
+
+
+class Sizes(NamedTuple):
+    block: int  # replications in one vectorised step
+    chunk: int  # replications in one task, a whole number of blocks
+    work: float  # array elements computed for one replication
+    memory: float  # bytes held at once for one replication
+
+
+def choose_sizes(replication: Jaxpr, hardware: Hardware) -> Sizes:
+    """Sizes for the jaxpr of one replication over the grid."""
+    work, largest = _cost(replication)
+    # The results are held twice: as they are computed, and side by side for their sums.
+    results = sum(map(_bytes, replication.outvars))
+    on_cpu = hardware.platform == "cpu"
+    memory = max(_peak_bytes(replication, on_cpu), 2 * results)
+    if on_cpu:
+        chunk = _power_of_two(min(CPU_CHUNK_WORK / work, LONGEST_CHUNK))
+        block = _power_of_two(min(CPU_LARGEST_ARRAY / largest, CPU_WIDEST_BLOCK, chunk))
+    else:
+        block = _power_of_two(min(CARD_SHARE * hardware.memory / memory, ACCELERATOR_WIDEST_BLOCK))
+        chunk = max(_power_of_two(min(ACCELERATOR_CHUNK_WORK / work, LONGEST_CHUNK)), block)
+    return Sizes(block, chunk, work, memory)
+
+
+def block_for(replications: int, sizes: Sizes, hardware: Hardware) -> int:
+    """The block of a job. On an accelerator, a job shorter than a block gets one that just fits.
+
+    Extending such a job computes its one chunk again, so it still gives the sums of one long run.
+    """
+    if hardware.platform == "cpu":
+        return sizes.block
+    return min(sizes.block, 1 << (replications - 1).bit_length())
+
+
+def _cost(jaxpr: Jaxpr) -> tuple[float, int]:
+    """A rough count of the elements computed, and the bytes of the largest array."""
+    work, largest = 1.0, 1
+    for equation in live_equations(jaxpr):
+        largest = max([largest, *map(_bytes, equation.outvars)])
+        elements = sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+        if equation.primitive.name == "dot_general":
+            left: Any = equation.invars[0].aval
+            depth = math.prod(left.shape[a] for a in equation.params["dimension_numbers"][0][0])
+            elements *= 1 + depth / 8
+        work += elements
+        for inner in inner_jaxprs(equation):
+            inner_work, inner_largest = _cost(inner)
+            work += inner_work * equation.params.get("length", 1)
+            largest = max(largest, inner_largest)
+    return work, largest
+
+
+def _peak_bytes(jaxpr: Jaxpr, on_cpu: bool) -> int:
+    """The most that is alive at once, beyond the inputs."""
+    equations = live_equations(jaxpr)
+    last_use = {v: step for step, e in enumerate(equations) for v in variables(e.invars)}
+    last_use |= dict.fromkeys(variables(jaxpr.outvars), len(equations))
+    alive: dict[Any, int] = {}
+    peak = 0
+    for step, equation in enumerate(equations):
+        bodies = [*inner_jaxprs(equation), *([] if on_cpu else definitions_in(equation))]
+        inside = max((_peak_bytes(body, on_cpu) for body in bodies), default=0)
+        made = {v: _bytes(v) for v in equation.outvars if v in last_use}
+        peak = max(peak, sum(alive.values()) + max(inside, sum(made.values())))
+        alive = {v: size for v, size in (alive | made).items() if last_use[v] > step}
+    return peak
+
+
+def _bytes(atom: Any) -> int:
+    return atom.aval.size * atom.aval.dtype.itemsize if hasattr(atom.aval, "dtype") else 0
+
+
+def _power_of_two(limit: float) -> int:
+    return 1 << max(int(limit).bit_length() - 1, 0)

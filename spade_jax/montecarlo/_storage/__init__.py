@@ -1,0 +1,1 @@
+"""The run folder, and whether a stored run may go on."""

@@ -1,0 +1,100 @@
+"""A digest of what a traced trial computes, whatever arrays, files and modules it read."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from enum import Enum
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from spade_jax.kernels.routine import Routine
+from spade_jax.montecarlo._runner.jaxprs import live_equations
+
+# Another processor may round a computed constant differently. Float64 is compared to about eight
+# digits. Float32 has none to spare, so its arrays are compared by a weighted sum, to this share of
+# their length.
+BITS_KEPT = 26
+NARROW_TOLERANCE = 4e-6
+
+
+def fingerprint(traced: ClosedJaxpr) -> dict[str, Any]:
+    """A digest of the operations and constants, and a sum and a length for each narrow array."""
+    digest, sums = hashlib.sha256(), []
+    for part in _parts(traced):
+        if not isinstance(part, np.ndarray):
+            digest.update(f"{part};".encode())
+        elif part.size > 1 and part.dtype == np.float32:
+            finite = np.where(np.isfinite(part), part, 0).ravel().astype(float)
+            digest.update(np.where(np.isfinite(part), 0, part).tobytes())
+            weights = 1 + np.arange(part.size) * (5**0.5 - 1) / 2 % 1
+            sums.append([float(finite @ weights), float(np.linalg.norm(finite))])
+        else:
+            digest.update(rounded_bytes(part))
+    return {"digest": digest.hexdigest()[:32], "sums": sums}
+
+
+def same_fingerprint(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
+    """Whether two fingerprints are of one computation, to rounding."""
+    pairs = zip(stored["sums"], wanted["sums"], strict=False)
+    return stored["digest"] == wanted["digest"] and all(
+        abs(before - now) <= NARROW_TOLERANCE * length for (before, length), (now, _) in pairs
+    )
+
+
+def as_numpy(value: Any) -> np.ndarray:
+    """A number or an array, or the words of a random key."""
+    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+    return np.asarray(jax.random.key_data(value) if is_key else value)
+
+
+def rounded_bytes(array: np.ndarray) -> bytes:
+    """The array's contents, less the last digits of any float64."""
+    if array.dtype not in (np.float64, np.complex128):
+        return array.tobytes()
+    mantissas, exponents = np.frexp(np.stack([array.real, array.imag]))
+    with np.errstate(over="ignore"):
+        return (np.ldexp(np.round(mantissas * 2**BITS_KEPT), exponents - BITS_KEPT) + 0.0).tobytes()
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """Texts and arrays that describe the value, with no name, place or address in them."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        yield from _jaxpr_parts(value)
+    elif isinstance(value, tuple | list):
+        yield len(value)
+        for item in value:
+            yield from _parts(item)
+    elif isinstance(value, jax.Ref):
+        yield as_numpy(value[...])
+    elif isinstance(value, float | complex) or hasattr(value, "__array__"):
+        yield as_numpy(value)
+    elif isinstance(value, int | str | Enum | np.dtype | Routine | None):
+        yield repr(value)
+    else:
+        yield type(value).__name__
+
+
+def _jaxpr_parts(closed: Any) -> Iterator[Any]:
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    known = dict(zip(jaxpr.constvars, constants, strict=False))
+    numbers = {variable: place for place, variable in enumerate(jaxpr.invars)}
+
+    def atoms(listed: Any) -> Iterator[Any]:
+        for atom in listed:
+            yield atom.aval.str_short()
+            if isinstance(atom, Literal):
+                yield from _parts(atom.val)
+                continue
+            if atom in known and atom not in numbers:
+                yield from _parts(known[atom])
+            yield numbers.setdefault(atom, len(numbers))
+
+    for equation in live_equations(jaxpr):
+        yield equation.primitive.name
+        yield from _parts([item for item in sorted(equation.params.items()) if item[0] != "name"])
+        yield from atoms([*equation.invars, *equation.outvars])
+    yield from atoms(jaxpr.outvars)

@@ -1,0 +1,210 @@
+"""The run folder: written atomically, by one run at a time, in plain text."""
+
+import hashlib
+import json
+import os
+import shutil
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from filelock import FileLock, Timeout
+
+from spade_jax.montecarlo._runner.tally import Tally
+from spade_jax.montecarlo._storage.identity import differences
+from spade_jax.montecarlo.config import Config, checked_config, read_toml
+from spade_jax.montecarlo.results import Results, is_table_of
+
+FORMAT_VERSION = 1
+HEADING = {"format_version": FORMAT_VERSION, "tool": "spade-jax"}
+CONFIG, RECORD, CHECKPOINT, RESULTS = "config.toml", "run.json", "checkpoint.json", "results.csv"
+LOCK, DRAFTS = ".spade-jax.lock", ".spade-jax.drafts"
+START_AGAIN = "Choose another folder, or pass --overwrite to start again in this one."
+
+
+class RunFolder:
+    """The files of one run. Any other file in the folder is left alone."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+        # Every file is written here in full, then renamed into place.
+        self._drafts = self.path / DRAFTS
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock however the process ends."""
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"{self.path} is a file. Give a folder for the run.")
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.path / LOCK).acquire(blocking=False)
+        except Timeout:
+            raise ValueError(
+                f"{self.path} is in use by another run. Wait for it, or choose another folder."
+            ) from None
+        except OSError as error:
+            raise OSError(
+                f"Cannot write to {self.path}: {error.strerror}. Choose another folder."
+            ) from error
+        with lock:
+            try:
+                yield
+            finally:
+                shutil.rmtree(self._drafts, ignore_errors=True)
+
+    def holds_a_run(self) -> bool:
+        """Whether a run is here. A file of someone else's that a run would replace is refused."""
+        present = [n for n in (CONFIG, RECORD, CHECKPOINT, RESULTS) if (self.path / n).exists()]
+        if present and not any(map(self._looks_ours, (RECORD, CHECKPOINT))):
+            raise ValueError(
+                f"{self.path} holds a {present[0]} that is not from a spade-jax run, and it would "
+                "be replaced. Move it, or choose another folder."
+            )
+        return bool(present)
+
+    def progress(self, identity: dict[str, Any]) -> tuple[dict[str, Any], list[Tally]]:
+        """The stored identity and progress, if it is sound and of a run with this identity."""
+        if not (self.path / CHECKPOINT).exists():
+            raise ValueError(f"{self.path} holds a run without its {CHECKPOINT}.\n{START_AGAIN}")
+        stored = self._read_json(CHECKPOINT)
+        if stored.get("sha256") != _digest(json.dumps(state := stored.get("state", {})).encode()):
+            raise ValueError(
+                f"{self.path / CHECKPOINT} is damaged: its checksum is wrong.\n{START_AGAIN}"
+            )
+        if found := differences(state["identity"], identity):
+            raise ValueError(
+                f"{self.path} holds a different run: {'; '.join(found)}.\n{START_AGAIN}"
+            )
+        return state["identity"], [Tally.from_json(job) for job in state["jobs"]]
+
+    def clear(self) -> None:
+        """Remove the run's own files."""
+        self._remove_figures()
+        # The checkpoint goes last: while it stands, the folder is still known to be ours.
+        for name in (RESULTS, CONFIG, RECORD, CHECKPOINT):
+            (self.path / name).unlink(missing_ok=True)
+
+    def save_progress(self, identity: dict[str, Any], tallies: Sequence[Tally]) -> None:
+        state = {"identity": identity, "jobs": [tally.to_json() for tally in tallies]}
+        checked = {"sha256": _digest(json.dumps(state).encode()), "state": state}
+        self._write(CHECKPOINT, json.dumps(HEADING | checked) + "\n")
+
+    def save_config(self, config: Config) -> None:
+        self._write(CONFIG, tomli_w.dumps(config.flat()))
+
+    def save_record(self, record: dict[str, Any]) -> None:
+        """Replace ``run.json``, keeping its list of figures unless the record has one."""
+        record = HEADING | {"figures": self.earlier_record().get("figures", {})} | record
+        self._write(RECORD, json.dumps(record, indent=2) + "\n")
+
+    def save_results(self, results: Results) -> None:
+        """Store finished results. Figures of other results go, since they would mislead."""
+        table = self.path / RESULTS
+        if not table.is_file() or table.read_bytes() != results.csv.encode():
+            self._remove_figures()
+            self._write(RESULTS, results.csv)
+        self.save_record(results.record)
+
+    def save_figures(self, draw: Callable[[Path], list[Path]]) -> list[Path]:
+        """Store the files that ``draw`` writes into a folder, except over a file of the user's."""
+        with self._drafting("the figures"):
+            drafts = {path.name: path for path in draw(self._drafts)}
+        digests = {name: _digest(path.read_bytes()) for name, path in drafts.items()}
+        self._remove_figures()
+        for name in drafts:
+            if (self.path / name).exists() and not self._has(name, digests[name]):
+                del digests[name]
+                warnings.warn(
+                    f"{self.path / name} is not a figure that this run drew, so it was left alone. "
+                    "Move it and run spade-jax plot to get that figure.",
+                    stacklevel=3,
+                )
+        self.save_record(self.record() | {"figures": digests})
+        return [drafts[name].replace(self.path / name) for name in digests]
+
+    def record(self) -> dict[str, Any]:
+        """The contents of ``run.json``."""
+        if not (self.path / RECORD).is_file():
+            raise ValueError(
+                f"{self.path} is not a run folder: it has no {RECORD}. Give the folder of a run."
+            )
+        return self._read_json(RECORD)
+
+    def earlier_record(self) -> dict[str, Any]:
+        """``record()``, or nothing if it is absent or damaged: a run can write it anew."""
+        with suppress(OSError, ValueError):
+            return self.record()
+        return {}
+
+    def config(self) -> Config:
+        """The config of the stored run, finished or not."""
+        self.record()
+        return checked_config(read_toml(self.path / CONFIG))
+
+    def load(self) -> Results:
+        """The stored results."""
+        config, record, table = self.config(), self.record(), self.path / RESULTS
+        if not record.get("complete"):
+            raise ValueError(f"The run in {self.path} has not finished. Run it again to resume.")
+        text = table.read_text("utf-8-sig", "replace") if table.is_file() else ""
+        if not is_table_of(config, text):
+            raise ValueError(
+                f"{table} is missing or damaged. The same run command writes it again."
+            )
+        return Results(config, text, record)
+
+    def _read_json(self, name: str) -> dict[str, Any]:
+        try:
+            stored = json.loads((self.path / name).read_bytes())
+            newer = stored["format_version"] > FORMAT_VERSION
+        except (ValueError, KeyError, TypeError) as error:
+            remedy = "The same run command writes it again." if name == RECORD else START_AGAIN
+            raise ValueError(
+                f"{self.path / name} is damaged, so it cannot be trusted.\n{remedy}"
+            ) from error
+        if newer:
+            raise ValueError(
+                f"{self.path} is in format {stored['format_version']}, and this spade-jax reads up "
+                f"to format {FORMAT_VERSION}. Upgrade spade-jax."
+            )
+        return stored
+
+    def _looks_ours(self, name: str) -> bool:
+        if not (self.path / name).is_file():
+            return False
+        with (self.path / name).open("rb") as file:
+            return b'"tool": "spade-jax"' in file.read(1024)
+
+    def _has(self, name: str, digest: str) -> bool:
+        return (self.path / name).is_file() and _digest((self.path / name).read_bytes()) == digest
+
+    def _remove_figures(self) -> None:
+        for name, digest in self.earlier_record().get("figures", {}).items():
+            if name == Path(name).name and self._has(name, digest):
+                (self.path / name).unlink()
+
+    def _write(self, name: str, text: str) -> None:
+        with self._drafting(name):
+            with (self._drafts / name).open("wb") as file:
+                file.write(text.encode())
+                file.flush()
+                os.fsync(file.fileno())
+            (self._drafts / name).replace(self.path / name)
+
+    @contextmanager
+    def _drafting(self, what: str) -> Iterator[None]:
+        try:
+            self._drafts.mkdir(exist_ok=True)
+            yield
+        except OSError as error:
+            raise OSError(
+                f"Cannot write {what} in {self.path}: {error.strerror or error}.\nWhat was saved "
+                "before is intact. Once the folder can be written, the same command resumes."
+            ) from error
+
+
+def _digest(contents: bytes) -> str:
+    return hashlib.sha256(contents).hexdigest()

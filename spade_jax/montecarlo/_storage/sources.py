@@ -1,0 +1,195 @@
+"""Digests of a user's Python code, and of the values that it reads."""
+
+import ast
+import dis
+import hashlib
+import inspect
+import site
+import sys
+import sysconfig
+import textwrap
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from enum import Enum
+from functools import partial
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any
+
+import jax
+import numpy as np
+
+from spade_jax.montecarlo._storage.fingerprint import as_numpy, rounded_bytes
+from spade_jax.montecarlo.study import Study, is_built_in
+
+LIBRARIES: list[Any] = [
+    *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
+    *(*site.getsitepackages(), site.getusersitepackages(), Path(__file__).parents[2]),
+]
+
+
+def is_users(file: str | None) -> bool:
+    """Whether code from this file is the user's own, and no part of Python or of a package."""
+    return file is not None and not any(map(Path(file).is_relative_to, LIBRARIES))
+
+
+def code_marks(study: Study) -> dict[str, str]:
+    """A digest of a user's trials, and of the functions and constants of their file that they read.
+
+    Comments, docstrings and layout do not count.
+    """
+    marks: dict[str, str] = {}
+    pending = [
+        (name, trial)
+        for name, trial in (("trial", study.trial), ("costly trial", study.costly_trial))
+        if isinstance(trial, FunctionType) and not is_built_in(trial)
+    ]
+    seen = {function for _, function in pending}
+    for name, function in pending:
+        # A lambda's source is its whole line, and code typed at a prompt has none.
+        with suppress(OSError, TypeError, SyntaxError):
+            if function.__name__ != "<lambda>":
+                marks[f"function {name}"] = _digest(_bare_source(function))
+        for variable, value in _variables(function).items():
+            if isinstance(value, int | float | str):
+                # Another machine may round a computed constant differently.
+                text = f"{value:.10g}" if isinstance(value, float) else repr(value)
+                marks[f"constant {variable}"] = _digest(text)
+            elif _is_beside(value, function) and value not in seen:
+                seen.add(value)
+                pending.append((variable, value))
+    return marks
+
+
+def deep_mark(value: Any) -> str:
+    """A digest of the value and all that it reaches: the user's code in any file, and its data."""
+    try:
+        return _digest(repr(list(_reached(value, set(), {}))))
+    except Exception:  # any object may be met, and one that cannot be read must not stop a run
+        return "unreadable"
+
+
+def _reached(value: Any, names: set[str], seen: dict[Any, Any]) -> Iterator[Any]:
+    """``names`` are those in the code that reads the value, which say what of a module it uses."""
+    if isinstance(value, int | str | bytes | Enum | Path | range | slice | None):
+        yield repr(value)
+    elif isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):
+        array = as_numpy(value)
+        contents = repr(array.tolist()).encode() if array.dtype.hasobject else rounded_bytes(array)
+        yield array.shape, hashlib.sha256(contents).hexdigest()
+    elif (visit := (id(value), isinstance(value, ModuleType) and frozenset(names))) not in seen:
+        seen[visit] = value  # held, so that no later value takes its address
+        if isinstance(value, FunctionType):
+            names = set(_names_in(value.__code__))
+        for part in _parts_of(value, names):
+            yield from _reached(part, names, seen)
+
+
+def _parts_of(value: Any, names: set[str]) -> list[Any]:
+    if isinstance(value, Mapping):
+        return [part for item in value.items() for part in item]
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    if isinstance(value, tuple | list):
+        return list(value)
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, ModuleType):
+        used = sorted(names & vars(value).keys()) if is_users(vars(value).get("__file__")) else []
+        return [value.__name__, *(vars(value)[name] for name in used)]
+    if isinstance(value, FunctionType):
+        if not is_users(value.__code__.co_filename):  # it may wrap a function of the user's
+            return [value.__name__, *filter(callable, _enclosed(value).values())]
+        return [_meaning(value), value.__defaults__, value.__kwdefaults__, _variables(value)]
+    if hasattr(type(value), "to_numpy"):
+        return [value.to_numpy()]
+    kind = value if isinstance(value, type) else type(value)
+    own = [base for base in kind.__mro__ if _is_users_class(base)]
+    members = [item for base in own for name, item in vars(base).items() if _is_member(name)]
+    fields = {} if kind is value else _fields(value)
+    if not own:  # a package's object may hold caches, and links to much else in its package
+        fields = {name: item for name, item in fields.items() if _is_plain_field(name, item)}
+    return [getattr(value, "__name__", kind.__name__), members, fields]
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    slots = [name for base in type(value).__mro__ for name in vars(base).get("__slots__", ())]
+    held = {name: getattr(value, name, None) for name in slots if not name.startswith("__")}
+    return held | dict(getattr(value, "__dict__", {}))
+
+
+def _is_plain_field(name: str, item: Any) -> bool:
+    is_data = not hasattr(item, "__dict__") or isinstance(item, SimpleNamespace | jax.Array)
+    return (name[0] != "_" or name == "__wrapped__") and (is_data or callable(item))
+
+
+def _is_member(name: str) -> bool:
+    return name == "__call__" or not name.startswith("__")
+
+
+def _is_users_class(kind: type) -> bool:
+    module = sys.modules.get(kind.__module__)
+    typed_in = module is None or kind.__module__ == "__main__"
+    return typed_in or is_users(getattr(module, "__file__", None))
+
+
+def _meaning(function: FunctionType) -> Any:
+    """The bare source. For a lambda or code typed at a prompt, its operations."""
+    with suppress(OSError, TypeError, SyntaxError):
+        if function.__name__ != "<lambda>":
+            return _bare_source(function)
+    return list(_operations(function.__code__))
+
+
+def _operations(code: CodeType) -> Iterator[Any]:
+    for step in dis.get_instructions(code):
+        is_code = isinstance(step.argval, CodeType)
+        yield step.opname, list(_operations(step.argval)) if is_code else step.argval
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names_in(inner)
+
+
+def _is_beside(value: Any, function: FunctionType) -> bool:
+    return isinstance(value, FunctionType) and value.__globals__ is function.__globals__
+
+
+def _variables(function: FunctionType) -> dict[str, Any]:
+    """The globals and enclosing variables that a function reads."""
+    known, code = function.__globals__, function.__code__
+    names = [name for name in _global_names(code) if name in known and not name.startswith("__")]
+    return {name: known[name] for name in names} | _enclosed(function)
+
+
+def _enclosed(function: FunctionType) -> dict[str, Any]:
+    variables = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not yet assigned
+            variables[name] = cell.cell_contents
+    return variables
+
+
+def _global_names(code: CodeType) -> Iterator[str]:
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _global_names(inner)
+
+
+def _bare_source(function: FunctionType) -> str:
+    tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef) and ast.get_docstring(node) is not None:
+            del node.body[0]
+    # Versions of Python differ in the quotes that they write.
+    return ast.unparse(tree).replace('"', "'")
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,0 +1,56 @@
+"""Run a study to its end, on this machine or a cluster, and read or draw a stored run."""
+
+import os
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from spade_jax.montecarlo._runner.cluster import connect
+from spade_jax.montecarlo._runner.engine import Run
+from spade_jax.montecarlo._runner.executors import LocalExecutor
+from spade_jax.montecarlo._runner.progress import Progress, describe_device
+from spade_jax.montecarlo._storage.folder import RunFolder
+from spade_jax.montecarlo.config import Config
+from spade_jax.montecarlo.results import Results
+from spade_jax.montecarlo.study import Study
+
+__all__ = ["Folder", "describe_device", "draw_run", "load_run", "run_study"]
+
+Folder = str | os.PathLike[str]
+
+
+def run_study(
+    study: Study,
+    config: Config,
+    out: Folder | None,
+    overwrite: bool,
+    workers: int | None,
+    device: str | None,
+    scheduler: Any,
+    progress: bool | None,
+) -> Results:
+    """``sj.run`` for a study that is found and a config that is checked."""
+    if scheduler is not None and workers is not None:
+        raise ValueError(
+            "On a scheduler the cluster sets the number of workers. Leave out workers."
+        )
+    local = scheduler is None
+    place = nullcontext(LocalExecutor(device, workers)) if local else connect(scheduler, device)
+    with place as executor, Progress(progress) as display:
+        folder = None if out is None else RunFolder(out)
+        return Run(study, config, executor, display).finish(folder, overwrite)
+
+
+def load_run(folder: Folder) -> Results:
+    """The results stored in a run folder."""
+    return RunFolder(folder).load()
+
+
+def draw_run(folder: Folder, draw: Callable[[Results, Path], list[Path]]) -> list[Path]:
+    """Replace a stored run's figures by those that ``draw`` writes into a folder of drafts."""
+    stored = RunFolder(folder)
+    stored.record()  # refuses any other folder before a lock is made in it
+    with stored.locked():
+        results = stored.load()
+        return stored.save_figures(lambda drafts: draw(results, drafts))

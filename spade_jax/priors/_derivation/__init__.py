@@ -1,0 +1,1 @@
+"""From a law in JAX to linear equations."""

@@ -1,0 +1,64 @@
+"""The paper's figures and tables and the comparison with it, written into one folder."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from spade_jax.report import style
+from spade_jax.report.paper.readme import MARK, readme
+from spade_jax.report.paper.tables import Runs, tables
+from spade_jax.report.studies import calibration, discovery, duffing, prototype
+from spade_jax.studies.cost import Cost
+
+PAGE, TABLES = "README.md", "tables"
+CAPTIONS = {
+    "crossover": "The crossover and the decision on the prototype.",
+    "gating": "The gate and the test on the prototype.",
+    "duffing": "A Hamiltonian prior on Duffing's oscillator.",
+    "discovery": "Selecting a structure, and discovering which laws hold.",
+    "linear_priors": "The held-out plug-in on the reservoir and the pendulum.",
+}
+
+
+def write(runs: Runs, cost: Cost, folder: Path) -> list[Path]:
+    """Write the page, the figures and the tables, and list the files."""
+    check_unclaimed(folder)
+    own_tables = tables(runs, cost)
+    # The page goes first, since it is what marks the other files as ours.
+    texts = {folder / PAGE: readme(runs, CAPTIONS, own_tables)}
+    for stem, table in own_tables.items():
+        formats = {"csv": table.csv(), "md": table.markdown(), "tex": table.latex()}
+        texts |= {folder / TABLES / f"{stem}.{suffix}": text for suffix, text in formats.items()}
+    for path, text in texts.items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text, "utf-8", newline="\n")
+    with style.styled():
+        drawn = [style.save(figure, folder / stem) for stem, figure in _figures(runs).items()]
+    return [*(path for paths in drawn for path in paths), *texts]
+
+
+def holds_report(folder: Path) -> bool:
+    """Whether ``write`` has written to this folder."""
+    return (folder / PAGE).is_file() and MARK.encode() in (folder / PAGE).read_bytes()
+
+
+def check_unclaimed(folder: Path) -> None:
+    """Refuse a folder where the report would replace files that it did not write."""
+    if holds_report(folder):
+        return
+    pictures = [f"{stem}.{suffix}" for stem in CAPTIONS for suffix in ("png", "pdf")]
+    for name in (PAGE, TABLES, *pictures):
+        if (folder / name).exists():
+            raise ValueError(
+                f"{folder} holds a {name} that is not from spade-jax reproduce, and it could be "
+                "replaced. Choose another folder."
+            )
+
+
+def _figures(runs: Runs) -> dict[str, Figure]:
+    return {
+        **prototype.figures(runs["prototype"]),
+        **duffing.figures(runs["duffing"]),
+        "discovery": discovery.discovery(runs["selection"], runs["subset"]),
+        "linear_priors": calibration.linear_priors([runs["reservoir"], runs["pendulum"]]),
+    }

@@ -1,0 +1,1 @@
+"""Systems and sweeps that several studies use."""

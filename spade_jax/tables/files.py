@@ -1,0 +1,174 @@
+"""A file as a table: CSV, TSV, text aligned by spaces, or xlsx."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from itertools import islice
+from pathlib import Path
+
+from spade_jax._text import option, printable, quoted
+from spade_jax.features.parser import split_list
+from spade_jax.tables._reader import records, source
+from spade_jax.tables._reader.body import JOINT, Body, read_body
+from spade_jax.tables._reader.layout import Layout, find_layout, is_units
+from spade_jax.tables._reader.records import Record
+from spade_jax.tables.cells import is_number, proven_mark
+from spade_jax.tables.options import TableOptions
+from spade_jax.tables.table import Column, Table, matching_columns
+
+MAX_COLUMNS = 20_000
+SAMPLE_CELLS = 20_000
+
+_MARKS = {"point": ".", "comma": ",", None: None}
+
+
+class FileTable(Table):
+    """A table whose rows are found by their lines in a file."""
+
+    def __init__(
+        self, name: str, body: Body, headers: list[Record], decimal: str | None, advice: str
+    ) -> None:
+        super().__init__(headers[0].cells, len(body.rows))
+        self.name, self.lines = name, body.lines
+        self._body, self._headers, self._decimal, self._hint = body, headers, decimal, advice
+        self._reported: set[int] = set()
+
+    def locate(self, row: int) -> str:
+        return f"row {self.lines[row]} of {self.name}"
+
+    def _matches(self, name: str) -> list[int]:
+        # Of names over units, or a title over names, only use can tell which line is which.
+        for header in self._headers:
+            if found := matching_columns(name, header.cells):
+                self._report_lines_below(header)
+                return found
+        return []
+
+    def _report_lines_below(self, header: Record) -> None:
+        """A line of words under the names is most likely units, but could be a spoilt row."""
+        for other in self._headers:
+            doubtful = not other.comment and not is_units(other.cells)
+            if doubtful and other.line > header.line > 0 and other.line not in self._reported:
+                self._reported.add(other.line)
+                warnings.warn(
+                    f"Skipped line {other.line}, which reads as units or more names: "
+                    f"{quoted(' '.join(other.cells).strip())}.",
+                    stacklevel=2,
+                )
+
+    def _advice(self) -> str:
+        return self._hint
+
+    def _cells(self, column: int) -> list[str]:
+        return self._body.column(column)
+
+    def _numbers(self, column: int) -> Column:
+        cells = self._cells(column)
+        return self._from_text(column, cells, self._decimal or self._find_mark(column, cells))
+
+    @cached_property
+    def _proven_marks(self) -> set[str]:
+        sample = self._body.rows[: 1 + SAMPLE_CELLS // len(self.columns)]
+        columns = zip(*(row.split(JOINT) for row in sample), strict=False)
+        return set(filter(None, map(proven_mark, columns)))
+
+    def _find_mark(self, column: int, cells: list[str]) -> str:
+        """The decimal mark that the column proves, or else the one that the file does."""
+        has_comma = "," in "".join(cells)
+        if not has_comma and self._proven_marks != {","}:
+            return "."
+        if mark := proven_mark(cells):
+            return mark
+        marked = (i for i, cell in enumerate(cells) if {".", ","} & set(cell) and is_number(cell))
+        if (row := next(marked, None)) is None:
+            return "."
+        if has_comma and self._proven_marks == {","}:
+            return ","
+        raise ValueError(
+            f"{quoted(cells[row].strip())} in column {quoted(self.columns[column])}, at "
+            f"{self.locate(row)}, could have decimals or thousands after its mark. "
+            f"Say which is the decimal mark: {option('decimal', 'point')} or "
+            f"{option('decimal', 'comma')}."
+        )
+
+
+def open_table(path: str | Path, options: TableOptions | None = None) -> FileTable:
+    """Read a table, working out its encoding, separator and header unless ``options`` give them."""
+    path, options = Path(path), options or TableOptions()
+    try:
+        return _read(path, options)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {printable(str(path))}. {error}") from None
+
+
+def _read(path: Path, options: TableOptions) -> FileTable:
+    start = (options.header_line or 1) - 1
+    records_from, aligned, guessed = _open(path, options, start)
+    layout = find_layout(_opening(records_from(start)), aligned, options.header_line)
+    headers, advice = _headers(layout, options.columns)
+    width = max(layout.shape.width, *(len(header.cells) for header in headers))
+    headers = [h._replace(cells=h.cells + [""] * (width - len(h.cells))) for h in headers]
+    if guessed:
+        advice += f" The file is not UTF-8: if its names look wrong, set {option('encoding')}."
+    body = read_body(records_from(layout.first_line - 1), layout, width)
+    return FileTable(printable(path.name), body, headers, _MARKS[options.decimal], advice)
+
+
+def _open(
+    path: Path, options: TableOptions, start: int
+) -> tuple[Callable[[int], Iterator[Record]], bool, bool]:
+    """Records from any line on; whether spaces separate them; whether the encoding is a guess."""
+    content = source.read_bytes(path)
+    if content.startswith(source.ZIP_SIGNATURE):
+        return (
+            partial(records.sheet_records, source.sheet_rows(content, options.sheet)),
+            False,
+            False,
+        )
+    lines, guessed = source.text_lines(content, options.encoding)
+    if options.separator is None:
+        separator = records.find_separator(lines[start:])
+    else:
+        separator = records.named_separator(options.separator)
+    return partial(records.split_records, lines, separator), separator == records.SPACE, guessed
+
+
+def _opening(stream: Iterator[Record]) -> list[Record]:
+    """Enough records to show the layout."""
+    opening: list[Record] = []
+    rows = cells = 0
+    for record in islice(stream, 100 * records.SAMPLE_LINES):
+        if len(record.cells) > MAX_COLUMNS:
+            raise ValueError(f"Line {record.line} is past the limit of {MAX_COLUMNS:,} columns.")
+        if any(map(str.strip, record.cells)):
+            opening.append(record)
+            rows, cells = rows + (not record.comment), cells + len(record.cells)
+        if rows >= records.SAMPLE_LINES or (rows > 4 and cells > SAMPLE_CELLS):
+            break
+    if not opening:
+        raise ValueError("It has no data.")
+    return opening
+
+
+def _headers(layout: Layout, columns: str | None) -> tuple[list[Record], str]:
+    """The names that the columns answer to, the likeliest first, and advice if none fits."""
+    shape = layout.shape
+    if columns is not None:
+        names = [name.strip("`") for name in split_list(columns)]
+        if not shape.numeric[-1] < len(names) <= shape.width:
+            raise ValueError(
+                f"{option('columns')} gives {len(names)} names, but the rows have {shape.width} "
+                f"cells. Name every column, in order."
+            )
+        return [Record(0, names)], ""
+    numbered = Record(0, [f"c{number}" for number in range(1, shape.width + 1)])
+    remedy = (
+        f"name them with {option('columns')}, or point to their names with {option('header_line')}."
+    )
+    if not layout.headers:
+        return [numbered], f" Found no header for the {shape.width} columns: {remedy}"
+    likeliest = layout.headers[0]
+    doubt = f" The names come from line {likeliest.line}: if that is wrong, {remedy}"
+    if likeliest.comment:
+        return [*layout.headers, numbered], doubt
+    return layout.headers, doubt if likeliest.line > 1 else ""
