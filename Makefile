@@ -4,13 +4,19 @@ BIN := $(VENV)/bin
 
 ROUTINES := $(wildcard spade_jax/kernels/_cpu/*.h spade_jax/kernels/_cpu/*.cc)
 
-.PHONY: figures test test-routines lint bench gpu-report
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+.PHONY: figures test test-all test-routines lint bench gpu-report
 
 figures: $(VENV)/has-package
 	$(BIN)/spade-jax reproduce --out figures
 
 test: $(VENV)/has-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# With the long calibrations and whole programs, and compiled as users' code is.
+test-all: $(VENV)/has-dev
+	$(PYTEST)
 
 # The compiled routines: built with warnings as errors, on each instruction set, and sanitised.
 test-routines: $(VENV)/has-dev

@@ -63,7 +63,17 @@ def reproduction(request, tmp_path_factory):
     return folder
 
 
+def pytest_configure(config):
+    """The quick tests spend their time compiling, so they do without XLA's optimisations."""
+    if config.option.markexpr == "not slow":
+        jax.config.update("jax_disable_most_optimizations", True)
+        if jax.__version_info__ < (0, 11):  # later versions have no such emitters
+            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if "reproduction" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.slow)
             item.add_marker(pytest.mark.timeout(1200))

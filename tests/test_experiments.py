@@ -11,6 +11,8 @@ from scipy import stats
 import spade_jax as sj
 from spade_jax.lookup import resolve
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = Path(__file__).parents[1] / "experiments"
 OWN_STUDIES = ("oracle_bound", "other_noise", "power")
 

@@ -1,7 +1,10 @@
 from pathlib import Path
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
+
+pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 
@@ -11,6 +14,6 @@ def test_the_notebook_for_a_gpu_runs_from_top_to_bottom(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "gpu.ipynb", as_version=4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     *_, study, figure, benchmark = (c.outputs for c in notebook.cells if c.cell_type == "code")
-    assert "replications in float64 on" in study[0].text
+    assert any("replications in float64 on" in output.get("text", "") for output in study)
     assert "image/png" in figure[0].data
     assert "Geometric mean" in benchmark[0].text

@@ -87,9 +87,11 @@ def step_up(
     count = len(p_values)
     dependence = sum(1 / rank for rank in range(1, count + 1)) if method == "by" else 1
     # Ranking by comparison batches far better than a sort, and laws are few.
-    ranks = jnp.sum(p_values[None, :] <= p_values[:, None], axis=1, dtype=p_values.dtype)
+    # No value is compared with itself: XLA may compute it twice, with different rounding.
+    below = (p_values[None, :] <= p_values[:, None]) | np.eye(count, dtype=bool)
+    ranks = jnp.sum(below, axis=1, dtype=p_values.dtype)
     passes = p_values <= ranks * jnp.asarray(q, p_values.dtype) / (count * dependence)
-    return p_values <= jnp.max(jnp.where(passes, p_values, -1))
+    return (ranks <= jnp.max(jnp.where(passes, ranks, 0))) & ~jnp.isnan(p_values)
 
 
 def partial_structure(

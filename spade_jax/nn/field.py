@@ -17,7 +17,7 @@ from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, require_schedule
 from spade_jax.nn.verdict import FEWEST_ROWS, blend, test_hamiltonian, train_networks
 
 _train = jax.jit(train_networks, static_argnames=("hidden", "steps"))
-_judge = jax.jit(test_hamiltonian)
+_test = jax.jit(test_hamiltonian)
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def fit_hamiltonian(
         order = np.asarray(jax.random.permutation(order_key, len(x)))
         first, second = np.split(order, [len(x) // 2])
         frozen = _train(network_key, x[first], dxdt[first], *schedule)
-        verdict = jax.device_get(_judge(frozen, x[second], dxdt[second], alpha))
+        verdict = jax.device_get(_test(frozen, x[second], dxdt[second], alpha))
         hamiltonian, mlp, noise = _train(network_key, x, dxdt, *schedule)
     if verdict.status == Status.NOT_FINITE or not np.isfinite(noise).all():
         raise ValueError("Training diverged. Lower learning_rate, or rescale very large data.")

@@ -18,6 +18,7 @@ from spade_jax.nn.separation import Separation, remainder, separate
 from spade_jax.nn.training import train
 
 FEWEST_ROWS = 100
+# benchmarks/tuning.py shows what BUMPS, DIRECTIONS and SEPARABLE do to the level and the power.
 BUMPS = 128
 # The few longest remainders are smooth fields, as physical violations are. The error of
 # approximation is rough, and has little in common with them.

@@ -66,9 +66,9 @@ def draw_states(key: PRNGKeyArray, count: int, beads: int) -> Float[Array, "coun
 
 def decisions_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """What the test decides, beside the plain regression on the two networks' features."""
-    x, dxdt = _data(key, point)
+    x, dxdt = draw_data(key, point)
     half = point.samples // 2
-    frozen = _train(key, x[:half], dxdt[:half], point)
+    frozen = train(key, x[:half], dxdt[:half], point)
     x, dxdt = x[half:], dxdt[half:]
     verdict = test_hamiltonian(frozen, x, dxdt, point.alpha)
     features = x.shape[1] * point.hidden[-1]
@@ -85,12 +85,12 @@ def decisions_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
 
 def errors_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """The error at fresh states of each network, trained on every row, and of SPADE's blend."""
-    x, dxdt = _data(key, point)
+    x, dxdt = draw_data(key, point)
     half = point.samples // 2
     verdict = test_hamiltonian(
-        _train(key, x[:half], dxdt[:half], point), x[half:], dxdt[half:], point.alpha
+        train(key, x[:half], dxdt[:half], point), x[half:], dxdt[half:], point.alpha
     )
-    hamiltonian, mlp, _ = _train(key, x, dxdt, point)
+    hamiltonian, mlp, _ = train(key, x, dxdt, point)
     fresh = draw_states(mc.split(key, 4)[3], FRESH_STATES, point.beads)
     weights: dict[str, ArrayLike] = {"hamiltonian": 0.0, "mlp": 1.0, "spade": verdict.shrinkage}
     truth = field(fresh, point.gamma)
@@ -107,13 +107,13 @@ def errors_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     }
 
 
-def _data(key: PRNGKeyArray, point: mc.Point) -> tuple[Array, Array]:
+def draw_data(key: PRNGKeyArray, point: mc.Point) -> tuple[Array, Array]:
     state_key, noise_key, _, _ = mc.split(key, 4)
     x = draw_states(state_key, point.samples, point.beads)
     return x, field(x, point.gamma) + point.sigma * mc.normal(noise_key, x.shape)
 
 
-def _train(key: PRNGKeyArray, x: Array, dxdt: Array, point: mc.Point) -> Networks:
+def train(key: PRNGKeyArray, x: Array, dxdt: Array, point: mc.Point) -> Networks:
     schedule = (point.steps, LEARNING_RATE, WEIGHT_DECAY)
     return train_networks(mc.split(key, 4)[2], x, dxdt, point.hidden, *schedule)
 

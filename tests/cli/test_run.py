@@ -83,6 +83,7 @@ def test_help_imports_no_jax():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the signals are POSIX's")
+@pytest.mark.slow
 def test_a_run_survives_ctrl_c_and_kill_and_reuses_its_compiled_program(start, tmp_path, capsys):
     out, command = tmp_path / "out", ["--out", "out", "--replications", "1000000000000"]
     first = start(*command)
@@ -111,6 +112,7 @@ def test_a_run_survives_ctrl_c_and_kill_and_reuses_its_compiled_program(start, t
     assert (out / "results.csv").read_bytes() == sj.run("a.toml", replications=total).csv.encode()
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_results_of_one(start, tmp_path):
     options = ["--replications", "2000001", "--workers", "3", "--device", "cpu"]
     seen, _ = start("--out", "out", *options, JAX_NUM_CPU_DEVICES="3").communicate()

@@ -29,3 +29,5 @@ def test_a_replication_is_scipys_orbit_and_the_users_test(results, duffing, solv
     rates = np.vstack(x[:, 2:] - x[:, :-2]) / 0.1
     rows = sj.dynamics.from_derivatives(duffing.basis, np.vstack(x[:, 1:-1]), rates)
     assert details["p_values"][1] == pytest.approx(sj.fit(*rows, duffing.prior).p_value, rel=1e-5)
+    model = sj.dynamics.fit_trajectories(duffing.basis, list(t), list(x), "hamiltonian")
+    assert details["p_values"][0] == pytest.approx(model.decision.p_value, rel=1e-6)

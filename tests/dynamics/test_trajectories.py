@@ -29,9 +29,12 @@ def form(basis, t, x, order=1):
     return weak_form(basis, checked_recording(basis, t, x, order, None))
 
 
+@pytest.mark.slow
 def test_p_values_of_a_true_law_are_uniform(duffing, noisy):
-    fits = (from_trajectories(duffing.basis, duffing.t, noisy(duffing.x, 0.05)) for _ in range(60))
-    p_values = [sj.fit(Phi, z, duffing.prior).p_value for Phi, z in fits]
+    recordings = (noisy(duffing.x, 0.05) for _ in range(600))
+    fits = (from_trajectories(duffing.basis, duffing.t, x) for x in recordings)
+    p_values = np.array([sj.fit(Phi, z, duffing.prior).p_value for Phi, z in fits])
+    assert abs(np.mean(p_values < 0.05) - 0.05) < 3 * np.sqrt(0.05 * 0.95 / len(p_values))
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 

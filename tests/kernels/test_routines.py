@@ -97,6 +97,7 @@ def every_dense_routine(design, responses):
 @example(np.float32, 33, 5, 3, 5, (None, 0))
 @example(np.float64, 5, 67, 601, 5, (0, 0))
 @example(np.float32, 2, 3, 20_001, 1, (0, None))
+@pytest.mark.slow
 def test_dense_routines_agree(dtype, batch, size, spare_rows, count, axes):
     rng, rows = np.random.default_rng(0), 3 * size + spare_rows
     shapes = [
@@ -117,6 +118,7 @@ def test_dense_routines_agree(dtype, batch, size, spare_rows, count, axes):
 )
 @example(np.float64, "cholesky", 9, 1001)
 @example(np.float32, "qr", 9, 1001)
+@pytest.mark.slow
 def test_statuses_agree_and_a_bad_problem_spares_its_neighbours(dtype, solver, size, rows):
     rng = np.random.default_rng(1)
     Phi, z = rng.standard_normal((11, rows, size), dtype), rng.standard_normal((11, rows), dtype)
@@ -146,6 +148,7 @@ def test_statuses_agree_and_a_bad_problem_spares_its_neighbours(dtype, solver, s
 @example(np.float32, 17, (3, 2, 3))
 @example(np.float64, 9, (3, 5))
 @example(np.float64, 4, (1031,))
+@pytest.mark.slow
 def test_samplers_agree(dtype, batch, shape):
     def draw(words):
         key = jax.random.wrap_key_data(words)
@@ -223,6 +226,7 @@ def test_other_transformations_match_least_squares(problems):
 
 
 @pytest.mark.parametrize("trouble", ["switched off", "absent", "damaged"])
+@pytest.mark.slow
 def test_without_the_library_a_run_says_so_and_gives_the_same_numbers(trouble, tmp_path):
     package = Path(kernels.__file__).parents[1]
     shutil.copytree(package, tmp_path / "spade_jax", ignore=shutil.ignore_patterns("*.so"))

@@ -6,10 +6,13 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
+
+pytestmark = pytest.mark.slow
 
 PRIOR = kernels.Prior.from_constraints([1, -1, 0, 0])
 STRICTER = kernels.Prior.from_constraints(np.eye(4)[:2])

@@ -109,6 +109,7 @@ ESTIMATORS = {
 @pytest.mark.parametrize(
     ("name", "dtype"), [(name, np.float32 if name == "gram" else np.float64) for name in ESTIMATORS]
 )
+@pytest.mark.slow
 def test_gradients_on_both_sides_of_the_gate(x64, quick_compile, name, dtype):
     def summary(data):
         result = ESTIMATORS[name](data[:, :-1], data[:, -1])

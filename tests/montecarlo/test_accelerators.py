@@ -34,6 +34,7 @@ def faults(source, platforms=("cuda", "tpu")):
 
 # The study of trajectories calls the host by design.
 @pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "trajectories"])
+@pytest.mark.slow
 def test_a_study_lowers_with_no_callback_and_no_reduced_precision(name):
     assert faults(name) == []
 

@@ -13,6 +13,8 @@ import spade_jax as sj
 from spade_jax.montecarlo._runner import cluster, executors
 from spade_jax.montecarlo._runner.progress import Progress
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 LOOPBACK = "127.0.0.1"

@@ -132,6 +132,7 @@ print(results.record["resumed_from"], results.table["mean"][0])
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="the other processor is an older x86")
 @pytest.mark.parametrize(("dtype", "marked"), [("float64", True), ("float32", False)])
+@pytest.mark.slow
 def test_a_trial_that_grows_its_rounding_resumes_on_another_processor(dtype, marked, tmp_path):
     # Unmarked is how the first release stored a run.
     unmarked = (

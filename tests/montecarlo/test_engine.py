@@ -195,7 +195,7 @@ def trial(key, point):
 if __name__ == "__main__":
     import spade_jax as sj
     from spade_jax.cli.main import main
-    from spade_jax.montecarlo import engine
+    from spade_jax.montecarlo._runner import engine
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
     compute = engine.Run._compute
@@ -207,6 +207,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.parametrize(("arguments", "status"), [([], -signal.SIGINT), (["command"], 130)])
+@pytest.mark.slow
 def test_ctrl_c_ends_a_run_whose_trial_never_ends(arguments, status, tmp_path):
     (tmp_path / "endless.py").write_text(ENDLESS)
     command = [sys.executable, tmp_path / "endless.py", *arguments]

@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
+
+pytestmark = pytest.mark.slow
 
 
 def test_float32_agrees_with_float64():

@@ -140,6 +140,7 @@ def looped(trial):
 
 @pytest.mark.filterwarnings("ignore:Some replications failed")
 @pytest.mark.parametrize("trial", TRIALS)
+@pytest.mark.slow
 def test_a_run_and_a_sample_give_what_a_loop_gives(trial, quick_compile):
     keys = {"grid": {"x": GRID}, "replications": REPLICATIONS, "seed": 3}
     results, table = sj.run(trial, **keys), sj.sample(trial, **keys)
@@ -174,6 +175,7 @@ def large_callbacks(key, point):
 @pytest.mark.timeout(120)
 @pytest.mark.filterwarnings("ignore:No result varied")
 @pytest.mark.parametrize("trial", [solves, large_callbacks])
+@pytest.mark.slow
 def test_operations_that_wait_for_other_threads_do_not_hang(trial):
     grid = {"x": np.linspace(0.1, 2, 21)}
     assert_allclose(sj.run(trial, grid=grid, replications=1000, workers=8).table["mean"], 1)

@@ -8,6 +8,8 @@ import statsmodels.api as sm
 
 import spade_jax as sj
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 

@@ -97,6 +97,7 @@ for factor in jax.device_get([jax.jit(sharded)(*spread), dealt]):
 """
 
 
+@pytest.mark.slow
 def test_rows_spread_over_devices_give_the_single_fit():
     # The number of devices is fixed when JAX starts.
     settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -75,3 +79,19 @@ def test_every_method_matches_numpy_on_the_replayed_rows(replays, textbook):
         assert np.linalg.norm(symmetric @ fit.truth) == pytest.approx(delta, abs=1e-9)
         verdicts.add(bool(output["reject"]["spade"]))
     assert verdicts == {True, False}
+
+
+@pytest.mark.slow
+def test_cross_validation_does_not_depend_on_the_compiler():
+    def risks(unoptimised):
+        command = (
+            "import spade_jax as sj; "
+            "run = sj.run('prototype', replications=256, settings={'methods': ['cv']}); "
+            "print(run.select('risk')['mean'].sum())"
+        )
+        flags = {"JAX_DISABLE_MOST_OPTIMIZATIONS": unoptimised}
+        return float(
+            subprocess.check_output([sys.executable, "-c", command], env=os.environ | flags)
+        )
+
+    assert risks("1") == pytest.approx(risks("0"), rel=1e-9)

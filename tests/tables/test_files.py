@@ -245,6 +245,7 @@ def test_published_files(public_data, name, columns, skip, delimiter):
     np.testing.assert_array_equal(open_table(path).evaluate(used.values()), expected)
 
 
+@pytest.mark.slow
 def test_a_million_rows(read):
     table = read("x;y\n" + "0,5;1\n2;3,25\n" * 500_000)
     assert table.evaluate(["x * y"]).sum() == 7 * 500_000

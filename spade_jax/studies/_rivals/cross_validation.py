@@ -33,9 +33,10 @@ class RidgePath(NamedTuple):
     def score_at(self, amount: Float[Array, ""], free_block2: Float[Array, ""]) -> Score:
         """The score at the best penalty, when the truth is ``amount`` steps from the prior."""
         held_out, error, block = (c + amount * (b + amount * a) for c, b, a in self)
-        best = held_out == jnp.min(held_out)
+        # Not by equality with the minimum: XLA may compute it twice, with different rounding.
+        best = jnp.arange(len(held_out)) == jnp.argmin(held_out)
         loss, block2 = (jnp.max(jnp.where(best, length2, 0)) for length2 in (error, block))
-        return Score(jnp.where(jnp.any(best), loss, jnp.nan), jnp.sqrt(block2 / free_block2))
+        return Score(loss, jnp.sqrt(block2 / free_block2))
 
 
 def folds_of(Phi: Float[Array, "n p"], noise: Float[Array, " n"]) -> Float[Array, "folds r q"]:
