@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from spade_jax.simulate import replay as replay
     from spade_jax.simulate import run as run
     from spade_jax.simulate import sample as sample
+    from spade_jax.tables import read_table as read_table
 
 __version__ = "0.1.0"
 
@@ -44,6 +45,7 @@ _HOMES = {
     "fit": "decisions",
     "fit_table": "decisions",
     "plan": "decisions",
+    "read_table": "tables",
     "select": "decisions",
     "load": "simulate",
     "plot": "simulate",

@@ -1,21 +1,37 @@
 """Checks of arguments, for every layer. Each refusal names the cause and a remedy."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from spade_jax._text import listed, quoted, suggestion
+
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
+# A prior is held as square matrices of this side.
+MOST_COEFFICIENTS = 10_000
 
 
 def real_array(values: Any, name: str) -> np.ndarray:
     """An array of real numbers, of whatever type they came in. Masked entries become NaN."""
+    kinds = (
+        values.to_frame().dtypes if hasattr(values, "to_frame") else getattr(values, "dtypes", ())
+    )
+    if "category" in map(str, kinds):
+        raise ValueError(
+            f"{name} holds categories, whose codes are not numbers.\nUse fit_table with the term "
+            "C(column), or convert the column with astype(float) if its values are amounts."
+        )
     try:
         if hasattr(values, "isna") and np.asarray(values).dtype == object:
             values = values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(float, casting="same_kind"), np.nan)
+        if (mask := mask_of(values)) is not None:
+            values = np.where(mask, np.nan, np.asarray(getattr(values, "unmasked", values)))
         array = np.asarray(values)
         if array.dtype == object:
             array = array.astype(float)
@@ -65,3 +81,71 @@ def checked_choice(value: Any, name: str, choices: Sequence[str]) -> str:
         rest = "" if hint.startswith("Choose") else f" The choices are {listed(choices)}."
         raise ValueError(f"{name} is {quoted(str(value))}. {hint}{rest}")
     return value.lower()
+
+
+def mask_of(values: Any) -> np.ndarray | None:
+    """Which entries of a masked array, NumPy's or astropy's, are hidden. None for other values."""
+    is_masked = isinstance(values, np.ndarray) and hasattr(values, "mask")
+    return np.broadcast_to(values.mask, values.shape) if is_masked else None
+
+
+def require_same_rows(**arrays: Any) -> None:
+    """Rows are paired by position, which is wrong if pandas or xarray labels them differently."""
+    labelled = [
+        (name, rows) for name, own in arrays.items() if (rows := row_labels(own)) is not None
+    ]
+    for (first, these), (second, those) in pairwise(labelled):
+        if len(these) == len(those) and not these.equals(those):
+            is_shuffled = these.isin(those).all()
+            raise ValueError(
+                f"{first} and {second} label their rows "
+                f"{'in different orders' if is_shuffled else 'differently'}.\n"
+                + (
+                    f"Use {second}.loc[{first}.index]"
+                    if is_shuffled
+                    else "Drop rows from both together"
+                )
+                + ", or pass plain arrays to pair rows by position."
+            )
+
+
+def row_labels(values: Any) -> Any:
+    """The index of a pandas or xarray object's rows, or None."""
+    if hasattr(values, "iloc"):
+        return values.index
+    return (
+        values.indexes.get(values.dims[0]) if hasattr(values, "indexes") and values.dims else None
+    )
+
+
+def require_few_coefficients(size: int) -> None:
+    """Refuse a model whose prior could not be held."""
+    if size > MOST_COEFFICIENTS:
+        raise ValueError(
+            f"The model is too large: it has {size:,} coefficients, and the limit is "
+            f"{MOST_COEFFICIENTS:,}.\nLower the degree, or list the terms that you need."
+        )
+
+
+def require_memory(numbers: float, job: str, remedy: str) -> None:
+    """Refuse a job that would hold so many float64 numbers at once, before it begins."""
+    if 8 * numbers > 2**28 and 8 * numbers > (free := free_memory()):
+        raise ValueError(
+            f"{job} is too large: it needs about {numbers / 2**27:,.1f} GiB of memory, and "
+            f"{free / 2**30:,.1f} GiB is at hand.\n{remedy}"
+        )
+
+
+def free_memory() -> int:
+    """The bytes at hand, within any limit that a container, a batch system or a shell has set."""
+    limits = [psutil.virtual_memory().available]
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # no limit at this level
+                limits.append(int((CONTROL_GROUPS / folder / "memory.max").read_text()))
+    with suppress(AttributeError):  # only some systems limit a process's address space
+        process = psutil.Process()
+        if (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            limits.append(max(cap - process.memory_info().vms, 0))
+    return min(limits)

@@ -28,10 +28,13 @@ def known_options(**options: Any) -> dict[str, Any]:
     return options if knows(options) else {k: v for k, v in options.items() if knows({k: v})}
 
 
-def quick_jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+def quick_jit(
+    function: Callable[..., Any], *static: str, loops: bool = False
+) -> Callable[..., Any]:
     """``jax.jit`` in float64 with NumPy results, and without optimising for small arguments.
 
-    ``static`` names the keywords that are Python values.
+    ``static`` names the keywords that are Python values. A function that ``loops`` long over
+    small arguments is always optimised.
 
     >>> quick_jit(lambda x: x / 3)(np.ones(1)).tolist()
     [0.3333333333333333]
@@ -44,7 +47,7 @@ def quick_jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        small = sum(map(np.size, jax.tree.leaves(arguments))) <= MOST_NUMBERS
+        small = not loops and sum(map(np.size, jax.tree.leaves(arguments))) <= MOST_NUMBERS
         with jax.enable_x64(True):
             return jax.device_get(jitted(small)(*arguments, **keywords))
 

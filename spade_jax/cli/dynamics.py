@@ -26,27 +26,30 @@ def dynamics(
     terms: Annotated[str | None, MODEL, Parameter(allow_leading_hyphen=True)] = None,
     degree: Annotated[OptionalWhole, MODEL] = None,
     window: Annotated[OptionalWhole, MODEL] = None,
-    covariance: Annotated[Literal["classical", "hc3", "hac"], MODEL] = "classical",
+    covariance: Annotated[Literal["classical", "hc3", "hac", "ar"], MODEL] = "classical",
+    bootstrap: Annotated[OptionalWhole, MODEL] = None,
+    seed: Annotated[OptionalWhole, MODEL] = None,
+    hold: Annotated[bool | None, RECORDING] = None,
     decision: DecisionOptions,
     output: OutputOptions = OutputOptions(),
     reading: Reading = None,
 ) -> None:
     """Fit equations of motion to noisy trajectories, and decide whether they obey a law.
 
-    A prior is a law's name, such as `hamiltonian`, `port-hamiltonian` or `conserved`, or equations
-    such as `p[sin(q)] = -9.81`.
+    A prior is a law's name, such as `lossless`, `hamiltonian` or `conserved`, or relations such
+    as `p[sin(q)] = -9.81` and `p[p] <= 0`.
 
     Parameters
     ----------
     file
-        The table: CSV, TSV, text aligned by spaces, or xlsx.
+        The table: CSV, TSV, aligned text, xlsx, xls, mat, npy or npz, gzipped or not.
     more_files
         Tables of further trajectories, with the same columns.
     states
         The measured columns, such as `q, p`: positions before momenta. `theta = deg2rad(angle)`
         names an expression.
     time
-        The column of times, or an expression such as `ms / 1000`.
+        The column of times or dates, or an expression such as `ms / 1000`.
     rate
         Samples per unit of time, for a table without times. No row may have been lost.
     inputs
@@ -62,7 +65,13 @@ def dynamics(
     window
         The samples in a window, 12 or more. By default it is chosen from the data.
     covariance
-        hc3 or hac, if the report warns of the residuals.
+        hc3, hac or ar, if the report warns of the residuals.
+    bootstrap
+        Take the p-value from so many draws of the wild bootstrap, such as 999.
+    seed
+        Of the bootstrap's draws, 0 by default.
+    hold
+        Whether the inputs are held from each sample to the next. The data decide by default.
     """
     from spade_jax import features
     from spade_jax.cli._shared.recordings import named_columns, read_trajectories
@@ -96,6 +105,9 @@ def dynamics(
         window=window,
         rate=rate,
         covariance=covariance,
+        bootstrap=bootstrap,
+        seed=seed,
+        hold=hold,
         **decision.keywords(),
     )
     output.show(model, model.to_dict())

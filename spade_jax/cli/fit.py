@@ -22,6 +22,9 @@ def fit(
     covariance: Annotated[Covariance, Parameter(group="The noise")] = "classical",
     lags: Annotated[OptionalWhole, Parameter(group="The noise")] = None,
     clusters: Annotated[str | None, Parameter(group="The noise", alias="--cluster")] = None,
+    errors: Annotated[str | None, Parameter(group="The noise")] = None,
+    bootstrap: Annotated[OptionalWhole, Parameter(group="The noise")] = None,
+    seed: Annotated[OptionalWhole, Parameter(group="The noise")] = None,
     output: OutputOptions = OutputOptions(),
     reading: Reading = None,
 ) -> None:
@@ -30,19 +33,25 @@ def fit(
     Parameters
     ----------
     file
-        The table: CSV, TSV, text aligned by spaces, or xlsx.
+        The table: CSV, TSV, aligned text, xlsx, xls, mat, npy or npz, gzipped or not.
     response
         What to explain, such as `log(cost)`. Several, with commas between, get a variance each.
     terms
-        What explains it, such as `1, x, log(y)`. There is no constant unless you list 1.
+        What explains it, such as `1, log(x), C(site), lag(y)`. For a constant, list 1.
     weights
         An expression proportional to 1 / variance, such as `1 / error^2`.
     covariance
-        hc3 for unequal variance, hac for serial correlation, cluster for rows in groups.
+        hc3 for unequal variance, ar for serial correlation, cluster or cr2 for rows in groups.
     lags
-        For hac: over how many rows the noise is correlated. The default grows with the rows.
+        For ar, its order, chosen from the data by default. For hac, its bandwidth in rows.
     clusters
-        For cluster: the column that labels each row's group.
+        For cluster and cr2: the column that labels each row's group.
+    errors
+        An expression for the known standard deviation of each row. The test is then chi-square.
+    bootstrap
+        Take the p-value from so many draws of the wild bootstrap, such as 999.
+    seed
+        Of the bootstrap's draws, 0 by default.
     """
     from spade_jax.decisions import fit_table
 
@@ -57,6 +66,9 @@ def fit(
         covariance=covariance,
         lags=lags,
         clusters=clusters,
+        errors=errors,
+        bootstrap=bootstrap,
+        seed=seed,
         **decision.keywords(),
     )
     output.show(result, result.to_dict())

@@ -1,5 +1,6 @@
 """The entry point: it registers the commands, and turns bad input into a message."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -43,6 +44,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         spelling = flags.set(True)
         try:
             app(arguments, exit_on_error=False)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader has had enough, as head does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except CycloptsError:  # Cyclopts has printed it
             return BAD_INPUT
         except (ValueError, OSError) as error:

@@ -1,7 +1,7 @@
 """``spade-jax plan``: what a table's design can detect, and what imposing a prior risks."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -23,6 +23,7 @@ def plan(
     alpha: float = 0.05,
     power: float = 0.8,
     gate: bool = True,
+    rule: Literal["stein", "minimax"] = "stein",
     weights: str | None = None,
     output: OutputOptions = OutputOptions(),
     reading: Reading = None,
@@ -51,27 +52,28 @@ def plan(
         The chance of rejecting that counts as detecting.
     gate
         With --no-gate, give the risk of shrinking whatever the test says.
+    rule
+        The rule whose risk is given. minimax has the least regret at the worst violation.
     weights
         An expression proportional to 1 / variance. Sigma is then that of a row of weight 1.
     """
-    from spade_jax import decisions
-    from spade_jax.decisions.fit_table import regression
+    from spade_jax.decisions.fit_table import plan_table
 
     output.check()
     use_compile_cache()
-    Phi, z, options = regression(open_table(file, reading), response, terms, weights)
-    found = decisions.plan(
-        Phi,
+    found = plan_table(
+        open_table(file, reading),
+        response,
+        terms,
         named_prior(prior)[1],
+        weights,
         sigma=sigma,
-        z=None if response is None else z,
         violation=violation,
         gap=gap,
         alpha=alpha,
         power=power,
         gate=gate,
-        weights=options["weights"],
-        names=options["names"],
+        rule=rule,
     )
     output.show(found, found.to_dict())
     if output.plot:

@@ -10,14 +10,9 @@ from numpy.typing import ArrayLike
 from spade_jax._checks import checked_choice, checked_level
 from spade_jax._compile import quick_jit
 from spade_jax._text import paragraph, percent
-from spade_jax.decisions._regression.hypotheses import (
-    joint_prior,
-)
-from spade_jax.decisions._regression.problem import (
-    Options,
-    decide_split,
-    prepare_several,
-)
+from spade_jax.decisions._regression.hypotheses import joint_prior
+from spade_jax.decisions._regression.problem import Options
+from spade_jax.decisions._regression.testing import run_tests
 from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
@@ -32,7 +27,17 @@ _discover = quick_jit(discover_from_splits, "method")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DiscoverResult(SeveralResult):
-    """The laws that the data contradict, and an estimate that keeps the others."""
+    """The laws that the data contradict, and an estimate that keeps the others. It is a `Result`.
+
+    Attributes:
+        relaxed: The names of the laws that are rejected.
+        kept: Those that the estimate obeys.
+        shrinkage: The share of each law's violation that is kept.
+        tests: Each law's test by name, with the fields that `FitResult` has for one.
+
+    >>> discover([[1.0]] * 3, [1, 2, 3], {"two": "[a] = 2"}, names=["a"]).kept
+    ['two']
+    """
 
     relaxed: list[str]
     kept: list[str]
@@ -72,8 +77,17 @@ def discover(
 ) -> DiscoverResult:
     """Relax the laws that the data contradict, at false discovery rate ``q``, and keep the rest.
 
-    ``method`` is Benjamini-Hochberg (``"bh"``), or Benjamini-Yekutieli (``"by"``), which holds
-    under any dependence between the tests. Laws may overlap. Keywords are as for ``fit``.
+    Args:
+        Phi: The design, as for ``fit``.
+        z: The response, as for ``fit``.
+        priors: Linear priors by name. They may overlap.
+        q: The false discovery rate.
+        method: ``"bh"`` for Benjamini-Hochberg, or ``"by"`` for Benjamini-Yekutieli, which holds
+            under any dependence between the tests.
+        **options: Those of ``fit``, on the noise and the names.
+
+    Returns:
+        The relaxed and the kept laws, each test, and the estimates.
 
     >>> Phi = [[1, 0], [0, 1], [1, 0], [0, 1]]
     >>> laws = {"no a": "[a] = 0", "no b": "[b] = 0"}
@@ -81,24 +95,24 @@ def discover(
     ['no a']
     """
     q, method = checked_level(q, "q"), checked_choice(method, "method", ("bh", "by"))
-    problem, laws = prepare_several(Phi, z, priors, options)
-    scaled = [problem.scaled(law.prior) for law in laws.values()]
-    splits = [problem.split(prior) for prior in scaled]
-    found = _discover(problem.factor, scaled, splits, q, method=method)
+    problem, tests = run_tests(Phi, z, priors, options, "discover")
+    laws, runs = {name: test.law for name, test in tests.items()}, list(tests.values())
+    decisions = {name: test.decide(q, gate=False) for name, test in tests.items()}
+    p_values = [own.p_value for own in decisions.values()] if problem.noise.bootstrap else None
+    scaled, splits = [run.imposed for run in runs], [run.parts for run in runs]
+    found = _discover(problem.factor, scaled, splits, q, method=method, p_values=p_values)
     relaxed = list(compress(laws, found.relaxed))
     kept = {name: law for name, law in laws.items() if name not in relaxed}
     imposed = problem.scaled(joint_prior(kept, len(problem.scale)))
     problem.require_solved(found.status)
-    tests = [decide_split(parts, q, gate=False) for parts in splits]
     # Projecting clears the rounding error in the kept laws' equations.
     centred = problem.factor._replace(whitened=found.theta @ problem.factor.lower)
     theta = replace(problem, factor=centred).restricted(imposed)[0]
     return DiscoverResult(
-        **estimates_of(problem, tests[0], theta, imposed),
-        tests={
-            name: summarise_test(problem, laws[name], t)
-            for name, t in zip(laws, tests, strict=True)
-        },
+        **estimates_of(problem, next(iter(decisions.values())), theta, imposed),
+        tests={name: summarise_test(problem, tests[name], own) for name, own in decisions.items()},
+        _tests=[tests[name] for name in relaxed],
+        _level=q,
         relaxed=relaxed,
         kept=list(kept),
         shrinkage=dict(zip(laws, found.shrinkage.tolist(), strict=True)),

@@ -1,38 +1,90 @@
 """One prior: whether to impose it, and how strongly."""
 
 from dataclasses import dataclass
-from typing import Unpack
+from functools import cached_property
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import checked_choice, checked_level
 from spade_jax._compile import quick_jit
-from spade_jax._text import paragraph, percent
-from spade_jax.decisions._regression.problem import Options, Problem, decide_split, prepare
+from spade_jax._text import paragraph, percent, plain
+from spade_jax.decisions._regression.problem import Options, Problem, prepare
+from spade_jax.decisions._regression.testing import Test, run_test
 from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import Evidence, summarise_test
 from spade_jax.decisions.results import Result
-from spade_jax.kernels import Decision, Prior, Split
+from spade_jax.kernels import CurvedPrior, Decision
+from spade_jax.kernels.prior import require_linear
 from spade_jax.kernels.sandwich import robust_euclidean_block
+from spade_jax.kernels.shrinkage import RULES
+from spade_jax.priors.energy import Hamiltonian
 from spade_jax.priors.hypothesis import PriorLike
+from spade_jax.priors.masses import Conservation, conservation
 
 _euclidean_block = quick_jit(robust_euclidean_block)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitResult(Result, Evidence):
-    """The decision on one prior."""
+    """The decision on one prior. It has the fields of `Result` too.
+
+    Attributes:
+        f_statistic: The F statistic. With known errors it is chi-square over ``df_num``.
+        p_value: The chance of so large a statistic if the prior is true.
+        df_num: The number of independent constraints, or of those that bind.
+        df_den: The denominator's degrees of freedom, infinite with known errors.
+        violation: The root mean square shift in the fitted values: ``observed``, its 95% interval
+            from ``lower`` to ``upper``, and the ``noise``.
+        equations: Each equation's ``text``, ``gap`` and ``se`` at the free fit, the most violated
+            first.
+        rejected: The verdict at level ``alpha``.
+        shrinkage: The share of the violating block that is kept.
+        active: For a one-sided prior, the inequalities that bind at the hard fit.
+        approximate: Whether the prior is curved.
+
+    >>> result = fit([[1.0], [1.0], [1.0]], [1.0, 2.0, 3.0], "[mean] = 0", names=["mean"])
+    >>> result.headline
+    'The prior is not rejected at level 0.05: F(1, 2) = 12, p = 0.07418.'
+    """
 
     rejected: bool
     shrinkage: float  # the share of the violating block kept
     alpha: float
     gate: bool
     geometry: str
+    rule: str = "stein"
+    active: tuple[str, ...] | None = None
+    approximate: bool = False
+
+    @property
+    def energy(self) -> Hamiltonian | None:
+        """If ``lossless`` is kept, the energy that the hard fit conserves: a JAX function."""
+        return self._conservation.energy
+
+    @property
+    def mass_ratios(self) -> dict[str, tuple[float, float]]:
+        """If ``lossless`` is kept and they show: each mass over the first, with its error."""
+        return self._conservation.mass_ratios
+
+    @cached_property
+    def _conservation(self) -> Conservation:
+        origin = getattr(self._tests[0].given.prior, "origin", None)
+        if self.rejected or origin is None or origin.law != "lossless":
+            return Conservation(None, {})
+        root = self._problem.covariance_root / self._problem.scale[:, None]
+        return conservation(origin, self.theta_hard, self.theta_free, root)
+
+    def to_dict(self) -> dict[str, Any]:
+        energy = {"energy": self.energy and self.energy.formula, "mass_ratios": self.mass_ratios}
+        return super().to_dict() | plain(energy)
 
     @property
     def headline(self) -> str:
+        if not self.df_num and self.active is not None:
+            return "The prior is not rejected: the free fit obeys every inequality."
         if not self.df_num:
             return "The prior constrains nothing, so there is nothing to test."
         if self.noise_free:
@@ -55,10 +107,18 @@ class FitResult(Result, Evidence):
         else:
             kept = f"keeps {percent(self.shrinkage)} of the part of the free fit that violates it."
             action = f"SPADE {kept}" if self.gate else f"With the gate off, SPADE {kept}"
+            action = f"The minimax rule {kept}" if self.rule == "minimax" else action
+        if self.active is not None:
+            action += "\n" + paragraph(
+                f"Active at the hard fit: {'; '.join(self.active) or 'none of the inequalities'}."
+            )
+        if self.approximate:
+            action += "\nThe prior is curved, so the test is approximate."
         return [
             f"{paragraph(self.headline)}\n{action}",
             wording.violation(self, self.violation, self.rejected),
             wording.equations(self.equations, self.noise_free),
+            wording.conserved(*self._conservation),
         ]
 
 
@@ -69,21 +129,34 @@ def fit(
     alpha: float = 0.05,
     gate: bool = True,
     geometry: str = "gram",
+    *,
+    rule: str = "stein",
     **options: Unpack[Options],
 ) -> FitResult:
     """Fit ``z = Phi @ theta + noise``, and impose the prior as far as the data allow.
 
-    If the F test at level ``alpha`` keeps the prior, the estimate obeys it exactly. Otherwise, or
-    always with ``gate=False``, the part of the free fit that violates it is shrunk. The
-    ``"euclidean"`` geometry measures that part as the paper's tables do, and depends on units.
+    If the F test at level ``alpha`` keeps the prior, the estimate obeys it exactly. Otherwise the
+    part of the free fit that violates it is shrunk.
 
-    ``z`` may have a column per response. Each then gets its own variance, and ``theta`` holds one
-    response's coefficients after another's. These keywords describe the data:
+    Args:
+        Phi: The design, with a row for each observation and a column for each term.
+        z: The response, or a column for each. Each then gets its own variance, and ``theta`` holds
+            one response's coefficients after another's.
+        prior: A linear, curved or one-sided prior, or text in the coefficients' names.
+        alpha: The level of the test.
+        gate: With False, shrink even if the prior is not rejected.
+        geometry: ``"euclidean"`` measures the violation as the paper's tables do, and depends on
+            units.
+        rule: ``"minimax"`` shrinks with the least regret at the worst violation, whatever the test
+            and the gate say.
+        **options: ``weights``, proportional to 1 / variance, or ``errors``, the known standard
+            deviations. ``covariance``: ``"classical"``; ``"hc0"`` to ``"hc3"``; ``"ar"`` or
+            ``"hac"``, with optional ``lags``; ``"cluster"`` or ``"cr2"``, with ``clusters``.
+            ``bootstrap``, a number of draws, and its ``seed``. ``names`` of the coefficients, by
+            default those of a DataFrame or of the prior.
 
-    - ``weights``: one per row, proportional to 1 / variance.
-    - ``covariance``: ``"classical"``, ``"hc0"`` to ``"hc3"``, ``"hac"`` with optional ``lags``,
-      or ``"cluster"`` with ``clusters``, one label per row.
-    - ``names``: of the coefficients; by default those of a DataFrame or of the prior.
+    Returns:
+        The test, the free, hard and SPADE estimates, and warnings. It prints as a report.
 
     >>> Phi = [[1, 0], [0, 1], [1, 0], [0, 1]]
     >>> result = fit(Phi, [1.0, 1.5, 2.0, 2.5], Prior.from_constraints([1, -1]))
@@ -92,19 +165,26 @@ def fit(
     """
     alpha = checked_level(alpha, "alpha")
     geometry = checked_choice(geometry, "geometry", ("gram", "euclidean"))
+    rule = checked_choice(rule, "rule", RULES)
     if gate not in (True, False):
         raise ValueError(f"gate is {gate!r}. It must be True or False.")
     problem = prepare(Phi, z, [prior], **options)
     law = problem.hypothesis(prior)
-    scaled = problem.scaled(law.prior)
-    parts = problem.split(scaled)
+    if geometry == "euclidean":
+        require_linear(law.prior, "The Euclidean geometry")
+    test = run_test(problem, law)
     if geometry == "gram":
-        decision = decide_split(parts, alpha, gate=bool(gate))
+        decision = test.decide(alpha, bool(gate), rule)
     else:
-        decision = _decide_euclidean(problem, scaled, parts, alpha, bool(gate))
+        decision = _decide_euclidean(problem, test, alpha, bool(gate), rule)
     return FitResult(
-        **estimates_of(problem, decision, decision.theta, scaled),
-        **vars(summarise_test(problem, law, decision)),
+        **estimates_of(problem, decision, decision.theta, test.imposed),
+        **vars(summarise_test(problem, test, decision)),
+        _tests=[test],
+        _level=alpha,
+        rule=rule,
+        active=test.active,
+        approximate=isinstance(law.prior, CurvedPrior),
         rejected=bool(decision.rejected),
         shrinkage=float(decision.shrinkage),
         alpha=alpha,
@@ -114,14 +194,14 @@ def fit(
 
 
 def _decide_euclidean(
-    problem: Problem, scaled: Prior, parts: Split, alpha: float, gate: bool
+    problem: Problem, test: Test, alpha: float, gate: bool, rule: str
 ) -> Decision:
     """Decide in the user's units, up to a common factor that keeps their squares in range."""
     units = problem.scale / np.exp2(np.log2(problem.scale).mean().round())
-    parts = parts._replace(free=parts.free / units, hard=parts.hard / units)
+    parts = test.parts._replace(free=test.parts.free / units, hard=test.parts.hard / units)
     factor = problem.factor._replace(lower=problem.factor.lower * units[:, None])
-    block = _euclidean_block(factor, scaled.rescaled(1 / units), parts, problem.sandwich)
-    decision = decide_split(parts, alpha, gate=gate, euclidean=block)
+    block = _euclidean_block(factor, test.imposed.rescaled(1 / units), parts, problem.sandwich)
+    decision = test._replace(parts=parts).decide(alpha, gate, rule, block)
     return decision._replace(
         theta=decision.theta * units,
         theta_free=decision.theta_free * units,

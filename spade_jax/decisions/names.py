@@ -1,19 +1,30 @@
 """What the coefficients are called, and the priors that may refer to them."""
 
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
+import numpy as np
+from jaxtyping import Int
+
+from spade_jax._checks import MOST_COEFFICIENTS
 from spade_jax._text import listed, printable
 from spade_jax.features import Basis, Expression, parse
 from spade_jax.features.parser import backticked
-from spade_jax.kernels import Prior
-from spade_jax.priors.equations import Terms
+from spade_jax.kernels import CurvedPrior, Inequalities, Prior
+from spade_jax.kernels.gate import AnyPrior
+from spade_jax.priors.coefficients import Terms
 from spade_jax.priors.hypothesis import Hypothesis
+from spade_jax.tables.columns import matching_columns
 
 ORDER = "theta has one coefficient per column of Phi, in the same order"
+MOST_RESPELT = 100
+CONSTANTS = ("const", "constant", "intercept", "(intercept)")
+_IN_EQUATION = re.compile(r"(`[^`]+`|\w+)\[(.+)\]")
 
 
 class Names(NamedTuple):
@@ -33,7 +44,7 @@ class Names(NamedTuple):
     @classmethod
     def read(cls, given: Sequence[str]) -> "Names":
         """A user's own list, which may spell out a grid as a basis does."""
-        matches = (re.fullmatch(r"(`[^`]+`|\w+)\[(.+)\]", name) for name in given)
+        matches = (_IN_EQUATION.fullmatch(name) for name in given)
         pairs = [(match[1].strip("`"), match[2]) for match in matches if match]
         equations, terms = (tuple(dict.fromkeys(pair[side] for pair in pairs)) for side in (0, 1))
         is_grid = len(pairs) == len(given) and pairs == list(product(equations, terms))
@@ -74,7 +85,7 @@ def checked_hypothesis(
         return Hypothesis.from_text(given, named.vocabulary())
     names = named.coefficients
     prior = given.prior if isinstance(given, Hypothesis) else given
-    if not isinstance(prior, Prior):
+    if not isinstance(prior, AnyPrior):
         raise ValueError(
             f"{label} is a {type(given).__name__}, not a Prior.\nBuild one with "
             "Prior.from_constraints(R, r) or Prior.from_basis(B). For several named priors, use "
@@ -87,23 +98,89 @@ def checked_hypothesis(
             f"columns, so {len(names)} were expected.\n{ORDER}{several}; matrices are flattened "
             "by rows."
         )
-    if prior.names and prior.names != names and set(prior.names) == set(names):
+    order = _matched(prior.names, names, label) if prior.names else np.arange(len(names))
+    if isinstance(given, Hypothesis) and (order == np.arange(len(names))).all():
+        return given
+    return Hypothesis.from_prior(_reordered(prior, order, names, label))
+
+
+def _matched(own: Sequence[str], names: Sequence[str], label: str) -> Int[np.ndarray, " p"]:
+    """The place among a prior's names of each coefficient. Names never lose to positions."""
+    positions = np.arange(len(names))
+    if tuple(own) == tuple(names) or all(re.fullmatch(r"A\[\d+,\d+\]", name) for name in own):
+        return positions
+    found = _places(own, names)
+    if len(set(found) - {-1}) == len(names):
+        return found
+    terms = [[_parts(name)[1] for name in side] for side in (own, names)]
+    strays = np.flatnonzero(found != positions).tolist()
+    is_moved = (found[strays] >= 0).any() or any(
+        _key(terms[1][k]) != _key(terms[0][k]) and _key(terms[1][k]) in map(_key, terms[0])
+        for k in strays
+    )
+    theirs, ours = (listed([side[k] for k in strays]) for side in (own, names))
+    if is_moved:
         raise ValueError(
-            f"{label} orders the coefficients {listed(prior.names)}, but the columns are "
+            f"{label} is on {theirs} where the columns are {ours}, so neither names nor positions "
+            "match.\nSpell the names alike, or write the prior as text in the columns' names."
+        )
+    warnings.warn(
+        f"{label} is on {theirs} where the columns are {ours}. They are paired by position: "
+        "spell them alike to be sure.",
+        stacklevel=5,
+    )
+    return positions
+
+
+def _places(own: Sequence[str], names: Sequence[str]) -> Int[np.ndarray, " p"]:
+    """Match by meaning, and failing that as a table's columns are, whatever the case or unit."""
+    by_key = {_key(name): place for place, name in enumerate(own)}
+    found = np.array([by_key.get(_key(name), -1) for name in names])
+    left = np.flatnonzero(found < 0)
+    for place in np.setdiff1d(np.arange(len(own)), found)[:MOST_RESPELT].tolist():
+        if (
+            len(
+                matches := matching_columns(
+                    own[place].strip("`"), [names[k] for k in left.tolist()]
+                )
+            )
+            == 1
+        ):
+            found[left[matches[0]]] = place
+    return found
+
+
+def _parts(name: str) -> tuple[str, str]:
+    match = _IN_EQUATION.fullmatch(name)
+    return (match[1].strip("`"), match[2]) if match else ("", name)
+
+
+@lru_cache(maxsize=2 * MOST_COEFFICIENTS)
+def _key(name: str) -> tuple[str, str]:
+    equation, term = _parts(name)
+    return equation, _expression("1" if term.casefold() in CONSTANTS else term).key
+
+
+def _reordered(prior: AnyPrior, order: np.ndarray, names: tuple[str, ...], label: str) -> Any:
+    if isinstance(prior, Inequalities):
+        return Inequalities(
+            prior.rows[:, order], prior.bounds, _reordered(prior.equalities, order, names, label)
+        )
+    if (order == np.arange(len(names))).all():
+        return replace(prior, names=names)
+    if isinstance(prior, CurvedPrior):
+        raise ValueError(
+            f"{label} orders the coefficients {listed(prior.names or ())}, but the columns are "
             f"{listed(names)}.\nPut both in the same order."
         )
-    return (
-        given
-        if isinstance(given, Hypothesis)
-        else Hypothesis.from_prior(replace(prior, names=names))
-    )
+    return Prior.from_constraints(prior.constraints[:, order], prior.target, names)
 
 
 def _own_names(priors: Sequence[Any], size: int) -> tuple[str, ...] | None:
     """The coefficients' names according to the first prior that has them."""
     bare = (prior.prior if isinstance(prior, Hypothesis) else prior for prior in priors)
     return next(
-        (p.names for p in bare if isinstance(p, Prior) and p.names and p.size == size), None
+        (p.names for p in bare if isinstance(p, AnyPrior) and p.names and p.size == size), None
     )
 
 

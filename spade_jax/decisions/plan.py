@@ -12,18 +12,20 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from spade_jax._checks import checked_level, checked_positive, real_array
+from spade_jax._checks import checked_choice, checked_level, checked_positive, real_array
 from spade_jax._compile import quick_jit
 from spade_jax._text import counted, paragraph, percent, plain, table
 from spade_jax.decisions._regression.problem import Problem, prepare
 from spade_jax.decisions._summary.evidence import gap_per_noise
 from spade_jax.decisions.names import Names
-from spade_jax.kernels import stein_weight
+from spade_jax.kernels import minimax_weight, stein_weight
 from spade_jax.kernels.distribution import static_critical
 from spade_jax.kernels.noncentral import block_risk, noncentral_tail, noncentrality_for
+from spade_jax.kernels.prior import require_linear
+from spade_jax.kernels.shrinkage import RULES, minimax_constants
 from spade_jax.priors.hypothesis import PriorLike
 
 # The curves run from no violation to twice the detectable one; the report shows every tenth point.
@@ -33,6 +35,13 @@ MOST_EQUATIONS = 10
 
 _noncentrality, _tail = quick_jit(noncentrality_for), quick_jit(noncentral_tail)
 _risk = quick_jit(jax.vmap(partial(block_risk, stein_weight), (None, 0, None, None)))
+
+
+@quick_jit
+def _minimax_risk(noncentralities: Array, df_num: Any, df_den: Any) -> Array:
+    weight = partial(minimax_weight, df_num=df_num, df_den=df_den)
+    threshold, _ = minimax_constants(df_num, df_den, noncentralities.dtype)
+    return jax.vmap(lambda own: block_risk(weight, threshold, own, df_num, df_den))(noncentralities)
 
 
 class Need(NamedTuple):
@@ -46,7 +55,20 @@ class Need(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """A violation is a root mean square shift in the fitted values, as in ``fit``'s report."""
+    """What a design can detect. A violation is a root mean square shift in the fitted values.
+
+    Attributes:
+        detectable: The smallest violation that is rejected with the given power.
+        detectable_gaps: By equation, the gap that is enough whatever the others do.
+        crossover: The violation beyond which the hard fit is worse than the free one.
+        needs: For each ``violation`` asked about, the ``power`` now and the ``rows`` needed.
+        violations: The grid of the curves.
+        powers: The power on that grid.
+        risks: The mean squared error of the free, hard and SPADE fits on it.
+
+    >>> round(plan(np.ones((100, 1)), "[a] = 0", names=["a"]).detectable, 2)
+    0.28
+    """
 
     rows: int
     df_num: int
@@ -63,6 +85,7 @@ class Plan:
     violations: Float[np.ndarray, " points"]
     powers: Float[np.ndarray, " points"]
     risks: dict[str, Float[np.ndarray, " points"]]  # mean squared error of the fitted values
+    rule: str = "stein"
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as strict JSON data."""
@@ -85,12 +108,27 @@ def plan(
     gate: bool = True,
     weights: ArrayLike | None = None,
     names: Sequence[str] | Names | None = None,
+    rule: str = "stein",
 ) -> Plan:
-    """What the test of a prior can detect on the design ``Phi``, and what imposing it risks.
+    """What the test of a prior can detect on a design, and what imposing it risks.
 
-    The noise's standard deviation is ``sigma``, or is estimated from a pilot response ``z``; with
-    neither it is 1. ``needs`` counts the rows, drawn like those of ``Phi``, that detect a given
-    ``violation``, or a ``gap`` between the two sides of any one of the prior's equations.
+    Args:
+        Phi: The design, with a row for each measurement, made or planned.
+        prior: A linear prior, or its text.
+        sigma: The noise's standard deviation. With neither this nor ``z`` it is 1.
+        z: A pilot response to estimate it from.
+        violation: Count the rows, drawn like those of ``Phi``, that detect this root mean square
+            shift in the fitted values.
+        gap: Count those that detect this gap between the two sides of any one equation.
+        alpha: The level of the test.
+        power: The chance of rejecting that counts as detecting.
+        gate: As for ``fit``.
+        weights: As for ``fit``.
+        names: As for ``fit``.
+        rule: As for ``fit``.
+
+    Returns:
+        The detectable violation, the rows needed, and curves of power and risk.
 
     >>> Phi = np.tile(np.eye(2), (10, 1))
     >>> found = plan(Phi, "[a] = [b]", sigma=1.0, gap=0.5, names=["a", "b"])
@@ -103,7 +141,8 @@ def plan(
     response = np.zeros(real_array(Phi, "Phi").shape[:1]) if z is None else z
     problem = prepare(Phi, response, [prior], weights=weights, names=names)
     sigma, source = _sigma(problem, sigma, has_pilot=z is not None)
-    law = problem.hypothesis(prior)
+    law, rule = problem.hypothesis(prior), checked_choice(rule, "rule", RULES)
+    require_linear(law.prior, "A plan")
     rows, size, count = len(problem.residuals.values), law.prior.size, law.prior.codimension
     if not count:
         raise ValueError("The prior constrains nothing. Give it at least one equation.")
@@ -122,7 +161,9 @@ def plan(
     blocks = {
         "free": np.full(CURVE_POINTS, count),
         "hard": grid**2,
-        "spade": _risk(max(threshold, 1), grid**2, count, rows - size),
+        "spade": _risk(max(threshold, 1), grid**2, count, rows - size)
+        if rule == "stein"
+        else _minimax_risk(grid**2, count, rows - size),
     }
     return Plan(
         rows=rows,
@@ -131,6 +172,7 @@ def plan(
         alpha=alpha,
         power=power,
         gate=bool(gate),
+        rule=rule,
         noise=float(step * np.sqrt(rows)),
         noise_source=source,
         detectable=float(steps * step),

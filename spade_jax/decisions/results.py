@@ -1,19 +1,56 @@
 """What the results of ``fit``, ``select`` and ``discover`` have in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
 
 from spade_jax._text import paragraph, plain
 from spade_jax.decisions._diagnostics.cautions import cautions
-from spade_jax.decisions._summary import wording
+from spade_jax.decisions._diagnostics.coordinates import coordinate_cautions
+from spade_jax.decisions._regression.model import new_design
+from spade_jax.decisions._regression.testing import Test
+from spade_jax.decisions._summary import intervals, wording
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import Evidence
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Estimates, ABC):
-    """A decision with its estimates. It prints as its report."""
+    """A decision with its estimates. It prints as its report.
+
+    Attributes:
+        names: Those of the coefficients.
+        theta: SPADE's estimate.
+        theta_free: Least squares without the prior.
+        theta_hard: Least squares that obeys the prior, the selected structure or the kept laws.
+        se_free: Standard errors of the free fit, NaN where the covariance cannot measure one.
+        se_hard: Those of the hard fit, if the prior is true.
+        sigma2: The noise's variance at weight 1, or one for each response.
+        rows: How many were used.
+        noise_free: Whether the free fit is exact, so that verdicts are to rounding.
+        inaccurate: Whether the terms are so collinear that under 8 digits may be right.
+        bootstrap: The patterns of signs behind each p-value, if any.
+        autoregression: With ``covariance="ar"``, the coefficients of the noise on its earlier
+            values.
+        goodness_of_fit: With known errors, the free fit's ``chi2``, ``df`` and ``p_value``.
+
+    >>> from spade_jax import fit_table
+    >>> data = {"x": [0, 1, 2, 3], "y": [1.1, 2.9, 5.2, 6.8]}
+    >>> round(fit_table(data, "y", "1, x", "[x] = 2").coefficients["free"]["x"], 2)
+    1.94
+    """
+
+    _tests: Sequence[Test] = field(default=(), kw_only=True, repr=False)
+    _level: float = field(default=0.05, kw_only=True, repr=False)
 
     @property
     @abstractmethod
@@ -31,7 +68,87 @@ class Result(Estimates, ABC):
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the test, each with the option to use instead."""
-        return cautions(self, max(test.df_num for test in self.evidence))
+        return cautions(self, self.evidence, self._level) + self.explanations
+
+    @cached_property
+    def explanations(self) -> list[str]:
+        """The warnings that a law of energy fails for its coordinates, and not for friction."""
+        found = (coordinate_cautions(self._problem, test, self._level) for test in self._tests)
+        return list(dict.fromkeys(chain.from_iterable(found)))
+
+    def predict(self, data: Any, estimate: str = "spade") -> Float[np.ndarray, "rows ..."]:
+        """The fitted response on new rows.
+
+        Args:
+            data: A design, or a table or its path. A table needs the columns that the terms use,
+                and a row that misses one gives NaN.
+            estimate: ``"spade"``, ``"free"`` or ``"hard"``.
+
+        Returns:
+            A value for each row, or with several responses a column for each.
+
+        >>> from spade_jax import fit_table
+        >>> data = {"x": [0, 1, 2, 3], "y": [1.1, 2.9, 5.2, 6.8]}
+        >>> fit_table(data, "y", "1, x", "[x] = 2").predict({"x": [10]}).round(2).tolist()
+        [21.0]
+        """
+        theta = self.estimate(estimate).reshape(len(self._problem.unit), -1).T
+        predictions = new_design(data, self._model, self.residuals.terms) @ theta
+        return predictions if self.responses else predictions[:, 0]
+
+    def cov_params(self, estimate: str = "free") -> "pd.DataFrame":
+        """The covariance of an estimate, under the covariance that the test used.
+
+        Args:
+            estimate: ``"free"``, which is valid whatever the prior, or ``"hard"``, which is valid
+                only if the prior is true. SPADE's estimate is chosen by the data, and has none.
+
+        Returns:
+            A square DataFrame, labelled by coefficient.
+
+        >>> from spade_jax import fit_table
+        >>> data = {"x": [0, 1, 2, 3], "y": [1.1, 2.9, 5.2, 6.8]}
+        >>> float(fit_table(data, "y", "1, x", "[x] = 2").cov_params().loc["x", "x"].round(4))
+        0.0082
+        """
+        return intervals.covariance(self, estimate)
+
+    def conf_int(self, alpha: float = 0.05, estimate: str = "free") -> "pd.DataFrame":
+        """Student's interval for each coefficient. A bootstrap changes only the test's p-value.
+
+        Args:
+            alpha: One minus the coverage.
+            estimate: ``"free"`` or ``"hard"``, as for ``cov_params``.
+
+        Returns:
+            A DataFrame with a row for each coefficient, and the columns ``lower`` and ``upper``.
+
+        >>> from spade_jax import fit_table
+        >>> data = {"x": [0, 1, 2, 3], "y": [1.1, 2.9, 5.2, 6.8]}
+        >>> fit_table(data, "y", "1, x", "[x] = 2").conf_int().loc["x"].round(2).tolist()
+        [1.55, 2.33]
+        """
+        return intervals.confidence_intervals(self, alpha, estimate)
+
+    def tidy(self, alpha: float = 0.05) -> "pd.DataFrame":
+        """Every estimate in one table.
+
+        Args:
+            alpha: One minus the coverage of the free fit's interval.
+
+        Returns:
+            A DataFrame with a row for each term: ``free``, its ``se_free``, ``lower_free`` and
+            ``upper_free``, then ``hard``, ``se_hard`` and ``spade``.
+
+        >>> from spade_jax import fit_table
+        >>> data = {"x": [0, 1, 2, 3], "y": [1.1, 2.9, 5.2, 6.8]}
+        >>> fit_table(data, "y", "1, x", "[x] = 2").tidy()["spade"].round(2).to_dict()
+        {'1': 1.0, 'x': 2.0}
+        """
+        table = self.conf_int(alpha).add_suffix("_free")
+        table.insert(0, "free", self.theta_free)
+        table.insert(1, "se_free", self.se_free)
+        return table.assign(hard=self.theta_hard, se_hard=self.se_hard, spade=self.theta)
 
     def report(self, warnings: bool = True) -> str:
         """The decision, the coefficients, the noise and, unless left out, the warnings."""

@@ -10,7 +10,8 @@ from spade_jax._checks import checked_level
 from spade_jax._compile import padded, quick_jit
 from spade_jax._text import paragraph, percent
 from spade_jax.decisions._regression.hypotheses import FREE, joint_prior, require_nested
-from spade_jax.decisions._regression.problem import Options, decide_split, prepare_several
+from spade_jax.decisions._regression.problem import Options
+from spade_jax.decisions._regression.testing import run_tests
 from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
@@ -23,7 +24,16 @@ _select = quick_jit(select_from_splits)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SelectResult(SeveralResult):
-    """The strictest structure of a chain that the data do not reject."""
+    """The strictest structure of a chain that the data do not reject. It is a `Result`.
+
+    Attributes:
+        selected: A name, or ``"free"``.
+        shrinkage: The share kept of the part outside the previous structure.
+        tests: Each prior's test by name, with the fields that `FitResult` has for one.
+
+    >>> list(select([[1.0]] * 3, [1, 2, 3], {"zero": "[a] = 0"}, names=["a"]).p_values)
+    ['zero']
+    """
 
     selected: str  # a name, or "free"
     shrinkage: float  # the share kept of the part outside the previous structure
@@ -65,7 +75,17 @@ def select(
     """Choose the first prior that the data do not reject, from a chain with the strictest first.
 
     Each is tested at ``alpha / K``, where K counts the free model too. The estimate lies in the
-    selected structure, with the part outside the previous one shrunk. Keywords are as for ``fit``.
+    selected structure, with the part outside the previous one shrunk.
+
+    Args:
+        Phi: The design, as for ``fit``.
+        z: The response, as for ``fit``.
+        priors: Linear priors by name, each strictly inside the next.
+        alpha: The level of all the tests together.
+        **options: Those of ``fit``, on the noise and the names.
+
+    Returns:
+        The selected prior, each test, and the estimates.
 
     >>> Phi = [[1, 0], [0, 1], [1, 0], [0, 1]]
     >>> chain = {"neither": "[a] = 0, [b] = 0", "only a": "[b] = 0"}
@@ -73,22 +93,19 @@ def select(
     'only a'
     """
     alpha = checked_level(alpha, "alpha")
-    problem, laws = prepare_several(Phi, z, priors, options)
-    scaled = [problem.scaled(law.prior) for law in laws.values()]
-    require_nested(laws)
-    splits = [problem.split(prior) for prior in scaled]
-    selection = _select(padded(splits), alpha)
-    tests = [decide_split(parts, alpha, gate=True) for parts in splits]
+    problem, tests = run_tests(Phi, z, priors, options, "select")
+    require_nested({name: test.law for name, test in tests.items()})
+    runs, size = list(tests.values()), len(problem.scale)
+    selection = _select(padded([run.parts for run in runs]), alpha, [run.p_value for run in runs])
+    decisions = {name: test.decide(alpha) for name, test in tests.items()}
     index = int(selection.selected)
-    size = len(problem.scale)
-    imposed = [*scaled, joint_prior({}, size)][index]
+    imposed = runs[index].imposed if index < len(runs) else joint_prior({}, size)
     return SelectResult(
-        **estimates_of(problem, tests[0], selection.theta[:size], imposed),
-        tests={
-            name: summarise_test(problem, laws[name], t)
-            for name, t in zip(laws, tests, strict=True)
-        },
-        selected=[*laws, FREE][index],
+        **estimates_of(problem, next(iter(decisions.values())), selection.theta[:size], imposed),
+        tests={name: summarise_test(problem, tests[name], own) for name, own in decisions.items()},
+        _tests=runs,
+        _level=alpha / (len(runs) + 1),
+        selected=[*tests, FREE][index],
         shrinkage=float(selection.shrinkage),
         alpha=alpha,
     )

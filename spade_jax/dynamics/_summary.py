@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from spade_jax._text import counted, listed, paragraph, printable
 from spade_jax.decisions import Result
 from spade_jax.dynamics.trajectories import Summary
@@ -27,15 +29,25 @@ def report(decision: Result, system: Sequence[str], summary: Summary, doubts: Se
     return "\n\n".join(sections + [paragraph("Warning:", doubt) for doubt in doubts])
 
 
-def cautions(decision: Result, summary: Summary, couplings: set[str]) -> list[str]:
-    """Everything that speaks against the verdict. ``couplings`` are equations between masses."""
+def cautions(decision: Result, summary: Summary, times: np.ndarray) -> list[str]:
+    """Everything that speaks against the verdict. ``times`` are those of the windows."""
     found = summary.warnings
+    wild = [own for own in decision.residuals.outliers if own.term is None]
+    if wild and not summary.faults:
+        found.append(
+            f"A few windows dominate the fit, so the verdict may be wrong: the one near time "
+            f"{times[wild[0].row % len(times)]:.6g} is {wild[0].distance:.3g} standard deviations "
+            "from the fit of the others. Mark faulty samples there as missing, or start a new "
+            "trajectory after a knock."
+        )
     correlation = decision.residuals.serial_correlation or 0
-    if abs(correlation) > NOTABLE_CORRELATION and decision.covariance != "hac":
+    if abs(correlation) > NOTABLE_CORRELATION and decision.covariance not in ("hac", "ar"):
         found.append(
             f"The whitened residuals show serial correlation ({correlation:.2f} between successive "
-            "windows): a term is missing, often the constant 1, or the noise is not white. Do not "
-            'trust a narrow verdict. Add terms, or use covariance="hac" (--covariance hac).'
+            "windows): a term is missing, often the constant 1; a state may be missing; or the "
+            "noise "
+            'is not white. Do not trust a narrow verdict. Add terms, or use covariance="ar" '
+            "(--covariance ar)."
         )
     if decision.covariance == "classical" and (p_value := decision.residuals.unequal_variance):
         found.append(
@@ -43,13 +55,7 @@ def cautions(decision: Result, summary: Summary, couplings: set[str]) -> list[st
             "or the noise changes along the motion. Do not trust a narrow verdict. Add terms, or "
             'use covariance="hc3" (--covariance hc3).'
         )
-    equations = (equation for test in decision.evidence for equation in test.equations)
-    if any(equation.text in couplings and abs(equation.t) > 3 for equation in equations):
-        found.append(
-            "Named laws take each velocity for a momentum, as if all masses were equal. If they "
-            "are not, give them, as in 'hamiltonian(1, 2.5)'."
-        )
-    return found
+    return found + decision.explanations
 
 
 def _recording(summary: Summary) -> str:
@@ -63,6 +69,10 @@ def _recording(summary: Summary) -> str:
         * bool(summary.missing),
         f"Too long to bridge: {counted(summary.gaps, 'gap')}." * bool(summary.gaps),
         f"Measurement noise: {_levels(summary.noise)}.",
+        f"It grows with the size of {listed(summary.growing_noise)}, and is weighed so."
+        * bool(summary.growing_noise),
+        f"Held from each sample to the next: {listed(summary.held_inputs)}."
+        * bool(summary.held_inputs),
         f"Process noise over one unit of time: {process}."
         if process
         else "No process noise found.",

@@ -7,8 +7,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from spade_jax._checks import real_array, require_same_rows
 from spade_jax._text import listed, quoted
 from spade_jax.features import Basis
+from spade_jax.tables import as_table
+from spade_jax.tables.frames import as_frame, is_table
 
 # Equations share one noise level unless the data contradict that at this level.
 POOLING_LEVEL = 0.01
@@ -31,7 +34,11 @@ def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> t
     """
     traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x, dxdt, noise)))
     xp = jax.numpy if traced else np
-    x, dxdt = (xp.asarray(a) if traced else np.asarray(a, float) for a in (x, dxdt))
+    if traced:
+        x, dxdt = xp.asarray(x), xp.asarray(dxdt)
+    else:
+        require_same_rows(x=x, dxdt=dxdt)
+        x, dxdt = named_numbers(x, basis.variables), named_numbers(dxdt, basis.states)
     x, dxdt = as_columns(x, basis.variables, "x"), as_columns(dxdt, basis.states, "dxdt")
     if len(x) != len(dxdt):
         raise ValueError(f"x has {len(x)} rows but dxdt has {len(dxdt)}. Give both at each point.")
@@ -43,6 +50,26 @@ def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> t
     if noise is not None:
         scale = scale / xp.asarray(noise, terms.dtype)
     return xp.kron(xp.diag(scale), terms), (dxdt * scale[None]).T.ravel()
+
+
+def named_numbers(values: Any, names: tuple[str, ...]) -> np.ndarray:
+    """Floats, with NaN for what is masked. A table's columns go by name, if it has those names."""
+    if is_table(values) and not (hasattr(values, "iloc") and values.ndim == 1):
+        values = (
+            {name: np.atleast_1d(own) for name, own in values.items()}
+            if isinstance(values, dict)
+            else values
+        )
+        table = as_table(values)
+        if all(name in table for name in names):
+            return np.column_stack([table.numbers(name) for name in names])
+        if any(name in table and table.position(name) != place for place, name in enumerate(names)):
+            raise ValueError(
+                f"The table has the columns {listed(table.columns)}, but the basis has "
+                f"{listed(names)}.\nName them alike, or pass a plain array in the basis's order."
+            )
+        values = as_frame(values)
+    return real_array(values, "x").astype(float)
 
 
 def as_columns(values: Any, names: tuple[str, ...], label: str) -> Any:

@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spade_jax._text import plain
+from spade_jax._text import plain, quoted
 from spade_jax.decisions.fit_table import Priors, decide
 from spade_jax.dynamics import _summary
-from spade_jax.dynamics._symbolic.energy import Hamiltonian, hamiltonian_of
-from spade_jax.dynamics._symbolic.formulas import formula
-from spade_jax.dynamics.accelerations import coefficient_names, first_order, hypothesis_of
-from spade_jax.dynamics.recording import Recording, checked_recording
-from spade_jax.dynamics.simulation import free_run
-from spade_jax.dynamics.trajectories import Summary, weak_form
+from spade_jax.dynamics.accelerations import coefficient_names, hypothesis_of
+from spade_jax.dynamics.derivatives import as_columns, named_numbers
+from spade_jax.dynamics.recording import Recording
+from spade_jax.dynamics.simulation import System
+from spade_jax.dynamics.trajectories import Hold, Summary, usable_recording, weak_form
 from spade_jax.features import Basis
+from spade_jax.features.formulas import formula
 from spade_jax.features.parser import backticked
+from spade_jax.priors.accelerations import first_order
+from spade_jax.priors.energy import Hamiltonian, hamiltonian_of
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 MOST_SIMULATED = 20_000
 POINTS = 256
@@ -28,7 +31,18 @@ POINTS = 256
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrajectoryFit:
-    """The decision on measured trajectories, and the system that it gives. Prints as a report."""
+    """The decision on measured trajectories, and the system that it gives. Prints as a report.
+
+    Attributes:
+        decision: The result of ``fit``, ``select`` or ``discover``.
+        summary: The windows that were used, and the noise that was found.
+        recording: The longest unbroken run of samples, with its ``t``, ``x`` and ``u``.
+
+    >>> from spade_jax.features import from_terms
+    >>> t = np.arange(400) / 20
+    >>> fit_trajectories(from_terms("q, v", "q"), t, np.cos(t), "[q] = -1", order=2).equations
+    ["q'' = -q"]
+    """
 
     decision: Any  # the result of fit, select or discover
     summary: Summary
@@ -36,7 +50,7 @@ class TrajectoryFit:
     order: int
     recording: Recording  # the longest unbroken run of samples
     _points: Float[np.ndarray, "points variables"]
-    _couplings: set[str] = dataclasses.field(default_factory=set)
+    _times: Float[np.ndarray, " windows"] = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     @property
     def field(self) -> Callable[[Any], Array]:
@@ -70,13 +84,74 @@ class TrajectoryFit:
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the verdict."""
-        return _summary.cautions(self.decision, self.summary, self._couplings)
+        return _summary.cautions(self.decision, self.summary, self._times)
 
-    def simulate(self, theta: Any = None) -> Float[np.ndarray, "samples measured"]:
-        """A free run at the times of ``recording``, with only its start fitted to the data."""
-        whole = first_order(self.basis, self.order)
-        theta = whole.filled(self.decision.theta if theta is None else theta)
-        return free_run(whole.basis, theta, self.recording, self.summary.window)
+    @property
+    def energy(self) -> Hamiltonian | None:
+        """A conserved energy in JAX: that of a kept ``lossless``, or else ``hamiltonian``."""
+        return getattr(self.decision, "energy", None) or self.hamiltonian
+
+    @property
+    def mass_ratios(self) -> dict[str, tuple[float, float]]:
+        """If ``lossless`` is kept and they show: each mass over the first, with its error."""
+        return getattr(self.decision, "mass_ratios", {})
+
+    def predict(self, x: Any, estimate: str = "spade") -> Float[np.ndarray, "points measured"]:
+        """The highest derivative at points or a table of the basis's states and inputs."""
+        points = as_columns(
+            np.atleast_2d(named_numbers(x, self.basis.variables)), self.basis.variables, "x"
+        )
+        theta = self.decision.estimate(estimate)
+        return self.basis(points) @ theta.reshape(len(self.recording.names), -1).T
+
+    def conf_int(self, alpha: float = 0.05, estimate: str = "free") -> Any:
+        """The decision's ``conf_int``."""
+        return self.decision.conf_int(alpha, estimate)
+
+    def cov_params(self, estimate: str = "free") -> Any:
+        """The decision's ``cov_params``."""
+        return self.decision.cov_params(estimate)
+
+    def tidy(self, alpha: float = 0.05) -> Any:
+        """The decision's ``tidy``."""
+        return self.decision.tidy(alpha)
+
+    def simulate(
+        self, theta: Any = None, *, start: Any = None, t: Any = None, inputs: Any = None
+    ) -> Float[np.ndarray, "samples measured"]:
+        """A free run of the fitted system. One that diverges ends in NaN.
+
+        Args:
+            theta: The coefficients, by default SPADE's.
+            start: Every state of the basis at ``t[0]``: at second order the positions and then
+                the velocities. By default it is fitted to the first samples of ``recording``.
+            t: Increasing times, by default those of ``recording``.
+            inputs: A row for each time, one row for all, or a function of time. They are held
+                between times if the recording's were. By default they are the recording's.
+
+        Returns:
+            The measured states, with a row for each time.
+
+        >>> from spade_jax.features import from_terms
+        >>> t = np.arange(400) / 20
+        >>> model = fit_trajectories(from_terms("q, v", "q"), t, np.cos(t), "[q] = -1", order=2)
+        >>> model.simulate(start=[2, 0], t=[0, np.pi]).round(2).ravel().tolist()
+        [2.0, -2.0]
+        """
+        theta = self.decision.theta if theta is None else np.ravel(theta)
+        if len(theta) != len(self.decision.theta):
+            raise ValueError(
+                f"theta has {len(theta)} values, but the model has {len(self.decision.theta)} "
+                "coefficients.\nTo run from a given state, write simulate(start=...)."
+            )
+        whole, held = (
+            first_order(self.basis, self.order),
+            np.isin(self.basis.inputs, self.summary.held_inputs),
+        )
+        system = System(whole.basis, whole.filled(theta), held, self.recording)
+        return system.run(
+            system.fitted_start(self.summary.window) if start is None else start, t, inputs
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The decision's fields as JSON data, with coefficients by state and then by term."""
@@ -92,7 +167,8 @@ class TrajectoryFit:
         }
 
     def __repr__(self) -> str:
-        system = self.equations + ([repr(self.hamiltonian)] if self.hamiltonian else [])
+        is_new = self.hamiltonian and not getattr(self.decision, "energy", None)
+        system = self.equations + ([repr(self.hamiltonian)] if is_new else [])
         return _summary.report(self.decision, system, self.summary, self.warnings)
 
     def _by_state(self, values: Mapping[str, float]) -> dict[str, dict[str, float]]:
@@ -109,12 +185,29 @@ def fit_trajectories(
     order: int = 1,
     window: int | None = None,
     rate: float | None = None,
+    hold: Hold = None,
     **keywords: Any,
 ) -> TrajectoryFit:
     """``from_trajectories`` and then ``fit``, with the fitted system as text and as functions.
 
-    The prior may be text. A dict of named priors runs ``select`` with ``nested=True``, or
-    ``discover`` with ``q``. Other keywords are passed on.
+    Args:
+        basis: The terms, in the states and any inputs.
+        t: The times, as numbers or dates, or a list with those of each trajectory. It is None
+            beside a ``rate``.
+        x: A column for each state and then each input, with NaN for a missing value, or a table
+            with those columns. A list holds several trajectories.
+        prior: A prior or its text. A dict of named ones runs ``select`` with ``nested=True``, or
+            ``discover`` with ``q``.
+        order: With 2, the states of the basis are positions and then velocities, and ``x`` holds no
+            velocities.
+        window: The samples in a window, chosen from the data by default.
+        rate: The samples in a unit of time, for even sampling.
+        hold: Whether the inputs are held from each sample to the next, or the names of those that
+            are. The data decide by default.
+        **keywords: Those of the decision, such as ``alpha``, ``covariance`` and ``rule``.
+
+    Returns:
+        The decision and the fitted system. It prints as a report.
 
     >>> from spade_jax.features import from_terms
     >>> t = np.arange(400) / 20
@@ -123,25 +216,32 @@ def fit_trajectories(
     >>> model.decision.rejected, model.decision.theta.round(1).tolist()
     (True, [-4.0, -0.1])
     """
-    recording = checked_recording(basis, t, x, order, rate)
+    recording = usable_recording(basis, t, x, order, rate)
+    for name in ("weights", "clusters", "errors"):
+        if keywords.get(name) is not None:
+            raise ValueError(
+                f"{name} are for a table's rows. Trajectories estimate their own noise: leave "
+                "them out."
+            )
     laws: Any
     if isinstance(prior, Mapping):
-        laws = {name: hypothesis_of(basis, own, order) for name, own in prior.items()}
+        laws = {name: _named_law(basis, name, own, order) for name, own in prior.items()}
     else:
         laws = hypothesis_of(basis, prior, order)
         if isinstance(prior, str) and (keywords.get("nested") or keywords.get("q")):
             laws = {prior: laws}
-    Phi, z, summary, longest = weak_form(basis, recording, window)
+    Phi, z, summary, longest, times = weak_form(basis, recording, window, hold)
     decision = decide(Phi, z, laws, names=coefficient_names(basis, order), **keywords)
     shown = longest.take(slice(MOST_SIMULATED))
-    couplings = {
-        text
-        for law in (laws.values() if isinstance(laws, Mapping) else [laws])
-        for text, row in zip(law.texts, law.rows, strict=True)
-        if np.count_nonzero(row) > 1 and order == 2 and len(recording.names) > 1
-    }
     points = _points(recording, order)
-    return TrajectoryFit(decision, summary, basis, order, shown, points, couplings)
+    return TrajectoryFit(decision, summary, basis, order, shown, points, times)
+
+
+def _named_law(basis: Basis, name: str, prior: PriorLike, order: int) -> Hypothesis:
+    try:
+        return hypothesis_of(basis, prior, order)
+    except ValueError as error:
+        raise ValueError(f"In the prior {quoted(str(name))}: {error}") from None
 
 
 def _points(recording: Recording, order: int) -> Float[np.ndarray, "points variables"]:

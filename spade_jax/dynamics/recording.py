@@ -6,9 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from spade_jax._text import listed, quoted
-from spade_jax.dynamics.derivatives import as_columns
+from spade_jax._checks import real_array, require_same_rows
+from spade_jax._text import quoted
+from spade_jax.dynamics.derivatives import as_columns, named_numbers
 from spade_jax.features import Basis
+from spade_jax.priors.accelerations import measured_states
+from spade_jax.tables import as_table
+from spade_jax.tables.frames import is_table
 
 
 class Recording(NamedTuple):
@@ -26,21 +30,10 @@ class Recording(NamedTuple):
         return self._replace(t=self.t[rows], x=self.x[rows], u=self.u[rows], trial=self.trial[rows])
 
 
-def measured_states(basis: Basis, order: int) -> tuple[str, ...]:
-    """The states that the data hold: all of them, or for second order the first half."""
-    if order not in (1, 2):
-        raise ValueError(f"order is {order!r}. It must be 1, or 2 for positions alone.")
-    if len(basis.states) % order:
-        raise ValueError(
-            "With order=2 the states of the basis are the positions and then their velocities, "
-            f"but there are {len(basis.states)}: {listed(basis.states)}."
-        )
-    return basis.states[: len(basis.states) // order]
-
-
 def checked_recording(basis: Basis, t: Any, x: Any, order: int, rate: float | None) -> Recording:
     """Join one trajectory or several, and leave out the samples that miss a value."""
     names = measured_states(basis, order)
+    require_same_rows(t=t, x=x)
     series = _series(x, names + basis.inputs)
     times = _times(t, rate, [len(values) for values in series])
     for index, own in enumerate(times):
@@ -65,9 +58,12 @@ def require_increasing(
         before, after = t[rows[faults[0] : faults[0] + 2]]
         place = locate(int(rows[faults[0] + 1]))
         if before == after:
+            rate = (
+                f", which is about {(len(t) - 1) / span:.4g}" if (span := np.ptp(t[rows])) else ""
+            )
             raise ValueError(
                 f"Time must increase, but {after:.10g} is repeated at {place}.\nRemove the "
-                "duplicate. If the times were rounded, give the sample rate instead."
+                f"duplicate. If the times were rounded, give the sample rate instead{rate}."
             )
         raise ValueError(
             f"Time must increase, but it decreases from {before:.10g} to {after:.10g} at {place}."
@@ -77,30 +73,20 @@ def require_increasing(
 
 def _series(x: Any, names: tuple[str, ...]) -> list[Float[np.ndarray, "samples columns"]]:
     if not isinstance(x, list | tuple):
-        x = _numbers(x, names)
+        x = named_numbers(x, names)
+    else:
+        x = [named_numbers(own, names) if is_table(own) else own for own in x]
     first: tuple[int, ...] = np.shape(x[0]) if getattr(x, "ndim", 1) and len(x) else ()
     several = len(first) == 2 or (
         len(names) == len(first) == 1 and first[0] > 2 and len(x) < first[0]
     )
     several |= isinstance(x, list | tuple) and len(names) == len(first) == 1 and first[0] > 2
-    series = [_numbers(own, names) for own in (x if several else [x])]
+    series = [named_numbers(own, names) for own in (x if several else [x])]
     try:
         return [as_columns(own, names, "x") for own in series]
     except ValueError as error:
         fewer = series[0].ndim == 1 or series[0].shape[-1:] < (len(names),)
         raise ValueError(f"{error}{' For positions alone, pass order=2.' * fewer}") from None
-
-
-def _numbers(values: Any, names: tuple[str, ...]) -> np.ndarray:
-    """Floats, with NaN for what is masked, and a DataFrame's columns by name if it has them."""
-    if set(names) <= set(getattr(values, "columns", ())):
-        values = values[list(names)]
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError
-        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-    except (TypeError, ValueError):
-        raise ValueError("x must be an array of real numbers, or a list of such arrays.") from None
 
 
 def _times(t: Any, rate: float | None, lengths: list[int]) -> list[Float[np.ndarray, " samples"]]:
@@ -110,13 +96,21 @@ def _times(t: Any, rate: float | None, lengths: list[int]) -> list[Float[np.ndar
         if not 0 < rate < np.inf:
             raise ValueError(f"The rate is {rate}. Give the samples per unit of time, above zero.")
         return [np.arange(length) / rate for length in lengths]
-    t = t if isinstance(t, list | tuple) else np.asarray(t)
-    times = [np.asarray(own) for own in (t if len(t) and np.ndim(t[0]) else [t] * len(lengths))]
-    if any(own.dtype.kind not in "iuf" for own in times):
-        raise ValueError("t must hold real numbers. Convert dates to seconds since the start.")
+    t = t if isinstance(t, list | tuple) else np.asanyarray(t)
+    times = [_in_numbers(own) for own in (t if len(t) and np.ndim(t[0]) else [t] * len(lengths))]
     if [own.shape for own in times] != [(length,) for length in lengths]:
         raise ValueError(
             f"t has shapes {[own.shape for own in times[:5]]}, but the trajectories have "
             f"{lengths[:5]} samples. Give one time for each sample."
         )
-    return [own.astype(float) for own in times]
+    return times
+
+
+def _in_numbers(t: Any) -> np.ndarray:
+    """Dates and durations count seconds since the first."""
+    if np.asarray(t).dtype.kind in "iuf" or np.ndim(t) != 1:
+        return real_array(t, "t").astype(float)
+    try:
+        return as_table({"t": t}).times("t")
+    except ValueError as error:
+        raise ValueError(f"t must hold real numbers, dates or clock times. {error}") from None

@@ -1,19 +1,24 @@
-"""A free run of a field beside a recording, from the start that suits its first samples."""
+"""A free run of a fitted system."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 from scipy import interpolate, optimize
 
+from spade_jax._checks import real_array
+from spade_jax._compile import quick_jit
+from spade_jax._text import listed
+from spade_jax.dynamics.derivatives import as_columns, named_numbers
 from spade_jax.dynamics.recording import Recording
 from spade_jax.features import Basis
 
 STEPS_PER_SAMPLE = 4
 OPENING_WINDOWS = 3
+MOST_STEPS = 10**7
 
 
 def runge_kutta(field: Callable[[int, Array], Array], x: Array, h: Array) -> Array:
@@ -24,40 +29,119 @@ def runge_kutta(field: Callable[[int, Array], Array], x: Array, h: Array) -> Arr
     return x + h / 6 * (a + 2 * b + 2 * c + field(2, x + h * c))
 
 
-def free_run(
-    basis: Basis, theta: np.ndarray, recording: Recording, window: int
-) -> Float[np.ndarray, "samples measured"]:
-    """The measured states as the field predicts them. A run that diverges ends in NaN."""
-    t, x = recording.t - recording.t[0], recording.x
-    count, opening = x.shape[1], slice(OPENING_WINDOWS * window)
-    halves = 2 * STEPS_PER_SAMPLE
-    times = np.interp(np.arange(halves * (len(t) - 1) + 1) / halves, np.arange(len(t)), t)
-    u = interpolate.make_interp_spline(t, recording.u, 5)(times) if basis.inputs else None
-    inputs = np.zeros((len(times), 0)) if u is None else u
-    stages = (np.diff(times[::2]), inputs[:-1:2], inputs[1::2], inputs[2::2])
+class Stages(NamedTuple):
+    """The steps of a run."""
+
+    lengths: Float[np.ndarray, " steps"]
+    inputs: Float[np.ndarray, "steps 3 inputs"]  # at the start, the middle and the end
+    ends: Int[np.ndarray, " times"]  # how many steps lead to each time
+
+
+class System(NamedTuple):
+    """A field of first order, and the recording that sets its step and its defaults."""
+
+    basis: Basis
+    theta: Float[np.ndarray, " size"]
+    held: Bool[np.ndarray, " inputs"]
+    recording: Recording
+
+    def run(self, start: Any, t: Any, inputs: Any) -> Float[np.ndarray, "times measured"]:
+        """The measured states from a start, with the recording's times and inputs for None."""
+        start, states = np.ravel(named_numbers(start, self.basis.states)), self.basis.states
+        if len(start) != len(states) or not np.isfinite(start).all():
+            raise ValueError(f"start must hold a finite value for each of {listed(states)}.")
+        if t is not None and inputs is None and self.basis.inputs:
+            raise ValueError(
+                f"At new times the run needs inputs: give {listed(self.basis.inputs)}."
+            )
+        t = self.recording.t if t is None else real_array(t, "t").astype(float)
+        if t.ndim != 1 or len(t) < 2 or not np.all(np.diff(t) > 0) or not np.isfinite(t).all():
+            raise ValueError("t must be two or more increasing times, the first being the start's.")
+        path = self._path(start, self._stages(t, inputs))
+        return np.where(np.isfinite(path), path, np.nan)
+
+    def fitted_start(self, window: int) -> Float[np.ndarray, " states"]:
+        """The start whose run best follows the first windows of the recording."""
+        opening = self.recording.take(slice(OPENING_WINDOWS * window))
+        t, x, stages = (
+            opening.t - opening.t[0],
+            opening.x,
+            self._replace(recording=opening)._stages(opening.t, None),
+        )
+        guess = x[0]
+        units = spread = np.where(
+            np.ptp(self.recording.x, axis=0) > 0, self.recording.x.std(axis=0), 1
+        )
+        if len(guess) < len(self.basis.states):
+            guess = np.append(guess, (x[2] - x[0]) / t[2])
+            units = np.append(spread, spread / t[window // 4])
+
+        def misfit(shift: np.ndarray) -> np.ndarray:
+            errors = (self._path(guess + shift * units, stages) - x) / spread
+            return np.fmax(np.fmin(errors, 1e3), -1e3).ravel()
+
+        return guess + units * optimize.least_squares(misfit, np.zeros(len(guess)), max_nfev=20).x
+
+    def _stages(self, t: np.ndarray, inputs: Any) -> Stages:
+        longest = np.median(np.diff(self.recording.t)) / STEPS_PER_SAMPLE
+        counts = np.ceil(np.diff(t) / longest * (1 - 1e-6))
+        if counts.sum() > MOST_STEPS:
+            raise ValueError(
+                f"The run would take {counts.sum():.3g} steps of {longest:.3g}, and the limit is "
+                f"{MOST_STEPS:,}.\nCheck that t is in the recording's units, or run it in parts."
+            )
+        ends = np.cumsum([0, *counts]).astype(int)
+        halves = np.arange(ends[-1])[:, None] + np.array([0, 0.5, 1])
+        times, names = np.interp(halves, ends, t), self.basis.inputs
+        if not names:
+            if inputs is not None:
+                raise ValueError("The model has no inputs. Leave them out.")
+            return Stages(times[:, 2] - times[:, 0], np.zeros((*times.shape, 0)), ends)
+        if callable(inputs):
+            # Just inside each step, so that a jump at its edge falls on the right side.
+            inside = np.interp(halves + np.array([1e-9, 0, -1e-9]), ends, t).ravel()
+            drive = _per_time([inputs(time) for time in inside], len(inside), names).reshape(
+                *times.shape, -1
+            )
+        else:
+            u = self.recording.u if inputs is None else _per_time(inputs, len(t), names)
+            # A spline is the more accurate on fine samples, but may overshoot on those of a user.
+            smooth = (
+                interpolate.make_interp_spline(t, u, 5)
+                if inputs is None
+                else interpolate.PchipInterpolator(t, u)
+            )
+            drive = np.where(
+                self.held, np.repeat(u[:-1], np.diff(ends), axis=0)[:, None], smooth(times)
+            )
+        return Stages(times[:, 2] - times[:, 0], drive, ends)
+
+    def _path(self, start: np.ndarray, stages: Stages) -> Float[np.ndarray, "times measured"]:
+        path = _integrate(self.theta, start, stages.lengths, stages.inputs, basis=self.basis)
+        return np.vstack([start, path])[stages.ends, : len(self.recording.names)]
+
+
+def _per_time(inputs: Any, times: int, names: tuple[str, ...]) -> Float[np.ndarray, "times inputs"]:
+    values = named_numbers(inputs, names)
+    if values.size == len(names):
+        values = np.tile(values.ravel(), (times, 1))
+    values = as_columns(values, names, "inputs")
+    if len(values) != times or not np.isfinite(values).all():
+        raise ValueError(
+            f"inputs must be finite, with one row or one for each of the {times} times."
+        )
+    return values
+
+
+def _scanned(theta: Array, start: Array, lengths: Array, inputs: Array, basis: Basis) -> Array:
     field = basis.field(theta)
 
-    def step(state: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
-        h, *drive = stage
+    def step(state: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        h, drive = stage
         after = runge_kutta(lambda half, y: field(jnp.append(y, drive[half])), state, h)
-        return after, after[:count]
+        return after, after
 
-    compiled = jax.jit(lambda start, stages: lax.scan(step, start, stages)[1])
-    guess = x[0]
-    units = spread = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)
-    if count < len(basis.states):
-        guess = np.append(guess, (x[2] - x[0]) / t[2])
-        units = np.append(spread, spread / t[window // 4])
+    return lax.scan(step, start, (lengths, inputs))[1]
 
-    def run(shift: np.ndarray) -> np.ndarray:
-        start = guess + shift * units
-        with jax.enable_x64(True):
-            path = np.asarray(compiled(start, stages))
-        return np.vstack([start[:count], path[STEPS_PER_SAMPLE - 1 :: STEPS_PER_SAMPLE]])
 
-    def misfit(shift: np.ndarray) -> np.ndarray:
-        far = 1e3 * spread
-        return (np.fmax(np.fmin((run(shift) - x)[opening], far), -far) / spread).ravel()
-
-    path = run(optimize.least_squares(misfit, np.zeros(len(guess)), max_nfev=20).x)
-    return np.where(np.isfinite(path), path, np.nan)
+_integrate = quick_jit(_scanned, "basis", loops=True)

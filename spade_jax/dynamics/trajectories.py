@@ -1,24 +1,32 @@
 """Noisy states as a regression that the F test is valid for, without differentiating them."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from spade_jax.dynamics._weak_form.identifiability import require_identifiable
+from spade_jax._text import listed, suggestion
+from spade_jax.dynamics._faults import differenced_columns, wild_samples
+from spade_jax.dynamics._weak_form.held import is_stepwise, with_held_inputs
+from spade_jax.dynamics._weak_form.identifiability import require_identifiable, require_room
 from spade_jax.dynamics._weak_form.scales import least_noise, require_motion, sample_noise
 from spade_jax.dynamics._weak_form.terms import Terms, average_terms
-from spade_jax.dynamics._weak_form.tuning import NARROWEST
+from spade_jax.dynamics._weak_form.tuning import HOLD_EVIDENCE, NARROWEST
 from spade_jax.dynamics._weak_form.whitening import Whitened, whiten
 from spade_jax.dynamics._weak_form.width import checked_width, narrowed, require_length, usual_width
 from spade_jax.dynamics._weak_form.windows import Windows, lay_out
 from spade_jax.dynamics.recording import Recording, checked_recording
 from spade_jax.features import Basis
+from spade_jax.features.parser import split_list
 
 NOTABLE_SHARE = 0.1
+DRIFT_LEVEL = 1e-3
+
+Hold = bool | str | Sequence[str] | None
 
 
 @dataclass(frozen=True)
@@ -38,11 +46,22 @@ class Summary:
     process_noise: dict[str, float]  # standard deviation added to a state in one unit of time
     smoothed_terms: tuple[str, ...]
     settled: bool
+    held_inputs: tuple[str, ...] = ()  # taken as constant from each sample to the next
+    growing_noise: tuple[str, ...] = ()  # states whose noise grows with their size
+    drift: float = 1.0  # the p-value for coefficients that change along a trajectory
+    faults: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def warnings(self) -> list[str]:
         """What casts doubt on the rows, whatever is decided from them."""
-        found = []
+        found = list(self.faults)
+        if self.drift < DRIFT_LEVEL and not found:
+            found.append(
+                f"The coefficients change along the trajectory (p = {self.drift:.2g}), so a state "
+                "may be missing, such as a partner that takes up energy and so passes for "
+                "damping. A missing term or a drifting apparatus does the same. Measure the "
+                "other state, or add terms."
+            )
         if not self.settled:
             found.append(
                 "The estimates of the noise did not settle, so the p-value is approximate. A term "
@@ -68,6 +87,7 @@ class WeakForm(NamedTuple):
     z: Float[np.ndarray, " rows"]
     summary: Summary
     longest: Recording
+    times: Float[np.ndarray, " windows"]
 
 
 def from_trajectories(
@@ -78,15 +98,26 @@ def from_trajectories(
     order: int = 1,
     window: int | None = None,
     rate: float | None = None,
+    hold: Hold = None,
 ) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, " rows"]]:
-    """The regression ``(Phi, z)`` for noisy states, with independent noise of variance one.
+    """The regression for noisy states, with independent noise of variance one.
 
-    ``t`` and ``x`` are arrays, or lists with one for each trajectory. ``x`` has a column per state
-    and then per input, with NaN for a missing value. For even sampling, ``t`` may be None beside a
-    ``rate``. ``window`` is a number of samples, and by default is chosen from the data.
+    Args:
+        basis: The terms, in the states and any inputs.
+        t: The times, as numbers or dates, or a list with those of each trajectory. It is None
+            beside a ``rate``.
+        x: A column for each state and then each input, with NaN for a missing value, or a table
+            with those columns. A list holds several trajectories.
+        order: With 2, the states of the basis are positions and then velocities, and ``x`` holds no
+            velocities.
+        window: The samples in a window, chosen from the data by default.
+        rate: The samples in a unit of time, for even sampling.
+        hold: Whether the inputs are held from each sample to the next, or the names of those that
+            are. The data decide by default.
 
-    With ``order=2`` the states of the basis are positions and then velocities, and ``x`` holds no
-    velocities. The coefficients are those of the accelerations: see ``second_order`` for priors.
+    Returns:
+        ``(Phi, z)`` for ``fit``. At second order the coefficients are those of the accelerations:
+        see ``second_order`` for priors.
 
     >>> from spade_jax.features import from_terms
     >>> t = np.arange(400) / 20
@@ -95,28 +126,67 @@ def from_trajectories(
     >>> (np.linalg.lstsq(Phi, z)[0].round(1) + 0).tolist()
     [-4.0, 0.0]
     """
-    form = weak_form(basis, checked_recording(basis, t, x, order, rate), window)
+    form = weak_form(basis, usable_recording(basis, t, x, order, rate), window, hold)
     for warning in form.summary.warnings:
         warnings.warn(warning, stacklevel=2)
     return form.Phi, form.z
 
 
-def weak_form(basis: Basis, recording: Recording, window: int | None = None) -> WeakForm:
-    """Average the equations over windows, and whiten them."""
+class _Attempt(NamedTuple):
+    used: Recording
+    windows: Windows
+    terms: Terms
+    whitened: Whitened
+
+
+def usable_recording(basis: Basis, t: Any, x: Any, order: int, rate: float | None) -> Recording:
+    """``checked_recording``, and the refusals that take no time."""
+    recording = checked_recording(basis, t, x, order, rate)
     require_length(recording, len(basis.terms), NARROWEST)
+    require_room(basis, recording)
     require_motion(recording)
-    noise = sample_noise(recording)
+    return recording
+
+
+def weak_form(
+    basis: Basis, recording: Recording, window: int | None = None, hold: Hold = None
+) -> WeakForm:
+    """Average the equations over windows, and whiten them."""
+    noise, stepwise = sample_noise(recording), is_stepwise(recording)
     usual = usual_width(recording, noise, len(basis.terms))
     width = usual if window is None else checked_width(window, recording, len(basis.terms))
-    process_noise = np.zeros_like(noise)
+    held, process_noise = (
+        stepwise if hold is None else _checked_hold(hold, basis),
+        np.zeros_like(noise),
+    )
+
+    def attempt(width: int, held: np.ndarray) -> _Attempt:
+        return _attempt(basis, recording, width, noise, process_noise, held)
+
+    found = attempt(min(width, usual), held)
+    for group in (stepwise, ~stepwise) if hold is None else ():
+        if group.any():
+            other = attempt(min(width, usual), held ^ group)
+            if other.whitened.deviance < found.whitened.deviance - HOLD_EVIDENCE:
+                found, held = other, held ^ group
     if width > usual:
         # Wide windows have too few modes to tell process noise from that of the measurements, and
         # taking one for the other would shrink the standard errors.
-        process_noise = _whitened(basis, recording, usual, noise, process_noise)[-1].process_noise
-    used, windows, terms, whitened = _whitened(basis, recording, width, noise, process_noise)
-    if whitened.noise_driven and window is None and (narrow := narrowed(width)) < width:
-        width = narrow
-        used, windows, terms, whitened = _whitened(basis, recording, width, noise, process_noise)
+        process_noise = found.whitened.process_noise
+        found = attempt(width, held)
+    if found.whitened.noise_driven and window is None and narrowed(width) < width:
+        found = attempt(width := narrowed(width), held)
+    used, windows, terms, whitened = found
+    longest = used.take(max(windows.stretches, key=lambda stretch: stretch.stop - stretch.start))
+    faults = wild_samples(recording, basis.inputs)
+    if len(recording.names) == len(basis.states):
+        faults += differenced_columns(longest)
+    if hold is None and (loose := list(compress(basis.inputs, stepwise & ~held))):
+        faults.append(
+            f"The input {listed(loose)} jumps, but holding it from each sample fits worse than "
+            "letting it jump between samples, as was done. If it is logged at the end of the step "
+            'in which it acts, move it a row up, as with --inputs "u = lag(u, -1)".'
+        )
     trajectories = len(np.unique(used.trial))
     summary = Summary(
         trajectories=trajectories,
@@ -134,22 +204,47 @@ def weak_form(basis: Basis, recording: Recording, window: int | None = None) -> 
         ),
         smoothed_terms=tuple(compress(basis.terms, terms.smoothed)),
         settled=whitened.settled,
+        held_inputs=tuple(compress(basis.inputs, held)),
+        growing_noise=tuple(compress(used.names, np.ptp(terms.profile, axis=0))),
+        drift=whitened.drift,
+        faults=tuple(faults),
     )
-    longest = max(windows.stretches, key=lambda stretch: stretch.stop - stretch.start)
-    return WeakForm(whitened.Phi, whitened.z, summary, used.take(longest))
+    return WeakForm(whitened.Phi, whitened.z, summary, longest, used.t[windows.rows[:, width // 2]])
 
 
-def _whitened(
+def _checked_hold(hold: Hold, basis: Basis) -> Bool[np.ndarray, " inputs"]:
+    if isinstance(hold, bool):
+        if hold and not basis.inputs:
+            raise ValueError("hold is for inputs, and there are none. Name them, or leave it out.")
+        return np.full(len(basis.inputs), hold)
+    names = [
+        name.strip("`") for name in (split_list(hold) if isinstance(hold, str) else hold or ())
+    ]
+    if unknown := [name for name in names if name not in basis.inputs]:
+        raise ValueError(
+            f"hold names {listed(unknown)}, which is no input. "
+            f"{suggestion(unknown[0], basis.inputs)}"
+        )
+    return np.isin(basis.inputs, names)
+
+
+def _attempt(
     basis: Basis,
     recording: Recording,
     width: int,
     noise: Float[np.ndarray, " measured"],
     least_process_noise: Float[np.ndarray, " measured"],
-) -> tuple[Recording, Windows, Terms, Whitened]:
+    held: Bool[np.ndarray, " inputs"],
+) -> _Attempt:
     order = len(basis.states) // len(recording.names)
     used, windows = lay_out(recording, width, order)
     terms = average_terms(basis, used, windows, noise)
     require_identifiable(terms, basis, windows, noise)
     response = windows.means[order] @ (used.x - used.x.mean(axis=0))
-    whitened = whiten(terms, response, windows, noise, least_noise(recording), least_process_noise)
-    return used, windows, terms, whitened
+    if held.any():
+        terms = with_held_inputs(terms, basis, used, windows, response, held)
+    first = windows.rows[:, 0]
+    age = used.t[first] - used.t[np.searchsorted(used.trial, used.trial[first])]
+    levels = noise, least_noise(recording), least_process_noise
+    whitened = whiten(terms, response, windows, *levels, age - age.mean())
+    return _Attempt(used, windows, terms, whitened)

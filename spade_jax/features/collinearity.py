@@ -1,13 +1,18 @@
 """Name the linear dependencies between the columns of a design."""
 
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
+from spade_jax._text import LONGEST_LIST
+
 # With columns of unit length, rounding alone leaves singular values up to about this size.
 TOLERANCE = 1e-13
 MOST_SHOWN = 3
+# Among more columns than this, only the first relation is looked for.
+MOST_SEARCHED = 100
 DROP = "Drop one of them, or add rows on which that does not hold."
 
 
@@ -53,11 +58,20 @@ def dependencies(
     lengths = np.hypot.reduce(triangle, axis=0, initial=0)
     lengths[lengths == 0] = 1
     unit = triangle / lengths
-    if _least_singular(unit)[0] > tolerance:
+
+    def is_dependent(count: int) -> bool:
+        return (
+            count > len(unit)
+            or np.linalg.svd(unit[:count, :count], compute_uv=False)[-1] <= tolerance
+        )
+
+    if not is_dependent(len(names)):
         return []
-    independent: list[int] = []
-    equations = []
-    for column in range(len(names)):
+    ends = (2**power for power in range(len(names)))
+    end = min(next(end for end in ends if end >= len(names) or is_dependent(end)), len(names))
+    first = bisect_left(range(1, end + 1), True, key=is_dependent)
+    independent, equations = list(range(first)), []
+    for column in range(first, len(names) if len(names) <= MOST_SEARCHED else first + 1):
         group = np.array([*independent, column])
         smallest, weights = _least_singular(unit[:, group])
         if smallest > tolerance:
@@ -85,4 +99,5 @@ def equation_text(relation: Mapping[str, float]) -> str:
         term = f"({name})" if " + " in name or " - " in name else name
         product = multiple if name == "1" else f"{multiple}*{term}"
         sides[int(weight < 0)].append(term if multiple == "1" else product)
-    return " = ".join(" + ".join(side) or "0" for side in sides)
+    shown = (side if len(side) <= LONGEST_LIST else [*side[:LONGEST_LIST], "..."] for side in sides)
+    return " = ".join(" + ".join(side) or "0" for side in shown)

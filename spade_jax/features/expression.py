@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from spade_jax._text import printable, quoted, suggestion
 from spade_jax.features import tree
-from spade_jax.features.parser import parse_tree, split_list
+from spade_jax.features.parser import level, parse_tree, split_list
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,15 @@ class Expression:
         """Equal for spellings of one term, such as ``q*p`` and ``p * q``."""
         return tree.canonical(self.tree)
 
+    @cached_property
+    def family(self) -> str:
+        """The key of the term with whole factors in place of their levels."""
+
+        def whole(leaf: tree.Node) -> tree.Node:
+            return level(leaf.column) if isinstance(leaf, tree.Level) else leaf
+
+        return tree.canonical(tree.mapped(self.tree, whole))
+
     def degree_in(self, name: str) -> float | None:
         """The d for which this is ``name**d`` times something without ``name``, if any.
 
@@ -48,7 +57,15 @@ class Expression:
 
     def require_variables(self, known: Sequence[str], kind: str = "variable") -> None:
         """Refuse a name that is not among the known ones."""
+        of_rows = [
+            own.name for own in tree.walk(self.tree) if isinstance(own, tree.Level | tree.Series)
+        ]
         for name in self.variables:
+            if name not in known and name in of_rows:
+                raise ValueError(
+                    f"{quoted(self.text)} needs a table's rows, so it cannot be a term of a field. "
+                    "Name it as a state or an input, as in 'theta = unwrap(angle)'."
+                )
             if name not in known:
                 raise ValueError(
                     f"Unknown {kind} {quoted(name)} in {quoted(self.text)}. "

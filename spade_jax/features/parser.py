@@ -7,7 +7,17 @@ from itertools import pairwise
 from typing import NoReturn
 
 from spade_jax._text import quoted, suggestion
-from spade_jax.features.tree import FUNCTIONS, Call, Node, Number, Variable, constant_value
+from spade_jax.features.tree import (
+    FUNCTIONS,
+    Call,
+    Level,
+    Node,
+    Number,
+    Series,
+    Variable,
+    canonical,
+    constant_value,
+)
 
 MAX_LENGTH = 2_000
 MAX_LIST_LENGTH = 100_000
@@ -23,6 +33,7 @@ _TOKEN = re.compile(
 _SYMBOLS = {"^": "**", "\u2212": "-", "\u00d7": "*", "\u00b7": "*"}
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "**": 4}
 _SIGN_PRECEDENCE = 3
+_SERIES = {"lag": 1.0, "unwrap": 2 * math.pi}  # and the default of the second argument
 _QUOTING = "A name with spaces or signs goes in backticks, as in `dry mass`."
 _ALIASES = {
     "ln": "log",
@@ -76,6 +87,18 @@ def backticked(name: str) -> str:
     ('mass', '`dry mass`')
     """
     return name if re.fullmatch(NAME, name) and name != "pi" else f"`{name}`"
+
+
+def level(column: str, label: str | None = None) -> Level:
+    """A factor or one of its levels, named as an expression spells it.
+
+    >>> level("site").name, level("site", "2").name, level("site", "far east").name
+    ('C(site)', 'C(site, 2)', 'C(site, `far east`)')
+    """
+    if label is None:
+        return Level(f"C({backticked(column)})", column, None)
+    spelled = label if re.fullmatch(r"[0-9]+(\.[0-9]+)?", label) else backticked(label)
+    return Level(f"C({backticked(column)}, {spelled})", column, label)
 
 
 class _Parser:
@@ -149,9 +172,14 @@ class _Parser:
 
     def function(self, name: str, depth: int) -> Node:
         function = _ALIASES.get(name, name)
+        if function == "C":
+            return self.factor()
+        if function in _SERIES:
+            return self.series(function, depth)
         if function not in FUNCTIONS:
             self.fail(
-                f"{quoted(name)} is not a function", suggestion(name, [*FUNCTIONS, *_ALIASES])
+                f"{quoted(name)} is not a function",
+                suggestion(name, [*FUNCTIONS, *_ALIASES, *_SERIES, "C"]),
             )
         arguments = [self.binary(0, depth)]
         while self.accept(","):
@@ -161,6 +189,31 @@ class _Parser:
             wanted = "one argument" if FUNCTIONS[function] == 1 else "two arguments"
             self.fail(f"{name} takes {wanted}", "Decimals are written with a point.")
         return self.call(function, *arguments)
+
+    def word(self, example: str) -> str:
+        kind, token = self.unread.pop()
+        if kind not in ("name", "quoted", "number"):
+            self.fail(f"a name is missing in {example}")
+        return token.strip("`")
+
+    def factor(self) -> Node:
+        column = self.word("C(column)")
+        label = self.word("C(column, label)") if self.accept(",") else None
+        self.expect(")")
+        return level(column, label)
+
+    def series(self, function: str, depth: int) -> Node:
+        argument = self.binary(0, depth)
+        amount = constant_value(self.binary(0, depth)) if self.accept(",") else _SERIES[function]
+        group = self.word(f"{function}(x, 1, group)") if self.accept(",") else None
+        self.expect(")")
+        if function == "lag" and (amount is None or amount % 1):
+            self.fail("lag takes a whole number of rows", "Write lag(x, 1).")
+        if amount is None or (function == "unwrap" and amount <= 0):
+            self.fail("unwrap takes a positive period", "Write unwrap(angle, 360) for degrees.")
+        source = argument.name if isinstance(argument, Variable) else canonical(argument)
+        name = f"{function}({source}, {amount:.16g}{f', {group}' if group else ''})"
+        return Series(name, function, argument, amount, group)
 
     def call(self, function: str, *arguments: Node) -> Node:
         # The count also bounds the tree's height, and with it every recursion over the tree.

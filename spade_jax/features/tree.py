@@ -2,7 +2,7 @@
 
 import operator
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,24 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class Level(Variable):
+    """``C(column)``, a factor; or ``C(column, label)``, which is 1 on the rows with that label."""
+
+    column: str
+    label: str | None
+
+
+@dataclass(frozen=True)
+class Series(Variable):
+    """``lag`` or ``unwrap``, which need a table's other rows, within each group of them."""
+
+    function: str
+    argument: "Node"
+    amount: float  # the rows to lag by, or the period
+    group: str | None
+
+
+@dataclass(frozen=True)
 class Call:
     """One of ``OPERATORS`` or ``FUNCTIONS``, applied to its arguments."""
 
@@ -54,6 +72,17 @@ def walk(node: Node) -> Iterator[Node]:
         for argument in node.arguments:
             yield from walk(argument)
     yield node
+
+
+def levels_of(node: Node) -> list[Level]:
+    return list(dict.fromkeys(leaf for leaf in walk(node) if isinstance(leaf, Level)))
+
+
+def mapped(node: Node, change: Callable[[Node], Node]) -> Node:
+    """The tree with ``change`` applied to each leaf."""
+    if isinstance(node, Call):
+        return Call(node.function, tuple(mapped(own, change) for own in node.arguments))
+    return change(node)
 
 
 def variables_of(node: Node) -> tuple[str, ...]:

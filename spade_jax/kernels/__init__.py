@@ -4,6 +4,7 @@ They follow the floating type of their input, raise on shapes while tracing, and
 trouble per problem in a ``status`` field.
 """
 
+from spade_jax.kernels.curved import CurvedPrior
 from spade_jax.kernels.discovery import Discovery, discover, partial_structure, step_up
 from spade_jax.kernels.distribution import f_critical, f_p_value
 from spade_jax.kernels.factor import (
@@ -17,6 +18,7 @@ from spade_jax.kernels.factor import (
 )
 from spade_jax.kernels.ftest import f_statistic
 from spade_jax.kernels.gate import Decision, decide, spade, spade_from_factor
+from spade_jax.kernels.inequalities import Inequalities
 from spade_jax.kernels.prior import Prior
 from spade_jax.kernels.projection import (
     EuclideanBlock,
@@ -27,7 +29,7 @@ from spade_jax.kernels.projection import (
     superpose,
 )
 from spade_jax.kernels.selection import Selection, select
-from spade_jax.kernels.shrinkage import held_out_weight, shrink, stein_weight
+from spade_jax.kernels.shrinkage import held_out_weight, minimax_weight, shrink, stein_weight
 from spade_jax.kernels.status import Status
 from spade_jax.kernels.theory import (
     crossover,
@@ -40,10 +42,12 @@ from spade_jax.kernels.theory import (
 )
 
 __all__ = [
+    "CurvedPrior",
     "Decision",
     "Discovery",
     "EuclideanBlock",
     "Factor",
+    "Inequalities",
     "Prior",
     "Selection",
     "Split",
@@ -63,6 +67,7 @@ __all__ = [
     "gram_factor",
     "held_out_weight",
     "merge_factors",
+    "minimax_weight",
     "optimal_weight",
     "oracle_bound",
     "partial_structure",

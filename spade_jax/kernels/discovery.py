@@ -1,7 +1,7 @@
 """Which subset: relax the laws that the data contradict, at a controlled false discovery rate."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,16 +54,20 @@ def discover(
 
 
 def discover_from_splits(
-    factor: Factor, laws: Sequence[Prior], splits: Sequence[Split], q: ArrayLike, method: Procedure
+    factor: Factor,
+    laws: Sequence[Prior],
+    splits: Sequence[Split],
+    q: ArrayLike,
+    method: Procedure,
+    p_values: Any = None,
 ) -> Discovery:
     """``discover`` with each law's test given by its split, which may be a robust one."""
     if not laws:
         raise ValueError("There are no laws to test. Give at least one prior.")
     status = jnp.max(jnp.stack([parts.status for parts in splits]))
     statistics = nan_if_failed(jnp.stack([f_statistic(parts) for parts in splits]), status)
-    p_values = jnp.stack(
-        [f_p_value(f, s.df_num, s.df_den) for f, s in zip(statistics, splits, strict=True)]
-    )
+    pairs = zip(statistics, splits, strict=True)
+    p_values = jnp.stack(p_values or [f_p_value(f, s.df_num, s.df_den) for f, s in pairs])
     relaxed = step_up(p_values, q, method)
     weights = jnp.where(relaxed, stein_weight(statistics), 0)
     theta, consistent = partial_structure(factor, laws, weights)

@@ -5,15 +5,18 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from spade_jax.kernels.curved import CurvedPrior
 from spade_jax.kernels.distribution import f_p_value
 from spade_jax.kernels.factor import Factor, cholesky_factor, qr_factor
 from spade_jax.kernels.ftest import f_statistic, is_noise_free, rejects
+from spade_jax.kernels.inequalities import Inequalities
 from spade_jax.kernels.linalg import safe_reciprocal, squared_norm
-from spade_jax.kernels.prior import Prior
+from spade_jax.kernels.prior import Prior, require_linear
 from spade_jax.kernels.projection import EuclideanBlock, Split, euclidean_block, split
-from spade_jax.kernels.shrinkage import shrink, stein_weight
+from spade_jax.kernels.shrinkage import RULES, Rule, minimax_weight, shrink, stein_weight
 from spade_jax.kernels.status import nan_if_failed
 
+AnyPrior = Prior | CurvedPrior | Inequalities
 Geometry = Literal["gram", "euclidean"]
 Solver = Literal["cholesky", "qr"]
 SOLVERS = {"cholesky": cholesky_factor, "qr": qr_factor}
@@ -39,13 +42,14 @@ class Decision(NamedTuple):
 def spade(
     Phi: Float[ArrayLike, "n p"],
     z: Float[ArrayLike, " n"],
-    prior: Prior,
+    prior: AnyPrior,
     alpha: ArrayLike = 0.05,
     *,
     gate: bool = True,
     geometry: Geometry = "gram",
     solver: Solver = "cholesky",
     mask: Bool[ArrayLike, " n"] | None = None,
+    rule: Rule = "stein",
 ) -> Decision:
     """Fit ``z = Phi @ theta + noise``, imposing the prior as far as the data allow.
 
@@ -60,23 +64,28 @@ def spade(
     if solver not in SOLVERS:
         raise ValueError(f"solver is {solver!r}. Choose 'cholesky' or 'qr'.")
     factor = SOLVERS[solver](Phi, z, mask)
-    return spade_from_factor(factor, prior, alpha, gate=gate, geometry=geometry)
+    return spade_from_factor(factor, prior, alpha, gate=gate, geometry=geometry, rule=rule)
 
 
 def spade_from_factor(
     factor: Factor,
-    prior: Prior,
+    prior: AnyPrior,
     alpha: ArrayLike = 0.05,
     *,
     gate: bool = True,
     geometry: Geometry = "gram",
+    rule: Rule = "stein",
 ) -> Decision:
     """``spade`` for data that are already reduced to a factor."""
     if geometry not in ("gram", "euclidean"):
         raise ValueError(f"geometry is {geometry!r}. Choose 'gram' or 'euclidean'.")
-    parts = split(factor, prior)
-    normal = euclidean_block(factor, prior, parts.free) if geometry == "euclidean" else None
-    return decide(parts, alpha, gate=gate, euclidean=normal)
+    parts = split(factor, prior) if isinstance(prior, Prior) else prior.split(factor)
+    normal = None
+    if geometry == "euclidean":
+        normal = euclidean_block(
+            factor, require_linear(prior, "The Euclidean geometry"), parts.free
+        )
+    return decide(parts, alpha, gate=gate, euclidean=normal, rule=rule)
 
 
 def decide(
@@ -85,8 +94,14 @@ def decide(
     *,
     gate: bool = True,
     euclidean: EuclideanBlock | None = None,
+    rule: Rule = "stein",
+    p_value: ArrayLike | None = None,
 ) -> Decision:
     """Test the violating block and shrink it: in the Gram geometry, unless given ``euclidean``."""
+    if rule not in RULES:
+        raise ValueError(f"rule is {rule!r}. Choose 'stein' or 'minimax'.")
+    if rule == "minimax" and euclidean is not None:
+        raise ValueError("The minimax rule is for the Gram geometry. Leave out one of the two.")
     statistic = f_statistic(parts)
     anchor, ratio = parts.hard, statistic
     if euclidean is not None:
@@ -95,16 +110,23 @@ def decide(
         ratio = squared_norm(euclidean.block) * safe_reciprocal(noise)
         ratio = jnp.where(is_noise_free(parts), statistic, ratio)
     statistic = nan_if_failed(statistic, parts.status)
-    rejected = rejects(statistic, parts.df_num, parts.df_den, alpha)
+    if p_value is None:
+        rejected = rejects(statistic, parts.df_num, parts.df_den, alpha)
+        p_value = f_p_value(statistic, parts.df_num, parts.df_den)
+    else:  # a bootstrap's takes few values, and holds its level with the boundary included
+        rejected = jnp.less_equal(p_value, alpha)
     relaxed = rejected | (not gate)
-    weight = jnp.where(relaxed, stein_weight(ratio), 0)
+    if rule == "minimax":
+        weight = minimax_weight(ratio, parts.df_num, parts.df_den)
+    else:
+        weight = jnp.where(relaxed, stein_weight(ratio), 0)
     theta = shrink(jnp.where(relaxed, anchor, parts.hard), parts.free, weight)
     return Decision(
         theta=nan_if_failed(theta, parts.status),
         theta_free=nan_if_failed(parts.free, parts.status),
         theta_hard=nan_if_failed(parts.hard, parts.status),
         f_statistic=statistic,
-        p_value=f_p_value(statistic, parts.df_num, parts.df_den),
+        p_value=jnp.asarray(p_value),
         df_num=parts.df_num,
         df_den=parts.df_den,
         sigma2=nan_if_failed(parts.sigma2, parts.status),

@@ -2,17 +2,24 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spade_jax._checks import require_few_coefficients
 from spade_jax.kernels.echelon import RESIDUE, product_without_residue, reduce_rows
 
 
-@jax.tree_util.register_dataclass
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["basis", "offset", "constraints", "target"],
+    meta_fields=["names"],
+    drop_fields=["origin"],
+)
 @dataclass(frozen=True, eq=False, repr=False)
 class Prior:
     """The coefficients that obey a law: ``theta = offset + basis @ c`` for some ``c``.
@@ -30,17 +37,15 @@ class Prior:
     offset: Any  # (p,)
     constraints: Any  # (m, p), in reduced echelon form
     target: Any  # (m,)
-    names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+    names: tuple[str, ...] | None = None
+    origin: Any = None  # for a report: the law of the catalogue that this is, if it matters
 
     @classmethod
     def from_constraints(
         cls, R: ArrayLike, r: ArrayLike | None = None, names: Sequence[str] | None = None
     ) -> "Prior":
         """The prior ``R @ theta = r``; ``r`` defaults to zero. Redundant rows are fine."""
-        rows = _matrix(
-            R, "R", "(constraints, p), a column per coefficient in theta", vector=(1, -1)
-        )
-        target = _vector(r, "r", len(rows), "row of R")
+        rows, target, labels = checked_rows(R, r, names)
         echelon = reduce_rows(rows, target)
         if echelon.contradictions.size:
             raise ValueError(
@@ -50,7 +55,6 @@ class Prior:
             )
         if len(echelon.pivots) < len(rows):
             _warn_of_faint_rows(rows, len(echelon.pivots))
-        labels = _labels(names, rows.shape[1])
         return cls(echelon.null_space(), echelon.solution(), echelon.rows, echelon.target, labels)
 
     @classmethod
@@ -59,6 +63,8 @@ class Prior:
     ) -> "Prior":
         """The prior ``theta = offset + B @ c``. Redundant columns are fine."""
         columns = _matrix(B, "B", "(p, directions), a row per coefficient in theta", vector=(-1, 1))
+        require_few_coefficients(len(columns))
+        names = _own_labels(B, 0) if names is None else names
         point = _vector(offset, "offset", len(columns), "row of B")
         rows = reduce_rows(columns.T, np.zeros(columns.shape[1])).null_space().T
         return cls.from_constraints(rows, product_without_residue(rows, point), names)
@@ -79,6 +85,8 @@ class Prior:
         return self.size - self.dimension
 
     def __and__(self, other: "Prior") -> "Prior":
+        if not isinstance(other, Prior):
+            return NotImplemented
         self._check_comparable(other)
         rows = np.vstack([self.constraints, other.constraints])
         echelon = reduce_rows(rows, np.concatenate([self.target, other.target]))
@@ -107,7 +115,7 @@ class Prior:
         names = self.names or [f"theta[{index}]" for index in range(self.size)]
         labels = [name if name.endswith("]") else f"[{name}]" for name in names]
         rows = zip(np.asarray(self.constraints), np.asarray(self.target), strict=True)
-        return [_equation(row, value, labels) for row, value in rows]
+        return [written_equation(row, value, labels) for row, value in rows]
 
     def __repr__(self) -> str:
         return f"Prior(size={self.size}, dimension={self.dimension})"
@@ -129,7 +137,27 @@ class Prior:
             )
 
 
-def _equation(row: np.ndarray, value: float, labels: Sequence[str]) -> str:
+def require_linear(prior: Any, job: str) -> Prior:
+    """Refuse a curved or one-sided prior where only linear equations can serve."""
+    if not isinstance(prior, Prior):
+        raise ValueError(
+            f"{job} needs a prior of linear equations, not a {type(prior).__name__}.\nCurved "
+            "priors and inequalities serve one at a time, in fit and kernels.spade."
+        )
+    return prior
+
+
+def checked_rows(
+    R: ArrayLike, r: ArrayLike | None, names: Sequence[str] | None
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...] | None]:
+    """The two sides of a linear system, and the names given or those of a DataFrame."""
+    rows = _matrix(R, "R", "(constraints, p), a column per coefficient in theta", vector=(1, -1))
+    require_few_coefficients(rows.shape[1])
+    labels = checked_names(_own_labels(R, -1) if names is None else names, rows.shape[1])
+    return rows, _vector(r, "r", len(rows), "row of R"), labels
+
+
+def written_equation(row: np.ndarray, value: float, labels: Sequence[str]) -> str:
     used = np.flatnonzero(row)
     sign = np.sign(row[used[0]])
     terms = []
@@ -183,7 +211,15 @@ def _vector(values: ArrayLike | None, name: str, length: int, per: str) -> np.nd
     return np.broadcast_to(array.ravel(), length)
 
 
-def _labels(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+def _own_labels(values: Any, axis: int) -> list[str] | None:
+    """The names along an axis of a pandas object, if it has distinct ones."""
+    labels = list(values.axes[axis]) if hasattr(values, "iloc") else []
+    is_named = labels and all(isinstance(label, str) for label in labels)
+    return labels if is_named and len(set(labels)) == len(labels) else None
+
+
+def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+    """One name for each coefficient, if any are given."""
     if names is not None and len(names) != size:
         raise ValueError(f"There are {len(names)} names for {size} coefficients. Give one each.")
     return None if names is None else tuple(names)

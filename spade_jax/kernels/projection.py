@@ -17,7 +17,7 @@ from spade_jax.kernels.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.prior import Prior
+from spade_jax.kernels.prior import Prior, require_linear
 from spade_jax.kernels.status import Status, accuracy_status, flag
 
 
@@ -60,7 +60,7 @@ def split(factor: Factor, prior: Prior) -> Split:
     loss = lax.stop_gradient(jnp.sqrt(squared_norm(directions)) / diagonal(lower))
     status = accuracy_status(jnp.finfo(free.dtype).eps * jnp.max(loss, initial=1))
     factor = factor._replace(status=jnp.maximum(factor.status, status))
-    return _with_noise(factor, free, hard, violation, prior.codimension)
+    return with_noise(factor, free, hard, violation, prior.codimension)
 
 
 def split_aligned(factor: Factor, kept: int) -> Split:
@@ -71,7 +71,7 @@ def split_aligned(factor: Factor, kept: int) -> Split:
     size = len(factor.whitened)
     leading = solve_transposed(factor.lower[:kept, :kept], factor.whitened[:kept])
     hard = jnp.pad(leading, (0, size - kept))
-    return _with_noise(factor, free_fit(factor), hard, factor.whitened[kept:], size - kept)
+    return with_noise(factor, free_fit(factor), hard, factor.whitened[kept:], size - kept)
 
 
 def superpose(base: Split, signal: Split, amount: Float[Array, ""] | float) -> Split:
@@ -97,18 +97,24 @@ def euclidean_block(factor: Factor, prior: Prior, free: Float[Array, " p"]) -> E
 
 def cast_prior(prior: Prior, factor: Factor) -> Prior:
     """The prior in the factor's floating type, once their sizes are seen to agree."""
+    require_size(require_linear(prior, "This kernel"), factor)
+    arrays = (prior.basis, prior.offset, prior.constraints, prior.target)
+    basis, offset, constraints, target = (jnp.asarray(a, factor.lower.dtype) for a in arrays)
+    return Prior(basis, offset, constraints, target, prior.names)
+
+
+def require_size(prior: Any, factor: Factor) -> None:
+    """Refuse a prior on another number of coefficients."""
     size = len(factor.whitened)
     if prior.size != size:
         raise ValueError(
             f"The prior has {prior.size} coefficients but Phi has {size} columns.\n"
             "Give the prior one coefficient per column, in the same order."
         )
-    arrays = (prior.basis, prior.offset, prior.constraints, prior.target)
-    basis, offset, constraints, target = (jnp.asarray(a, factor.lower.dtype) for a in arrays)
-    return Prior(basis, offset, constraints, target, prior.names)
 
 
-def _with_noise(factor: Factor, free: Array, hard: Array, violation: Array, df_num: int) -> Split:
+def with_noise(factor: Factor, free: Array, hard: Array, violation: Array, df_num: Any) -> Split:
+    """The split with these parts, and the factor's noise and status."""
     df_den = factor.rows - len(free)
     if isinstance(df_den, int) and df_den < 1:
         raise ValueError(

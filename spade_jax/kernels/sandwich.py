@@ -52,29 +52,45 @@ def sandwich_meat(
     """The covariance of the whitened fit, and the denominator degrees of freedom for its test.
 
     ``design`` is ``Phi @ inv(L.T)``. Rows of zeros may follow the first ``rows``. ``clusters``
-    numbers the groups from zero, without gaps.
+    numbers the groups from zero, without gaps. For ``"cr2"`` the design is ``cr2_design``'s.
 
     >>> design, residuals = jnp.full((4, 1), 0.5), jnp.array([[1.0], [1.0], [-1.0], [-1.0]])
     >>> [float(sandwich_meat(design, residuals, kind)[0][0, 0]) for kind in ("hc0", "hc3")]
     [1.0, 1.777...]
     """
-    if covariance not in COVARIANCES[1:]:
-        raise ValueError(f"covariance is {covariance!r}. Choose from {', '.join(COVARIANCES[1:])}.")
+    if covariance not in (kinds := (*COVARIANCES[1:], "cr2")):
+        raise ValueError(f"covariance is {covariance!r}. Choose from {', '.join(kinds)}.")
     rows = jnp.asarray(len(design) if rows is None else rows, design.dtype)
     df = rows - design.shape[1]
-    if covariance in LEVERAGE_POWERS:
-        room = jnp.maximum(1 - squared_norm(design), 0)
-        residuals *= safe_reciprocal(room)[:, None] ** (LEVERAGE_POWERS[covariance] / 2)
+    design = adjusted_design(design, covariance)
     scores = (residuals[:, :, None] * design[:, None, :]).reshape(len(design), -1)
     if covariance == "hac":
         return _bartlett(scores, jnp.asarray(lags)), df
-    if covariance == "cluster":
+    if covariance in ("cluster", "cr2"):
         if clusters is None:
             raise ValueError("covariance 'cluster' needs clusters, one group number per row.")
         count = jnp.max(clusters).astype(design.dtype) + 1
         sums = jax.ops.segment_sum(scores, clusters, num_segments=len(scores))
-        return gram(sums) * (count / (count - 1) * (rows - 1) / df), count - 1
+        scale = 1 if covariance == "cr2" else count / (count - 1) * (rows - 1) / df
+        return gram(sums) * scale, count - 1
     return gram(scores) * (rows / df if covariance == "hc1" else 1), df
+
+
+def adjusted_design(design: Float[Array, "n q"], covariance: str) -> Float[Array, "n q"]:
+    """The rows, enlarged to make up for how each one's leverage shrinks its residual.
+
+    A row that alone decides a coefficient has no residual, and counts for nothing.
+    """
+    if covariance not in LEVERAGE_POWERS:
+        return design
+    room = 1 - squared_norm(design)
+    room = jnp.where(room > least_room(design.dtype), room, 0)
+    return design * safe_reciprocal(room)[:, None] ** (LEVERAGE_POWERS[covariance] / 2)
+
+
+def least_room(dtype: Any) -> float:
+    """A leverage within this of 1 is 1, but for rounding."""
+    return float(jnp.finfo(dtype).eps) ** 0.625
 
 
 def default_lags(rows: int) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -42,12 +42,17 @@ def select(factor: Factor, chain: Sequence[Prior], alpha: ArrayLike = 0.05) -> S
     return select_from_splits([split(factor, prior) for prior in chain], alpha)
 
 
-def select_from_splits(chain: Sequence[Split], alpha: ArrayLike = 0.05) -> Selection:
+def select_from_splits(
+    chain: Sequence[Split], alpha: ArrayLike = 0.05, p_values: Sequence[Any] | None = None
+) -> Selection:
     """``select`` from the splits of one factor, whose violations share their coordinates."""
     if not chain:
         raise ValueError("The chain is empty. Give at least one prior.")
     check_level(alpha, "alpha")
-    tests = [decide(parts, alpha / (len(chain) + 1)) for parts in chain]
+    tests = [
+        decide(parts, alpha / (len(chain) + 1), p_value=p_value)
+        for parts, p_value in zip(chain, p_values or [None] * len(chain), strict=True)
+    ]
     last = chain[-1]
     free = last._replace(hard=last.free, violation=jnp.zeros_like(last.violation), df_num=0)
     theta, weight = chain[0].hard, jnp.zeros_like(last.sigma2)

@@ -12,10 +12,12 @@ class Status(IntEnum):
     OK = 0
     #: Results are given, but rounding may leave under 8 digits in float64 or 3 in float32.
     INACCURATE = 1
-    #: The columns are dependent, or the laws contradict each other. Results are NaN.
+    #: The columns are dependent, laws conflict, or a curved prior is singular. Results are NaN.
     SINGULAR = 2
     #: The input holds NaN or infinity, or its squares overflow. Results are NaN.
     NOT_FINITE = 3
+    #: The search for the nearest point of a curved or one-sided prior failed. Results are NaN.
+    NOT_CONVERGED = 4
 
 
 def flag(trouble: ArrayLike, status: Status) -> Int[Array, "..."]:

@@ -14,6 +14,7 @@ from spade_jax.kernels.linalg import matmul, safe_reciprocal, solve_transposed
 from spade_jax.kernels.projection import cast_prior
 from spade_jax.kernels.responses import joint_factor, response_factors, separate_variances
 from spade_jax.kernels.sandwich import robust_split
+from spade_jax.kernels.shrinkage import RULES, Rule
 from spade_jax.kernels.status import nan_if_failed
 from spade_jax.nn._rows import counted_rows, require_rows
 
@@ -34,18 +35,27 @@ class SpadeHead(nnx.Module):
     """
 
     def __init__(
-        self, prior: Prior, *, alpha: float = 0.05, gate: bool = True, ridge: float = 0.0
+        self,
+        prior: Prior,
+        *,
+        alpha: float = 0.05,
+        gate: bool = True,
+        ridge: float = 0.0,
+        rule: Rule = "stein",
     ) -> None:
         if not isinstance(prior, Prior):
             raise ValueError(
                 f"prior is a {type(prior).__name__}.\n"
-                "Give a Prior on the weights, such as Prior.from_constraints(R)."
+                "Give a Prior of linear equations on the weights, such as "
+                "Prior.from_constraints(R)."
             )
         if not 0 < alpha < 1:
             raise ValueError(f"alpha is {alpha}. It must lie between 0 and 1, such as 0.05.")
         if not 0 <= ridge < math.inf:
             raise ValueError(f"ridge is {ridge}. It must be zero or positive, such as 1e-3.")
-        self.prior = nnx.data(prior)
+        if rule not in RULES:
+            raise ValueError(f"rule is {rule!r}. Choose 'stein' or 'minimax'.")
+        self.prior, self.rule = nnx.data(prior), rule
         self.alpha, self.gate, self.ridge = float(alpha), bool(gate), float(ridge)
 
     def __call__(
@@ -122,6 +132,6 @@ class SpadeHead(nnx.Module):
         if self.ridge and prior.codimension:
             normals = whitened_constraints(joint, prior)[0].reshape(-1, size)
             parts = parts._replace(df_num=jnp.maximum(prior.codimension - damped(normals), 1))
-        decision = kernels.decide(parts, self.alpha, gate=self.gate)
+        decision = kernels.decide(parts, self.alpha, gate=self.gate, rule=self.rule)
         variances = factors.rss * safe_reciprocal(factors.rows - size)
         return decision._replace(sigma2=nan_if_failed(variances, decision.status))

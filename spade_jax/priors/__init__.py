@@ -1,6 +1,7 @@
 """Physical laws as priors."""
 
-from spade_jax.priors.equations import absent, known
+from spade_jax.priors.coefficients import absent, known
+from spade_jax.priors.curved import from_function, low_rank, orthogonal
 from spade_jax.priors.fields import (
     conserved,
     divergence_free,
@@ -11,6 +12,7 @@ from spade_jax.priors.fields import (
     time_reversible,
 )
 from spade_jax.priors.law import from_law
+from spade_jax.priors.lossless import lossless
 from spade_jax.priors.matrices import (
     banded,
     circulant,
@@ -25,6 +27,7 @@ from spade_jax.priors.matrices import (
     traceless,
     triangular,
 )
+from spade_jax.priors.one_sided import inequalities
 from spade_jax.priors.text import from_text
 
 __all__ = [
@@ -37,12 +40,17 @@ __all__ = [
     "diagonal",
     "divergence_free",
     "equivariant",
+    "from_function",
     "from_law",
     "from_text",
     "gradient_flow",
     "hamiltonian",
     "hankel",
+    "inequalities",
     "known",
+    "lossless",
+    "low_rank",
+    "orthogonal",
     "port_hamiltonian",
     "row_sums",
     "skew_symmetric",

@@ -4,7 +4,8 @@
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,14 @@ from spade_jax.priors.matrices import square_matrices
 Points = ArrayLike | None
 
 
+class Origin(NamedTuple):
+    """Which law of energy a prior states, and on what system, so that a report can say more."""
+
+    law: str
+    basis: Basis
+    order: int = 1
+
+
 def hamiltonian(
     basis: Basis, *, masses: Sequence[float] | None = None, points: Points = None
 ) -> Prior:
@@ -34,7 +43,8 @@ def hamiltonian(
     14
     """
     form = _symplectic_form(basis, masses)
-    return from_law(lambda field, x: _upper(_curl(form, field, x)), basis, points=points)
+    prior = from_law(lambda field, x: _upper(_curl(form, field, x)), basis, points=points)
+    return replace(prior, origin=Origin("hamiltonian", basis))
 
 
 def port_hamiltonian(
@@ -58,7 +68,7 @@ def port_hamiltonian(
         # Damping adds a constant to the block that pairs positions with momenta.
         return _upper(_curl(form, field, x) - damped * _curl(form, field, jnp.asarray(anchor)))
 
-    return from_law(law, basis, points=points)
+    return replace(from_law(law, basis, points=points), origin=Origin("port-hamiltonian", basis))
 
 
 def divergence_free(basis: Basis, *, points: Points = None) -> Prior:
@@ -127,7 +137,7 @@ def time_reversible(basis: Basis, reversal: Any = None, *, points: Points = None
     q[q] = 0, p[p] = 0
     """
     if reversal is None:
-        reversal = basis.states[_half(basis) :]
+        reversal = basis.states[degrees_of_freedom(basis) :]
     if _is_text(reversal):
         flipped = [reversal] if isinstance(reversal, str) else list(reversal)
         if not set(flipped) <= set(basis.states):
@@ -137,7 +147,8 @@ def time_reversible(basis: Basis, reversal: Any = None, *, points: Points = None
     return from_law(lambda f, x: [f(m @ x) + m @ f(x) for m in maps], basis, points=points)
 
 
-def _half(basis: Basis) -> int:
+def degrees_of_freedom(basis: Basis) -> int:
+    """Half the number of states, which must be even."""
     if len(basis.states) % 2:
         raise ValueError(
             "This law needs an even number of states, the positions and then their momenta, "
@@ -148,7 +159,7 @@ def _half(basis: Basis) -> int:
 
 def _symplectic_form(basis: Basis, masses: Sequence[float] | None) -> np.ndarray:
     """The matrix that turns a Hamiltonian field into the gradient of its H."""
-    half = _half(basis)
+    half = degrees_of_freedom(basis)
     diagonal = np.ones(half) if masses is None else np.atleast_1d(np.asarray(masses, dtype=float))
     if diagonal.shape != (half,) or not np.all(np.isfinite(diagonal) & (diagonal > 0)):
         raise ValueError(f"Give one positive mass for each of the {half} positions, not {masses}.")

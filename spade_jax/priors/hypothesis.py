@@ -1,51 +1,64 @@
 """A prior together with the equations that the user wrote for it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from spade_jax._text import printable
-from spade_jax.features.parser import split_list
-from spade_jax.kernels import Prior
-from spade_jax.priors.equations import Coefficients, Terms, equation_forms
-from spade_jax.priors.text import from_text
+from spade_jax.kernels import CurvedPrior, Prior
+from spade_jax.kernels.gate import AnyPrior
+from spade_jax.priors.coefficients import Coefficients, Terms
+from spade_jax.priors.equations import Statement
+from spade_jax.priors.text import joined, read_parts
 
 
 class Hypothesis(NamedTuple):
-    """A prior, and equations ``rows @ theta = target`` that state it, each with its text."""
+    """A prior, and equations ``rows @ theta = target`` that state it, each with its text.
 
-    prior: Prior
+    A curved prior has none. Those of a one-sided prior are its bounds, and then its equations.
+    """
+
+    prior: Any
     rows: Float[np.ndarray, "e p"]
     target: Float[np.ndarray, " e"]
     texts: tuple[str, ...]
 
     @classmethod
-    def from_prior(cls, prior: Prior) -> "Hypothesis":
+    def from_prior(cls, prior: AnyPrior) -> "Hypothesis":
         """State a prior by its reduced equations."""
+        if isinstance(prior, CurvedPrior):
+            return cls(prior, np.zeros((0, prior.size)), np.zeros(0), ())
         texts = tuple(map(printable, prior.equations()))
-        return cls(prior, np.asarray(prior.constraints), np.asarray(prior.target), texts)
+        if isinstance(prior, Prior):
+            return cls(prior, np.asarray(prior.constraints), np.asarray(prior.target), texts)
+        signs = np.sign([row[np.flatnonzero(row)[0]] for row in np.asarray(prior.rows)])
+        rows = np.vstack([signs[:, None] * prior.rows, prior.equalities.constraints])
+        return cls(prior, rows, np.append(signs * prior.bounds, prior.equalities.target), texts)
 
     @classmethod
-    def from_text(cls, text: str, over: Terms) -> "Hypothesis":
+    def from_text(cls, text: str, over: Terms | Coefficients) -> "Hypothesis":
         """Read a prior as ``priors.from_text`` does, and keep each equation as it was written.
 
         >>> Hypothesis.from_text("2*[x] = 1, [a] = [b] = [c]", "x, a, b, c").texts
         ('2*[x] = 1', '[a] = [b]', '[a] = [c]')
         """
-        prior, coefficients = from_text(text, over), Coefficients(over)
-        forms, texts = [], []
-        for item in split_list(text):
-            if "=" in item:
-                for written, form in equation_forms(item, coefficients):
-                    forms.append(form)
-                    texts.append(printable(" ".join(written.split())))
+        coefficients = over if isinstance(over, Coefficients) else Coefficients(over)
+        parts = read_parts(text, coefficients)
+        if not isinstance(prior := joined(parts, coefficients), Prior):
+            return cls.from_prior(prior)
+        forms: list[Any] = []
+        texts: list[str] = []
+        for part in parts:
+            if isinstance(part, Statement):
+                forms.append(part.form)
+                texts.append(part.text)
             else:
-                named = cls.from_prior(from_text(item, over))
+                named = cls.from_prior(part)
                 forms += list(np.column_stack([named.rows, -named.target]))
                 texts += named.texts
         system = np.reshape(forms, (-1, prior.size + 1))
         return cls(prior, system[:, :-1], -system[:, -1], tuple(texts))
 
 
-PriorLike = Prior | Hypothesis | str
+PriorLike = AnyPrior | Hypothesis | str

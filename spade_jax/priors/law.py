@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from spade_jax._checks import require_few_coefficients
 from spade_jax.features import Basis, tree
 from spade_jax.kernels import Prior
 from spade_jax.priors._derivation.points import sample_points
@@ -54,7 +55,8 @@ def from_law(
     6
     """
     if isinstance(over, Basis):
-        equations = _in_float64(_field_equations, law, over, points)
+        require_few_coefficients(over.size)
+        equations = in_float64(_field_equations, law, over, points)
         names = over.names
     else:
         shape = tuple(np.atleast_1d(over).tolist())
@@ -62,7 +64,8 @@ def from_law(
             raise ValueError(
                 f"Expected a basis, or a size in positive whole numbers, not {over!r}."
             )
-        equations = _in_float64(_array_equations, law, shape)
+        require_few_coefficients(math.prod(shape))
+        equations = in_float64(_array_equations, law, shape)
     return Prior.from_constraints(equations[:, :-1], 0.0 - equations[:, -1], names=names)
 
 
@@ -73,10 +76,10 @@ def autonomous(basis: Basis) -> Basis:
     return Basis(basis.states, tuple(compress(basis.expressions, ~basis.uses_input)))
 
 
-def _in_float64(function: Callable[..., Equations], *arguments: Any) -> Equations:
+def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call in a new thread: it has its own precision, and no part in a trace under way."""
 
-    def call() -> Equations:
+    def call() -> Any:
         with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
             return function(*arguments)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from spade_jax._checks import require_few_coefficients
 from spade_jax.kernels import Prior
 from spade_jax.priors._derivation.reduction import EPSILON, simplest
 from spade_jax.priors.law import from_law
@@ -152,12 +153,23 @@ def square_matrices(matrices: Any, n: int | None = None) -> list[np.ndarray]:
     return list(simplest(stack, 8 * EPSILON * peaks))
 
 
-def _matrix_prior(law: Callable[[Array], Any], shape: Shape) -> Prior:
+def checked_shape(shape: Shape) -> tuple[int, int]:
+    """The rows and columns of a matrix that is not too large."""
     rows, columns = shape if isinstance(shape, tuple | list) else (shape, shape)
     if not all(isinstance(length, int | np.integer) and length > 0 for length in (rows, columns)):
         raise ValueError(f"A matrix has a positive whole number of rows and columns, not {shape}.")
-    names = [f"A[{row},{column}]" for row, column in product(range(rows), range(columns))]
-    return from_law(law, (rows, columns), names=names)
+    require_few_coefficients(int(rows) * int(columns))
+    return int(rows), int(columns)
+
+
+def entry_names(rows: int, columns: int) -> tuple[str, ...]:
+    """What a matrix's coefficients are called until the data name them."""
+    return tuple(f"A[{row},{column}]" for row, column in product(range(rows), range(columns)))
+
+
+def _matrix_prior(law: Callable[[Array], Any], shape: Shape) -> Prior:
+    shape = checked_shape(shape)
+    return from_law(law, shape, names=entry_names(*shape))
 
 
 def _excess(sums: Array, total: ArrayLike) -> Array:

@@ -3,25 +3,36 @@
 import operator
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from spade_jax._text import quoted, suggestion
+from spade_jax._text import listed, quoted, suggestion
 from spade_jax.features import Basis
 from spade_jax.features.parser import backticked, split_list
-from spade_jax.kernels import Prior
+from spade_jax.kernels import CurvedPrior, Prior
 from spade_jax.kernels.echelon import reduce_rows
+from spade_jax.kernels.gate import AnyPrior
 from spade_jax.priors import fields, matrices
-from spade_jax.priors.equations import Coefficients, Form, Terms, absent, equation_forms
+from spade_jax.priors.coefficients import Coefficients, Terms
+from spade_jax.priors.curved import from_curves, low_rank, orthogonal
+from spade_jax.priors.equations import RELATIONS, Curves, Statement, statements
+from spade_jax.priors.lossless import lossless
+from spade_jax.priors.one_sided import inequalities, require_feasible
 
 Builder = Callable[[Basis, list[str]], Prior]
 
 
+def _require_none(arguments: list[str]) -> None:
+    if arguments:
+        raise ValueError(f"This law takes no arguments: remove {quoted(', '.join(arguments))}.")
+
+
 def _plain(law: Callable[[Basis], Prior]) -> Builder:
     def build(basis: Basis, arguments: list[str]) -> Prior:
-        if arguments:
-            raise ValueError(f"This law takes no arguments: remove {quoted(', '.join(arguments))}.")
+        _require_none(arguments)
         return law(basis)
 
     return build
@@ -77,11 +88,14 @@ CATALOGUE: dict[str, Builder] = {
     "zero-row-sums": _linear_part(matrices.row_sums),
     "zero-column-sums": _linear_part(matrices.column_sums),
 }
-_NAMED = re.compile(r"(?P<name>[A-Za-z][\w -]*)(?:\((?P<arguments>[^=]*)\))?")
+CURVED = ("lossless", "orthogonal", "low-rank")
+_NAMED = re.compile(
+    rf"(?P<name>[A-Za-z][\w -]*)(?:\((?P<arguments>(?:`[^`]*`|[^`{RELATIONS}])*)\))?"
+)
 
 
-def from_text(text: str, over: Terms) -> Prior:
-    """The prior that a list of equations and named laws, separated by commas, states together.
+def from_text(text: str, over: Terms) -> Any:
+    """The prior that equations, inequalities and named laws, with commas between, state together.
 
     ``over`` is the terms of one equation, whose coefficients are written ``[term]``:
 
@@ -95,44 +109,97 @@ def from_text(text: str, over: Terms) -> Prior:
     1
     """
     coefficients = Coefficients(over)
-    equations, laws = [], []
+    return joined(read_parts(text, coefficients), coefficients)
+
+
+def read_parts(text: str, coefficients: Coefficients) -> list[Statement | AnyPrior]:
+    """The relations and the named laws of a list, in the order written."""
+    parts: list[Statement | AnyPrior] = []
     for item in split_list(text):
         if named := _NAMED.fullmatch(item):
-            laws.append(
-                _named_law(named["name"], split_list(named["arguments"] or ""), coefficients)
-            )
+            arguments = split_list(named["arguments"] or "")
+            parts.append(_named_law(named["name"], arguments, coefficients))
         else:
-            equations += [(item, form) for _, form in equation_forms(item, coefficients)]
-    if not equations and not laws:
+            parts += statements(item, coefficients)
+    if not parts:
         raise ValueError("The prior is empty. Give an equation such as '[x] = 0', or a law's name.")
-    if equations:
-        laws.append(_stated(equations, coefficients))
-    return reduce(operator.and_, laws)
+    return parts
 
 
-def _stated(equations: list[tuple[str, Form]], coefficients: Coefficients) -> Prior:
+def joined(parts: list[Statement | AnyPrior], coefficients: Coefficients) -> AnyPrior:
+    """The prior that all the parts state together."""
+    stated = [part for part in parts if isinstance(part, Statement)]
+    laws: list[Any] = [part for part in parts if not isinstance(part, Statement)]
+    if len(parts) > 1 and any(isinstance(law, CurvedPrior) for law in laws):
+        raise ValueError(
+            f"The laws {listed(CURVED)} cannot be joined with others. Test each alone."
+        )
+    if stated:
+        laws.append(
+            _linear([own for own in stated if own.form is not None and not own.sign], coefficients)
+        )
+    prior = reduce(operator.and_, laws)
+    curved = [own for own in stated if own.form is None]
+    bounds = np.array([own.sign * own.form for own in stated if own.sign and own.form is not None])
+    if curved and len(bounds):
+        raise ValueError(
+            f"{quoted(curved[0].text)} is not linear, and so cannot be joined with an inequality."
+            "\nTest them apart, or build both into the parameters of priors.from_function."
+        )
+    if curved:
+        texts, _, _, differences = zip(*curved, strict=True)
+        return from_curves(Curves(texts, differences), prior)
+    if len(bounds):
+        prior &= inequalities(bounds[:, :-1], 0.0 - bounds[:, -1], coefficients.names)
+        require_feasible(prior)
+    return prior
+
+
+def _linear(equations: list[Statement], coefficients: Coefficients) -> Prior:
     """The prior of written equations. A contradiction is reported in their own words."""
-    texts, forms = zip(*equations, strict=True)
-    rows = np.array(forms)
+    rows = np.array([own.form for own in equations]).reshape(-1, len(coefficients.names) + 1)
     if (clashes := reduce_rows(rows[:, :-1], -rows[:, -1]).contradictions).size:
         raise ValueError(
-            f"The equations contradict each other: {quoted(texts[clashes[0]])} cannot hold with "
-            "the rest. Correct it, or drop it."
+            f"The equations contradict each other: {quoted(equations[clashes[0]].text)} cannot "
+            "hold with the rest. Correct it, or drop it."
         )
-    return coefficients.prior(forms)
+    return coefficients.prior(rows)
 
 
-def _named_law(name: str, arguments: list[str], coefficients: Coefficients) -> Prior:
+def _named_law(name: str, arguments: list[str], coefficients: Coefficients) -> AnyPrior:
     name = re.sub("[ _]+", "-", name.strip().lower())
     if name == "absent":
         if not arguments:
             raise ValueError("Say which terms are absent, as in 'absent(x, log(y))'.")
-        return absent(coefficients.basis or coefficients.terms, arguments)
-    if coefficients.basis is None:
+        return coefficients.known(dict.fromkeys(arguments, 0.0))
+    if coefficients.system is None:
         raise ValueError(
             f"{quoted(name)} is not an equation, and named laws apply only to dynamics. Write the "
             "prior between coefficients, as in '[x] + [log(y)] = 1'."
         )
+    if name in CURVED:
+        return _curved_law(name, arguments, coefficients.system, coefficients)
     if name not in CATALOGUE:
-        raise ValueError(f"No law is called {quoted(name)}. {suggestion(name, CATALOGUE)}")
-    return CATALOGUE[name](coefficients.basis, arguments)
+        hint = suggestion(name, [*CATALOGUE, *CURVED])
+        raise ValueError(f"No law is called {quoted(name)}. {hint}")
+    return coefficients.law(lambda basis: CATALOGUE[name](basis, arguments))
+
+
+def _curved_law(
+    name: str, arguments: list[str], basis: Basis, coefficients: Coefficients
+) -> AnyPrior:
+    """The laws of matrices here are on all the coefficients, with a row for each equation."""
+    rows, columns = len(coefficients.names) // len(basis.terms), len(basis.terms)
+    if name == "low-rank":
+        if len(arguments) != 1 or not arguments[0].isdecimal():
+            raise ValueError("Give the rank as a whole number, as in 'low-rank(1)'.")
+        return replace(low_rank((rows, columns), int(arguments[0])), names=coefficients.names)
+    _require_none(arguments)
+    if name == "lossless":
+        return lossless(basis, order=coefficients.order)
+    if rows != columns:
+        raise ValueError(
+            f"An orthogonal matrix is square, but there are {rows} equations of {columns} terms. "
+            "Give as many terms as equations."
+        )
+    return replace(orthogonal(rows), names=coefficients.names)

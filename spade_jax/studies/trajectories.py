@@ -17,8 +17,7 @@ from pydantic import Field
 from spade_jax import dynamics, kernels
 from spade_jax import montecarlo as mc
 from spade_jax.dynamics.accelerations import hypothesis_of
-from spade_jax.dynamics.recording import checked_recording
-from spade_jax.dynamics.trajectories import weak_form
+from spade_jax.dynamics.trajectories import usable_recording, weak_form
 from spade_jax.kernels.factor import triangular_factor
 from spade_jax.studies._shared.systems import System, integrate, system_named
 
@@ -28,7 +27,7 @@ DAMPED = "damped_"
 
 class TrajectorySettings(mc.Settings):
     system: Literal["duffing", "pendulum", "coupled", "epidemic", "damped_duffing"]
-    conditions: Literal["clean", "unequal", "jittered", "kicked", "rough"]
+    conditions: Literal["clean", "unequal", "jittered", "kicked", "rough", "proportional"]
     samples: int = Field(ge=50, le=10**5)
     step: float = Field(gt=0, le=1)
     noise: float = Field(ge=0, le=1)
@@ -78,7 +77,10 @@ def record(
     x = x[..., :measured]
     amplitude = jnp.sqrt(2) * x.std(axis=(0, 1))
     quieter = point.noise_ratio ** -np.linspace(0, float(unequal), measured)
-    x += (point.noise * amplitude * quieter)[None, None] * mc.normal(noise_key, x.shape)
+    scale = (point.noise * amplitude * quieter)[None, None]
+    x += (point.noise * x if point.conditions == "proportional" else scale) * mc.normal(
+        noise_key, x.shape
+    )
     return t.T, x.swapaxes(0, 1)
 
 
@@ -100,7 +102,7 @@ def _reduced(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _weak_form(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    recording = checked_recording(system.basis, list(t), list(x), system.order, None)
+    recording = usable_recording(system.basis, list(t), list(x), system.order, None)
     return weak_form(system.basis, recording)[:2]
 
 

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-MISSING_LABELS = frozenset({"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "<NA>"})
 MISSING = frozenset(
-    {label.lower() for label in MISSING_LABELS}
-    | {"n.a.", "#nv", "none", "missing", "-", "--", "\u2013", "\u2014", ".", "..", "?", "-nan"}
+    {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", "missing"}
+    | {"-", "--", "\u2013", "\u2014", ".", "..", "?"}
 )
 
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}

@@ -1,25 +1,32 @@
-"""A file as a table: CSV, TSV, text aligned by spaces, or xlsx."""
+"""A file as a table: CSV, TSV, aligned text, a workbook, or NumPy's or MATLAB's arrays."""
 
+import os
+import re
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import fields
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
-from spade_jax._text import option, printable, quoted
+from spade_jax._text import listed, option, printable, quoted, suggestion
 from spade_jax.features.parser import split_list
-from spade_jax.tables._reader import records, source
+from spade_jax.tables._reader import arrays, records, source
 from spade_jax.tables._reader.body import JOINT, Body, read_body
 from spade_jax.tables._reader.layout import Layout, find_layout, is_units
 from spade_jax.tables._reader.records import Record
 from spade_jax.tables.cells import is_number, proven_mark
-from spade_jax.tables.options import TableOptions
-from spade_jax.tables.table import Column, Table, matching_columns
+from spade_jax.tables.columns import matching_columns
+from spade_jax.tables.frames import FrameTable, as_frame
+from spade_jax.tables.options import TableOptions, missing_cells
+from spade_jax.tables.table import Column, Table
 
-MAX_COLUMNS = 20_000
 SAMPLE_CELLS = 20_000
 
-_MARKS = {"point": ".", "comma": ",", None: None}
+# A serial monitor puts this before each line.
+_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ")
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ",", None: None}
 
 
 class FileTable(Table):
@@ -63,7 +70,7 @@ class FileTable(Table):
         return self._body.column(column)
 
     def _numbers(self, column: int) -> Column:
-        cells = self._cells(column)
+        cells = self._text(column)
         return self._from_text(column, cells, self._decimal or self._find_mark(column, cells))
 
     @cached_property
@@ -92,18 +99,57 @@ class FileTable(Table):
         )
 
 
-def open_table(path: str | Path, options: TableOptions | None = None) -> FileTable:
-    """Read a table, working out its encoding, separator and header unless ``options`` give them."""
-    path, options = Path(path), options or TableOptions()
+def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
+    """Read a file as the commands do, working out its format, encoding, separator and header.
+
+    Args:
+        path: CSV, TSV, aligned text, xlsx, xls, npy, npz or mat, compressed with gzip or not.
+        **options: ``columns``, ``header_line``, ``separator``, ``decimal``, ``encoding``,
+            ``sheet`` or ``missing``, for what the file leaves open.
+
+    Returns:
+        A pandas DataFrame. Columns of numbers are float64, and any other column is text.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "a.csv").write_text("Run 7\\nt;x\\n0,5;2\\n1,5;NA\\n")
+    ...     read_table(Path(folder, "a.csv")).to_dict("list")
+    {'t': [0.5, 1.5], 'x': [2.0, nan]}
+    """
+    known = [own.name for own in fields(TableOptions)]
+    for name in options.keys() - known:
+        raise ValueError(f"There is no option {quoted(name)}. {suggestion(name, known)}")
+    if not isinstance(options.get("columns", ""), str | None):
+        options["columns"] = ", ".join(f"`{name}`" for name in options["columns"])
+    if options.get("sheet") is not None:
+        options["sheet"] = str(options["sheet"])
+    return open_table(path, TableOptions(**options)).to_frame()
+
+
+def open_table(path: str | os.PathLike[str], options: TableOptions | None = None) -> Table:
+    """A file as a table, whose columns are read as they are used."""
+    path, options = Path(path).expanduser(), options or TableOptions()
     try:
-        return _read(path, options)
+        table = _read(path, options)
     except ValueError as error:
         raise ValueError(f"Cannot read {printable(str(path))}. {error}") from None
+    table.missing = missing_cells(options.missing)
+    return table
 
 
-def _read(path: Path, options: TableOptions) -> FileTable:
+def _read(path: Path, options: TableOptions) -> Table:
+    content = source.read_bytes(path)
+    if (named := arrays.named_arrays(content)) is not None:
+        columns, advice = arrays.as_columns(named)
+        names = [own.strip("`") for own in split_list(options.columns or "")] or list(columns)
+        if len(names) != len(columns):
+            raise ValueError(
+                f"{option('columns')} gives {len(names)} names for {listed(list(columns))}. "
+                "Name every column, in order."
+            )
+        return FrameTable(as_frame(columns).set_axis(names, axis=1), printable(path.name), advice)
     start = (options.header_line or 1) - 1
-    records_from, aligned, guessed = _open(path, options, start)
+    records_from, aligned, guessed = _open(content, options, start)
     layout = find_layout(_opening(records_from(start)), aligned, options.header_line)
     headers, advice = _headers(layout, options.columns)
     width = max(layout.shape.width, *(len(header.cells) for header in headers))
@@ -115,11 +161,10 @@ def _read(path: Path, options: TableOptions) -> FileTable:
 
 
 def _open(
-    path: Path, options: TableOptions, start: int
+    content: bytes, options: TableOptions, start: int
 ) -> tuple[Callable[[int], Iterator[Record]], bool, bool]:
     """Records from any line on; whether spaces separate them; whether the encoding is a guess."""
-    content = source.read_bytes(path)
-    if content.startswith(source.ZIP_SIGNATURE):
+    if content.startswith((source.ZIP_SIGNATURE, source.XLS_SIGNATURE)):
         return (
             partial(records.sheet_records, source.sheet_rows(content, options.sheet)),
             False,
@@ -130,6 +175,8 @@ def _open(
         separator = records.find_separator(lines[start:])
     else:
         separator = records.named_separator(options.separator)
+    if separator != records.SPACE and " -> " in "".join(lines[: records.SAMPLE_LINES]):
+        lines = [_STAMP.sub(lambda stamp: stamp[1] + separator, line) for line in lines]
     return partial(records.split_records, lines, separator), separator == records.SPACE, guessed
 
 
@@ -138,8 +185,7 @@ def _opening(stream: Iterator[Record]) -> list[Record]:
     opening: list[Record] = []
     rows = cells = 0
     for record in islice(stream, 100 * records.SAMPLE_LINES):
-        if len(record.cells) > MAX_COLUMNS:
-            raise ValueError(f"Line {record.line} is past the limit of {MAX_COLUMNS:,} columns.")
+        source.check_columns(len(record.cells))
         if any(map(str.strip, record.cells)):
             opening.append(record)
             rows, cells = rows + (not record.comment), cells + len(record.cells)

@@ -4,47 +4,125 @@ from typing import Any
 
 import numpy as np
 
-from spade_jax._text import quoted
+from spade_jax._checks import mask_of
+from spade_jax._text import printable, quoted
+from spade_jax.features.parser import backticked
+from spade_jax.tables.cells import is_number
+from spade_jax.tables.labels import Labels, read_labels
 from spade_jax.tables.table import Column, Table
 
 
-class _Frame(Table):
-    def __init__(self, frame: Any) -> None:
-        super().__init__([str(column) for column in frame.columns], len(frame))
-        self.frame = frame
+class FrameTable(Table):
+    """A pandas DataFrame, whose named index levels count as columns."""
+
+    def __init__(self, frame: Any, name: str = "", advice: str = "") -> None:
+        levels = [own for own in frame.index.names if own is not None and own not in frame.columns]
+        self._series = [frame.iloc[:, column] for column in range(frame.shape[1])]
+        self._series += [frame.index.get_level_values(own).to_series() for own in levels]
+        super().__init__([str(column) for column in (*frame.columns, *levels)], len(frame))
+        self._index, self.name, self._hint = frame.index, name, advice
+        self.missing = frame.attrs.get("missing")
 
     def locate(self, row: int) -> str:
-        label = self.frame.index[row]
+        if self.name:
+            return f"row {row + 1} of {self.name}"
+        label = self._index[row]
         return f"row {quoted(label) if isinstance(label, str) else label}"
 
+    def _advice(self) -> str:
+        return self._hint
+
     def _numbers(self, column: int) -> Column:
-        series = self.frame.iloc[:, column]
+        series, name = self._series[column], printable(self.columns[column])
+        if series.dtype == "category":
+            raise ValueError(
+                f"The column {quoted(name)} holds categories, not numbers. Write "
+                f"C({backticked(name)}) to use it as a factor, or convert it to floats."
+            )
         if series.dtype.kind in "biuf":
             return series.to_numpy(dtype=np.float64, na_value=np.nan)
-        cells = self._cells(column)
+        cells = self._text(column)
         # A comma here could mark decimals or thousands, and nothing says which.
-        if commas := [row for row, cell in enumerate(cells) if "," in cell]:
+        if commas := [row for row, cell in enumerate(cells) if "," in cell and is_number(cell)]:
             raise self._bad_cells(column, commas, "a number")
         return self._from_text(column, cells, ".")
 
+    def _labels(self, column: int) -> Labels:
+        if self._series[column].dtype != "category":
+            return super()._labels(column)
+        order = list(map(str, self._series[column].cat.categories))
+        return read_labels(self._cells(column), self.missing or (), self.columns[column], order)
+
     def _cells(self, column: int) -> list[str]:
-        series = self.frame.iloc[:, column]
+        series = self._series[column]
         return ["" if gap else str(x) for x, gap in zip(series, series.isna(), strict=True)]
 
 
 def as_table(data: Any) -> Table:
-    """A table from a DataFrame, a mapping of names to columns, or a structured array."""
-    if isinstance(data, Table):
-        return data
+    """A table from pandas, Polars, pyarrow, astropy or xarray, a dict or a structured array."""
+    return data if isinstance(data, Table) else FrameTable(as_frame(data))
+
+
+def is_table(data: Any) -> bool:
+    """Whether the data have named columns."""
+    is_structured = bool(getattr(getattr(data, "dtype", None), "names", None))
+    return is_structured or any(hasattr(data, own) for own in ("keys", "columns", "column_names"))
+
+
+def as_frame(data: Any) -> Any:
+    """Any of those as a pandas DataFrame. A masked cell becomes a missing one."""
     import pandas as pd  # slow to import, and needed only here
 
-    if hasattr(data, "to_dict") and hasattr(data, "schema"):  # Polars
-        data = data.to_dict(as_series=False)
-    if not hasattr(data, "keys") and not getattr(getattr(data, "dtype", None), "names", None):
+    if isinstance(data, pd.DataFrame):
+        return data
+    if not is_table(data):
         raise ValueError(
             f"Expected a DataFrame or a mapping of names to columns, not {type(data).__name__}."
         )
+    if hasattr(data, "data_vars"):  # xarray
+        if len({frozenset(own.dims) for own in data.data_vars.values() if own.dims}) > 1:
+            raise ValueError(
+                "The variables of the Dataset have different dimensions, so some would be "
+                "repeated.\nSelect those of the model, as in data[['x', 'y']]."
+            )
+        return data[list(data.data_vars)].to_dataframe()
+    if hasattr(data, "colnames"):  # astropy
+        data = {name: data[name] for name in data.colnames if np.ndim(data[name]) == 1}
+    elif hasattr(data, "get_columns"):  # Polars, whose own conversion needs pyarrow
+        data = {own.name: _from_polars(own) for own in data.get_columns()}
+    elif hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    elif not hasattr(data, "keys"):
+        data = {name: data[name] for name in data.dtype.names}
     try:
-        return _Frame(pd.DataFrame(data))
+        return pd.DataFrame({name: _column(data[name]) for name in data.keys()})  # noqa: SIM118
     except (TypeError, ValueError) as error:
         raise ValueError(f"The data must be columns of one length: {error}") from error
+
+
+def _from_polars(series: Any) -> Any:
+    import pandas as pd
+
+    values = series.to_list()
+    return pd.Categorical(values) if str(series.dtype).startswith(("Cat", "Enum")) else values
+
+
+def _column(values: Any) -> Any:
+    import pandas as pd
+
+    if hasattr(values, "to_series") and hasattr(values, "dims"):
+        return values.to_series()
+    if hasattr(values, "datetime64"):  # astropy's times
+        values = values.datetime64
+    if not isinstance(values, np.ndarray):
+        return values
+    array = np.asarray(getattr(values, "unmasked", values))
+    # Files from other machines may hold bytes for text, and numbers with their bytes reversed.
+    is_bytes = array.dtype.kind == "S"
+    array = (
+        np.char.decode(array, errors="replace")
+        if is_bytes
+        else array.astype(array.dtype.newbyteorder("="), copy=False)
+    )
+    mask = mask_of(values)
+    return array if mask is None else pd.Series(array).mask(mask).array

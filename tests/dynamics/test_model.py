@@ -5,8 +5,8 @@ import pytest
 
 import spade_jax as sj
 from spade_jax.dynamics import fit_trajectories, second_order
-from spade_jax.dynamics._symbolic.energy import Hamiltonian
 from spade_jax.features import from_terms, parse
+from spade_jax.priors.energy import Hamiltonian
 from spade_jax.report.dynamics import dynamics_figure
 
 PENDULUM = from_terms("q, v", "sin(q), v")

@@ -179,7 +179,7 @@ def test_a_size_beyond_the_memory_is_refused_before_any_work(tmp_path):
 
 @pytest.mark.skipif(not devices.CONTROL_GROUPS.exists(), reason="control groups are Linux's")
 def test_a_container_limit_counts_as_the_memory_at_hand(tmp_path, monkeypatch):
-    monkeypatch.setattr(devices, "CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr("spade_jax._checks.CONTROL_GROUPS", tmp_path)
     (tmp_path / "memory.max").write_text("max\n")
     assert devices.free_memory() > 12345
     (tmp_path / "memory.max").write_text("12345\n")

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spade_jax.tables import TableOptions, open_table
+from spade_jax.features import parse
+from spade_jax.tables import Evaluation, TableOptions, open_table
 from spade_jax.tables._reader import source
 
 CLEAN = "x,y\n0.5,10\n-1.25,2000\n3,0.125\n"
@@ -74,7 +75,7 @@ SAVED_FORMS = {
 
 @pytest.mark.parametrize("form", SAVED_FORMS)
 def test_every_saved_form_gives_the_clean_values(read, form):
-    assert read(SAVED_FORMS[form]).complete_rows(["x", "y"]).values.tolist() == VALUES
+    assert values(read(SAVED_FORMS[form]), ["x", "y"]).tolist() == VALUES
 
 
 @pytest.mark.parametrize(
@@ -91,7 +92,7 @@ def test_every_saved_form_gives_the_clean_values(read, form):
     ],
 )
 def test_options_and_numbered_columns(read, content, options, names):
-    assert read(content, **options).evaluate(names).tolist() == VALUES
+    assert Evaluation(read(content, **options)).values(names).tolist() == VALUES
 
 
 @pytest.mark.parametrize(("decimal", "expected"), [("comma", 1.5), ("point", 1500)])
@@ -141,16 +142,16 @@ def test_one_column_of_decimal_commas(read):
 )
 def test_faults_are_named(read, content, message):
     with pytest.raises(ValueError, match=message):
-        read(content).complete_rows(["x", "log(y)"])
+        values(read(content), ["x", "log(y)"])
 
 
 def test_missing_cells_drop_rows_with_a_count(read):
     table = read("x,y,g,z\n,1,a,1\n1,2,a,\n#N/A,3,b,1\n4,n/a,b,1\n5,6,,1\n7,8,b,1\n")
     with pytest.warns(UserWarning, match="Dropped 4 of 6 rows .* the first is row 2 "):
-        rows = table.complete_rows(["x", "y"], labels=["g"])
-    assert rows.values.tolist() == [[1, 2], [7, 8]]
-    assert rows.labels["g"].tolist() == ["a", "b"]
-    assert [table.lines[row] for row in rows.positions] == [3, 7]
+        rows = Evaluation(table).complete_rows([parse("x"), parse("y")], labels=["g"])
+    assert Evaluation(table).values(["x", "y"], rows).tolist() == [[1, 2], [7, 8]]
+    assert table.labels("g").codes[rows].tolist() == [0, 1]
+    assert [table.lines[row] for row in rows] == [3, 7]
 
 
 @pytest.mark.parametrize(
@@ -166,7 +167,7 @@ def test_missing_cells_drop_rows_with_a_count(read):
 )
 def test_rows_that_could_be_data_are_never_skipped_silently(read, content, warning):
     with pytest.warns(UserWarning, match=warning):
-        assert read(content).evaluate(["x", "y"]).tolist() == VALUES
+        assert Evaluation(read(content)).values(["x", "y"]).tolist() == VALUES
 
 
 def test_a_first_row_of_text_is_not_lost_silently(read):
@@ -189,7 +190,7 @@ def test_workbook(tmp_path):
     book.save(tmp_path / "data.xlsx")
     with pytest.warns(UserWarning, match="sheet 'runs'"):
         table = open_table(tmp_path / "data.xlsx")
-    assert (table.evaluate(["x", "y"]).tolist(), table.lines) == (VALUES, [4, 5, 6])
+    assert (Evaluation(table).values(["x", "y"]).tolist(), table.lines) == (VALUES, [4, 5, 6])
     assert len(open_table(tmp_path / "data.xlsx", TableOptions(sheet="2"))) == 3
     with pytest.raises(ValueError, match="Did you mean 'runs'"):
         open_table(tmp_path / "data.xlsx", TableOptions(sheet="run"))
@@ -201,7 +202,7 @@ def test_cells_beside_a_sheets_table_do_not_matter(tmp_path, monkeypatch):
         book.active.append(row)
     book.active["F3"], book.active["G3"], book.active["H3"] = 1.5, 2.5, 3.5
     book.save(tmp_path / "data.xlsx")
-    assert open_table(tmp_path / "data.xlsx").evaluate(["x", "y"]).tolist() == VALUES
+    assert Evaluation(open_table(tmp_path / "data.xlsx")).values(["x", "y"]).tolist() == VALUES
     monkeypatch.setattr(source, "MAX_SHEET_CELLS", 30)
     with pytest.raises(ValueError, match="past the limit of 30 cells"):
         open_table(tmp_path / "data.xlsx")
@@ -217,7 +218,7 @@ def test_size_limit(read, monkeypatch):
 def test_every_digit_survives(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "digits.txt"
     np.savetxt(path, rows, header="x y")
-    np.testing.assert_array_equal(open_table(path).evaluate(["x", "y"]), rows)
+    np.testing.assert_array_equal(Evaluation(open_table(path)).values(["x", "y"]), rows)
 
 
 @pytest.mark.parametrize(
@@ -242,11 +243,16 @@ def test_published_files(public_data, name, columns, skip, delimiter):
     used = {i: column for i, column in enumerate(columns.split()) if column != "-"}
     path = public_data / name
     expected = np.loadtxt(path, skiprows=skip, delimiter=delimiter, usecols=[*used], ndmin=2)
-    np.testing.assert_array_equal(open_table(path).evaluate(used.values()), expected)
+    np.testing.assert_array_equal(Evaluation(open_table(path)).values(used.values()), expected)
 
 
 @pytest.mark.slow
 def test_a_million_rows(read):
     table = read("x;y\n" + "0,5;1\n2;3,25\n" * 500_000)
-    assert table.evaluate(["x * y"]).sum() == 7 * 500_000
+    assert Evaluation(table).values(["x * y"]).sum() == 7 * 500_000
     assert table.locate(999_999) == "row 1000001 of data.csv"
+
+
+def values(table, texts):
+    evaluation, expressions = Evaluation(table), [parse(text) for text in texts]
+    return evaluation.values(expressions, evaluation.complete_rows(expressions))

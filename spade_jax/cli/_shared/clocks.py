@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from spade_jax._text import quoted
-from spade_jax.tables import FileTable
+from spade_jax.tables import Table
 
 # Reading every column of a wide table would be slow, and clocks come early.
 FIRST_COLUMNS = 8
@@ -16,7 +16,7 @@ _CLOCK = re.compile(r"(t|ms|secs?|seconds)(\b|_)|.*(time|frame)|(sample|index|ti
 
 
 def warn_of_lost_rows(
-    table: FileTable, runs: Sequence[Int[np.ndarray, " rows"]], rate: float, used: set[int]
+    table: Table, runs: Sequence[Int[np.ndarray, " rows"]], rate: float, used: set[int]
 ) -> None:
     """Warn if a column counts time unevenly within a run. Those ``used`` need a clock's name."""
     named = [i for i, name in enumerate(table.columns) if _CLOCK.match(name.strip())]
@@ -24,18 +24,23 @@ def warn_of_lost_rows(
     rows = np.concatenate([run[1:] for run in runs])
     for column in named[:FIRST_COLUMNS] + others:
         try:
-            values = table.numbers(name := table.columns[column])
+            values = table.times(name := table.columns[column])
         except ValueError:
             continue
         steps = np.concatenate([np.diff(values[run]) for run in runs])
         known = np.isfinite(steps)
         if (uneven := _uneven(steps[known], rate, column in named)).size:
+            remedy = (
+                "Give that column with --time instead, or for a frame count an expression such "
+                f'as --time "frame / {rate:g}".'
+                if steps[known].all()
+                else "Check the rate, and put a row of empty cells for each that was lost."
+            )
             warnings.warn(
                 f"The column {quoted(name)} looks like a time or a frame count, and is unevenly "
                 f"spaced at {len(uneven):,} of its steps, first at "
                 f"{table.locate(rows[known][uneven[0]])}. --rate assumes that no row was lost, so "
-                "the verdict may be wrong. Give that column with --time instead, or for a frame "
-                f'count an expression such as --time "frame / {rate:g}".',
+                f"the verdict may be wrong. {remedy}",
                 stacklevel=2,
             )
             return
@@ -51,6 +56,7 @@ def _uneven(steps: Float[np.ndarray, " steps"], rate: float, named: bool) -> np.
         return none
     # Rounded or jittered times are uneven too, but they add up to what the rate says.
     elapsed = steps.sum() * rate / 10 ** np.round(np.log10(usual * rate))
-    if abs(elapsed - len(steps)) < 0.9:
+    rounding = steps[1:][steps[:-1] == 0].max(initial=0) / usual
+    if abs(elapsed - len(steps)) < 0.9 + rounding:
         return none
-    return np.flatnonzero(abs(ticks - 1) > 0.5)
+    return np.flatnonzero(abs(ticks - 1) > 0.5) if not rounding else np.array([np.argmax(steps)])

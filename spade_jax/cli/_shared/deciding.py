@@ -13,7 +13,7 @@ from spade_jax.tables import TableOptions
 Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
 Reading = Annotated[TableOptions | None, Parameter(name="*", group="Reading the file")]
 Flag = Annotated[bool, Parameter(negative=())]
-Covariance = Literal["classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster"]
+Covariance = Literal["classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster", "cr2", "ar"]
 FIGURE_TYPES = (".png", ".pdf", ".svg")
 
 
@@ -23,7 +23,7 @@ class DecisionOptions:
     """The priors, and how to decide on them."""
 
     prior: Annotated[list[str], Parameter(negative=(), allow_leading_hyphen=True, json_list=False)]
-    """Equations between coefficients, such as `[x] + [log(y)] = 1, [z] = 0`. For several priors,
+    """Relations between coefficients, such as `[x] + [log(y)] = 1, [z] >= 0`. For several priors,
     repeat it as `NAME: EQUATIONS` and add --nested or --q."""
     alpha: float | None = None
     """The level of the test, 0.05 by default."""
@@ -37,6 +37,8 @@ class DecisionOptions:
     """With --no-gate, shrink the violation even if the test does not reject the prior."""
     geometry: Literal["gram", "euclidean"] | None = None
     """How the violation is measured for shrinking. The default, gram, does not depend on units."""
+    rule: Literal["stein", "minimax"] | None = None
+    """How much to shrink. minimax has the least regret at the worst violation, and no gate."""
 
     def priors(self) -> dict[str, str]:
         """The text of each prior by its name. One without a name goes by its text."""

@@ -6,24 +6,25 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Int
 
-from spade_jax._text import quoted
+from spade_jax._text import option, quoted
 from spade_jax.cli._shared.clocks import warn_of_lost_rows
 from spade_jax.dynamics.recording import require_increasing
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.parser import split_list
-from spade_jax.tables import FileTable
+from spade_jax.tables import Evaluation, Table
+from spade_jax.tables.evaluation import groups
 
 Rows = Int[np.ndarray, " rows"]
 
 
-def named_columns(option: str) -> list[tuple[str, Expression]]:
+def named_columns(given: str) -> list[tuple[str, Expression]]:
     """The items of a list of columns, each a name or ``NAME = EXPRESSION``.
 
     >>> [(name, str(column)) for name, column in named_columns("`a=b`, q = x - pi")]
     [('a=b', '`a=b`'), ('q', 'x - pi')]
     """
     columns = []
-    for item in split_list(option):
+    for item in split_list(given):
         name, equals, text = item.partition("=")
         if not equals or name.count("`") % 2:
             name = text = item
@@ -37,7 +38,7 @@ def named_columns(option: str) -> list[tuple[str, Expression]]:
 
 
 def read_trajectories(
-    tables: Iterable[FileTable],
+    tables: Iterable[Table],
     columns: list[Expression],
     time: str | None,
     rate: float | None,
@@ -47,14 +48,22 @@ def read_trajectories(
     times, values = [], []
     for table in tables:
         try:
-            numbers = table.evaluate(columns if time is None else [*columns, time])
+            evaluation = Evaluation(table, trial and trial.strip("`"))
+            numbers = evaluation.values(columns)
+            if time is not None:
+                numbers = np.column_stack([numbers, evaluation.times(time)])
             trials = _trials(table, trial)
         except ValueError as error:
             place = "" if table.name in str(error) else f"In {table.name}: "
             raise ValueError(f"{place}{error}") from None
         runs = trials if time is not None else list(_unbroken(table, trials))
         if rate is not None and 0 < rate < np.inf:
-            used = {table.position(name) for column in columns for name in column.variables}
+            used = {
+                table.position(name)
+                for column in columns
+                for name in column.variables
+                if name in table
+            }
             warn_of_lost_rows(table, runs, rate, used)
         for rows in runs:
             values.append(numbers[rows, : len(columns)])
@@ -68,21 +77,20 @@ def read_trajectories(
     return None if time is None else times, values
 
 
-def _trials(table: FileTable, trial: str | None) -> list[Rows]:
+def _trials(table: Table, trial: str | None) -> list[Rows]:
     if trial is None:
         return [np.arange(len(table))]
-    labels = table.labels(trial.strip("`"))
-    if (blank := np.flatnonzero(labels == "")).size:
+    codes = table.labels(trial.strip("`")).codes
+    if (blank := np.flatnonzero(codes < 0)).size:
         raise ValueError(
             f"{table.locate(blank[0])} has no {quoted(trial)}, so its trajectory is unknown. "
-            "Label every row."
+            "Label every row. To keep a label such as NA, list the missing ones with "
+            f"{option('missing')}."
         )
-    _, firsts, codes = np.unique(labels.astype(str), return_index=True, return_inverse=True)
-    order = np.argsort(firsts[codes], kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    return groups(codes)
 
 
-def _unbroken(table: FileTable, trials: list[Rows]) -> Iterator[Rows]:
+def _unbroken(table: Table, trials: list[Rows]) -> Iterator[Rows]:
     """Without times, a skipped line could be a lost sample or a join: no window may cross it."""
     lines, starts = np.asarray(table.lines), []
     for rows in trials:

@@ -1,26 +1,35 @@
 """Reasons to doubt a result's test, each with the option to use instead."""
 
+from collections.abc import Sequence
+
 from spade_jax._text import quoted
 from spade_jax.decisions._diagnostics.residuals import Residuals
+from spade_jax.decisions._regression.noise import CLUSTERED, SERIAL
+from spade_jax.decisions._regression.testing import LEAST_SHARE
 from spade_jax.decisions._summary.estimates import Estimates
+from spade_jax.decisions._summary.evidence import Evidence
 
 # Below these counts per constraint, the sandwich tests reject a true prior far too often.
 CLUSTERS_PER_CONSTRAINT = 20
 ROWS_PER_CONSTRAINT = 100
+STRONG_CORRELATION = 0.3
+FEW_CARRIERS = 10
+MISFIT_LEVEL = 0.01
 MOST_NAMED = 3
 
 
-def cautions(result: Estimates, constraints: int) -> list[str]:
-    """Everything that speaks against the test's assumptions or its accuracy."""
+def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list[str]:
+    """Everything that speaks against the assumptions or accuracy of tests at this level."""
     found = []
     if not result.noise_free:
-        found = _residual_cautions(result) + _size_cautions(result, constraints)
+        found = _misfit_cautions(result) + _residual_cautions(result)
+        found += _support_cautions(result, tests, level) or _size_cautions(result, tests)
     if result.inaccurate:
         found.append(
             "The terms are nearly collinear, so fewer than 8 digits of the coefficients may be "
             "right. Centre the variables before taking powers, or drop a term."
         )
-    if result.residuals.exact.any() and not result.noise_free:
+    if result.residuals.exact.any() and not result.residuals.exact.all():
         found.append(
             "A response is fitted exactly. Equations on it alone that hold still count as degrees "
             "of freedom, which weakens the test: leave that response out."
@@ -28,8 +37,24 @@ def cautions(result: Estimates, constraints: int) -> list[str]:
     return found
 
 
-def _option(covariance: str) -> str:
-    return f'covariance="{covariance}" (--covariance {covariance})'
+def advice(covariance: str, bootstrap: bool = False) -> str:
+    """An option as Python and the command line spell it."""
+    keyword, flag = (", bootstrap=999", " --bootstrap 999") if bootstrap else ("", "")
+    return f'covariance="{covariance}"{keyword} (--covariance {covariance}{flag})'
+
+
+def _misfit_cautions(result: Estimates) -> list[str]:
+    fit = result.goodness_of_fit
+    if fit is None or not min(fit.p_value, 1 - fit.p_value) < MISFIT_LEVEL:
+        return []
+    cause = "too small or a term is missing, and the test rejects too often"
+    if fit.p_value > 0.5:
+        cause = "too large or correlated, and the test rejects too seldom"
+    return [
+        f"The free fit is {'poor' if fit.p_value < 0.5 else 'too good'}: chi-square is "
+        f"{fit.chi2:.4g} on {fit.df} degrees of freedom. The errors are {cause}. To take the "
+        "noise's size from the data, give weights of 1 / error**2 in place of errors."
+    ]
 
 
 def _outlier_caution(residuals: Residuals) -> str:
@@ -60,36 +85,87 @@ def _residual_cautions(result: Estimates) -> list[str]:
             "missing. Add it to the terms, or a column of ones to Phi, before you try another "
             "covariance."
         )
-    if classical and (p_value := residuals.unequal_variance) is not None:
-        found.append(
-            f"The residuals have unequal variance (Koenker's test, p = {p_value:.2g}), which can "
-            f"make the p-value wrong. Use {_option('hc3')}, or give weights."
-        )
-    independent = result.covariance not in ("hac", "cluster")
-    if independent and (correlation := residuals.serial_correlation) is not None:
+    independent = result.covariance not in SERIAL + CLUSTERED
+    correlation = residuals.serial_correlation if independent else None
+    # Correlated noise fools the check for unequal variance, and must be mended first.
+    if correlation is not None:
+        serial = advice("ar") + (", on one response at a time" if result.responses else "")
         found.append(
             f"The residuals show serial correlation ({correlation:.2f} between successive rows), "
-            f"which can make the p-value wrong. If the rows are in time order use {_option('hac')}"
-            f", and if they come in groups {_option('cluster')}. Otherwise a term may be missing."
+            f"which can make the p-value wrong. If the rows are in time order use {serial}, and "
+            f"if they come in groups give clusters and {advice('cluster', bootstrap=True)}. "
+            "Otherwise a term may be missing."
+        )
+    elif (
+        result.covariance in ("classical", "ar")
+        and (p_value := residuals.unequal_variance) is not None
+    ):
+        remedy = f"Use {advice('hc3', bootstrap=True)}, or give weights."
+        if not classical:
+            blocks = advice("cluster", bootstrap=True)
+            remedy = f"Give weights, or take long blocks of rows as clusters with {blocks}."
+        found.append(
+            f"The residuals have unequal variance (Koenker's test, p = {p_value:.2g}), which can "
+            f"make the p-value wrong. {remedy}"
         )
     if classical and (correlation := residuals.response_correlation) is not None:
         found.append(
             f"The residuals of two responses are correlated ({correlation:.2f}), which matters "
-            f"for a prior that spans both. Use {_option('hc3')}."
+            f"for a prior that spans both. Use {advice('hc3', bootstrap=True)}."
         )
     return found
 
 
-def _size_cautions(result: Estimates, count: int) -> list[str]:
-    liberal = "so this test rejects a true prior too often"
-    if result.clusters is not None and result.clusters < CLUSTERS_PER_CONSTRAINT * count:
+def _support_cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list[str]:
+    """Too few rows or clusters bear on what a prior constrains."""
+    unit = "row" if result.clusters is None else "cluster"
+    if min(test.support.share for test in tests) < LEAST_SHARE:
         return [
-            f"There are only {result.clusters} clusters, {liberal}. Do not trust a narrow "
-            f"rejection with fewer than {CLUSTERS_PER_CONSTRAINT} clusters per constraint."
+            f"Do not trust this verdict: one {unit}, or very few, carry a term that the prior "
+            f"constrains, so its effect cannot be told from their noise. No covariance mends "
+            f"that. Add {unit}s that have the term, or leave it out of the prior."
+        ]
+    if result.bootstrap:
+        is_whole = result.bootstrap == 2 ** min(result.clusters or result.rows, 60)
+        least = 2 / result.bootstrap if is_whole else 1 / (result.bootstrap + 1)
+        remedy = (
+            f"Add {unit}s, or use {advice('cr2' if result.clusters else 'hc3')}."
+            if is_whole
+            else "Take more draws."
+        )
+        if least > level:
+            return [
+                f"This bootstrap gives no p below {least:.2g}, so it can never reject. {remedy}"
+            ]
+    carriers = min(test.support.carriers for test in tests)
+    if result.covariance == "cluster" and carriers < min(FEW_CARRIERS, (result.clusters or 0) / 4):
+        fault = "too seldom" if result.bootstrap else "too often"
+        return [
+            f"Few clusters carry what the prior constrains: they give {carriers:.2g} degrees of "
+            f"freedom, so this test rejects {fault}. Use {advice('cr2')}."
+        ]
+    return []
+
+
+def _size_cautions(result: Estimates, tests: Sequence[Evidence]) -> list[str]:
+    count, liberal = (
+        max(test.df_num for test in tests),
+        "so this test rejects a true prior too often",
+    )
+    if result.bootstrap:
+        return []
+    if result.covariance == "cluster" and (result.clusters or 0) < CLUSTERS_PER_CONSTRAINT * count:
+        return [
+            f"There are only {result.clusters} clusters, {liberal}. Use "
+            f"{advice('cluster', bootstrap=True)}."
         ]
     few_rows = result.rows < ROWS_PER_CONSTRAINT * count
     if few_rows and result.covariance in ("hc0", "hc1", "hc2"):
-        return [f"There are few rows per constraint, {liberal}. Use {_option('hc3')}."]
-    if few_rows and result.covariance == "hac":
-        return [f"There are few rows per constraint, {liberal}. Do not trust a narrow rejection."]
+        return [
+            f"There are few rows per constraint, {liberal}. Use {advice('hc3', bootstrap=True)}."
+        ]
+    correlation = result.residuals.serial_correlation or 0
+    if result.covariance == "hac" and (few_rows or abs(correlation) > STRONG_CORRELATION):
+        cause = "There are few rows per constraint" if few_rows else "The correlation is strong"
+        return [f"{cause}, {liberal}. Use {advice('ar')}."]
     return []

@@ -1,14 +1,40 @@
 """Check what the user gave, without copying a large design."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from spade_jax._checks import real_array, require_finite
+from spade_jax._checks import mask_of, real_array, require_finite
+from spade_jax.decisions._regression.least_squares import Rows
 from spade_jax.decisions.names import ORDER
 
+MEANINGS = {
+    "weights": "A weight is 1 / variance, up to a common factor; zero leaves the row out.",
+    "errors": "An error is a standard deviation, above zero.",
+}
 
-def checked_data(Phi: Any, z: Any) -> tuple[np.ndarray, np.ndarray]:
+
+def checked_rows(Phi: Any, z: Any, weights: Any, errors: Any) -> tuple[Rows, np.ndarray]:
+    """The rows as given, and which of them count: not those that are masked or have weight zero."""
+    design, responses = _checked_data(Phi, z)
+    roots = _root_weights(weights, errors, responses)
+    hidden = np.zeros(len(design), bool)
+    for mask in map(mask_of, (Phi, z, weights, errors)):
+        if mask is not None and mask.any():
+            hidden |= mask.reshape(len(design), -1).any(axis=1)
+    if hidden.any():
+        warnings.warn(
+            f"Dropped {hidden.sum():,} of {len(design):,} rows with a masked value; the first is "
+            f"row {hidden.argmax()}, counted from 0.",
+            stacklevel=4,
+        )
+        design, responses = (np.where(hidden[:, None], 0, own) for own in (design, responses))
+    require_finite(responses if np.ndim(z) > 1 else responses[:, 0], "z")
+    return Rows(design, responses, roots), ~hidden if roots is None else ~hidden & (roots > 0)
+
+
+def _checked_data(Phi: Any, z: Any) -> tuple[np.ndarray, np.ndarray]:
     """The design, and the responses as one float64 column each."""
     design, response = real_array(Phi, "Phi"), real_array(z, "z")
     if design.ndim != 2 or not design.shape[1]:
@@ -21,20 +47,37 @@ def checked_data(Phi: Any, z: Any) -> tuple[np.ndarray, np.ndarray]:
             f"z has shape {response.shape} but Phi has shape {design.shape}. z must have shape "
             f"({len(design)},), one value per row of Phi,\nor ({len(design)}, responses); {ORDER}."
         )
-    require_aligned(Phi, z, "z")
-    require_finite(response, "z")
     return design, (response[:, None] if response.ndim == 1 else response).astype(np.float64)
 
 
-def checked_weights(weights: Any, rows: int) -> np.ndarray:
-    """One finite weight per row, none negative."""
-    array = real_array(weights, "weights").astype(np.float64)
-    require_one_per_row(array, "weights", rows)
-    require_finite(array, "weights")
+def _root_weights(weights: Any, errors: Any, responses: np.ndarray) -> np.ndarray | None:
+    if errors is None:
+        return None if weights is None else np.sqrt(_per_row(weights, "weights", len(responses)))
+    if weights is not None:
+        raise ValueError("errors already weigh the rows, by 1 / errors**2. Leave weights out.")
+    if responses.shape[1] > 1:
+        raise ValueError(
+            "errors are for a single response.\nFit each response alone, or stack their rows."
+        )
+    errors = errors if np.ndim(errors) else np.full(len(responses), errors)
+    if not (deviations := _per_row(errors, "errors", len(responses))).all():
+        raise ValueError(
+            f"errors[{np.argmin(deviations)}] is 0, which would give that row endless weight.\n"
+            "Give each row its standard deviation, or drop the row."
+        )
+    return 1 / deviations
+
+
+def _per_row(values: Any, name: str, rows: int) -> np.ndarray:
+    """One finite number per row, none negative."""
+    array = real_array(values, name).astype(np.float64)
+    require_one_per_row(array, name, rows)
+    if (mask := mask_of(values)) is not None:
+        array[mask] = 1
+    require_finite(array, name)
     if (negative := np.flatnonzero(array < 0)).size:
         raise ValueError(
-            f"weights[{negative[0]}] is {array[negative[0]]:g}, which is negative.\n"
-            "A weight is 1 / variance, up to a common factor; zero leaves the row out."
+            f"{name}[{negative[0]}] is {array[negative[0]]:g}, which is negative.\n{MEANINGS[name]}"
         )
     return array
 
@@ -47,14 +90,17 @@ def require_one_per_row(array: np.ndarray, name: str, rows: int) -> None:
         )
 
 
-def require_aligned(Phi: Any, other: Any, name: str) -> None:
-    """Rows are paired by position, which is wrong if pandas labels them in another order."""
-    if not (hasattr(Phi, "iloc") and hasattr(other, "iloc")) or Phi.index.equals(other.index):
+def warn_of_closed_gaps(labels: Any, covariance: str) -> None:
+    """Rows that were dropped before we saw them leave their mark only in a pandas index."""
+    if covariance not in ("hac", "ar") or labels is None or labels.dtype.kind not in "iu":
         return
-    if len(Phi) == len(other) and Phi.index.isin(other.index).all():
-        raise ValueError(
-            f"Phi and {name} label their rows in different orders.\n"
-            f"Use {name}.loc[Phi.index], or pass plain arrays to pair rows by position."
+    steps = np.diff(np.asarray(labels, np.int64))
+    if steps.size and np.ptp(steps):
+        warnings.warn(
+            f"The rows' index is unevenly spaced, but {covariance} takes successive rows as one "
+            "step apart. Sort the rows by time, and keep any that are missing: as NaN in "
+            "fit_table, or with weight 0 in fit.",
+            stacklevel=4,
         )
 
 

@@ -33,6 +33,11 @@ class Rows(NamedTuple):
             return design, responses
         return design * self.root_weights[part, None], responses * self.root_weights[part, None]
 
+    def taken(self, chosen: np.ndarray) -> "Rows":
+        """A copy of some rows."""
+        roots = None if self.root_weights is None else self.root_weights[chosen]
+        return Rows(self.design[chosen], self.responses[chosen], roots)
+
     def chunks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Each run of rows: where it is, its design and its responses."""
         step = max(CHUNK_ROWS, 4 * self.design.shape[1])

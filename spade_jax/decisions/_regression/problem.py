@@ -11,25 +11,27 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from spade_jax import kernels
-from spade_jax._compile import padded, quick_jit
+from spade_jax._checks import require_finite, require_same_rows, row_labels
+from spade_jax._compile import quick_jit
 from spade_jax._text import quoted, suggestion
 from spade_jax.decisions._diagnostics.residuals import Residuals
-from spade_jax.decisions._regression import inputs
-from spade_jax.decisions._regression.covariance import Noise, checked_noise, estimate_sandwich
-from spade_jax.decisions._regression.hypotheses import checked_mapping
-from spade_jax.decisions._regression.least_squares import Rows, inverse_upper, reduce_rows
+from spade_jax.decisions._regression import inputs, serial
+from spade_jax.decisions._regression.covariance import Robust, estimate_sandwich, whitened_design
+from spade_jax.decisions._regression.least_squares import inverse_upper, reduce_rows
+from spade_jax.decisions._regression.noise import Noise, checked_noise
 from spade_jax.decisions.names import Names, checked_hypothesis, names_for
-from spade_jax.kernels import Decision, EuclideanBlock, Factor, Prior, Split, Status
+from spade_jax.kernels import Factor, Prior, Status
+from spade_jax.kernels.autoregression import Autoregression
 from spade_jax.kernels.factor import triangular_factor
 from spade_jax.kernels.responses import is_exact, joint_factor, separate_variances
-from spade_jax.kernels.sandwich import Sandwich, robust_split, split_with_errors
+from spade_jax.kernels.sandwich import Sandwich, split_with_errors
 from spade_jax.priors.hypothesis import Hypothesis
 
-# Compiled apart, so that each program serves every decision and every law of the same shape.
-_split = quick_jit(robust_split)
+# Known errors are as good as an estimate on so many rows, where F is chi-square over its df.
+ENDLESS_ROWS = 10**12
+
 _restricted = quick_jit(split_with_errors)
-_decide = quick_jit(kernels.decide, "gate")
+_sandwich = quick_jit(Autoregression.sandwich)
 
 
 class Options(TypedDict, total=False):
@@ -40,6 +42,9 @@ class Options(TypedDict, total=False):
     lags: int | None
     clusters: ArrayLike | None
     names: Sequence[str] | Names | None
+    errors: ArrayLike | None
+    bootstrap: int | None
+    seed: int | None
 
 
 @dataclass(frozen=True)
@@ -56,29 +61,29 @@ class Problem:
     names: Names
     noise: Noise
     residuals: Residuals
+    ordinary: Factor  # the same as factor, unless the noise is autoregressive
+    robust: Robust | None = None
+    autoregression: Autoregression | None = None
+
+    @property
+    def noise_free(self) -> bool:
+        """Whether the data show no noise, and none is stated."""
+        return bool(self.residuals.exact.all()) and not self.noise.known
 
     def hypothesis(self, given: Any, name: str | None = None) -> Hypothesis:
         """Check a prior against these data."""
         label = "The prior" if name is None else f"The prior {quoted(str(name))}"
-        law = checked_hypothesis(given, self.names, len(self.unit), label)
-        self.noise.require_enough_clusters(law.prior.codimension)
-        return law
+        return checked_hypothesis(given, self.names, len(self.unit), label)
 
     def scaled(self, prior: Prior) -> Prior:
         """The prior as the kernels see it. Its names would only cause recompiling."""
         return replace(prior, names=None).rescaled(self.scale)
 
-    def split(self, scaled: Prior) -> Split:
-        """The free fit, split by a prior in the kernels' units under the chosen covariance."""
-        parts = _split(self.factor, scaled, self.sandwich)
-        self.require_solved(parts.status)
-        return parts._replace(df_den=np.float64(parts.df_den))
-
     @cached_property
     def noise_root(self) -> Float[np.ndarray, "p p"]:
         """A square root of the whitened free fit's covariance."""
-        if self.sandwich is None or self.residuals.exact.all():
-            level = 0 if self.residuals.exact.all() else self.sigma[0] / self.unit[0]
+        if self.sandwich is None or self.noise_free:
+            level = 0 if self.noise_free else self.sigma[0] / self.unit[0]
             return np.eye(len(self.scale)) * level
         return np.asarray(self.sandwich.root)
 
@@ -87,13 +92,17 @@ class Problem:
         """A square root of the free fit's covariance, in the kernels' units."""
         return inverse_upper(np.transpose(self.factor.lower)) @ self.noise_root
 
-    def restricted(self, scaled: Prior) -> tuple[np.ndarray, Float[np.ndarray, "p p"]]:
+    def restricted(
+        self, scaled: Prior, noise_root: np.ndarray | None = None
+    ) -> tuple[np.ndarray, Float[np.ndarray, "p p"]]:
         """The fit that imposes a prior, and a square root of its covariance.
 
         With classical noise that is the restricted regression's, by its own residuals.
         """
-        parts, root = _restricted(self.factor, scaled, self.noise_root)
-        if self.sandwich is None and not self.residuals.exact.all():
+        parts, root = _restricted(
+            self.factor, scaled, self.noise_root if noise_root is None else noise_root
+        )
+        if self.sandwich is None and not self.noise_free:
             rss = self.factor.rss + parts.violation @ parts.violation
             root = root * np.sqrt(rss / (self.factor.rows - scaled.dimension) / parts.sigma2)
         return parts.hard, root
@@ -124,20 +133,27 @@ def prepare(
     lags: int | None = None,
     clusters: ArrayLike | None = None,
     names: Sequence[str] | Names | None = None,
+    errors: ArrayLike | None = None,
+    bootstrap: int | None = None,
+    seed: int | None = None,
+    present: np.ndarray | None = None,
     **unknown: Any,
 ) -> Problem:
-    """Check and reduce the data."""
+    """Check and reduce the data. A table's rows that are not ``present`` keep their places."""
     for keyword in unknown:
         hint = suggestion(keyword, Options.__annotations__)
         raise ValueError(f"There is no keyword {quoted(keyword)} here. {hint}")
-    design, responses = inputs.checked_data(Phi, z)
-    named, terms = names_for(Phi, z, priors, names, design.shape[1], responses.shape[1])
-    inputs.require_aligned(Phi, weights, "weights")
-    inputs.require_aligned(Phi, clusters, "clusters")
-    rows, used = _weighted_rows(design, responses, weights, terms)
-    count, size = rows.design.shape
-    inputs.require_residual_df(count, size)
-    noise = checked_noise(covariance, lags, clusters, used)
+    require_same_rows(Phi=Phi, z=z, weights=weights, clusters=clusters, errors=errors)
+    rows, used = inputs.checked_rows(Phi, z, weights, errors)
+    named, terms = names_for(Phi, z, priors, names, rows.design.shape[1], rows.responses.shape[1])
+    used &= True if present is None else present
+    if not used.all():
+        require_finite(rows.design, "Phi", terms)
+        rows = rows.taken(used)
+    (count, size), known = rows.design.shape, errors is not None
+    inputs.require_residual_df(count + known, size)
+    noise = checked_noise(used, covariance, lags, clusters, known, bootstrap, seed)
+    inputs.warn_of_closed_gaps(row_labels(Phi if hasattr(Phi, "iloc") else z), noise.covariance)
     reduced = reduce_rows(rows, terms)
     lengths = _power_of_two(np.hypot.reduce(reduced.upper, initial=0))
     ends = np.vstack([reduced.whitened, reduced.residual_length])
@@ -146,50 +162,42 @@ def prepare(
     triangles = np.stack([np.column_stack([body, end]) for end in (ends / unit).T])
     factor, sandwich, noise_unit, exact = _joint_factor(triangles, count)
     unit *= noise_unit
-    if noise.covariance != "classical":
-        sandwich = estimate_sandwich(noise, rows, reduced.upper, reduced.residuals / unit, exact)
-    return Problem(
+    if known:
+        factor = factor._replace(rss=ENDLESS_ROWS / unit[0] ** 2, rows=size + ENDLESS_ROWS)
+    problem = Problem(
         factor=factor,
+        ordinary=factor,
         sandwich=sandwich,
         scale=np.outer(1 / unit, lengths).ravel(),
         unit=unit,
-        sigma=reduced.residual_length / np.sqrt(count - size),
-        weighted=weights is not None and bool(np.any(rows.root_weights != 1)),
+        sigma=np.ones(1) if known else reduced.residual_length / np.sqrt(count - size),
+        weighted=rows.root_weights is not None and bool(np.any(rows.root_weights != 1)),
         total_weight=count if rows.root_weights is None else float(np.sum(rows.root_weights**2)),
         names=named,
         noise=noise,
         residuals=Residuals.of(rows, reduced, exact, terms, used),
     )
+    if noise.covariance == "classical" or (noise.covariance == "ar" and problem.noise_free):
+        return problem
+    return _with_covariance(problem, whitened_design(rows, reduced.upper), reduced.residuals / unit)
 
 
-def prepare_several(
-    Phi: Any, z: Any, priors: Any, options: Options
-) -> tuple[Problem, dict[str, Hypothesis]]:
-    """``prepare``, and each of a dict of priors checked against the data."""
-    priors = checked_mapping(priors)
-    problem = prepare(Phi, z, list(priors.values()), **options)
-    return problem, {name: problem.hypothesis(prior, name) for name, prior in priors.items()}
-
-
-def decide_split(
-    parts: Split, alpha: float, gate: bool, euclidean: EuclideanBlock | None = None
-) -> Decision:
-    """``kernels.decide``, compiled once whatever the number of coefficients."""
-    decision = _decide(padded(parts), alpha, gate=gate, euclidean=padded(euclidean))
-    return jax.tree.map(lambda x: x[: len(parts.free)] if x.ndim else x, decision)
-
-
-def _weighted_rows(
-    design: np.ndarray, responses: np.ndarray, weights: Any, terms: Sequence[str]
-) -> tuple[Rows, np.ndarray]:
-    """The rows that count, and which those are. A row of weight zero adds no degree of freedom."""
-    if weights is None:
-        return Rows(design, responses, None), np.ones(len(design), bool)
-    roots = np.sqrt(inputs.checked_weights(weights, len(design)))
-    if (used := roots > 0).all():
-        return Rows(design, responses, roots), used
-    inputs.require_finite(design, "Phi", terms)
-    return Rows(design[used], responses[used], roots[used]), used
+def _with_covariance(problem: Problem, design: np.ndarray, residuals: np.ndarray) -> Problem:
+    noise, checks = problem.noise, problem.residuals
+    if noise.covariance != "ar":
+        robust = estimate_sandwich(noise, design, residuals, checks.exact, checks.used)
+        return replace(problem, sandwich=robust.sandwich, robust=robust)
+    fit = serial.generalised_fit(problem.factor, design, residuals, checks.used, noise.lags)
+    return replace(
+        problem,
+        factor=fit.factor,
+        sandwich=_sandwich(fit),
+        autoregression=fit,
+        noise=noise._replace(lags=int(fit.order)),
+        residuals=replace(
+            checks, values=serial.innovations(residuals, fit, checks.used) * problem.unit
+        ),
+    )
 
 
 @quick_jit

@@ -1,6 +1,6 @@
 """What the data say about one prior: its test, the size of its violation, and its equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from spade_jax._compile import quick_jit
 from spade_jax.decisions._regression.least_squares import inverse_upper
 from spade_jax.decisions._regression.problem import Problem
+from spade_jax.decisions._regression.testing import Support, Test
 from spade_jax.kernels.distribution import static_critical
 from spade_jax.kernels.noncentral import noncentrality_for
 from spade_jax.priors.hypothesis import Hypothesis
@@ -54,17 +55,19 @@ class Evidence:
     df_den: float
     violation: Violation
     equations: tuple[Equation, ...]  # the most violated first
+    support: Support = field(default_factory=Support, kw_only=True, repr=False)
 
 
-def summarise_test(problem: Problem, law: Hypothesis, test: Any) -> Evidence:
+def summarise_test(problem: Problem, run: Test, test: Any) -> Evidence:
     """Describe the kernel's ``Decision`` on a law, in the user's units."""
-    statistic, df_den = float(test.f_statistic), float(test.df_den)
+    law, statistic, df_den = run.law, float(test.f_statistic), float(test.df_den)
     df_den = round(df_den) if np.isclose(df_den, round(df_den), rtol=1e-12) else df_den
     return Evidence(
         f_statistic=statistic,
         p_value=float(test.p_value),
         df_num=law.prior.codimension,
-        df_den=df_den,
+        df_den=np.inf if problem.noise.known else df_den,
+        support=run.support,
         violation=_violation(problem, law, test),
         equations=_equations(problem, law, test),
     )
@@ -92,12 +95,11 @@ def gap_per_noise(problem: Problem, law: Hypothesis) -> Float[np.ndarray, " equa
 
 def _violation(problem: Problem, law: Hypothesis, test: Any) -> Violation:
     unit = problem.unit[0] if len(problem.unit) == 1 else 1.0
-    rows = len(problem.residuals.values)
-    per_row = unit / np.sqrt(
-        problem.total_weight if len(problem.unit) == 1 else problem.factor.rows
-    )
-    noise = float(np.sqrt(test.sigma2 * rows * len(problem.unit)) * per_row)
-    length = np.linalg.norm((test.theta_free - test.theta_hard) @ problem.factor.lower)
+    rows, ordinary = len(problem.residuals.values), problem.ordinary
+    per_row = unit / np.sqrt(problem.total_weight if len(problem.unit) == 1 else ordinary.rows)
+    variance = ordinary.rss / (ordinary.rows - len(problem.scale))
+    noise = float(np.sqrt(variance * rows * len(problem.unit)) * per_row)
+    length = np.linalg.norm((test.theta_free - test.theta_hard) @ ordinary.lower)
     statistic, count = float(test.f_statistic), law.prior.codimension
     if test.noise_free or not count:
         size = float(length * per_row) if statistic else 0.0

@@ -1,6 +1,7 @@
 """A result in words: the decision, the size of the violation, and the coefficients."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,8 @@ def _meaning(result: Estimates, size: Violation, rejected: bool) -> str:
 
 
 def equations(stated: Sequence[Equation], exact: bool, owner: str = "") -> str:
-    shown = stated[:MOST_EQUATIONS]
+    if not (shown := stated[:MOST_EQUATIONS]):
+        return ""
     rows = [[e.text, f"{e.gap:.4g}", f"{e.se:.3g}", f"{e.t:.2f}"] for e in shown]
     rows.insert(0, ["equation", "left - right", "std. error", "t"])
     order = ", the most violated first" if len(stated) > 1 else ""
@@ -79,6 +81,20 @@ def tests(
     ]
 
 
+def conserved(energy: Any, ratios: Mapping[str, tuple[float, float]]) -> str:
+    """What a lossless system conserves, and its masses."""
+    lines = [] if energy is None else [f"The conserved energy:\n  {energy!r}"]
+    if ratios:
+        first, *others = map(printable, ratios)
+        pairs = zip(others, list(ratios.values())[1:], strict=True)
+        masses = [
+            f"m({name}) / m({first}) = {r:.4g} ± {se:.2g} (inverse {1 / r:.4g})"
+            for name, (r, se) in pairs
+        ]
+        lines.append("\n  ".join(["The ratios of the masses, taken as point masses:", *masses]))
+    return "\n".join(lines)
+
+
 def coefficients(result: Estimates) -> str:
     columns = [
         ("free", result.theta_free, ".6g"),
@@ -97,11 +113,22 @@ def noise(result: Estimates) -> str:
     rows = counted(result.rows, "weighted row" if result.weighted else "row")
     if result.noise_free:
         return f"{rows}, fitted exactly: each verdict says whether a prior holds to rounding."
+    if (fit := result.goodness_of_fit) is not None:
+        goodness = f"chi-square({fit.df}) = {fit.chi2:.4g}, p = {fit.p_value:.4g}"
+        return (
+            f"{counted(result.rows, 'row')} with known errors."
+            + f" The free fit has {goodness}." * bool(fit.df)
+        )
     covariance = f"{result.covariance} covariance"
-    if result.lags is not None:
+    if result.autoregression:
+        terms = ", ".join(f"{value:.3g}" for value in result.autoregression)
+        covariance = f"generalised least squares for AR({result.lags}) noise ({terms})"
+    elif result.lags is not None:
         covariance += f" with {counted(result.lags, 'lag')}"
     if result.clusters is not None:
         covariance += f" over {counted(result.clusters, 'cluster')}"
+    if result.bootstrap:
+        covariance += f"; p from the wild bootstrap on {result.bootstrap:,} patterns of signs"
     levels = ", ".join(f"{level:.4g}" for level in np.sqrt(np.atleast_1d(result.sigma2)))
     each = " by response" if np.ndim(result.sigma2) else ""
     weight = " at weight 1" if result.weighted else ""
@@ -114,6 +141,10 @@ def names(given: Sequence[str]) -> str:
 
 def statistic(test: Evidence) -> str:
     """The test in a few symbols."""
+    if test.df_den == np.inf:
+        return (
+            f"chi-square({test.df_num}) = {test.df_num * test.f_statistic:.4g}, p {_p(test, '= ')}"
+        )
     return f"F({test.df_num}, {_df(test)}) = {_f(test)}, p {_p(test, '= ')}"
 
 

@@ -1,13 +1,17 @@
 """Find terms that the motion does not separate, even where noise makes them look independent."""
 
+from itertools import compress
+
 import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
+from spade_jax._checks import require_few_coefficients, require_memory
 from spade_jax._text import quoted
 from spade_jax.dynamics._weak_form.terms import Terms
-from spade_jax.dynamics._weak_form.tuning import LEAST_RATIO, RATIO_SPREAD
+from spade_jax.dynamics._weak_form.tuning import LEAST_RATIO, OVERLAP, RATIO_SPREAD, USUAL_NARROWEST
 from spade_jax.dynamics._weak_form.windows import Windows
+from spade_jax.dynamics.recording import Recording
 from spade_jax.features import Basis
 from spade_jax.features.collinearity import require_independent, simplest
 
@@ -16,7 +20,27 @@ REMEDY = (
     "amplitude or total."
 )
 MOST_WINDOWS = 2000
+# The search for the terms at fault takes time as the fourth power of their number.
+MOST_SEARCHED = 60
 TRIGONOMETRIC = {"sin", "cos", "tan"}
+
+
+def require_room(basis: Basis, recording: Recording) -> None:
+    """Refuse a model that is too large, before anything of its size is made."""
+    (samples, count), terms = recording.x.shape, len(basis.terms)
+    require_few_coefficients(count * terms)
+    numbers = samples * terms * (len(basis.states) + 5 + 5 * count**2 * OVERLAP / USUAL_NARROWEST)
+    job = f"A fit of {terms:,} terms to {samples:,} samples"
+    require_memory(
+        numbers, job, "Lower the degree, list the terms that you need, or thin the samples."
+    )
+    if terms > MOST_SEARCHED and count == len(basis.states):
+        chosen = np.random.default_rng(0).permutation(samples)[: max(4 * terms, MOST_WINDOWS)]
+        values = basis(np.hstack([recording.x[chosen], recording.u[chosen]]))[:, ~basis.uses_input]
+        if np.isfinite(values).all() and len(values) > terms and values.any(axis=0).all():
+            require_independent(
+                values, list(compress(basis.terms, ~basis.uses_input)), REMEDY, 1e-10
+            )
 
 
 def require_identifiable(
@@ -39,6 +63,11 @@ def require_identifiable(
 
     if faintest(list(range(len(names))))[0] < 1 / limit:
         return
+    if len(names) > MOST_SEARCHED:
+        raise ValueError(
+            f"The data cannot separate these {len(names):,} terms: a combination of them is lost "
+            "in the noise.\nLower the degree, or list the terms that you need."
+        )
     visible: list[int] = []
     equations = []
     for term in range(len(names)):
@@ -78,6 +107,7 @@ def _blur(
     for state, level in enumerate(noise):
         pairs = zip(windows.weights, terms.slopes, strict=False)
         loadings = sum(w[chosen, :, None] * own[state, windows.rows[chosen]] for w, own in pairs)
+        loadings = loadings * np.sqrt(terms.profile[windows.rows[chosen], state, None])
         loadings = np.reshape(loadings, (-1, len(blur)))
         blur += level**2 * loadings.T @ loadings / len(chosen)
     return blur

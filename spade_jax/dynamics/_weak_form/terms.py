@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from scipy import interpolate
 
 from spade_jax._text import quoted
+from spade_jax.dynamics._weak_form.scales import noise_profile
 from spade_jax.dynamics._weak_form.tuning import KNOTS_PER_WINDOW, SPLINE_DEGREE
 from spade_jax.dynamics._weak_form.windows import Windows
 from spade_jax.dynamics.recording import Recording
@@ -26,6 +27,8 @@ class Terms(NamedTuple):
     averages: Float[np.ndarray, "windows terms"]
     slopes: list[Slopes]
     smoothed: Bool[np.ndarray, " terms"]  # which terms rest on a smoothed velocity
+    states: Samples  # where the terms were taken, with any velocities
+    profile: Samples  # each sample's variance, relative to its state's
 
 
 def average_terms(
@@ -34,9 +37,12 @@ def average_terms(
     """Average the basis over the windows. Velocities that were not measured go by parts, if they
     can, and otherwise come from a spline."""
     x, u, count = recording.x, recording.u, len(recording.names)
+    profile = noise_profile(recording, windows.stretches, noise)
     if count == len(basis.states):
-        values, slopes = _linearised(basis, np.hstack([x, u]), noise, recording.t)
-        return Terms(windows.means[0] @ values, [slopes], np.zeros(len(basis.terms), bool))
+        values, slopes = _linearised(basis, np.hstack([x, u]), noise, profile, recording.t)
+        return Terms(
+            windows.means[0] @ values, [slopes], np.zeros(len(basis.terms), bool), x, profile
+        )
 
     owners = [_owner(term, basis) for term in basis.expressions]
     moving = [not set(basis.states[count:]).isdisjoint(e.variables) for e in basis.expressions]
@@ -48,7 +54,7 @@ def average_terms(
         velocity, probe = np.hsplit(_rate(np.hstack([x, probe]), recording.t, windows), [count])
         velocity_noise = noise * np.sqrt(np.mean(windows.means[0] @ probe**2))
     points, steps = np.hstack([x, velocity, u]), np.append(noise, velocity_noise)
-    values, slopes = _linearised(basis, points, steps, recording.t)
+    values, slopes = _linearised(basis, points, steps, np.hstack([profile, profile]), recording.t)
     averages, direct, by_parts = windows.means[0] @ values, slopes[:count], slopes[count:]
     for state, term in np.argwhere(np.broadcast_to(smoothed, (count, len(smoothed)))):
         direct[state, :, term] -= _rate(by_parts[state, :, term], recording.t, windows)
@@ -56,13 +62,17 @@ def average_terms(
         if state is not None:
             integral = _integral(basis, term, state)
             direct[:, :, term] = 0
-            value, slope = _central(integral, x[:, state], noise[state])
+            value, slope = _central(integral, x[:, state], noise[state], profile[:, state])
             averages[:, term], by_parts[state, :, term] = windows.means[1] @ value, slope
-    return Terms(averages, [direct, by_parts], smoothed)
+    return Terms(averages, [direct, by_parts], smoothed, np.hstack([x, velocity]), profile)
 
 
 def _linearised(
-    basis: Basis, points: Samples, noise: Float[np.ndarray, " states"], t: np.ndarray
+    basis: Basis,
+    points: Samples,
+    noise: Float[np.ndarray, " states"],
+    profile: Samples,
+    t: np.ndarray,
 ) -> tuple[Samples, Slopes]:
     """The terms, less the bias that noise gives curved ones, and their slopes in each state.
 
@@ -81,7 +91,7 @@ def _linearised(
         # At the edge of a term's domain, the side that exists stands for both.
         np.copyto(above, below, where=~np.isfinite(above))
         np.copyto(below, above, where=~np.isfinite(below))
-        unbiased -= (above - below) / 2
+        unbiased -= (above - below) / 2 * profile[:, state, None]
         slopes[state] = (above + below) / (2 * step)
     return unbiased, slopes
 
@@ -113,10 +123,10 @@ def _integral(basis: Basis, term: int, state: int) -> Callable[[np.ndarray], np.
 
 
 def _central(
-    integral: Callable[[np.ndarray], np.ndarray], q: np.ndarray, step: float
+    integral: Callable[[np.ndarray], np.ndarray], q: np.ndarray, step: float, profile: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     below, middle, above = np.split(integral(np.concatenate([q - step, q, q + step])), 3)
-    return 2 * middle - (above + below) / 2, (above - below) / (2 * step)
+    return middle - ((above + below) / 2 - middle) * profile, (above - below) / (2 * step)
 
 
 def _rate(signal: np.ndarray, t: Float[np.ndarray, " samples"], windows: Windows) -> np.ndarray:

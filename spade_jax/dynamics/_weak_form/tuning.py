@@ -47,3 +47,10 @@ PROCESS_EVIDENCE, SINGLE_PROCESS_EVIDENCE = 2, 0.45
 STUDENT, LARGEST_MARGIN = 2.4, 3.0
 # Beyond this many standard errors of Ito's bias, the variances are fitted after removing it.
 NOTABLE_ITO_BIAS = 4
+
+# Noise grows with a state above this likelihood ratio statistic. Overlapping differences inflate
+# it about 3.6 times, so this is near the 1% point. No sample's variance is under the given share.
+PROFILE_EVIDENCE, LEAST_PROFILE = 24, 1e-4
+# An input that moves in steps is taken as held, and any other as smooth, unless the opposite
+# lowers the deviance by this much: odds of 150 to 1, Kass and Raftery's "very strong".
+HOLD_EVIDENCE = 10

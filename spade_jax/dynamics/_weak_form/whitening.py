@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from spade_jax.dynamics._weak_form import banded, variances
 from spade_jax.dynamics._weak_form.terms import Terms
@@ -42,6 +43,8 @@ class Whitened(NamedTuple):
     process_noise: PerState
     settled: bool
     noise_driven: bool  # whether process noise drives much of the motion
+    deviance: float
+    drift: float  # the p-value for coefficients that change along a trajectory
 
 
 def whiten(
@@ -51,8 +54,9 @@ def whiten(
     noise: PerState,
     least_noise: PerState,
     least_process_noise: PerState,
+    age: Float[np.ndarray, " windows"],
 ) -> Whitened:
-    """Generalised least squares, starting from ``noise`` for the measurements."""
+    """Generalised least squares from a guess at the ``noise``. ``age`` is each window's time."""
     count = len(noise)
     fit = _Fit(terms, response, windows, noise)
     least = np.append(least_noise, least_process_noise) ** 2
@@ -70,11 +74,15 @@ def whiten(
     if noise_driven:
         settled = fit.settle(least, noise_driven=True)
     found = np.sqrt(np.pad(fit.levels, (0, 2 * count - len(fit.levels))))
+    found[:count] *= np.sqrt(terms.profile.mean(axis=0))
+    deviance, drift = fit.solution.deviance, fit.drift(age)
     if len(fit.levels) > count:
         fit.levels[count:] *= min(1 + STUDENT * fit.process_uncertainty(), LARGEST_MARGIN)
         fit.refit()
         fit.remove_ito_bias()
-    return Whitened(*fit.rows(), found[:count], found[count:], settled, noise_driven)
+    return Whitened(
+        *fit.rows(), found[:count], found[count:], settled, noise_driven, deviance, drift
+    )
 
 
 class _Fit:
@@ -121,7 +129,9 @@ class _Fit:
         """Whiten for the present coefficients and variances, and solve for better coefficients."""
         terms, windows, count = self.terms, self.windows, self.count
         jacobians = [slopes @ self.theta.T for slopes in terms.slopes]
-        units = [_measurement(jacobians, state, windows) for state in range(count)] + self.process
+        units = [
+            _measurement(jacobians, state, windows, terms.profile) for state in range(count)
+        ] + self.process
         self.sources = [level * unit for level, unit in zip(self.levels, units, strict=False)]
         self.factor = banded.cholesky(variances.total(self.sources))
         self.misfit = (self.response - terms.averages @ self.theta.T).ravel()
@@ -139,6 +149,21 @@ class _Fit:
         """The likelihood ratio statistic for process noise."""
         factor = banded.cholesky(variances.total(self.sources[: self.count]))
         return variances.solve(factor, self.design, self.misfit).deviance - self.solution.deviance
+
+    def drift(self, age: Float[np.ndarray, " windows"]) -> float:
+        """The p-value of the F test for adding each term times the age."""
+        residual, directions = self.solution.residual, self.solution.directions
+        size, df = self.theta.size, len(residual) - 2 * self.theta.size
+        if df < size:
+            return 1.0
+        aged = _design(self.denoised @ self.mixing * age[:, None], self.count)
+        aged = banded.solve(self.factor, aged)
+        aged -= directions @ (directions.T @ aged)
+        slopes = residual @ aged
+        gain = slopes @ np.linalg.lstsq(aged.T @ aged, slopes, rcond=1e-10)[0]
+        # As in the test itself, data that are cleaner than the levels get no smaller errors.
+        variance = max((residual @ residual - gain) / df, 1)
+        return float(special.fdtrc(size, df, gain / size / variance))
 
     def process_uncertainty(self) -> float:
         """The variance of the logarithm of the process noise, beyond what the F test allows for."""
@@ -192,12 +217,16 @@ def _design(averages: Float[np.ndarray, "windows terms"], count: int) -> banded.
     return columns.reshape(count * terms, -1).T
 
 
-def _measurement(jacobians: Jacobians, state: int, windows: Windows) -> banded.Band:
+def _measurement(
+    jacobians: Jacobians, state: int, windows: Windows, profile: np.ndarray
+) -> banded.Band:
     """The covariance of the residuals under noise of variance one in one state."""
     pairs = zip(windows.weights, jacobians, strict=False)
     parts = (weights * own[state].T.take(windows.rows, axis=1) for weights, own in pairs)
     loadings = -sum(parts, next(parts))
     loadings[state] += windows.weights[-1]
+    if np.ptp(profile[:, state]):
+        loadings *= np.sqrt(profile[:, state])[windows.rows]
     return banded.covariance(loadings.swapaxes(0, 1), windows)
 
 
@@ -215,6 +244,6 @@ def _denoised(
     """
     spread = [mean.T @ pull for mean in windows.means]
     carried = sum(np.einsum("jne,ne->jn", *pair) for pair in zip(jacobians, spread, strict=False))
-    errors = levels[:, None] * (spread[-1].T - carried)
+    errors = levels[:, None] * terms.profile.T * (spread[-1].T - carried)
     pairs = zip(windows.means, terms.slopes, strict=False)
     return terms.averages - sum(mean @ np.einsum("jnk,jn->nk", own, errors) for mean, own in pairs)

@@ -3,19 +3,17 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import jax
-import psutil
 
+from spade_jax._checks import free_memory
 from spade_jax.kernels.routine import path_taken
 from spade_jax.montecarlo._runner.sizing import Hardware
 
 KINDS = ("cpu", "gpu", "cuda", "tpu")
 UNKNOWN_CARD = 2**33  # bytes assumed of an accelerator that does not say
-CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 class Devices:
@@ -56,17 +54,6 @@ class Devices:
 def usable_cores() -> int:
     """The cores that this process may use, which a batch system may have limited."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def free_memory() -> int:
-    """The bytes at hand, within any limit that a container or a batch system has set."""
-    limits = [psutil.virtual_memory().available]
-    with suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # no limit at this level
-                limits.append(int((CONTROL_GROUPS / folder / "memory.max").read_text()))
-    return min(limits)
 
 
 def _find(kind: str | None) -> list[Any]:

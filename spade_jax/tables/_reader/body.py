@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from spade_jax._text import option, quoted
 from spade_jax.tables._reader.layout import Layout, Shape
 from spade_jax.tables._reader.records import Record
-from spade_jax.tables.cells import is_number
+from spade_jax.tables.cells import is_missing, is_number
 
 # One string a row takes a fifth of the memory of one a cell. Text never holds this character.
 JOINT = "\x00"
@@ -46,6 +46,7 @@ def read_body(records: Iterable[Record], layout: Layout, width: int) -> Body:
             short.append(line)
         body.rows.append(JOINT.join(cells) + JOINT * (width - len(cells)))
         body.lines.append(line)
+    _drop_prose(body, shape)
     _drop_footer(body, shape)
     if misfits and misfits[0].line <= body.lines[-1]:
         raise _misfit(misfits[0], shape)
@@ -85,19 +86,41 @@ def _misfit(record: Record, shape: Shape) -> ValueError:
     )
 
 
+def _is_note(cells: list[str], shape: Shape) -> bool:
+    filled, (numbers, text) = [cell for cell in cells if cell.strip()], shape.count(cells)
+    is_alone = len(filled) == 1 < len(shape.numeric) and not is_missing(filled[0])
+    return not is_number(filled[0]) and (
+        text > numbers if shape.aligned else is_alone and (text > 0 or " " in filled[0].strip())
+    )
+
+
+def _drop_prose(body: Body, shape: Shape) -> None:
+    """Remove all that follows the last row of numbers, from a line that reads as a note."""
+    end, first = len(body.rows), None
+    while end > 1:
+        numbers, text = shape.count(cells := body.rows[end - 1].split(JOINT))
+        if numbers > text:
+            break
+        end -= 1
+        is_set_off = body.lines[end] > body.lines[end - 1] + 1 and text > numbers
+        first = end if is_set_off or _is_note(cells, shape) else first
+    if first is not None and len(body.rows) - first > 1:
+        warnings.warn(
+            f"Skipped lines {body.lines[first]} to {body.lines[-1]}, which read as closing notes.",
+            stacklevel=2,
+        )
+        del body.rows[first:], body.lines[first:]
+
+
 def _drop_footer(body: Body, shape: Shape) -> None:
     """Remove closing notes and totals, which would otherwise be fitted as observations."""
     while len(body.rows) > 1:
         cells = body.rows[-1].split(JOINT)
         filled = [cell.strip() for cell in cells if cell.strip()]
-        prose = shape.aligned or len(filled) == 1 < len(shape.numeric)
-        is_note = (
-            prose and not is_number(filled[0]) and shape.count(cells)[1] > shape.count(cells)[0]
-        )
         is_total = _SUMMARY.fullmatch(filled[0]) and not any(
             row.lstrip(JOINT).startswith(filled[0]) for row in body.rows[:-1]
         )
-        if not is_note and not is_total:
+        if not _is_note(cells, shape) and not is_total:
             return
         body.rows.pop()
         warnings.warn(

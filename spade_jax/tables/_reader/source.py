@@ -1,18 +1,23 @@
 """From a path to lines of text, whatever the encoding, or to the rows of a worksheet."""
 
 import codecs
+import gzip
 import io
 import warnings
 import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from spade_jax._text import listed, option, quoted, suggestion
 
 MAX_BYTES = 512 * 2**20
 MAX_LINES = 20_000_000
 MAX_SHEET_CELLS = 20_000_000
-ZIP_SIGNATURE = b"PK\x03\x04"
+MAX_COLUMNS = 20_000
+ZIP_SIGNATURE, XLS_SIGNATURE, GZIP_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -23,18 +28,29 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
     b"%PDF": "a PDF",
     b"PAR1": "a Parquet file",
 }
 
 
+class _Sheet(NamedTuple):
+    title: str
+    visible: bool
+    rows: Callable[[], Iterable[Iterable[Any]]]
+
+
 def read_bytes(path: Path) -> bytes:
-    _check_size(path.stat().st_size)
+    """The file's content, unpacked if it is compressed with gzip."""
+    check_size(path.stat().st_size)
     with path.open("rb") as file:
         content = file.read(MAX_BYTES + 1)  # a pipe has no size to ask for
-    _check_size(len(content))
+    check_size(len(content))
+    if content.startswith(GZIP_SIGNATURE):
+        try:
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"The gzip file is damaged ({error}). Make it again.") from error
+        check_size(len(content))
     return content
 
 
@@ -76,21 +92,52 @@ def sheet_rows(content: bytes, sheet: str | None) -> list[list[str]]:
     import openpyxl
 
     try:
+        if content.startswith(XLS_SIGNATURE):
+            return _chosen_rows(_old_sheets(content), sheet)
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            _check_size(sum(member.file_size for member in archive.infolist()))
+            check_size(sum(member.file_size for member in archive.infolist()))
         with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        return _chosen_rows(book.worksheets, sheet)
+        for own in book.worksheets:
+            own.reset_dimensions()  # some programs record the wrong ones
+        sheets = [
+            _Sheet(
+                own.title, own.sheet_state == "visible", partial(own.iter_rows, values_only=True)
+            )
+            for own in book.worksheets
+        ]
+        return _chosen_rows(sheets, sheet)
     except ValueError:
         raise
     except Exception as error:  # a damaged archive fails in whatever way its parsers do
         raise ValueError(
-            f"The file is not a readable xlsx workbook ({quoted(str(error))}). "
+            f"The file is not a readable workbook, or has a password ({quoted(str(error))}). "
             "Save it again as xlsx or CSV."
         ) from error
 
 
-def _chosen_rows(sheets: list[Any], sheet: str | None) -> list[list[str]]:
+def _old_sheets(content: bytes) -> list[_Sheet]:
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            stamp = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return stamp.time() if cell.value < 1 else stamp
+        return (
+            xlrd.error_text_from_code[cell.value]
+            if cell.ctype == xlrd.XL_CELL_ERROR
+            else cell.value
+        )
+
+    def rows(sheet: Any) -> Iterator[Iterable[Any]]:
+        return (map(value, row) for row in sheet.get_rows())
+
+    return [_Sheet(own.name, not own.visibility, partial(rows, own)) for own in book.sheets()]
+
+
+def _chosen_rows(sheets: list[_Sheet], sheet: str | None) -> list[list[str]]:
     titles = [worksheet.title for worksheet in sheets]
     if sheet is not None:
         numbered = {str(number): title for number, title in enumerate(titles, start=1)}
@@ -98,7 +145,7 @@ def _chosen_rows(sheets: list[Any], sheet: str | None) -> list[list[str]]:
         if title is None:
             raise ValueError(f"There is no sheet {quoted(sheet)}. {suggestion(sheet, titles)}")
         return _rows(sheets[titles.index(title)])
-    for worksheet in (each for each in sheets if each.sheet_state == "visible"):
+    for worksheet in (each for each in sheets if each.visible):
         rows = _rows(worksheet)
         if any(cell[:1].isdigit() or cell[:1] == "-" for row in rows for cell in row):
             if len(sheets) > 1:
@@ -111,11 +158,10 @@ def _chosen_rows(sheets: list[Any], sheet: str | None) -> list[list[str]]:
     return []
 
 
-def _rows(worksheet: Any) -> list[list[str]]:
-    worksheet.reset_dimensions()  # some programs record the wrong ones
+def _rows(worksheet: _Sheet) -> list[list[str]]:
     rows: list[list[str]] = []
     width = 1
-    for values in worksheet.iter_rows(values_only=True):
+    for values in worksheet.rows():
         cells = ["" if value is None else str(value) for value in values]
         while cells and not cells[-1]:  # a cell with only a format is stored too
             cells.pop()
@@ -139,9 +185,16 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _check_size(size: int) -> None:
+def check_columns(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise ValueError(
+            f"It is past the limit of {MAX_COLUMNS:,} columns. Save those that you use."
+        )
+
+
+def check_size(size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(
-            f"The file is past the limit of {MAX_BYTES // 2**20} MB. "
+            f"The file is past the limit of {MAX_BYTES // 2**20} MB, once unpacked. "
             "Remove the columns that you do not use, or pass arrays from Python."
         )

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spade_jax.dynamics._symbolic.formulas import factor, formula
 from spade_jax.features import Basis, Expression, parse
+from spade_jax.features.formulas import factor, formula
 from spade_jax.features.parser import backticked
-from spade_jax.priors import hamiltonian
+from spade_jax.priors.curved import jacobians
+from spade_jax.priors.fields import hamiltonian
 from spade_jax.priors.law import autonomous
 
 NODES = 32
@@ -28,8 +29,8 @@ class Hamiltonian:
     ``formula`` is its text, or None if no sum of simple terms gives it.
     """
 
-    def __init__(self, basis: Basis, theta: np.ndarray, masses: np.ndarray, points: Points) -> None:
-        gradient = _transformed(basis, theta, masses)
+    def __init__(self, basis: Basis, theta: np.ndarray, form: np.ndarray, points: Points) -> None:
+        gradient = _transformed(basis, theta, form)
         self.formula: str | None = None
         self._function = _line_integral(gradient, points.mean(axis=0))
         distinct = {term.key: term for term in _candidates(autonomous(basis))}
@@ -57,13 +58,17 @@ def hamiltonian_of(
         return None
     if np.any(abs(rows @ theta) > TOLERANCE * (abs(rows) @ (abs(theta) + errors))):
         return None
-    return Hamiltonian(basis, theta, masses, points)
+    return Hamiltonian(basis, theta, _canonical(masses), points)
 
 
-def _transformed(basis: Basis, theta: np.ndarray, masses: np.ndarray) -> Callable[[Any], Any]:
+def _canonical(masses: np.ndarray) -> np.ndarray:
+    return np.kron([[0, -1], [1, 0]], np.diag(masses))
+
+
+def _transformed(basis: Basis, theta: np.ndarray, form: np.ndarray) -> Callable[[Any], Any]:
     """The field without inputs, turned into what is the gradient of H if there is one."""
     rates = theta.reshape(len(basis.states), -1)[:, ~basis.uses_input]
-    return autonomous(basis).field(np.kron([[0, -1], [1, 0]], np.diag(masses)) @ rates)
+    return autonomous(basis).field(form @ rates)
 
 
 def _masses(basis: Basis, theta: np.ndarray, points: Points) -> np.ndarray:
@@ -71,15 +76,12 @@ def _masses(basis: Basis, theta: np.ndarray, points: Points) -> np.ndarray:
     half = len(basis.states) // 2
     if half < 2:
         return np.ones(half)
-    slopes = np.array([_slopes(_transformed(basis, theta, own), points) for own in np.eye(half)])
+    slopes = np.array(
+        [jacobians(_transformed(basis, theta, _canonical(own)), points) for own in np.eye(half)]
+    )
     curls = np.nan_to_num(slopes - slopes.mT).reshape(half, -1).T
     curls[abs(curls) < TOLERANCE * np.nan_to_num(abs(slopes)).max()] = 0
     return np.append(1, 1 - np.linalg.lstsq(curls[:, 1:], curls.sum(axis=1), TOLERANCE)[0])
-
-
-def _slopes(function: Callable[[Any], Any], points: Points) -> np.ndarray:
-    with jax.enable_x64(True):
-        return np.asarray(jax.jit(jax.vmap(jax.jacfwd(function)))(points))
 
 
 def _line_integral(gradient: Callable[[Any], Any], origin: np.ndarray) -> Callable[[Array], Array]:
@@ -116,7 +118,7 @@ def _monomial(basis: Basis, degrees: Any) -> str:
 
 def _match(candidates: Basis, gradient: Points, points: Points) -> np.ndarray | None:
     """The weights at which the candidates have this gradient, if any do."""
-    slopes = _slopes(candidates, points).mT
+    slopes = jacobians(candidates, points).mT
     sizes = abs(gradient).max(axis=0)
     if not np.isfinite(slopes).all() or not sizes.all():
         return None

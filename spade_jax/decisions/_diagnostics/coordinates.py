@@ -1,0 +1,103 @@
+"""Is a law of energy rejected for friction, or only for the coordinates that it was stated in?"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from spade_jax.decisions._regression.problem import Problem
+from spade_jax.decisions._regression.testing import Test, run_test
+from spade_jax.kernels import Decision, Prior
+from spade_jax.priors.accelerations import coefficients_of
+from spade_jax.priors.fields import Origin
+from spade_jax.priors.hypothesis import Hypothesis
+
+# The law must fail this clearly beyond the looser one, or slight friction could be at fault.
+BEYOND = 1e-3
+# Past this many coefficients, the fit under lossless is too slow to make unasked.
+LARGEST_UNASKED = 200
+CAUSES = {
+    "lossless": "The states may be in another order than positions and then momenta, the masses "
+    "may differ, or a magnetic force may act.",
+    "time-reversible": "The velocities may not be the momenta, as when the masses differ or a "
+    "mass depends on position.",
+}
+
+
+def coordinate_cautions(problem: Problem, test: Test, level: float) -> list[str]:
+    """What to say of a rejected ``hamiltonian``, ``port-hamiltonian`` or ``lossless``."""
+    origin = getattr(test.given.prior, "origin", None)
+    if origin is None or (own := test.decide(level)).p_value >= level:
+        return []
+    for name, other in _kept(problem, origin, level):
+        both = own
+        if name == "time-reversible" and isinstance(test.given.prior, Prior):
+            both = (
+                _decided(problem, replace(test.given.prior, names=None) & _law(origin, name), level)
+                or own
+            )
+        extra = [d.df_num * d.f_statistic for d in (both, other)]
+        if special.chdtrc(max(both.df_num - other.df_num, 1), max(extra[0] - extra[1], 0)) < BEYOND:
+            return [
+                f"The cause of the rejection of {origin.law} is the coordinates and not friction: "
+                f"the prior {name} is not rejected (p = {other.p_value:.2g}). {CAUSES[name]} To "
+                f"ask about friction, use the prior {name}."
+            ]
+    if (
+        origin.law == "lossless"
+        or len(origin.basis.states) < 4
+        or not _breaks_a_coupling(problem, test, own)
+    ):
+        return []
+    return [
+        f"The law {origin.law} takes the states as positions and then momenta, as if all masses "
+        "were equal, and that may add to its rejection. Put the positions first and give the "
+        f"masses, as in '{origin.law}(1, 2.5)', or use the prior lossless."
+    ]
+
+
+def _kept(problem: Problem, origin: Origin, level: float) -> Iterator[tuple[str, Decision]]:
+    """The looser laws without friction that the data do not reject. Each keeps volumes."""
+    names = ["time-reversible"]
+    if (
+        origin.law != "lossless"
+        and len(origin.basis.states) > 2
+        and len(problem.scale) <= LARGEST_UNASKED
+    ):
+        volumes = _decided(problem, _law(origin, "divergence-free"), BEYOND * level)
+        names = ["lossless"] * (volumes is not None and not volumes.rejected) + names
+    for name in names:
+        if (
+            found := _decided(problem, _law(origin, name), level)
+        ) is not None and not found.rejected:
+            yield name, found
+
+
+@lru_cache(maxsize=16)
+def _law(origin: Origin, name: str) -> Any:
+    try:
+        return Hypothesis.from_text(name, coefficients_of(origin.basis, origin.order)).prior
+    except ValueError:  # it cannot be stated on these terms
+        return None
+
+
+def _decided(problem: Problem, prior: Any, level: float) -> Decision | None:
+    try:
+        return prior and run_test(problem, Hypothesis.from_prior(prior)).decide(level)
+    except ValueError:  # it cannot be tested on these data
+        return None
+
+
+def _breaks_a_coupling(problem: Problem, test: Test, decision: Decision) -> bool:
+    """Whether an equation clearly fails that holds no damping, and so could hold other masses."""
+    origin, rows = test.given.prior.origin, test.law.rows / problem.scale
+    gaps = abs(rows @ decision.theta_free - test.law.target)
+    broken = gaps > -special.ndtri(BEYOND) * np.linalg.norm(rows @ problem.covariance_root, axis=1)
+    volumes = _law(origin, "divergence-free")
+    damping = np.zeros(rows.shape[1], bool) if volumes is None else volumes.constraints.any(axis=0)
+    return bool(
+        np.any(broken & (np.count_nonzero(rows, axis=1) > 1) & ~rows[:, damping].any(axis=1))
+    )

@@ -1,0 +1,166 @@
+"""A model in a table's columns, as the arguments of a decision and as the design of new rows."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from spade_jax._checks import real_array
+from spade_jax._text import listed, printable, quoted
+from spade_jax.decisions._regression.inputs import MEANINGS
+from spade_jax.decisions.names import Names
+from spade_jax.features import Expression, parse, tree
+from spade_jax.features.expression import parse_terms
+from spade_jax.tables import Evaluation, Table, as_table, open_table
+from spade_jax.tables.columns import looked_up
+from spade_jax.tables.factors import expand_factors
+from spade_jax.tables.frames import as_frame, is_table
+
+
+class Model(NamedTuple):
+    """The terms with each factor expanded, and the levels that were seen."""
+
+    terms: tuple[Expression, ...]
+    levels: dict[str, frozenset[str]]
+    within: str | None  # the column of clusters, which lags do not cross
+    missing: Sequence[str] | None
+
+
+class Regression(NamedTuple):
+    """A table as the arguments of a decision. Rows that miss a value are not ``present``."""
+
+    Phi: Float[np.ndarray, "n q"]
+    z: Float[np.ndarray, "n responses"]
+    options: dict[str, Any]
+    model: Model
+
+
+def table_of(data: Any) -> Table:
+    """A table from a path, or from anything with named columns."""
+    return open_table(data) if isinstance(data, str | os.PathLike) else as_table(data)
+
+
+def regression(
+    table: Table,
+    response: str | Iterable[str] | None,
+    terms: str | Iterable[str],
+    weights: str | None = None,
+    clusters: str | None = None,
+    errors: str | float | None = None,
+) -> Regression:
+    """Evaluate a model on a table. Without a response, ``z`` has no columns."""
+    errors = repr(float(errors)) if isinstance(errors, int | float) else errors
+    for name, value in ("weights", weights), ("clusters", clusters), ("errors", errors):
+        if not isinstance(value, str | None):
+            raise ValueError(f"{name} must be text here: add it to the table, and give its name.")
+    if isinstance(response, str) and not response.strip(", "):
+        raise ValueError("The response is empty. Give a column, or an expression such as 'log(y)'.")
+    written, responses = parse_terms(terms), () if response is None else parse_terms(response)
+    scales = {
+        name: parse(own)
+        for name, own in (("weights", weights), ("errors", errors))
+        if own is not None
+    }
+    within = None if clusters is None else clusters.strip("`")
+    evaluation = Evaluation(table, within)
+    rows = evaluation.complete_rows(
+        [*written, *responses, *scales.values()], [within] if within else []
+    )
+    columns = parse_terms(expand_factors(written, table, rows))
+
+    def filled(expressions: Sequence[Expression], blank: float = 0) -> np.ndarray:
+        values = evaluation.values(expressions, rows)
+        if len(rows) < len(table):
+            values, known = np.full((len(table), len(expressions)), blank, float), values
+            values[rows] = known
+        return values
+
+    owners = [owner.text.replace("`", "") for owner in responses if len(responses) > 1]
+    options: dict[str, Any] = {"names": Names.of([term.text for term in columns], owners)}
+    for name, expression in scales.items():
+        options[name] = filled([expression], float(name == "errors"))[:, 0]
+        if (
+            bad := np.flatnonzero(options[name] <= 0 if name == "errors" else options[name] < 0)
+        ).size:
+            fault = "negative" if options[name][bad[0]] else "zero"
+            raise ValueError(
+                f"The {name[:-1]} {quoted(expression.text)} is {fault} at {table.locate(bad[0])}."
+                f"\n{MEANINGS[name]}"
+            )
+    if within:
+        options["clusters"] = table.labels(within).codes
+    options["present"] = np.isin(np.arange(len(table)), rows) if len(rows) < len(table) else None
+    factors = {
+        leaf.column for term in written for leaf in tree.levels_of(term.tree) if leaf.label is None
+    }
+    levels = {
+        name: frozenset(
+            np.array(table.labels(name).levels)[np.unique(table.labels(name).codes[rows])].tolist()
+        )
+        for name in factors
+    }
+    return Regression(
+        filled(columns), filled(responses), options, Model(columns, levels, within, table.missing)
+    )
+
+
+def require_no_lagged_response(table: Table, response: Any, terms: Sequence[Expression]) -> None:
+    """Generalised least squares needs terms that do not depend on past noise."""
+
+    def columns(node: tree.Node) -> set[int]:
+        leaves = [leaf for leaf in tree.walk(node) if isinstance(leaf, tree.Variable)]
+        inner = [columns(leaf.argument) for leaf in leaves if isinstance(leaf, tree.Series)]
+        return {table.position(leaf.name) for leaf in leaves if type(leaf) is tree.Variable}.union(
+            *inner
+        )
+
+    explained = set().union(
+        *(columns(looked_up(own, table.columns).tree) for own in parse_terms(response))
+    )
+    for term in terms:
+        lags = (leaf for leaf in tree.walk(term.tree) if isinstance(leaf, tree.Series))
+        if any(leaf.function == "lag" and columns(leaf.argument) & explained for leaf in lags):
+            raise ValueError(
+                f"The term {quoted(term.text)} holds the response's past noise, which the "
+                "covariance 'ar' does not allow.\nUse the classical covariance, and add lags until "
+                "the report shows no serial correlation."
+            )
+
+
+def new_design(data: Any, model: Model | None, terms: Sequence[str]) -> Float[np.ndarray, "n q"]:
+    """The design of new rows, from a table or as it is given."""
+    if model is not None and (is_table(data) or isinstance(data, str | os.PathLike)):
+        table = table_of(data)
+        table.missing = table.missing or model.missing
+        _require_seen_levels(table, model)
+        within = model.within if model.within and model.within in table else None
+        return Evaluation(table, within).values(model.terms)
+    if is_table(data):
+        data = as_frame(data)
+        labels = [printable(str(label)) for label in data.columns]
+        if set(terms) <= set(labels):
+            data = data.iloc[:, [labels.index(term) for term in terms]]
+        elif set(terms) & set(labels):
+            absent = [term for term in terms if term not in labels]
+            raise ValueError(f"The table lacks the columns {listed(absent)}. Add them.")
+    design = real_array(data, "Phi").astype(float)
+    if design.ndim != 2 or design.shape[1] != len(terms):
+        raise ValueError(
+            f"Phi has shape {design.shape}. It must have a row for each prediction, and the "
+            f"{len(terms)} columns {listed(terms)}."
+        )
+    return design
+
+
+def _require_seen_levels(table: Table, model: Model) -> None:
+    for column, seen in model.levels.items():
+        codes, levels = table.labels(column)
+        if unseen := [
+            levels[code] for code in np.unique(codes[codes >= 0]) if levels[code] not in seen
+        ]:
+            raise ValueError(
+                f"The fit has seen no row with {listed(unseen)} in {quoted(column)}, so it has no "
+                f"coefficient there.\nIts levels are {listed(sorted(seen))}."
+            )

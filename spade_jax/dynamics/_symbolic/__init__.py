@@ -1,1 +1,0 @@
-"""A fitted field as formulas."""

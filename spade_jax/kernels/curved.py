@@ -1,0 +1,223 @@
+"""Priors that are curved sets: the nearest point by damped Newton steps from several starts."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from spade_jax.kernels.factor import Factor, free_fit
+from spade_jax.kernels.ftest import ROUNDING_MARGIN
+from spade_jax.kernels.linalg import (
+    cholesky,
+    diagonal,
+    gram_of_rows,
+    matmul,
+    orthogonalise,
+    safe_reciprocal,
+    solve_lower,
+    solve_transposed,
+    squared_norm,
+)
+from spade_jax.kernels.projection import Split, require_size, with_noise
+from spade_jax.kernels.status import Status, flag
+
+STARTS = 8
+# The best start may take the second number of steps. The others are given up after the first.
+PATIENCE, MOST_STEPS = 40, 300
+# A fit has converged if a full step would gain less than this share of one residual variance, and
+# of a hundredth of the extra sum of squares. F is then right to four digits.
+TOLERANCE = 1e-4
+
+Parameters = Float[Array, " k"]
+
+
+class Nearest(NamedTuple):
+    """The point of a curved prior that is nearest to the free fit."""
+
+    theta: Float[Array, " p"]
+    parameters: Parameters
+    tangents: Float[Array, "k p"]  # whitened, and no longer than 1
+    status: Int[Array, ""]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CurvedPrior(ABC):
+    """A smooth set of coefficients, ``theta = h(parameters)``, held as a pytree.
+
+    ``sj.priors`` builds them. The parameters may be redundant: ``dimension`` is the set's own.
+
+    Attributes:
+        size: The number of coefficients.
+        dimension: The number of directions left free at a regular point.
+        names: Those of the coefficients, if known.
+
+    >>> from spade_jax.priors import low_rank
+    >>> low_rank((3, 4), 1).codimension
+    6
+    """
+
+    size: int = field(metadata={"static": True})
+    dimension: int = field(metadata={"static": True})
+    names: tuple[str, ...] | None = field(metadata={"static": True})
+    # Whether the parameters share one unit, so that a short tangent is a redundant one.
+    isotropic: ClassVar[bool] = False
+
+    @property
+    def codimension(self) -> int:
+        """The number of independent constraints at a regular point."""
+        return self.size - self.dimension
+
+    @abstractmethod
+    def theta(self, parameters: Parameters, factor: Factor) -> Float[Array, " p"]:
+        """The coefficients. They and two derivatives need be right only at settled parameters."""
+
+    @abstractmethod
+    def starts(self, factor: Factor) -> Float[Array, "starts k"]:
+        """Where to search from."""
+
+    def settled(self, parameters: Parameters, factor: Factor) -> Parameters:
+        """The parameters after any improvement that needs no search, or NaN if unusable."""
+        return parameters
+
+    def is_regular(self, parameters: Parameters, tangents: Array, factor: Factor) -> Array:
+        """Whether the set has its full dimension here."""
+        lower = orthogonalise(tangents, floor=jnp.finfo(tangents.dtype).eps).lower
+        return jnp.sum(diagonal(lower) != 0) == self.dimension
+
+    def split(self, factor: Factor) -> Split:
+        """The free fit, split at the nearest point of the set."""
+        found = nearest(factor, self)
+        violation = factor.whitened - matmul(found.theta, factor.lower)
+        factor = factor._replace(status=found.status)
+        return with_noise(factor, free_fit(factor), found.theta, violation, self.codimension)
+
+    def __and__(self, other: Any) -> Any:
+        raise ValueError(
+            "A curved prior cannot be joined with another.\nWrite both as equations in one text, "
+            "or as one function for from_function."
+        )
+
+    __rand__ = __and__
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(size={self.size}, dimension={self.dimension})"
+
+
+class _Search(NamedTuple):
+    parameters: Parameters
+    loss: Float[Array, ""]
+    gain: Float[Array, ""]  # what a full Gauss-Newton step promises
+    damping: Float[Array, ""]
+
+
+def nearest(factor: Factor, prior: CurvedPrior) -> Nearest:
+    """Least squares on the prior's set. Its gradient in the data is the exact, implicit one."""
+    require_size(prior, factor)
+    fixed, law = lax.stop_gradient((factor, prior))
+    eps = jnp.finfo(factor.rss.dtype).eps
+    variance = fixed.rss / jnp.maximum(jnp.asarray(fixed.rows - prior.size, fixed.rss.dtype), 1)
+    floor = (ROUNDING_MARGIN * fixed.rounding) ** 2
+
+    def loss(parameters: Parameters) -> Array:
+        value = squared_norm(misfit(parameters, law, fixed))
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    def step(search: _Search) -> _Search:
+        gradient, tangents, hessian, units = _expansion(search.parameters, law, fixed)
+
+        def tried(curvature: Array) -> tuple[Array, Array]:
+            change = _solve(curvature, search.damping, gradient) * units
+            parameters = law.settled(search.parameters - change, fixed)
+            return parameters, loss(parameters)
+
+        # Gauss and Newton's step is safe far from the minimum, and Newton's is quick near it.
+        curvatures = jnp.stack([gram_of_rows(tangents), hessian])
+        candidates, losses = jax.vmap(tried)(curvatures)
+        better = jnp.min(losses) < search.loss
+        return _Search(
+            jnp.where(better, candidates[jnp.argmin(losses)], search.parameters),
+            jnp.minimum(jnp.min(losses), search.loss),
+            jnp.sum(gradient * _solve(curvatures[0], 0, gradient)),
+            jnp.clip(search.damping * jnp.where(better, 1 / 30, 10), eps, 1 / eps),
+        )
+
+    def is_searching(state: tuple[Array, _Search]) -> Array:
+        done, search = state
+        moving = (search.gain > eps**0.625 * (variance + search.loss)) & (search.damping < 1e4)
+        is_best = jnp.arange(len(moving)) == jnp.argmin(search.loss)
+        return jnp.any(moving & (is_best | (done < PATIENCE))) & (done < MOST_STEPS)
+
+    starts = jax.vmap(law.settled, (0, None))(law.starts(fixed), fixed)
+    ones = jnp.ones(len(starts), starts.dtype)
+    start = jnp.int32(0), _Search(starts, jax.vmap(loss)(starts), ones * jnp.inf, ones * eps**0.25)
+    search = lax.while_loop(is_searching, lambda s: (s[0] + 1, jax.vmap(step)(s[1])), start)[1]
+    best = jax.tree.map(lambda own: own[jnp.argmin(search.loss)], search)
+
+    _, tangents, hessian, units = _expansion(best.parameters, law, fixed)
+    # A Newton step of length zero, whose derivative keeps the gradient at zero as the data move.
+    gradient = jax.grad(lambda own: squared_norm(misfit(own, prior, factor)) / 2)(best.parameters)
+    change = _solve(hessian, eps**0.75, (gradient - lax.stop_gradient(gradient)) * units)
+    parameters = best.parameters - change * units
+    blur = 8 * eps * jnp.sqrt(best.loss * squared_norm(fixed.whitened))
+    converged = best.gain <= TOLERANCE * (variance + best.loss / 100) + floor + blur
+    regular = law.is_regular(best.parameters, tangents, fixed)
+    status = jnp.where(
+        converged & jnp.isfinite(best.loss),
+        flag(~regular, Status.SINGULAR),
+        int(Status.NOT_CONVERGED),
+    )
+    status = jnp.where(
+        factor.status >= int(Status.SINGULAR), factor.status, jnp.maximum(status, factor.status)
+    )
+    return Nearest(prior.theta(parameters, factor), parameters, tangents, status)
+
+
+def misfit(parameters: Parameters, prior: CurvedPrior, factor: Factor) -> Float[Array, " p"]:
+    """The whitened free fit, less the prior's point."""
+    return factor.whitened - matmul(prior.theta(parameters, factor), factor.lower)
+
+
+def with_best_linear(
+    parameters: Parameters, count: int, prior: CurvedPrior, factor: Factor
+) -> Parameters:
+    """The parameters, with least squares for the last ``count``, in which theta is linear."""
+    others = parameters[: len(parameters) - count]
+
+    def whitened(last: Array) -> Array:
+        return matmul(prior.theta(jnp.concatenate([others, last]), factor), factor.lower)
+
+    columns = jax.vmap(whitened)(jnp.eye(count, dtype=parameters.dtype))
+    floor = (16 * jnp.finfo(columns.dtype).eps) ** 2 * squared_norm(columns)
+    span = orthogonalise(columns, factor.whitened, floor)
+    return jnp.concatenate([others, solve_transposed(span.lower, span.coordinates)])
+
+
+def scatter(shape: tuple[int, ...], like: Array) -> Array:
+    """Fixed normal numbers for starts, so that a fit is a pure function of the data."""
+    return jnp.asarray(np.random.default_rng(0).normal(size=shape), like.dtype)
+
+
+def _expansion(parameters: Parameters, prior: CurvedPrior, factor: Factor) -> tuple[Array, ...]:
+    """Half the loss to second order, in ``units`` that make the tangents 1 long."""
+
+    def slopes(own: Parameters) -> tuple[tuple[Array, Array], Array]:
+        residual, pull_back = jax.vjp(lambda x: misfit(x, prior, factor), own)
+        (gradient,) = pull_back(residual)
+        return (residual, gradient), gradient
+
+    (jacobian, hessian), gradient = jax.jacfwd(slopes, has_aux=True)(parameters)
+    lengths = jnp.sqrt(squared_norm(jacobian.T))
+    units = safe_reciprocal(jnp.full_like(lengths, lengths.max()) if prior.isotropic else lengths)
+    return gradient * units, jacobian.T * units[:, None], hessian * jnp.outer(units, units), units
+
+
+def _solve(curvature: Array, damping: Any, right: Array) -> Array:
+    """Directions in which the curvature is not positive are left alone."""
+    least = 16 * len(right) * jnp.finfo(right.dtype).eps
+    lower = cholesky(curvature + (damping + least) * jnp.eye(len(right), dtype=right.dtype))
+    return solve_transposed(lower, solve_lower(lower, right))

@@ -1,0 +1,158 @@
+"""Expressions of a table's columns, as the columns of a design."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from spade_jax._text import listed, option, quoted
+from spade_jax.features import Expression, parse, tree
+from spade_jax.tables.columns import looked_up
+from spade_jax.tables.table import Column, Positions, Table
+
+Values = dict[str, Column]
+
+
+class Evaluation:
+    """Expressions on one table. Lags and unwrapping stay ``within`` each label of that column."""
+
+    def __init__(self, table: Table, within: str | None = None) -> None:
+        self.table, self.within = table, within
+        self._names: dict[int, str] = {}
+        self._bound: dict[Expression, Expression] = {}
+        self._before_start = np.zeros(len(table), bool)  # rows that a lag reaches past
+
+    def complete_rows(
+        self, expressions: Iterable[Expression], labels: Iterable[str] = ()
+    ) -> Positions:
+        """The rows that miss no cell in use. A warning counts the others."""
+        table, gaps, labelled = self.table, {}, list(labels)
+        for leaf in (leaf for own in expressions for leaf in self._leaves(own)):
+            if isinstance(leaf, tree.Level):
+                labelled.append(leaf.column)
+            elif leaf.name not in gaps:
+                gaps[leaf.name] = np.isnan(self._column(leaf))
+        gaps |= {name: table.labels(name).codes < 0 for name in labelled if name not in gaps}
+        incomplete = np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
+        if incomplete.all():
+            culprits = listed([name for name, gap in gaps.items() if gap.any()])
+            cause = (
+                f"every row misses a value in {culprits}" if len(table) else "the table is empty"
+            )
+            raise ValueError(f"There are no rows to use: {cause}.")
+        if (dropped := incomplete & ~self._before_start).any():
+            culprits = listed([name for name, gap in gaps.items() if (gap & dropped).any()])
+            keep = f" To keep a label such as NA, list the missing ones with {option('missing')}."
+            warnings.warn(
+                f"Dropped {dropped.sum():,} of {len(table):,} rows with a missing value in "
+                f"{culprits}; the first is {table.locate(int(dropped.argmax()))}."
+                + keep
+                * any((table.labels(name).codes < 0).any() for name in labelled),
+                stacklevel=2,
+            )
+        return np.flatnonzero(~incomplete)
+
+    def values(
+        self, expressions: Iterable[str | Expression], rows: Positions | None = None
+    ) -> Float[np.ndarray, "kept expressions"]:
+        """A column for each expression, with NaN in the rows where a cell that it uses is missing.
+
+        >>> from spade_jax.tables import as_table
+        >>> Evaluation(as_table({"Mass (kg)": [1.0, 4.0]})).values(["sqrt(mass)", "lag(mass)"])
+        array([[ 1., nan],
+               [ 2.,  1.]])
+        """
+        parsed = [parse(expression) for expression in expressions]
+        rows = np.arange(len(self.table)) if rows is None else rows
+        values = np.empty((len(rows), len(parsed)))
+        for place, expression in enumerate(parsed):
+            cells = {leaf.name: self._column(leaf)[rows] for leaf in self._leaves(expression)}
+            values[:, place] = self._on_rows(self._bound[expression], cells, rows)
+        return values
+
+    def times(self, expression: str) -> Column:
+        """An expression's values, in which dates and clock times count seconds."""
+        bound = looked_up(parse(expression), self.table.columns)
+        cells = {
+            leaf.name: self.table.times(leaf.name)
+            if type(leaf) is tree.Variable
+            else self._column(leaf)
+            for leaf in self._leaves(bound)
+        }
+        return self._on_rows(bound, cells, np.arange(len(self.table)))
+
+    def _on_rows(self, expression: Expression, cells: Values, rows: Positions) -> Column:
+        return expression.on_rows(cells, len(rows), lambda row: self.table.locate(rows[row]))
+
+    def _leaves(self, expression: Expression) -> list[tree.Variable]:
+        if expression not in self._bound:
+            expression.require_plain_pi(self.table.columns, "column")
+            self._bound[expression] = looked_up(expression, self.table.columns)
+        nodes = tree.walk(self._bound[expression].tree)
+        return list(dict.fromkeys(node for node in nodes if isinstance(node, tree.Variable)))
+
+    def _column(self, leaf: tree.Variable) -> Column:
+        if isinstance(leaf, tree.Level):
+            return self._indicator(leaf)
+        if isinstance(leaf, tree.Series):
+            return self._series(leaf)
+        # With only a column T, a model in both t and T must not get it twice.
+        position = self.table.position(leaf.name)
+        if (other := self._names.setdefault(position, leaf.name)) != leaf.name:
+            raise ValueError(
+                f"{quoted(other)} and {quoted(leaf.name)} both mean the column "
+                f"{quoted(self.table.columns[position])}. Spell it one way, or add the column "
+                "that is missing."
+            )
+        return self.table.numbers(leaf.name)
+
+    def _indicator(self, level: tree.Level) -> Column:
+        codes, levels = self.table.labels(level.column)
+        if level.label is None:
+            raise ValueError(
+                f"{level.name} is a factor, which can only multiply a term, as in "
+                f"'{level.name}*x'. For one of its levels write C(column, label)."
+            )
+        code = levels.index(level.label) if level.label in levels else len(levels)
+        return np.where(codes < 0, np.nan, codes == code)
+
+    def _series(self, series: tree.Series) -> Column:
+        cells = {
+            leaf.name: self._column(leaf)
+            for leaf in tree.walk(series.argument)
+            if isinstance(leaf, tree.Variable)
+        }
+        values = self._on_rows(
+            Expression(series.name, series.argument), cells, np.arange(len(self.table))
+        )
+        result, group = np.full(len(values), np.nan), series.group or self.within
+        for rows in groups(self.table.labels(group).codes) if group else [np.arange(len(values))]:
+            if series.function == "unwrap":
+                known = rows[~np.isnan(values[rows])]
+                result[known] = _unwrapped(values[known], series)
+                continue
+            sources = np.arange(len(rows)) - np.clip(series.amount, -len(rows), len(rows)).astype(
+                int
+            )
+            inside = (sources >= 0) & (sources < len(rows))
+            result[rows[inside]] = values[rows[sources[inside]]]
+            self._before_start[rows[~inside]] = True
+        return result
+
+
+def groups(codes: Int[np.ndarray, " rows"]) -> list[Positions]:
+    """The rows of each label, in order of first appearance."""
+    _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+    order = np.argsort(firsts[places], kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(places[order])) + 1)
+
+
+def _unwrapped(angles: Column, series: tree.Series) -> Column:
+    unwrapped = np.unwrap(angles, period=series.amount)
+    if (unwrapped != angles).any() and np.ptp(angles) > 1.5 * series.amount:
+        raise ValueError(
+            f"The values to unwrap span {np.ptp(angles):.4g}, which is more than the period of "
+            f"{series.amount:.4g}. Give the period, as in unwrap(angle, 360) for degrees."
+        )
+    return unwrapped
