@@ -111,8 +111,8 @@ def require_same_rows(**arrays: Any) -> None:
 
 def row_labels(values: Any) -> Any:
     """The index of a pandas or xarray object's rows, or None."""
-    if hasattr(values, "iloc"):
-        return values.index
+    if hasattr(values, "iloc"):  # astropy's tables have that too, but no index
+        return getattr(values, "index", None)
     return (
         values.indexes.get(values.dims[0]) if hasattr(values, "indexes") and values.dims else None
     )

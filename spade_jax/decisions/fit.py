@@ -158,6 +158,7 @@ def fit(
     Returns:
         The test, the free, hard and SPADE estimates, and warnings. It prints as a report.
 
+    >>> from spade_jax import Prior
     >>> Phi = [[1, 0], [0, 1], [1, 0], [0, 1]]
     >>> result = fit(Phi, [1.0, 1.5, 2.0, 2.5], Prior.from_constraints([1, -1]))
     >>> result.rejected, result.theta.round(2).tolist()

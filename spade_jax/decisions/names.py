@@ -1,7 +1,6 @@
 """What the coefficients are called, and the priors that may refer to them."""
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from spade_jax._checks import MOST_COEFFICIENTS
-from spade_jax._text import listed, printable
+from spade_jax._text import listed, printable, warn
 from spade_jax.features import Basis, Expression, parse
 from spade_jax.features.parser import backticked
 from spade_jax.kernels import CurvedPrior, Inequalities, Prior
@@ -124,10 +123,9 @@ def _matched(own: Sequence[str], names: Sequence[str], label: str) -> Int[np.nda
             f"{label} is on {theirs} where the columns are {ours}, so neither names nor positions "
             "match.\nSpell the names alike, or write the prior as text in the columns' names."
         )
-    warnings.warn(
+    warn(
         f"{label} is on {theirs} where the columns are {ours}. They are paired by position: "
-        "spell them alike to be sure.",
-        stacklevel=5,
+        "spell them alike to be sure."
     )
     return positions
 

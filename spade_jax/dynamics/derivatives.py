@@ -54,7 +54,7 @@ def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> t
 
 def named_numbers(values: Any, names: tuple[str, ...]) -> np.ndarray:
     """Floats, with NaN for what is masked. A table's columns go by name, if it has those names."""
-    if is_table(values) and not (hasattr(values, "iloc") and values.ndim == 1):
+    if is_table(values) and not hasattr(values, "to_frame"):  # a Series is one column
         values = (
             {name: np.atleast_1d(own) for name, own in values.items()}
             if isinstance(values, dict)

@@ -1,6 +1,5 @@
 """Noisy states as a regression that the F test is valid for, without differentiating them."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spade_jax._text import listed, suggestion
+from spade_jax._text import listed, suggestion, warn
 from spade_jax.dynamics._faults import differenced_columns, wild_samples
 from spade_jax.dynamics._weak_form.held import is_stepwise, with_held_inputs
 from spade_jax.dynamics._weak_form.identifiability import require_identifiable, require_room
@@ -128,7 +127,7 @@ def from_trajectories(
     """
     form = weak_form(basis, usable_recording(basis, t, x, order, rate), window, hold)
     for warning in form.summary.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warn(warning)
     return form.Phi, form.z
 
 

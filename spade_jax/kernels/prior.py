@@ -1,6 +1,5 @@
 """The prior: an affine subspace of the coefficients, held as a pytree."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import require_few_coefficients
+from spade_jax._text import warn
 from spade_jax.kernels.echelon import RESIDUE, product_without_residue, reduce_rows
 
 
@@ -172,10 +172,9 @@ def _warn_of_faint_rows(rows: np.ndarray, rank: int) -> None:
     sizes = abs(rows).max(axis=1)
     clear = rows[sizes >= RESIDUE * sizes.max()]
     if len(clear) < len(rows) and len(reduce_rows(clear, np.zeros(len(clear))).pivots) < rank:
-        warnings.warn(
+        warn(
             f"Some rows of R are below {RESIDUE:g} of the largest, and still count as "
-            "constraints. If they are rounding error, set them to zero.",
-            stacklevel=3,
+            "constraints. If they are rounding error, set them to zero."
         )
 
 

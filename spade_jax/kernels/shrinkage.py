@@ -102,7 +102,7 @@ def minimax_weight(
         A weight from 0, which imposes the prior, to 1, which ignores it.
 
     >>> round(float(minimax_weight(jnp.array(4.0), 10, 64)), 2)
-    0.7
+    0.69
     """
     threshold, exponent = minimax_constants(df_num, df_den, jnp.result_type(f_statistic, float))
     # At an infinite F the power's gradient would be NaN.

@@ -1,7 +1,6 @@
 """One replication of a run, computed again for a close look."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from numbers import Integral
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from spade_jax._text import near_miss
+from spade_jax._text import near_miss, warn
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jobs import static_settings, trials_of
 from spade_jax.montecarlo._runner.program import replication_key, words
@@ -36,7 +35,7 @@ def replay_one(
 ) -> dict[str, Any]:
     """The outputs and details of replication ``index`` at a grid point, as NumPy values."""
     if changes := code_changes(record.get("code", {}), code_marks(study)):
-        warnings.warn(f"The replay may differ from the run: {'; '.join(changes)}.", stacklevel=4)
+        warn(f"The replay may differ from the run: {'; '.join(changes)}.")
     config = checked_config(config.flat(), study)
     if not isinstance(index, Integral) or not 0 <= index < config.replications:
         raise ValueError(f"There is no replication {index}. Choose 0 to {config.replications - 1}.")

@@ -8,4 +8,8 @@ BUILT_IN = (
     "covariance",
     "trajectories",
     "neural_fields",
+    "levels",
+    "rules",
+    "curved",
+    "lossless",
 )

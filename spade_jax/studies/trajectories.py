@@ -1,11 +1,9 @@
 """How often a law is rejected from noisy trajectories: the weak form beside central differences.
 
-The orbits are simulated in JAX. The analysis is the one that users get, with its defaults. The weak
-form chooses sizes from the data, and so runs on the host.
+The orbits are simulated in JAX. The analysis is the one that users get, with its defaults.
 """
 
-from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from typing import Any, Literal
 
 import jax
@@ -17,8 +15,7 @@ from pydantic import Field
 from spade_jax import dynamics, kernels
 from spade_jax import montecarlo as mc
 from spade_jax.dynamics.accelerations import hypothesis_of
-from spade_jax.dynamics.trajectories import usable_recording, weak_form
-from spade_jax.kernels.factor import triangular_factor
+from spade_jax.studies._shared.recordings import by_weak_form, factors_of
 from spade_jax.studies._shared.systems import System, integrate, system_named
 
 METHODS = ("weak_form", "central_differences")
@@ -40,16 +37,11 @@ class TrajectorySettings(mc.Settings):
 
 def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """Whether each method rejects the system's law. A refusal to judge is a failed replication."""
-    if point.step.dtype != jnp.float64:
-        raise ValueError('This study needs dtype = "float64". Leave dtype at its default.')
     name = point.system.removeprefix(DAMPED)
     system = system_named(name)
     t, x = record(key, system, point)
     prior = _prior(name)
-    shapes = [(len(METHODS), prior.size + 1, prior.size + 1), (len(METHODS),)]
-    results = tuple(jax.ShapeDtypeStruct(shape, t.dtype) for shape in shapes)
-    reduced = jax.pure_callback(partial(_reduced, system), results, t, x, vmap_method="sequential")
-    factors = jax.vmap(triangular_factor)(*reduced)
+    factors = factors_of((by_weak_form, _central_differences), system, t, x)
     p_values = jax.vmap(lambda factor: kernels.spade_from_factor(factor, prior).p_value)(factors)
     rates = jnp.where(jnp.isnan(p_values), jnp.nan, p_values < point.alpha)
     return {
@@ -88,22 +80,6 @@ def record(
 def _prior(name: str) -> kernels.Prior:
     system = system_named(name)
     return hypothesis_of(system.basis, system.law, system.order).prior
-
-
-def _reduced(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The triangle of each method's ``[Phi, z]``, or NaN for a refusal, and its number of rows."""
-    width = system.basis.size // system.order + 1
-    triangles, rows = np.full((len(METHODS), width, width), np.nan), np.zeros(len(METHODS))
-    for index, method in enumerate((_weak_form, _central_differences)):
-        with suppress(ValueError):
-            regression = np.column_stack(method(system, t, x))
-            triangles[index], rows[index] = np.linalg.qr(regression, mode="r"), len(regression)
-    return triangles, rows
-
-
-def _weak_form(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    recording = usable_recording(system.basis, list(t), list(x), system.order, None)
-    return weak_form(system.basis, recording)[:2]
 
 
 def _central_differences(

@@ -2,11 +2,10 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from spade_jax._text import printable, quoted
+from spade_jax._text import printable, quoted, warn
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.parser import parse_tree
 from spade_jax.features.tree import FUNCTIONS
@@ -73,10 +72,9 @@ def looked_up(expression: Expression, columns: Sequence[str]) -> Expression:
         if meant:
             text = pattern.sub(partial(_quoted_column, column), text)
         else:
-            warnings.warn(
+            warn(
                 f"In {quoted(expression.text)}, {quoted(name)} is read as arithmetic, though a "
-                f"column has that name. For the column, write `{printable(column)}` in backticks.",
-                stacklevel=2,
+                f"column has that name. For the column, write `{printable(column)}` in backticks."
             )
     return Expression(expression.text, parse_tree(text)) if text != expression.text else expression
 

@@ -1,12 +1,11 @@
 """Expressions of a table's columns, as the columns of a design."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from spade_jax._text import listed, option, quoted
+from spade_jax._text import listed, option, quoted, warn
 from spade_jax.features import Expression, parse, tree
 from spade_jax.tables.columns import looked_up
 from spade_jax.tables.table import Column, Positions, Table
@@ -44,12 +43,11 @@ class Evaluation:
         if (dropped := incomplete & ~self._before_start).any():
             culprits = listed([name for name, gap in gaps.items() if (gap & dropped).any()])
             keep = f" To keep a label such as NA, list the missing ones with {option('missing')}."
-            warnings.warn(
+            warn(
                 f"Dropped {dropped.sum():,} of {len(table):,} rows with a missing value in "
                 f"{culprits}; the first is {table.locate(int(dropped.argmax()))}."
                 + keep
-                * any((table.labels(name).codes < 0).any() for name in labelled),
-                stacklevel=2,
+                * any((table.labels(name).codes < 0).any() for name in labelled)
             )
         return np.flatnonzero(~incomplete)
 

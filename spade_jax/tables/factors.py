@@ -22,6 +22,7 @@ def expand_factors(terms: Sequence[Expression], table: Table, rows: Positions) -
     As in R's treatment contrasts, a factor loses its first level if the term without that factor
     is in the model too.
 
+    >>> from spade_jax.features.expression import parse_terms
     >>> from spade_jax.tables import as_table
     >>> table, terms = as_table({"g": ["a", "b"]}), parse_terms("1, C(g), C(g)*x")
     >>> [term.text for term in expand_factors(terms, table, np.arange(2))]

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import fields
 from functools import cached_property, partial
@@ -10,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from spade_jax._text import listed, option, printable, quoted, suggestion
+from spade_jax._text import listed, option, printable, quoted, suggestion, warn
 from spade_jax.features.parser import split_list
 from spade_jax.tables._reader import arrays, records, source
 from spade_jax.tables._reader.body import JOINT, Body, read_body
@@ -57,10 +56,9 @@ class FileTable(Table):
             doubtful = not other.comment and not is_units(other.cells)
             if doubtful and other.line > header.line > 0 and other.line not in self._reported:
                 self._reported.add(other.line)
-                warnings.warn(
+                warn(
                     f"Skipped line {other.line}, which reads as units or more names: "
-                    f"{quoted(' '.join(other.cells).strip())}.",
-                    stacklevel=2,
+                    f"{quoted(' '.join(other.cells).strip())}."
                 )
 
     def _advice(self) -> str:

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from spade_jax._text import listed, printable, quoted
+from spade_jax._text import listed, printable, quoted, warn
 from spade_jax.tables.cells import is_missing, proven_mark, read_number
 
 
@@ -55,10 +54,9 @@ def _warn_of_near_twins(names: Mapping[str, str], column: str) -> None:
         twins[name.casefold()].append(spelling)
     if group := next((own for own in twins.values() if len(own) > 1), None):
         verdict = "one label" if names[group[0]] == names[group[1]] else "different labels"
-        warnings.warn(
+        warn(
             f"In the column {quoted(column)}, {listed(group)} count as {verdict}. If that is "
-            "wrong, spell them otherwise.",
-            stacklevel=2,
+            "wrong, spell them otherwise."
         )
 
 

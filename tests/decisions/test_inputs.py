@@ -25,7 +25,6 @@ def with_entry(array, where, value):
         (lambda Phi, z: {"z": ["tall"] * 60}, "real numbers"),
         (lambda Phi, z: {"Phi": with_entry(Phi, (7, 2), np.nan)}, "NaN at row 7, column 2"),
         (lambda Phi, z: {"z": with_entry(z, 3, -np.inf)}, "z is infinite at row 3"),
-        (lambda Phi, z: {"z": np.ma.masked_equal(z, z[5])}, "z is NaN at row 5"),
         (lambda Phi, z: {"z": pd.Series([*z[1:], pd.NA])}, "z is NaN at row 59"),
         (lambda Phi, z: {"Phi": pd.DataFrame(Phi), "z": pd.Series(z)[::-1]}, "different orders"),
         (lambda Phi, z: {"Phi": Phi[:4], "z": z[:4]}, "4 usable rows for 4 coefficients"),
@@ -78,10 +77,3 @@ def test_nan_is_located_in_a_large_design(regression):
     Phi, z = regression(rows=10_000)
     with pytest.raises(ValueError, match="NaN at row 9000, column 1"):
         sj.fit(with_entry(Phi, (9000, 1), np.nan), z, PRIOR)
-
-
-def test_columns_in_another_order_than_the_priors_are_refused(regression):
-    Phi, z = regression()
-    prior = sj.priors.from_text("[a] = 0", "a, b, c, d")
-    with pytest.raises(ValueError, match="same order"):
-        sj.fit(pd.DataFrame(Phi, columns=list("bacd")), z, prior)

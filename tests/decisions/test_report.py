@@ -88,11 +88,12 @@ class TestWarnings:
         assert not self.fit(Phi, noise * spread, covariance="hc3").warnings
         assert not self.fit(Phi, noise * spread, weights=spread**-2).warnings
 
-    def test_serial_correlation_names_hac(self, regression):
+    def test_serial_correlation_names_ar(self, regression):
         Phi, noise = regression(rows=400, theta=np.zeros(4))
         noise += np.roll(noise, 1)
-        assert "--covariance hac" in words(self.fit(Phi, noise, covariance="hc3"))
-        assert not self.fit(Phi, noise, covariance="hac").warnings
+        assert "--covariance ar" in words(self.fit(Phi, noise, covariance="hc3"))
+        assert "--covariance ar" in words(self.fit(Phi, noise, covariance="hac"))
+        assert not self.fit(Phi, noise, covariance="ar").warnings
 
     def test_few_clusters_are_pointed_out(self, regression):
         result = self.fit(*regression(), covariance="cluster", clusters=np.arange(60) % 6)

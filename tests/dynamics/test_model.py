@@ -57,7 +57,12 @@ def test_the_formulas_read_back_as_the_functions(duffing, noisy, x64):
 
 def test_a_hamiltonian_without_a_formula_is_integrated(x64):
     points = np.random.default_rng(0).uniform(-2, 2, (50, 2))
-    energy = Hamiltonian(from_terms("q, p", "p, tanh(q)"), np.array([1.0, 0, 0, -3]), [1], points)
+    energy = Hamiltonian(
+        from_terms("q, p", "p, tanh(q)"),
+        np.array([1.0, 0, 0, -3]),
+        np.array([[0, -1], [1, 0]]),
+        points,
+    )
     assert energy.formula is None
     expected = points[:, 1] ** 2 / 2 + 3 * np.log(np.cosh(points[:, 0]))
     assert np.ptp(energy(points) - expected) < 1e-9
@@ -70,7 +75,7 @@ def test_unequal_masses(solve, noisy):
     positions = noisy(path[:, :2])
     equal = fit_trajectories(basis, t, positions, "hamiltonian", order=2)
     assert equal.decision.rejected
-    assert any("masses were equal" in warning for warning in equal.warnings)
+    assert any("coordinates and not friction" in warning for warning in equal.warnings)
     model = fit_trajectories(basis, t, positions, "hamiltonian(1, 2)", order=2, alpha=1e-4)
     assert "0.5*u**2 + v**2" in model.hamiltonian.formula
     np.testing.assert_allclose(model.hamiltonian(path), 1.875, rtol=0.01)
@@ -97,7 +102,10 @@ def test_priors_of_second_order():
         second_order(from_terms("q, v", "q"), sj.Prior.from_constraints([1, 0]))
 
 
-def test_noise_that_grows_with_the_state_gets_a_warning(duffing, noisy):
+def test_noise_that_grows_with_the_state_is_weighed(duffing, noisy):
     x = duffing.x * noisy(np.ones_like(duffing.x), 0.02)
     model = fit_trajectories(duffing.basis, duffing.t, x, duffing.prior)
-    assert "Warning: The whitened residuals have unequal variance" in repr(model)
+    assert (model.summary.growing_noise, model.warnings) == (("q", "p"), [])
+    assert model.summary.noise["q"] == pytest.approx(0.02 * duffing.x[..., 0].std(), rel=0.1)
+    equal = fit_trajectories(duffing.basis, duffing.t, noisy(duffing.x), duffing.prior)
+    assert not equal.summary.growing_noise

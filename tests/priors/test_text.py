@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import spade_jax as sj
 from spade_jax import priors
 from spade_jax.features import from_terms, polynomial
 
@@ -56,10 +57,14 @@ def test_known_values():
 @pytest.mark.parametrize(
     ("text", "over", "message"),
     [
-        ("[x] * [1] = 1", TERMS, "not linear"),
-        ("log([x]) = 0", TERMS, "not linear"),
-        ("[x] / 0 = 1", TERMS, "not linear"),
-        ("[x] >= 0", TERMS, "inequality"),
+        ("[x] * [1] >= 1", TERMS, "not linear"),
+        ("[x] * [1] = 1, [x] > 0", TERMS, "joined with an inequality"),
+        ("[x] * [1] = 1, [x] = 0", TERMS, "no slope of its own"),
+        ("[x] / 0 = 1", TERMS, "divide by zero"),
+        ("[x] != 0", TERMS, "Use =, <= or >="),
+        ("[x] >= 1e-12, [x] + [1] <= 0, [1] = 0", TERMS, "contradict"),
+        ("lossless, q[q] = 0", sj.features.polynomial("q, r, u, v", 1), "Test each alone"),
+        ("low-rank(2)", LINEAR, "rank is 2"),
         ("[x] + [1]", TERMS, "both sides"),
         ("x = 1", TERMS, "square brackets"),
         ("[x] = y", TERMS, "not a coefficient"),

@@ -135,8 +135,8 @@ def test_one_column_of_decimal_commas(read):
         ("x,é\n1,2\n".encode("cp1252"), "encoding="),
         ("x,y\n", "no rows of numbers"),
         ("", "no data"),
-        (b"\xd0\xcf\x11\xe0abc", "Save it as CSV or xlsx"),
-        (b"PK\x03\x04abc", "not a readable xlsx"),
+        (b"\xd0\xcf\x11\xe0abc", "not a readable workbook"),
+        (b"PK\x03\x04abc", "damaged"),
         (bytes(range(256)) * 9, "not text"),
     ],
 )

@@ -1,13 +1,12 @@
 """A sample rate assumes that no row was lost. A column of times or frames can show otherwise."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from spade_jax._text import quoted
+from spade_jax._text import quoted, warn
 from spade_jax.tables import Table
 
 # Reading every column of a wide table would be slow, and clocks come early.
@@ -36,12 +35,11 @@ def warn_of_lost_rows(
                 if steps[known].all()
                 else "Check the rate, and put a row of empty cells for each that was lost."
             )
-            warnings.warn(
+            warn(
                 f"The column {quoted(name)} looks like a time or a frame count, and is unevenly "
                 f"spaced at {len(uneven):,} of its steps, first at "
                 f"{table.locate(rows[known][uneven[0]])}. --rate assumes that no row was lost, so "
-                f"the verdict may be wrong. {remedy}",
-                stacklevel=2,
+                f"the verdict may be wrong. {remedy}"
             )
             return
 

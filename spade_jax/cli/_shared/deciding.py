@@ -1,13 +1,13 @@
 """What the commands that decide on a file share: the options for priors, and the output."""
 
 import json
-import warnings
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from spade_jax._text import warn
 from spade_jax.tables import TableOptions
 
 Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
@@ -81,7 +81,7 @@ class OutputOptions:
             return
         print(json.dumps(record, indent=2, allow_nan=False))
         for warning in record.get("warnings", ()):
-            warnings.warn(warning, stacklevel=2)
+            warn(warning)
 
 
 def named_prior(option: str) -> tuple[str, str]:

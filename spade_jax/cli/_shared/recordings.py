@@ -1,12 +1,11 @@
 """Tables as trajectories: one for each file, or for each label in its trial column."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from jaxtyping import Int
 
-from spade_jax._text import option, quoted
+from spade_jax._text import option, quoted, warn
 from spade_jax.cli._shared.clocks import warn_of_lost_rows
 from spade_jax.dynamics.recording import require_increasing
 from spade_jax.features import Expression, parse, tree
@@ -99,8 +98,7 @@ def _unbroken(table: Table, trials: list[Rows]) -> Iterator[Rows]:
         starts += rows[breaks].tolist()
         yield from np.split(rows, breaks)
     if starts:
-        warnings.warn(
+        warn(
             f"Lines are skipped before {table.locate(min(starts))}. With no times to say how long "
-            "for, a new trajectory starts after each such break.",
-            stacklevel=2,
+            "for, a new trajectory starts after each such break."
         )

@@ -1,11 +1,11 @@
 """Check what the user gave, without copying a large design."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from spade_jax._checks import mask_of, real_array, require_finite
+from spade_jax._text import warn
 from spade_jax.decisions._regression.least_squares import Rows
 from spade_jax.decisions.names import ORDER
 
@@ -24,10 +24,9 @@ def checked_rows(Phi: Any, z: Any, weights: Any, errors: Any) -> tuple[Rows, np.
         if mask is not None and mask.any():
             hidden |= mask.reshape(len(design), -1).any(axis=1)
     if hidden.any():
-        warnings.warn(
+        warn(
             f"Dropped {hidden.sum():,} of {len(design):,} rows with a masked value; the first is "
-            f"row {hidden.argmax()}, counted from 0.",
-            stacklevel=4,
+            f"row {hidden.argmax()}, counted from 0."
         )
         design, responses = (np.where(hidden[:, None], 0, own) for own in (design, responses))
     require_finite(responses if np.ndim(z) > 1 else responses[:, 0], "z")
@@ -96,11 +95,10 @@ def warn_of_closed_gaps(labels: Any, covariance: str) -> None:
         return
     steps = np.diff(np.asarray(labels, np.int64))
     if steps.size and np.ptp(steps):
-        warnings.warn(
+        warn(
             f"The rows' index is unevenly spaced, but {covariance} takes successive rows as one "
             "step apart. Sort the rows by time, and keep any that are missing: as NaN in "
-            "fit_table, or with weight 0 in fit.",
-            stacklevel=4,
+            "fit_table, or with weight 0 in fit."
         )
 
 

@@ -5,7 +5,6 @@ import pickle
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from typing import Any
 
 import cloudpickle
 
+from spade_jax._text import warn
 from spade_jax.montecarlo._runner.devices import Devices
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.executors import BACKLOG, Finished, in_order, run_task
@@ -79,7 +79,7 @@ class ClusterExecutor:
         self.client, self.workers, self._next_count = client, 1, 0.0
         with self._explaining_failures():
             if not client.nthreads():
-                warnings.warn("The scheduler has no workers yet. Waiting for one.", stacklevel=2)
+                warn("The scheduler has no workers yet. Waiting for one.")
             description = client.submit(_describe, device, pure=False).result()
             self.hardware, self.device_kind, self.routines, self.bytes_per_worker = description
             self._window()

@@ -1,7 +1,6 @@
 """One run from start to finish: check it, resume it, merge its tasks in order, and save it."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
 from importlib.metadata import version
@@ -10,6 +9,7 @@ from platform import python_version
 from typing import Any
 
 from spade_jax import __version__
+from spade_jax._text import warn
 from spade_jax.montecarlo._runner import checks
 from spade_jax.montecarlo._runner.executors import Executor
 from spade_jax.montecarlo._runner.jobs import Task, plan_jobs
@@ -72,7 +72,7 @@ class Run:
             if folder:
                 folder.save_results(results)
         for caution in checks.cautions(self.config, self.jobs, self.tallies):
-            warnings.warn(caution, stacklevel=4)
+            warn(caution)
         return results
 
     def _resume(self, folder: RunFolder) -> None:

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import shutil
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 import tomli_w
 from filelock import FileLock, Timeout
 
+from spade_jax._text import warn
 from spade_jax.montecarlo._runner.tally import Tally
 from spade_jax.montecarlo._storage.identity import differences
 from spade_jax.montecarlo.config import Config, checked_config, read_toml
@@ -117,10 +117,9 @@ class RunFolder:
         for name in drafts:
             if (self.path / name).exists() and not self._has(name, digests[name]):
                 del digests[name]
-                warnings.warn(
+                warn(
                     f"{self.path / name} is not a figure that this run drew, so it was left alone. "
-                    "Move it and run spade-jax plot to get that figure.",
-                    stacklevel=3,
+                    "Move it and run spade-jax plot to get that figure."
                 )
         self.save_record(self.record() | {"figures": digests})
         return [drafts[name].replace(self.path / name) for name in digests]

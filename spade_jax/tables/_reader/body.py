@@ -1,11 +1,10 @@
 """The rows of data: each checked against the shape of the rest, and packed to save memory."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from spade_jax._text import option, quoted
+from spade_jax._text import option, quoted, warn
 from spade_jax.tables._reader.layout import Layout, Shape
 from spade_jax.tables._reader.records import Record
 from spade_jax.tables.cells import is_missing, is_number
@@ -51,16 +50,14 @@ def read_body(records: Iterable[Record], layout: Layout, width: int) -> Body:
     if misfits and misfits[0].line <= body.lines[-1]:
         raise _misfit(misfits[0], shape)
     if short := [line for line in short if line <= body.lines[-1]]:
-        warnings.warn(
+        warn(
             f"{len(short):,} of the rows stop short, and their last cells count as missing; "
-            f"check that the others are in their columns. The first is line {short[0]}.",
-            stacklevel=2,
+            f"check that the others are in their columns. The first is line {short[0]}."
         )
     if commented:
-        warnings.warn(
+        warn(
             f"Skipped {len(commented):,} of the rows as commented out; the first is line "
-            f"{commented[0]}.",
-            stacklevel=2,
+            f"{commented[0]}."
         )
     return body
 
@@ -105,10 +102,7 @@ def _drop_prose(body: Body, shape: Shape) -> None:
         is_set_off = body.lines[end] > body.lines[end - 1] + 1 and text > numbers
         first = end if is_set_off or _is_note(cells, shape) else first
     if first is not None and len(body.rows) - first > 1:
-        warnings.warn(
-            f"Skipped lines {body.lines[first]} to {body.lines[-1]}, which read as closing notes.",
-            stacklevel=2,
-        )
+        warn(f"Skipped lines {body.lines[first]} to {body.lines[-1]}, which read as closing notes.")
         del body.rows[first:], body.lines[first:]
 
 
@@ -123,8 +117,7 @@ def _drop_footer(body: Body, shape: Shape) -> None:
         if not _is_note(cells, shape) and not is_total:
             return
         body.rows.pop()
-        warnings.warn(
+        warn(
             f"Skipped line {body.lines.pop()}, which reads as a closing note or a total: "
-            f"{quoted(' '.join(filled))}.",
-            stacklevel=2,
+            f"{quoted(' '.join(filled))}."
         )

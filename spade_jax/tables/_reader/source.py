@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from spade_jax._text import listed, option, quoted, suggestion
+from spade_jax._text import listed, option, quoted, suggestion, warn
 
 MAX_BYTES = 512 * 2**20
 MAX_LINES = 20_000_000
@@ -149,10 +149,9 @@ def _chosen_rows(sheets: list[_Sheet], sheet: str | None) -> list[list[str]]:
         rows = _rows(worksheet)
         if any(cell[:1].isdigit() or cell[:1] == "-" for row in rows for cell in row):
             if len(sheets) > 1:
-                warnings.warn(
+                warn(
                     f"Reading the sheet {quoted(worksheet.title)} of {listed(titles)}. "
-                    f"Choose another with {option('sheet')}.",
-                    stacklevel=2,
+                    f"Choose another with {option('sheet')}."
                 )
             return rows
     return []

@@ -1,0 +1,80 @@
+"""Regressions whose noise is unequal or dependent, for the studies of the test's level.
+
+The design is a constant and standard normal terms, and the prior is that the last few slopes are
+zero. Dependence in the noise alone hardly disturbs a slope's test, so the terms share it.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+from pydantic import Field, model_validator
+
+from spade_jax import kernels
+from spade_jax import montecarlo as mc
+from spade_jax.kernels.linalg import matmul, solve_lower
+
+NOISES = ("equal", "unequal", "serial", "clustered")
+
+
+class NoiseSettings(mc.Settings):
+    samples: int = Field(ge=4, le=10**6)
+    terms: int = Field(ge=2, le=200)
+    constraints: int = Field(ge=1)
+    cluster_size: int = Field(ge=1)
+    alpha: float = Field(gt=0, lt=1)
+    variance_slope: float = Field(ge=0, le=10)
+    correlation: float = Field(ge=0, lt=1)
+
+    @model_validator(mode="after")
+    def _testable(self) -> Self:
+        if not self.constraints < self.terms < self.samples:
+            raise ValueError("It must hold that 'constraints' < 'terms' < 'samples'.")
+        if (clusters := -(-self.samples // self.cluster_size)) <= self.constraints:
+            raise ValueError(
+                f"{clusters} clusters cannot test {self.constraints} constraints. Raise 'samples' "
+                "or lower 'cluster_size'."
+            )
+        return self
+
+
+class Fitted(NamedTuple):
+    """Least squares on one data set, with its whitened design."""
+
+    factor: kernels.Factor
+    prior: kernels.Prior
+    design: Float[Array, "n p"]
+    residuals: Float[Array, "n 1"]
+
+
+def data_sets(key: PRNGKeyArray, point: mc.Point) -> Float[Array, "noises n p"]:
+    """For each kind of noise, the terms other than the constant and then the noise."""
+    own_key, shared_key = mc.split(key)
+    clusters, rho = cluster_numbers(point), point.correlation
+    own = mc.normal(own_key, (point.samples, point.terms))
+    shared = mc.normal(shared_key, (int(clusters[-1]) + 1, point.terms))
+
+    def step(last: Array, fresh: Array) -> tuple[Array, Array]:
+        return rho * last + jnp.sqrt(1 - rho**2) * fresh, last
+
+    spread = jnp.exp(point.variance_slope * own[:, -2] / 2)
+    unequal = own.at[:, -1].multiply(spread)
+    _, serial = lax.scan(step, shared[0], own)
+    clustered = jnp.sqrt(rho) * shared[clusters] + jnp.sqrt(1 - rho) * own
+    return jnp.stack([own, unequal, serial, clustered])
+
+
+def fitted(point: mc.Point, data: Float[Array, "n p"]) -> Fitted:
+    """The fit of the last column on a constant and the others."""
+    Phi, z = jnp.pad(data[:, :-1], ((0, 0), (1, 0)), constant_values=1), data[:, -1]
+    prior = kernels.Prior.from_constraints(np.eye(point.terms)[-point.constraints :])
+    factor = kernels.cholesky_factor(Phi, z)
+    design = matmul(Phi, solve_lower(factor.lower, jnp.eye(point.terms)))
+    return Fitted(factor, prior, design, (z - matmul(design, factor.whitened))[:, None])
+
+
+def cluster_numbers(point: mc.Point) -> np.ndarray:
+    """Each row's group."""
+    return np.arange(point.samples) // point.cluster_size
