@@ -113,9 +113,8 @@ def row_labels(values: Any) -> Any:
     """The index of a pandas or xarray object's rows, or None."""
     if hasattr(values, "iloc"):  # astropy's tables have that too, but no index
         return getattr(values, "index", None)
-    return (
-        values.indexes.get(values.dims[0]) if hasattr(values, "indexes") and values.dims else None
-    )
+    dims = list(values.dims) if hasattr(values, "indexes") else []
+    return values.indexes.get(dims[0]) if dims else None
 
 
 def require_few_coefficients(size: int) -> None:

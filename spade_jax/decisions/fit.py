@@ -66,16 +66,17 @@ class FitResult(Result, Evidence):
 
     @property
     def mass_ratios(self) -> dict[str, tuple[float, float]]:
-        """If ``lossless`` is kept and they show: each mass over the first, with its error."""
+        """Under ``lossless``, if they are identified: each mass over the first, with its error."""
         return self._conservation.mass_ratios
 
     @cached_property
     def _conservation(self) -> Conservation:
         origin = getattr(self._tests[0].given.prior, "origin", None)
-        if self.rejected or origin is None or origin.law != "lossless":
+        if origin is None or origin.law != "lossless":
             return Conservation(None, {})
         root = self._problem.covariance_root / self._problem.scale[:, None]
-        return conservation(origin, self.theta_hard, self.theta_free, root)
+        found = conservation(origin, self.theta_hard, self.theta_free, root)
+        return found._replace(energy=None) if self.rejected else found
 
     def to_dict(self) -> dict[str, Any]:
         energy = {"energy": self.energy and self.energy.formula, "mass_ratios": self.mass_ratios}
@@ -99,7 +100,8 @@ class FitResult(Result, Evidence):
 
     def _sections(self) -> list[str]:
         if not self.df_num:
-            return [paragraph(self.headline, "The estimate is the free fit.")]
+            opening = paragraph(self.headline, "The estimate is the free fit.")
+            return [opening, wording.conserved(*self._conservation)]
         if self.shrinkage == 0:
             action = "SPADE imposes it exactly."
         elif self.shrinkage == 1:

@@ -93,7 +93,7 @@ class TrajectoryFit:
 
     @property
     def mass_ratios(self) -> dict[str, tuple[float, float]]:
-        """If ``lossless`` is kept and they show: each mass over the first, with its error."""
+        """Under ``lossless``, if they are identified: each mass over the first, with its error."""
         return getattr(self.decision, "mass_ratios", {})
 
     def predict(self, x: Any, estimate: str = "spade") -> Float[np.ndarray, "points measured"]:

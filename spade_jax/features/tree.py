@@ -127,7 +127,7 @@ def constant_value(node: Node) -> float | None:
 def degree_in(node: Node, name: str) -> float | None:
     """The d for which the node is ``name**d`` times something without ``name``, if any."""
     if not isinstance(node, Call):
-        return float(node == Variable(name))
+        return float(isinstance(node, Variable) and node.name == name)
     degrees = [degree_in(argument, name) for argument in node.arguments]
     match node.function, degrees:
         case _ if all(degree == 0 for degree in degrees):

@@ -62,7 +62,7 @@ def lossless(basis: Basis, *, order: int = 1, points: Points = None) -> Prior | 
     matrices = skew_matrices(side) if order == 1 else _symmetric_matrices(side)
     dimension = _dimension(matrices, fields) + len(free)
     if dimension == len(names) or not len(fields):
-        return replace(forces, origin=origin) if dimension < len(names) else coefficients.prior([])
+        return replace(forces if dimension < len(names) else coefficients.prior([]), origin=origin)
     return Lossless(len(names), dimension, names, matrices, fields, free, curls, origin)
 
 

@@ -23,7 +23,9 @@ from spade_jax.priors.lossless import skew_matrices
 # These decide only what a report adds. A coefficient is 0 or 1 if within so many standard errors,
 # and a ratio is identified if it is as many above zero.
 CLEAR = 5
-# Point masses are given up if the field contradicts them at this level.
+# Very clean data show the faults of a solver or a clock, so this relative misfit is let pass.
+SLACK = 0.01
+# If the field contradicts point masses at this level, the errors grow to cover the misfit.
 LEVEL = 1e-4
 ROUNDS, POINTS, TOLERANCE = 20, 256, 1e-6
 
@@ -81,8 +83,9 @@ def _positions_and_velocities(
     for q, v in np.ndindex(len(theta), len(theta)):
         velocity = keys == parse(backticked(basis.states[v])).key
         is_new = q != v and not np.isin([q, v], pairs).any()
-        if is_new and velocity.any() and np.all(abs(theta[q] - velocity) <= CLEAR * errors[q]):
-            pairs.append((q, v))
+        if is_new and velocity.any():
+            most = errors[q] * max(CLEAR, SLACK / (errors[q] @ velocity or np.inf))
+            pairs += [(q, v)] * bool(np.all(abs(theta[q] - velocity) <= most))
     return pairs if 2 * len(pairs) == len(theta) else []
 
 
@@ -114,11 +117,13 @@ def _best_weights(
         inverse = np.linalg.pinv(whitened[:, informed])
         weights[informed] = -inverse @ whitened[:, 0]
     df = len(whitened) - len(informed)
-    if df < 0 or (df and special.chdtrc(df, np.sum((whitened @ weights) ** 2)) < LEVEL):
-        return unknown
-    spreads = np.append(0, unknown[1][1:])
+    spreads, chi2 = np.append(0, unknown[1][1:]), np.sum((whitened @ weights) ** 2)
     spreads[informed] = np.linalg.norm(inverse, axis=1)
-    return weights, spreads
+    if df > 0 and special.chdtrc(df, chi2) < LEVEL:
+        spreads *= np.sqrt(chi2 / df)
+        if np.any((spreads > SLACK * abs(weights))[: len(theta) // 2]):
+            return unknown
+    return (weights, spreads) if df >= 0 else unknown
 
 
 def _nearest_form(

@@ -61,3 +61,57 @@ def test_benjamini_and_hochberg_reject_four(public_data):
     p_values = pd.read_csv(public_data / "bh1995.csv").iloc[:, -1].to_numpy()
     rejected = np.asarray(sj.kernels.step_up(p_values, 0.05))
     assert sorted(p_values[rejected]) == sorted(p_values)[:4]
+
+
+@pytest.mark.parametrize(
+    ("terms", "prior", "df", "statistic"),
+    [
+        ("C(type)", "[C(type)] = 0", (2, 40), 19.53021643),
+        (
+            "C(type), C(type)*income, C(type)*education",
+            "[C(type)] = [C(type)*income] = [C(type)*education] = 0",
+            (6, 36),
+            7.442244504,
+        ),
+    ],
+)
+def test_duncan_factors_as_in_car(public_data, terms, prior, df, statistic):
+    terms = f"1, income, education, {terms}"
+    result = sj.fit_table(public_data / "Duncan.csv", "prestige", terms, prior)
+    assert (result.df_num, result.df_den) == df
+    assert result.f_statistic == pytest.approx(statistic, rel=1e-9)
+
+
+GRUNFELD = ("Grunfeld.csv", "inv", "1, value, capital", "firm")
+PETERSEN = ("PetersenCL.csv", "y", "1, x", "year")
+
+
+@pytest.mark.parametrize(
+    ("model", "prior", "df", "statistic", "beyond"),
+    [
+        (GRUNFELD, "[capital] = 0", 2.863484619, 4.360579343, 22),
+        (GRUNFELD, "[capital] = [value] = 0", 1.385700477, 24.94357792, None),
+        (PETERSEN, "[x] = 1", 8.989436078, 1.087931822, 332),
+    ],
+)
+def test_clusters_as_in_clubsandwich_and_wildboottest(
+    public_data, model, prior, df, statistic, beyond
+):
+    file, response, terms, clusters = model
+    arguments = public_data / file, response, terms, prior
+    result = sj.fit_table(*arguments, clusters=clusters, covariance="cr2")
+    assert (result.df_den, result.f_statistic) == pytest.approx((df, statistic), rel=1e-8)
+    if beyond:
+        result = sj.fit_table(*arguments, clusters=clusters, bootstrap=9999)
+        # The observed signs and their opposite tie, and count as at least as extreme.
+        assert (result.bootstrap, result.p_value) == (1024, (beyond + 2) / 1024)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("order", "terms"), [(1, "v1, v2"), (2, "v1, v2"), (2, "")])
+def test_the_ratio_of_two_simulated_masses(public_data, order, terms):
+    data = np.loadtxt(public_data / "double_linear_h_1.txt", comments="%")
+    basis = sj.features.from_terms("x1, x2, v1, v2", f"1, x1, x2, {terms}".strip(", "))
+    states = data[:, 2 : 2 + 4 // order]
+    model = sj.dynamics.fit_trajectories(basis, data[:, 1], states, "lossless", order=order)
+    assert model.mass_ratios["x2"][0] == pytest.approx(1 / 1.1, rel=1e-3)

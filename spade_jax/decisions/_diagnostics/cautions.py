@@ -87,7 +87,6 @@ def _residual_cautions(result: Estimates) -> list[str]:
         )
     independent = result.covariance not in SERIAL + CLUSTERED
     correlation = residuals.serial_correlation if independent else None
-    # Correlated noise fools the check for unequal variance, and must be mended first.
     if correlation is not None:
         serial = advice("ar") + (", on one response at a time" if result.responses else "")
         found.append(
@@ -96,7 +95,7 @@ def _residual_cautions(result: Estimates) -> list[str]:
             f"if they come in groups give clusters and {advice('cluster', bootstrap=True)}. "
             "Otherwise a term may be missing."
         )
-    elif (
+    if (
         result.covariance in ("classical", "ar")
         and (p_value := residuals.unequal_variance) is not None
     ):
