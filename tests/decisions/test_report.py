@@ -93,7 +93,11 @@ class TestWarnings:
         noise += np.roll(noise, 1)
         assert "--covariance ar" in words(self.fit(Phi, noise, covariance="hc3"))
         assert "--covariance ar" in words(self.fit(Phi, noise, covariance="hac"))
-        assert not self.fit(Phi, noise, covariance="ar").warnings
+
+    def test_a_user_who_takes_that_advice_is_seldom_warned_again(self, regression):
+        data = (regression(seed, 400, np.zeros(4)) for seed in range(100))
+        fits = (self.fit(Phi, e + np.roll(e, 1), covariance="ar") for Phi, e in data)
+        assert np.mean([bool(fit.warnings) for fit in fits]) < 0.02 + 3 * np.sqrt(0.02 / 100)
 
     def test_few_clusters_are_pointed_out(self, regression):
         result = self.fit(*regression(), covariance="cluster", clusters=np.arange(60) % 6)
