@@ -6,10 +6,19 @@ ROUTINES := $(wildcard spade_jax/kernels/_cpu/*.h spade_jax/kernels/_cpu/*.cc)
 
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: figures test test-all test-routines lint bench gpu-report
+.PHONY: figures docs pictures test test-all test-routines lint bench gpu-report
 
 figures: $(VENV)/has-package
 	$(BIN)/spade-jax reproduce --out figures
+
+docs: $(VENV)/has-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build
+
+# The manual's own pictures, each from the study of its name. They take about an hour of one core.
+pictures: $(VENV)/has-package
+	set -e; for study in rules levels curved neural_fields lossless trajectories; do \
+		$(BIN)/spade-jax run $$study --out runs/$$study; cp runs/$$study/$$study.png docs/pictures/; \
+	done
 
 test: $(VENV)/has-dev
 	$(PYTEST) -m "not slow"

@@ -129,6 +129,13 @@ def fit(_options: Options) -> None:
         show(f"`sj.fit`, n = 1,000,000, p = 50, {name}", *found[:3], found.speedup, found[3])
 
 
+def bootstrap(options: Options) -> None:
+    """9,999 draws of the wild cluster bootstrap."""
+    import wild_bootstrap  # needs wildboottest
+
+    wild_bootstrap.table(options)
+
+
 def _beside_numpy(kind: str, in_numpy: Callable[[Design], list[Job]], options: Options) -> None:
     heading([f"The {kind}", *BESIDE_NUMPY])
     ratios = []
@@ -162,6 +169,7 @@ TABLES = {
         figures,
         rivals,
         fit,
+        bootstrap,
         scaling.sizes,
         scaling.commands,
     )

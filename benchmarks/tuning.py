@@ -34,6 +34,7 @@ RECORDINGS: dict[str, dict[str, Any]] = {
     "coarse": {"system": "pendulum", "conditions": "jittered", "noise": 1e-4, "step": 0.4},
     "kicked": {"system": "pendulum", "conditions": "kicked", "process_noise": 0.1},
     "rough": {"system": "coupled", "conditions": "rough", "samples": 200},
+    "growing": {"system": "duffing", "conditions": "proportional", "noise": 0.02},
     "smoothed": {"system": "pendulum", "noise": 1e-3, "basis": SMOOTHED},
 }
 WEAK_FORM = {
@@ -53,6 +54,8 @@ WEAK_FORM = {
     "STUDENT": (0,),
     "LARGEST_MARGIN": (10,),
     "NOTABLE_ITO_BIAS": (1, np.inf),
+    "PROFILE_EVIDENCE": (0, np.inf),
+    "LEAST_PROFILE": (1e-8, 0.1),
     "LEAST_RATIO": (0, 6),
     "RATIO_SPREAD": (0, 100),
 }

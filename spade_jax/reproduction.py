@@ -11,7 +11,7 @@ from spade_jax.lookup import resolve
 from spade_jax.montecarlo import Results
 from spade_jax.report import paper
 from spade_jax.studies import PAPER
-from spade_jax.studies.cost import Cost, measure_cost
+from spade_jax.studies.cost import measure_cost
 
 COST = "cost.json"
 # These leave the protocol as it is, so runs that differ in them can be compared with the paper.
@@ -57,7 +57,7 @@ def is_reproduction(folder: Path) -> bool:
 
 def report(folder: Path) -> list[Path]:
     """Write the figures, tables and comparison from the stored runs, and list the files."""
-    needed = [*(Path(name, "results.csv") for name in PAPER), Path(COST)]
+    needed = [Path(name, "results.csv") for name in PAPER]
     if missing := [str(path) for path in needed if not (folder / path).is_file()]:
         raise ValueError(
             f"{folder} lacks {', '.join(missing)}.\n"
@@ -72,16 +72,8 @@ def report(folder: Path) -> list[Path]:
                 "so it cannot be compared with the paper.\nPlot that folder alone, or reproduce "
                 "with --overwrite."
             )
-    return paper.write(runs, _stored_cost(folder / COST), folder)
+    return paper.write(runs, folder)
 
 
 def _protocol(name: str) -> dict[str, Any]:
     return resolve(name, {})[1].flat()
-
-
-def _stored_cost(path: Path) -> Cost:
-    try:
-        stored = json.loads(path.read_bytes())
-        return Cost(float(stored["spade"]), float(stored["cv"]), str(stored["device"]))
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged. Delete it, and run reproduce again.") from error

@@ -34,12 +34,26 @@ def run(
     figures: bool = True,
     progress: bool | None = None,
 ) -> Results:
-    """Run a study: a built-in name, a config file, ``"file.py:name"`` or a function.
+    """Run a study, or resume or extend the run that is in ``out``.
 
-    The arguments from ``settings`` to ``target_se`` override the study's config. With ``out``,
-    progress, results and figures are saved there, and a run found there is resumed or extended.
-    ``scheduler`` is a Dask scheduler's address or a ``distributed.Client``. ``progress`` is shown
-    by default in a terminal or a notebook.
+    Args:
+        study: A built-in name, a config file, ``"file.py:name"``, a function or a ``Study``.
+        out: The folder for progress, results and figures. Without one, nothing is written.
+        settings: Values that override the study's config.
+        grid: The values of each axis. Every combination runs.
+        replications: How many each grid point gets.
+        seed: The seed of their random numbers.
+        dtype: ``"float64"``, the default, or ``"float32"``.
+        target_se: Stop once every standard error is this small.
+        workers: The number of threads.
+        device: ``"cpu"``, ``"gpu"`` or ``"tpu"``, by default the best at hand.
+        scheduler: A Dask scheduler's address, or a ``distributed.Client``.
+        overwrite: Whether to start again if the folder holds a run.
+        figures: Whether to draw them.
+        progress: Whether to show it, by default in a terminal or a notebook.
+
+    Returns:
+        The ``Results``: every mean, with its standard error.
 
     >>> from spade_jax.montecarlo import normal
     >>> def trial(key, point):
@@ -99,12 +113,40 @@ def sample(
 
 
 def load(folder: Folder) -> Results:
-    """The results stored in a run folder."""
+    """The results stored in a run folder.
+
+    Args:
+        folder: That of a finished run.
+
+    Returns:
+        The ``Results``.
+
+    >>> import tempfile
+    >>> from spade_jax import montecarlo as mc
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = run(lambda key, _: {"x": mc.normal(key)}, folder, replications=9, figures=False)
+    ...     load(folder).table["n"].tolist()
+    [9]
+    """
     return load_run(folder)
 
 
 def plot(folder: Folder) -> list[Path]:
-    """Draw the figures of a stored run into its folder, without simulating, and list them."""
+    """Draw the figures of a stored run into its folder, without simulating.
+
+    Args:
+        folder: That of a finished run.
+
+    Returns:
+        The paths of the files.
+
+    >>> import tempfile
+    >>> from spade_jax import montecarlo as mc
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = run(lambda key, _: {"x": mc.normal(key)}, folder, replications=9, figures=False)
+    ...     [path.suffix for path in plot(folder)]
+    ['.png', '.pdf']
+    """
     from spade_jax.report.studies import draw  # Matplotlib is slow to import
 
     return draw_run(folder, draw)
@@ -118,10 +160,17 @@ def replay(
     *,
     study: Source | None = None,
 ) -> dict[str, Any]:
-    """The outputs and ``details`` of one replication, at the grid point ``at``.
+    """Compute one replication again, with its ``details``.
 
-    ``results`` may be a run folder, finished or not. If the run was given a function, or its file
-    has moved, pass the function or ``"file.py:name"`` as ``study``.
+    Args:
+        results: Those of a run, or its folder, finished or not.
+        index: The replication, counted from 0.
+        at: The grid point, as a value for each axis.
+        study: The function or ``"file.py:name"``, if the run was given a function or its file has
+            moved.
+
+    Returns:
+        What the trial returned, as arrays.
 
     >>> from spade_jax.montecarlo import normal
     >>> def trial(key, point):

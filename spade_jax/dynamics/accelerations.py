@@ -14,9 +14,13 @@ from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 def second_order(basis: Basis, prior: AnyPrior | str) -> Any:
     """What a prior says of the accelerations, for the rows of ``from_trajectories(order=2)``.
 
-    The prior is text, or is built on the basis, whose states are positions and then velocities. In
-    text, ``q[term]`` and ``v[term]`` both mean the coefficient of the term in ``q''``. With one
-    position, so does ``[term]``.
+    Args:
+        basis: The terms, whose states are positions and then velocities.
+        prior: One built on the basis, or text, where ``q[term]`` and ``v[term]`` both mean the
+            coefficient of the term in ``q''``. With one position, so does ``[term]``.
+
+    Returns:
+        The prior on the accelerations' coefficients.
 
     >>> from spade_jax.features import from_terms
     >>> second_order(from_terms("q, v", "sin(q), v"), "hamiltonian").equations()

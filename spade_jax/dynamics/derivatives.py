@@ -21,11 +21,17 @@ ROUNDING = 1e-12
 def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> tuple[Any, Any]:
     """The regression of measured derivatives on the basis, one equation's rows after another's.
 
-    ``x`` has a column per state and then per input, and ``dxdt`` one per state. Each equation is
-    divided by its ``noise``, a standard deviation that matters only up to a common factor. By
-    default the equations are left as they are, unless their residuals clearly differ in size.
-
     Under ``jit``, ``vmap`` or ``grad`` only shapes are checked, and the default is equal noise.
+
+    Args:
+        basis: The terms of the field.
+        x: A column for each state and then each input.
+        dxdt: A column for each state.
+        noise: Each equation's standard deviation, up to a common factor. By default they count as
+            equal, unless their residuals clearly differ in size.
+
+    Returns:
+        ``(Phi, z)``, for ``fit``, ``select`` or ``discover``.
 
     >>> from spade_jax.features import from_terms
     >>> Phi, z = from_derivatives(from_terms("q, p", "q"), [[1, 0], [2, 0]], [[3, 4], [5, 6]])

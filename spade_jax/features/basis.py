@@ -27,6 +27,11 @@ class Basis:
 
     ``theta`` holds one equation after another: ``theta.reshape(len(states), len(terms))``.
 
+    Attributes:
+        states: The variables that have an equation.
+        expressions: The terms, parsed.
+        inputs: The variables that have none.
+
     >>> basis = from_terms(["q", "p"], ["p", "sin(q)"])
     >>> basis.names
     ('q[p]', 'q[sin(q)]', 'p[p]', 'p[sin(q)]')
@@ -119,6 +124,14 @@ class Basis:
 def from_terms(states: Names, terms: str | Iterable[str | Expression], inputs: Names = ()) -> Basis:
     """A basis of terms written as expressions. Physical priors leave terms with an input free.
 
+    Args:
+        states: Their names, as a list or as text with commas.
+        terms: Expressions in the states and inputs, such as ``"1, p, sin(q)"``.
+        inputs: The names of control inputs, which have no equation.
+
+    Returns:
+        The ``Basis``.
+
     >>> from_terms("q, p", "1, p, sin(q), u", inputs="u")
     Basis(states=['q', 'p'], terms=['1', 'p', 'sin(q)', 'u'], inputs=['u'])
     """
@@ -130,6 +143,15 @@ def from_terms(states: Names, terms: str | Iterable[str | Expression], inputs: N
 
 def polynomial(states: Names, degree: int, inputs: Names = (), *, constant: bool = True) -> Basis:
     """Every monomial in the states and inputs up to a total degree, lowest degree first.
+
+    Args:
+        states: Their names, as a list or as text with commas.
+        degree: The highest total degree.
+        inputs: The names of control inputs, which have no equation.
+        constant: Whether to include the term 1.
+
+    Returns:
+        The ``Basis``.
 
     >>> polynomial(["q", "p"], degree=2).terms
     ('1', 'q', 'p', 'q**2', 'q*p', 'p**2')
@@ -153,9 +175,17 @@ def fourier(
     constant: bool = True,
     interactions: bool = False,
 ) -> Basis:
-    """Sines and cosines of each state, in radians, up to a harmonic. Inputs enter linearly.
+    """Sines and cosines of each state, in radians. Inputs enter linearly.
 
-    ``interactions`` adds the products of waves in different states.
+    Args:
+        states: Their names, as a list or as text with commas.
+        order: The highest harmonic.
+        inputs: The names of control inputs, which have no equation.
+        constant: Whether to include the term 1.
+        interactions: Whether to add the products of waves in different states.
+
+    Returns:
+        The ``Basis``.
 
     >>> fourier(["a"], order=2).terms
     ('1', 'sin(a)', 'cos(a)', 'sin(2*a)', 'cos(2*a)')

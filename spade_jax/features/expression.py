@@ -15,7 +15,15 @@ from spade_jax.features.parser import level, parse_tree, split_list
 
 @dataclass(frozen=True)
 class Expression:
-    """Parsed arithmetic. ``text`` is as the user wrote it, and serves as its name."""
+    """Parsed arithmetic. Call it on a mapping from names to values.
+
+    Attributes:
+        text: As the user wrote it, which serves as its name.
+        tree: Its operations.
+
+    >>> parse("m * v^2 / 2").variables
+    ('m', 'v')
+    """
 
     text: str
     tree: tree.Node
@@ -129,6 +137,12 @@ class Expression:
 
 def parse(text: str | Expression) -> Expression:
     """Parse arithmetic on names. Backticks quote odd names; ``^`` and ``**`` are both powers.
+
+    Args:
+        text: The arithmetic, which cannot run code.
+
+    Returns:
+        The ``Expression``.
 
     >>> energy = parse("`dry mass` * v^2 / 2")
     >>> energy.variables

@@ -29,13 +29,28 @@ Procedure = Literal["bh", "by"]
 
 
 class Discovery(NamedTuple):
-    """The laws to relax, and the estimate that keeps the rest."""
+    """The laws to relax, and the estimate that keeps the rest.
+
+    Attributes:
+        theta: The estimate.
+        relaxed: Whether each law is rejected.
+        f_statistics: Each law's, against the free fit.
+        p_values: Each law's, unadjusted.
+        shrinkage: The share of each law's violation that is kept.
+        status: A ``Status``.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> kernels.discover(factor, [zero], q=0.1).relaxed.tolist()
+    [True]
+    """
 
     theta: Float[Array, "*batch p"]
     relaxed: Bool[Array, "*batch K"]
     f_statistics: Float[Array, "*batch K"]
     p_values: Float[Array, "*batch K"]
-    shrinkage: Float[Array, "*batch K"]  # the share of each law's violation kept
+    shrinkage: Float[Array, "*batch K"]
     status: Int[Array, "*batch"]
 
 
@@ -43,6 +58,15 @@ def discover(
     factor: Factor, laws: Sequence[Prior], q: ArrayLike = 0.1, method: Procedure = "bh"
 ) -> Discovery:
     """Test each law against the free fit, relax the discoveries and impose the others.
+
+    Args:
+        factor: The data, reduced.
+        laws: The linear priors, which may overlap.
+        q: The false discovery rate.
+        method: ``"bh"``, or ``"by"`` for any dependence between the tests.
+
+    Returns:
+        The ``Discovery``.
 
     >>> from spade_jax.kernels import cholesky_factor
     >>> factor = cholesky_factor(jnp.tile(jnp.eye(2), (2, 1)), jnp.array([9.0, 0.1, 9.2, -0.1]))
@@ -79,7 +103,15 @@ def discover_from_splits(
 def step_up(
     p_values: Float[ArrayLike, " K"], q: ArrayLike = 0.1, method: Procedure = "bh"
 ) -> Bool[Array, " K"]:
-    """The discoveries of Benjamini-Hochberg (``"bh"``) or Benjamini-Yekutieli (``"by"``).
+    """The step-up procedure of Benjamini and Hochberg, or of Benjamini and Yekutieli.
+
+    Args:
+        p_values: One for each test.
+        q: The false discovery rate.
+        method: ``"bh"``, or ``"by"`` for any dependence between the tests.
+
+    Returns:
+        Whether each is a discovery.
 
     >>> step_up(jnp.array([0.04, 0.5, 0.001]), q=0.1).tolist()
     [True, False, True]
@@ -101,10 +133,23 @@ def step_up(
 def partial_structure(
     factor: Factor, laws: Sequence[Prior], weights: Float[Array, " K"]
 ) -> tuple[Float[Array, " p"], Bool[Array, ""]]:
-    """Impose the laws of weight zero, then scale what each other law is violated by to its weight.
+    """Impose the laws of weight zero, then scale each other law's violation to its weight.
 
-    Where overlapping laws ask for different weights, least squares settles it, so order does not
-    matter. Also returns whether the imposed laws can hold together.
+    Where overlapping laws ask for different weights, least squares settles it, in any order.
+
+    Args:
+        factor: The data, reduced.
+        laws: The linear priors, which may overlap.
+        weights: The share of each law's violation to keep.
+
+    Returns:
+        The estimate, and whether the imposed laws can hold together.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> partial_structure(factor, [zero], jnp.array([0.5]))[0].round(3).tolist()
+    [1.0]
     """
     independent = _known_independent(laws)
     laws = [cast_prior(law, factor) for law in laws]

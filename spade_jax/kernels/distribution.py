@@ -21,6 +21,14 @@ MOST_TERMS = 10_000
 def f_p_value(f_statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[Array, "..."]:
     """The chance that an F variable exceeds ``f_statistic``.
 
+    Args:
+        f_statistic: The F statistic.
+        df_num: The numerator's degrees of freedom.
+        df_den: The denominator's degrees of freedom.
+
+    Returns:
+        The upper tail probability.
+
     >>> round(float(f_p_value(0.5737, 1, 140)), 4)
     0.4501
     """
@@ -42,6 +50,14 @@ def f_p_value(f_statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> F
 
 def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[Array, "..."]:
     """The value that an F variable exceeds with chance ``alpha``.
+
+    Args:
+        alpha: The level of the test.
+        df_num: The numerator's degrees of freedom.
+        df_den: The denominator's degrees of freedom.
+
+    Returns:
+        The critical value.
 
     >>> round(float(f_critical(0.05, 10, 64)), 3)
     1.982

@@ -21,13 +21,27 @@ from spade_jax.kernels.status import Status, accuracy_status, flag
 
 
 class Factor(NamedTuple):
-    """All that the data say: ``Phi.T @ Phi = L @ L.T`` and ``whitened = inv(L) @ Phi.T @ z``."""
+    """All that the data say: ``Phi.T @ Phi = L @ L.T`` and ``whitened = inv(L) @ Phi.T @ z``.
+
+    Attributes:
+        lower: L, the lower triangular factor.
+        whitened: The free fit in coordinates where its noise is white.
+        rss: The free fit's residual sum of squares.
+        rows: How many there are: a Python int if known while tracing.
+        rounding: A residual shorter than this may be rounding error.
+        status: A ``Status``.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> factor.rows, round(float(factor.rss), 3)
+    (3, 2.0)
+    """
 
     lower: Float[Array, "p p"]
     whitened: Float[Array, " p"]
-    rss: Float[Array, ""]  # the free fit's residual sum of squares
-    rows: Any  # n: a Python int where it is known while tracing, else an array
-    rounding: Float[Array, ""]  # a residual shorter than this may be rounding error alone
+    rss: Float[Array, ""]
+    rows: Any
+    rounding: Float[Array, ""]
     status: Int[Array, ""]
 
 
@@ -38,7 +52,13 @@ def cholesky_factor(
 ) -> Factor:
     """Factor by Cholesky: fast, with an error that grows as the condition number squared.
 
-    Only the rows where ``mask`` is true count, whatever the others hold.
+    Args:
+        Phi: The design, with a row for each observation.
+        z: The response.
+        mask: Which rows count, by default all. The others may hold anything.
+
+    Returns:
+        The ``Factor``.
 
     >>> factor = cholesky_factor(jnp.ones((4, 1)), jnp.array([1.0, 1.0, 3.0, 3.0]))
     >>> free_fit(factor).round(3).tolist(), round(float(factor.rss), 3)
@@ -54,6 +74,18 @@ def gram_factor(
     """Factor from ``Phi.T @ Phi``, ``Phi.T @ z`` and ``z @ z``, without a second pass.
 
     The residual is a difference of squares, so a signal far above the noise is ``INACCURATE``.
+
+    Args:
+        gram: ``Phi.T @ Phi``.
+        moment: ``Phi.T @ z``.
+        total: ``z @ z``.
+        rows: The number of rows.
+
+    Returns:
+        The ``Factor``.
+
+    >>> free_fit(gram_factor(jnp.array([[4.0]]), jnp.array([8.0]), jnp.array(20.0), 4)).tolist()
+    [2.0]
     """
     lower = cholesky(gram)
     whitened = solve_lower(lower, moment)
@@ -68,7 +100,19 @@ def qr_factor(
     z: Float[ArrayLike, " n"],
     mask: Bool[ArrayLike, " n"] | None = None,
 ) -> Factor:
-    """Factor by QR: slower, with an error that grows as the condition number."""
+    """Factor by QR: slower, with an error that grows as the condition number.
+
+    Args:
+        Phi: The design, with a row for each observation.
+        z: The response.
+        mask: Which rows count, by default all. The others may hold anything.
+
+    Returns:
+        The ``Factor``.
+
+    >>> round(float(qr_factor(jnp.ones((2, 1)), jnp.array([1.0, 3.0])).rss), 3)
+    2.0
+    """
     Phi, z, rows = _prepared(Phi, z, mask)
     return orthogonal_factor(Phi, z, rows)
 
@@ -83,6 +127,18 @@ def merge_factors(first: Factor, second: Factor) -> Factor:
     """The factor of two batches of rows together.
 
     Batches from ``qr_factor`` may be singular or shorter than p, as long as the whole is not.
+
+    Args:
+        first: The factor of one batch.
+        second: That of the other.
+
+    Returns:
+        The ``Factor`` of all the rows.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> merge_factors(factor, factor).rows
+    6
     """
     design = jnp.concatenate([first.lower.T, second.lower.T])
     response = jnp.concatenate([first.whitened, second.whitened])
@@ -90,12 +146,37 @@ def merge_factors(first: Factor, second: Factor) -> Factor:
 
 
 def free_fit(factor: Factor) -> Float[Array, " p"]:
-    """The unconstrained least-squares coefficients."""
+    """The unconstrained least-squares coefficients.
+
+    Args:
+        factor: The data, reduced.
+
+    Returns:
+        A coefficient for each column of the design.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> free_fit(factor).round(3).tolist()
+    [2.0]
+    """
     return solve_transposed(factor.lower, factor.whitened)
 
 
 def add_signal(factor: Factor, theta: Float[Array, " p"]) -> Factor:
-    """The factor that the response ``z + Phi @ theta`` would have given."""
+    """The factor that the response ``z + Phi @ theta`` would have given.
+
+    Args:
+        factor: The data, reduced.
+        theta: The coefficients to add.
+
+    Returns:
+        The factor of the new response.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> round(float(free_fit(add_signal(factor, jnp.array([5.0])))[0]), 3)
+    7.0
+    """
     return factor._replace(whitened=factor.whitened + combine(theta, factor.lower))
 
 

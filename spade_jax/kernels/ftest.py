@@ -18,6 +18,18 @@ def f_statistic(parts: Split) -> Float[Array, ""]:
 
     Noise-free data get no verdict from rounding error: the statistic is zero if the prior holds
     to rounding, and infinite if it does not.
+
+    Args:
+        parts: The split of the free fit.
+
+    Returns:
+        The statistic.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> round(float(f_statistic(kernels.split(factor, zero))), 3)
+    12.0
     """
     extra = squared_norm(parts.violation)
     resolution = parts.rounding**2

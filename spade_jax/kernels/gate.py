@@ -23,7 +23,29 @@ SOLVERS = {"cholesky": cholesky_factor, "qr": qr_factor}
 
 
 class Decision(NamedTuple):
-    """The estimate for one prior, and the test behind it."""
+    """The estimate for one prior, and the test behind it.
+
+    Attributes:
+        theta: SPADE's estimate.
+        theta_free: The fit without the prior.
+        theta_hard: The fit under the prior.
+        f_statistic: The F statistic.
+        p_value: The chance of so large a statistic if the prior is true.
+        df_num: The numerator's degrees of freedom.
+        df_den: The denominator's degrees of freedom.
+        sigma2: The variance of the noise, from the free fit.
+        rejected: The verdict, which is False for a problem that failed.
+        shrinkage: The share of the violating block that is kept.
+        noise_free: Whether the residuals are rounding error.
+        status: A ``Status``.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> decision = kernels.spade_from_factor(factor, zero)
+    >>> round(float(decision.p_value), 3), decision.theta.tolist()
+    (0.074, [0.0])
+    """
 
     theta: Float[Array, "*batch p"]
     theta_free: Float[Array, "*batch p"]
@@ -34,7 +56,7 @@ class Decision(NamedTuple):
     df_den: Any
     sigma2: Float[Array, "*batch"]
     rejected: Bool[Array, "*batch"]
-    shrinkage: Float[Array, "*batch"]  # the share of the violating block kept
+    shrinkage: Float[Array, "*batch"]
     noise_free: Bool[Array, "*batch"]
     status: Int[Array, "*batch"]
 
@@ -53,8 +75,22 @@ def spade(
 ) -> Decision:
     """Fit ``z = Phi @ theta + noise``, imposing the prior as far as the data allow.
 
-    If the F test at level ``alpha`` keeps the prior, the estimate obeys it exactly. Otherwise, or
-    always with ``gate=False``, the violating block is shrunk. ``mask`` marks the rows that count.
+    If the F test keeps the prior, the estimate obeys it exactly. Otherwise the violating block is
+    shrunk. ``gate``, ``geometry``, ``solver`` and ``rule`` are static under ``jit``.
+
+    Args:
+        Phi: The design, with a row for each observation.
+        z: The response.
+        prior: A linear, curved or one-sided prior.
+        alpha: The level of the test.
+        gate: With False, shrink even if the prior is not rejected.
+        geometry: ``"gram"``, or ``"euclidean"`` to shrink in the coefficients' own units.
+        solver: ``"cholesky"``, or ``"qr"`` for an ill-conditioned design.
+        mask: Which rows count, by default all. The others may hold anything.
+        rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
+
+    Returns:
+        The ``Decision``. Numerical trouble is in its ``status``, and does not raise.
 
     >>> Phi = jnp.tile(jnp.eye(2), (2, 1))
     >>> decision = spade(Phi, jnp.array([1.0, 1.5, 2.0, 2.5]), Prior.from_constraints([1, -1]))
@@ -76,7 +112,25 @@ def spade_from_factor(
     geometry: Geometry = "gram",
     rule: Rule = "stein",
 ) -> Decision:
-    """``spade`` for data that are already reduced to a factor."""
+    """``spade`` for data that are already reduced to a factor.
+
+    Args:
+        factor: The data, reduced.
+        prior: The law on the coefficients.
+        alpha: The level of the test.
+        gate: With False, shrink even if the prior is not rejected.
+        geometry: ``"gram"``, or ``"euclidean"`` to shrink in the coefficients' own units.
+        rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
+
+    Returns:
+        The ``Decision``.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> round(float(spade_from_factor(factor, zero).f_statistic), 3)
+    12.0
+    """
     if geometry not in ("gram", "euclidean"):
         raise ValueError(f"geometry is {geometry!r}. Choose 'gram' or 'euclidean'.")
     parts = split(factor, prior) if isinstance(prior, Prior) else prior.split(factor)
@@ -97,7 +151,25 @@ def decide(
     rule: Rule = "stein",
     p_value: ArrayLike | None = None,
 ) -> Decision:
-    """Test the violating block and shrink it: in the Gram geometry, unless given ``euclidean``."""
+    """Test the violating block, and shrink it.
+
+    Args:
+        parts: The split of the free fit.
+        alpha: The level of the test.
+        gate: With False, shrink even if the prior is not rejected.
+        euclidean: The block to shrink in place of the Gram geometry's.
+        rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
+        p_value: One from elsewhere, such as a bootstrap, to decide by.
+
+    Returns:
+        The ``Decision``.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> bool(decide(kernels.split(factor, zero), alpha=0.1).rejected)
+    True
+    """
     if rule not in RULES:
         raise ValueError(f"rule is {rule!r}. Choose 'stein' or 'minimax'.")
     if rule == "minimax" and euclidean is not None:

@@ -27,6 +27,14 @@ class Prior:
     The same set solves ``constraints @ theta = target``. Build one from either description; the
     rank of what you give counts, not its number of rows or columns. ``a & b`` imposes both.
 
+    Attributes:
+        basis: A column for each direction that is left free.
+        offset: A point that obeys the law.
+        constraints: A row for each independent equation, in reduced echelon form.
+        target: Their right sides.
+        names: Those of the coefficients, if known.
+        origin: For a report: the law of the catalogue that this is, if it matters.
+
     >>> print(Prior.from_constraints([[1, 1, 0], [2, 2, 0]], [1, 2], names=["a", "b", "c"]))
     Prior that leaves 2 of 3 dimensions free:
       [a] + [b] = 1
@@ -38,7 +46,7 @@ class Prior:
     constraints: Any  # (m, p), in reduced echelon form
     target: Any  # (m,)
     names: tuple[str, ...] | None = None
-    origin: Any = None  # for a report: the law of the catalogue that this is, if it matters
+    origin: Any = None
 
     @classmethod
     def from_constraints(

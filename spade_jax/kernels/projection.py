@@ -22,27 +22,62 @@ from spade_jax.kernels.status import Status, accuracy_status, flag
 
 
 class Split(NamedTuple):
-    """The free fit, split into a part that obeys a prior and a block that violates it."""
+    """The free fit, split into a part that obeys a prior and a block that violates it.
+
+    Attributes:
+        free: The fit without the prior.
+        hard: The fit under the prior.
+        violation: Whitened, so that its squared length is what the prior adds to the residuals'.
+        sigma2: The variance of the noise.
+        df_num: The number of constraints: a Python int if known while tracing.
+        df_den: The residual degrees of freedom, likewise.
+        rounding: A violation shorter than this may be rounding error.
+        status: A ``Status``.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> round(float(kernels.split(factor, zero).sigma2), 3)
+    1.0
+    """
 
     free: Float[Array, " p"]
-    hard: Float[Array, " p"]  # restricted least squares
-    violation: Float[Array, " v"]  # whitened: its squared length is what the prior adds to the rss
+    hard: Float[Array, " p"]
+    violation: Float[Array, " v"]
     sigma2: Float[Array, ""]
-    df_num: Any  # Python ints where they are known while tracing, else arrays
+    df_num: Any
     df_den: Any
     rounding: Float[Array, ""]
     status: Int[Array, ""]
 
 
 class EuclideanBlock(NamedTuple):
-    """The violating block under the plain inner product, as in the paper's tables."""
+    """The violating block under the plain inner product, as in the paper's tables.
 
-    block: Float[Array, " p"]  # the part of the free fit that is normal to the prior
-    spread: Float[Array, ""]  # tr C: noise adds sigma2 times this to the block's squared length
+    Attributes:
+        block: The part of the free fit that is normal to the prior.
+        spread: Noise adds ``sigma2`` times this to the block's squared length.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> kernels.euclidean_block(factor, zero, jnp.array([2.0])).block.tolist()
+    [2.0]
+    """
+
+    block: Float[Array, " p"]
+    spread: Float[Array, ""]
 
 
 def split(factor: Factor, prior: Prior) -> Split:
     """Project the free fit onto the prior, in the inner product of the Gram matrix.
+
+    Args:
+        factor: The data, reduced.
+        prior: The law on the coefficients.
+
+    Returns:
+        The ``Split``.
 
     >>> from spade_jax.kernels import cholesky_factor
     >>> factor = cholesky_factor(jnp.eye(3, 2), jnp.array([1.0, 3.0, 0.5]))
@@ -67,6 +102,18 @@ def split_aligned(factor: Factor, kept: int) -> Split:
     """``split`` for the prior that all but the first ``kept`` coefficients are zero.
 
     The restricted fit then needs only the leading block of the factor.
+
+    Args:
+        factor: The data, reduced.
+        kept: How many directions the prior leaves free.
+
+    Returns:
+        The ``Split``.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> split_aligned(factor, 0).hard.tolist()
+    [0.0]
     """
     size = len(factor.whitened)
     leading = solve_transposed(factor.lower[:kept, :kept], factor.whitened[:kept])
@@ -75,10 +122,22 @@ def split_aligned(factor: Factor, kept: int) -> Split:
 
 
 def superpose(base: Split, signal: Split, amount: Float[Array, ""] | float) -> Split:
-    """The split for the response ``z + amount * s``, from those of ``z`` and a noise-free ``s``.
+    """The split for the response ``z + amount * s``. Two splits thus serve a whole sweep.
 
-    Fits are linear in the response, so two splits serve a whole sweep. ``signal`` must come from
-    the same design, and from the prior without its offset.
+    Args:
+        base: The split of ``z``.
+        signal: That of a noise-free ``s``, on the same design and by the prior without its offset.
+        amount: How much of ``s`` to add.
+
+    Returns:
+        The ``Split`` of the sum.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> signal = split(kernels.qr_factor(jnp.ones((3, 1)), jnp.ones(3)), zero)
+    >>> round(float(superpose(split(factor, zero), signal, 5.0).free[0]), 3)
+    7.0
     """
     return base._replace(
         free=base.free + amount * signal.free,
@@ -88,7 +147,22 @@ def superpose(base: Split, signal: Split, amount: Float[Array, ""] | float) -> S
 
 
 def euclidean_block(factor: Factor, prior: Prior, free: Float[Array, " p"]) -> EuclideanBlock:
-    """Project the coefficients ``free`` onto the normals of the prior."""
+    """Project the coefficients ``free`` onto the normals of the prior.
+
+    Args:
+        factor: The data, reduced.
+        prior: The law on the coefficients.
+        free: The fit without the prior.
+
+    Returns:
+        The ``EuclideanBlock``, for ``decide``.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> kernels.euclidean_block(factor, zero, jnp.array([2.0])).block.tolist()
+    [2.0]
+    """
     prior = cast_prior(prior, factor)
     normals = orthogonalise(prior.constraints).directions
     block = matmul(matmul(normals, free - prior.offset), normals)

@@ -18,13 +18,28 @@ from spade_jax.kernels.status import nan_if_failed
 
 
 class Selection(NamedTuple):
-    """The smallest structure that the data do not reject, and the estimate inside it."""
+    """The smallest structure that the data do not reject, and the estimate inside it.
+
+    Attributes:
+        theta: The estimate.
+        selected: An index into the chain. Its length means the free model.
+        f_statistics: Each prior's, against the free fit.
+        p_values: Each prior's, unadjusted.
+        shrinkage: The share kept of the part outside the previous structure.
+        status: A ``Status``.
+
+    >>> from spade_jax import kernels
+    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
+    >>> zero = kernels.Prior.from_constraints([1])
+    >>> int(kernels.select(factor, [zero]).selected)
+    0
+    """
 
     theta: Float[Array, "*batch p"]
-    selected: Int[Array, "*batch"]  # an index into the chain; its length means the free model
+    selected: Int[Array, "*batch"]
     f_statistics: Float[Array, "*batch K"]
     p_values: Float[Array, "*batch K"]
-    shrinkage: Float[Array, "*batch"]  # share kept of the part outside the previous structure
+    shrinkage: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
 
 
@@ -32,6 +47,14 @@ def select(factor: Factor, chain: Sequence[Prior], alpha: ArrayLike = 0.05) -> S
     """Choose among priors that are nested, the strictest first. Nesting is not checked.
 
     Each test runs at ``alpha / K``, where K counts the free model too.
+
+    Args:
+        factor: The data, reduced.
+        chain: The linear priors, each within the next.
+        alpha: The level of the test.
+
+    Returns:
+        The ``Selection``.
 
     >>> from spade_jax.kernels import cholesky_factor
     >>> factor = cholesky_factor(jnp.tile(jnp.eye(2), (2, 1)), jnp.array([9.0, 0.1, 9.2, -0.1]))

@@ -15,18 +15,24 @@ Rule = Literal["stein", "minimax"]
 # benchmarks/minimax.py --table.
 MINIMAX_DF_NUM, MINIMAX_DF_DEN = (1, 2, 4, 10, 30, 100, 1000), (2, 5, 12, 40, 200, 10**6)
 MINIMAX = np.array([
-    [[0.340, 0.486], [0.298, 0.480], [0.280, 0.477], [0.270, 0.474], [0.266, 0.472], [0.271, 0.477]],
-    [[0.493, 0.526], [0.480, 0.547], [0.460, 0.547], [0.470, 0.563], [0.466, 0.562], [0.458, 0.556]],
-    [[0.638, 0.576], [0.630, 0.604], [0.630, 0.621], [0.636, 0.638], [0.633, 0.638], [0.638, 0.645]],
-    [[0.753, 0.617], [0.764, 0.660], [0.778, 0.694], [0.788, 0.719], [0.794, 0.733], [0.797, 0.739]],
-    [[0.807, 0.636], [0.837, 0.692], [0.861, 0.736], [0.882, 0.781], [0.894, 0.808], [0.897, 0.818]],
-    [[0.830, 0.645], [0.864, 0.704], [0.895, 0.755], [0.922, 0.812], [0.939, 0.855], [0.945, 0.874]],
-    [[0.836, 0.646], [0.875, 0.709], [0.908, 0.763], [0.937, 0.827], [0.969, 0.894], [0.993, 0.955]],
+    [[.340, .486], [.298, .480], [.280, .477], [.270, .474], [.266, .472], [.271, .477]],
+    [[.493, .526], [.480, .547], [.460, .547], [.470, .563], [.466, .562], [.458, .556]],
+    [[.638, .576], [.630, .604], [.630, .621], [.636, .638], [.633, .638], [.638, .645]],
+    [[.753, .617], [.764, .660], [.778, .694], [.788, .719], [.794, .733], [.797, .739]],
+    [[.807, .636], [.837, .692], [.861, .736], [.882, .781], [.894, .808], [.897, .818]],
+    [[.830, .645], [.864, .704], [.895, .755], [.922, .812], [.939, .855], [.945, .874]],
+    [[.836, .646], [.875, .709], [.908, .763], [.937, .827], [.969, .894], [.993, .955]],
 ])  # fmt: skip
 
 
 def stein_weight(f_statistic: Float[Array, ""]) -> Float[Array, ""]:
     """The positive part of ``1 - 1/F``, which minimises Stein's unbiased estimate of the risk.
+
+    Args:
+        f_statistic: The F statistic.
+
+    Returns:
+        A weight from 0, which imposes the prior, to 1, which ignores it.
 
     >>> float(stein_weight(jnp.array(2.0)))
     0.5
@@ -84,6 +90,15 @@ def held_out_weight(
 
     It needs no covariance of the block, so it suits ill-conditioned designs.
 
+    Args:
+        Phi: The design of the held-out rows.
+        z: Their response.
+        free: The fit without the prior.
+        hard: The fit under the prior.
+
+    Returns:
+        A weight from 0, which imposes the prior, to 1, which ignores it.
+
     >>> float(held_out_weight(jnp.ones((2, 1)), jnp.ones(2), jnp.array([4.0]), jnp.zeros(1)))
     0.25
     """
@@ -95,5 +110,17 @@ def held_out_weight(
 def shrink(
     hard: Float[Array, " p"], free: Float[Array, " p"], weight: Float[Array, ""]
 ) -> Float[Array, " p"]:
-    """``hard + weight * (free - hard)``."""
+    """``hard + weight * (free - hard)``.
+
+    Args:
+        hard: The fit under the prior.
+        free: The fit without the prior.
+        weight: The share of their difference to keep.
+
+    Returns:
+        The blended coefficients.
+
+    >>> shrink(jnp.zeros(1), jnp.array([4.0]), jnp.array(0.25)).tolist()
+    [1.0]
+    """
     return hard + weight * (free - hard)

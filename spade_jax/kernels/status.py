@@ -7,24 +7,30 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 
 class Status(IntEnum):
-    """The values of a ``status`` field, from best to worst."""
+    """The values of a ``status`` field, from best to worst. From ``SINGULAR`` on, results are NaN.
+
+    Attributes:
+        OK: Nothing is wrong.
+        INACCURATE: Rounding may leave under 3 digits in float32, or 8 in float64.
+        SINGULAR: The columns are dependent, laws conflict, or a curved prior's fit is singular.
+        NOT_FINITE: A row that counts has NaN or infinity, or a square overflows.
+        NOT_CONVERGED: The fit under a curved or one-sided prior was not found.
+
+    >>> Status(0).name
+    'OK'
+    """
 
     OK = 0
-    #: Results are given, but rounding may leave under 8 digits in float64 or 3 in float32.
     INACCURATE = 1
-    #: The columns are dependent, laws conflict, or a curved prior is singular. Results are NaN.
     SINGULAR = 2
-    #: The input holds NaN or infinity, or its squares overflow. Results are NaN.
     NOT_FINITE = 3
-    #: The search for the nearest point of a curved or one-sided prior failed. Results are NaN.
     NOT_CONVERGED = 4
 
 
 def flag(trouble: ArrayLike, status: Status) -> Int[Array, "..."]:
     """``status`` where there is trouble, else ``OK``. Combine flags with ``jnp.maximum``."""
-    return jnp.asarray(trouble, jnp.int32) * int(
-        status
-    )  # a choice of constants would lose its mesh
+    # A product, since a choice between constants would lose its mesh.
+    return jnp.asarray(trouble, jnp.int32) * int(status)
 
 
 def accuracy_status(relative_error: Float[Array, ""]) -> Int[Array, ""]:

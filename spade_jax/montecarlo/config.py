@@ -27,7 +27,20 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 class Config(Settings):
-    """All that a run's results depend on. In TOML the settings stand at the top level."""
+    """All that a run's results depend on. In TOML the settings stand at the top level.
+
+    Attributes:
+        study: A built-in name, or ``"file.py:name"``.
+        replications: How many each grid point gets.
+        seed: The seed of their random numbers.
+        dtype: ``"float64"``, the default, or ``"float32"``.
+        target_se: Stop once every standard error is this small.
+        settings: The study's own keys.
+        grid: The values of each axis. Every combination runs.
+
+    >>> Config(study="prototype", grid={"delta": [0.0, 0.5]}).replications
+    10000
+    """
 
     study: str
     replications: int = Field(10_000, ge=1, le=MOST_REPLICATIONS)

@@ -20,7 +20,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Results:
-    """Every mean of a run, with its standard error."""
+    """Every mean of a run, with its standard error.
+
+    Attributes:
+        config: The ``Config`` of the run.
+        csv: The text of ``results.csv``, which ``table`` gives as a DataFrame.
+        record: The contents of ``run.json``.
+
+    >>> import spade_jax as sj
+    >>> results = sj.run(lambda key, point: {"x": sj.montecarlo.uniform(key)}, replications=100)
+    >>> results.select("x")["n"].tolist()
+    [100]
+    """
 
     config: Config
     #: The text of ``results.csv``.

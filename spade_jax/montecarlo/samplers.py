@@ -23,7 +23,21 @@ from spade_jax.montecarlo import draws
 def gaussian_rows(
     key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 1.0
 ) -> tuple[Float[Array, "n p"], Float[Array, " n"]]:
-    """A standard normal design, and noise of standard deviation ``sigma``."""
+    """A standard normal design, and noise of standard deviation ``sigma``.
+
+    Args:
+        key: The random key.
+        rows: The number of rows.
+        size: The number of coefficients.
+        sigma: The standard deviation of the noise.
+
+    Returns:
+        The design and the noise.
+
+    >>> import jax
+    >>> [part.shape for part in gaussian_rows(jax.random.key(0), 80, 16)]
+    [(80, 16), (80,)]
+    """
     design_key, noise_key = draws.split(key)
     # Drawn by columns, the design is already laid out for its Gram matrix.
     return draws.normal(design_key, (size, rows)).T, draws.normal(noise_key, (rows,)) * sigma
@@ -34,6 +48,15 @@ def gaussian_factor(key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 
 
     By Bartlett's decomposition its entries are independent: normal below the diagonal, and the
     roots of chi-squares on it.
+
+    Args:
+        key: The random key.
+        rows: The number of rows.
+        size: The number of coefficients.
+        sigma: The standard deviation of the noise.
+
+    Returns:
+        The ``Factor`` of pure noise. ``add_signal`` gives it coefficients.
 
     >>> gaussian_factor(jax.random.key(0), rows=10**6, size=3).lower.shape
     (3, 3)
@@ -54,7 +77,21 @@ def gaussian_factor(key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 
 
 
 def noise_factor(key: PRNGKeyArray, design: Factor, sigma: ArrayLike = 1.0) -> Factor:
-    """The factor of fresh normal noise on any design: p normals and one chi-square."""
+    """The factor of fresh normal noise on any design: p normals and one chi-square.
+
+    Args:
+        key: The random key.
+        design: The factor of the design, with any response.
+        sigma: The standard deviation of the noise.
+
+    Returns:
+        The ``Factor`` of pure noise. ``add_signal`` gives it coefficients.
+
+    >>> import jax
+    >>> from spade_jax.kernels import qr_factor
+    >>> noise_factor(jax.random.key(0), qr_factor(jnp.ones((9, 1)), jnp.zeros(9))).rows
+    9
+    """
     normal_key, chisquare_key = draws.split(key)
     size = len(design.whitened)
     return design._replace(

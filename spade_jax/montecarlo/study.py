@@ -23,7 +23,16 @@ NO_NUMBERS = (
 
 
 class Settings(BaseModel):
-    """Subclass this to declare a study's settings with their types and limits."""
+    """Subclass this pydantic model to declare a study's settings with their types and limits.
+
+    Args:
+        **data: A value for each field that has no default.
+
+    >>> class Slopes(Settings):
+    ...     samples: int = 30
+    >>> Slopes().samples
+    30
+    """
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
@@ -35,6 +44,18 @@ class Study:
     ``trial(key, point)`` returns ``{metric: number}`` or ``{metric: {method: number}}``. Two names
     are reserved. A nonzero ``"status"`` fails the whole replication, as NaN fails one number.
     ``"details"`` holds anything for a replay to show, or a function that returns it.
+
+    Attributes:
+        trial: The function of a key and a ``Point``.
+        settings: A subclass of ``Settings``, for defaults and checks.
+        static: The names of floats that the trial needs as Python numbers.
+        costly_trial: A second trial, which runs on only the first replications.
+        costly_replications: The name of the integer setting that says how many.
+
+    >>> from spade_jax import run
+    >>> study = Study(lambda key, point: {"x": 1.0 if point.a > 0 else 0.0}, static=("a",))
+    >>> run(study, settings={"a": 2.0}, replications=2).table["mean"].tolist()
+    [1.0]
     """
 
     trial: Trial
@@ -59,6 +80,12 @@ class Point(Mapping[str, Any]):
 
     Floats are traced arrays, so one compiled program serves every value. Integers, strings,
     booleans and lists are Python values, so they can set shapes.
+
+    Args:
+        values: Each setting by name.
+
+    >>> Point({"samples": 80}).samples
+    80
     """
 
     def __init__(self, values: Mapping[str, Any], used: set[str] | None = None) -> None:

@@ -69,9 +69,21 @@ def fit_hamiltonian(
 ) -> NeuralField:
     """Learn ``dxdt`` from ``x``, with a Hamiltonian network unless the data reject that prior.
 
-    States are positions, then their momenta. A Hamiltonian network and an MLP are trained on a
-    random half of the rows, and the other half tests the prior and weighs the two. Both are then
-    trained again on every row. The noise must be independent from row to row.
+    A Hamiltonian network and an MLP are trained on a random half of the rows, and the other half
+    tests the prior and weighs the two. Both are then trained again on every row.
+
+    Args:
+        key: The random key.
+        x: Exact states: the positions, then their momenta.
+        dxdt: Their derivatives, with noise that is independent from row to row.
+        alpha: The level of the test.
+        hidden: The width of each hidden layer.
+        steps: How many steps of AdamW to take.
+        learning_rate: The peak of AdamW's schedule.
+        weight_decay: AdamW's decay. Lower it for clean data.
+
+    Returns:
+        The field as a JAX function, with the verdict and both networks. It prints as a report.
 
     >>> x = np.random.default_rng(0).normal(size=(500, 2))
     >>> dxdt = np.column_stack([x[:, 1], -np.sin(x[:, 0]) - 0.5 * x[:, 1]])

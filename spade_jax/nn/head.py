@@ -23,9 +23,14 @@ class SpadeHead(nnx.Module):
     """A linear layer whose weights are fitted, in each forward pass, to the rows it is given.
 
     It has no parameters and no bias. Gradients pass through the fit to the features beneath.
-    ``prior`` is on the weights, one output's after another's, and each output has its own noise.
-    ``ridge`` adds that multiple of the squared weights to the sum of squares. It allows dependent
-    features, and more features than rows, but makes the test approximate.
+
+    Args:
+        prior: On the weights, one output's after another's. Each output has its own noise.
+        alpha: The level of the test.
+        gate: With False, shrink even if the prior is not rejected.
+        ridge: This multiple of the squared weights is added to the sum of squares. It allows
+            dependent features, and more features than rows, but makes the test approximate.
+        rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
 
     >>> head = SpadeHead(Prior.from_constraints([1, 1]))  # the two outputs sum to zero
     >>> targets = jnp.array([[1.0, -2.0], [3.0, -4.0], [2.0, -3.0]])

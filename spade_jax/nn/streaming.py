@@ -21,10 +21,14 @@ _merge = jax.jit(jax.vmap(merge_factors))
 
 
 def stream_factor(batches: Iterable[Sequence[Any]], devices: Sequence[Any] | None = None) -> Factor:
-    """The factor of all the rows in some batches ``(Phi, z)`` or ``(Phi, z, mask)``.
+    """The factor of all the rows in some batches, of which only one per device is held at a time.
 
-    Batches may have any lengths. They are dealt in turn to ``devices``, and only one per device
-    is held at a time. If ``z`` has a column per output, so has the result a factor per output.
+    Args:
+        batches: Each is ``(Phi, z)`` or ``(Phi, z, mask)``, of any length.
+        devices: Those to deal the batches to, in turn.
+
+    Returns:
+        The ``Factor``, or one for each output if ``z`` has a column for each.
 
     >>> from spade_jax.kernels import free_fit
     >>> factor = stream_factor((np.ones((n, 1)), np.full(n, 6 / n)) for n in (1, 2, 3))
@@ -49,9 +53,14 @@ def stream_factor(batches: Iterable[Sequence[Any]], devices: Sequence[Any] | Non
 
 
 def merge_across(factor: Factor, axis_name: Hashable) -> Factor:
-    """The factor of the rows of all devices, inside ``shard_map``, ``pmap`` or a named ``vmap``.
+    """Merge the factors of all devices, inside ``shard_map``, ``pmap`` or a named ``vmap``.
 
-    Each device brings the ``qr_factor`` of its own rows, and every device gets the result.
+    Args:
+        factor: The ``qr_factor`` of this device's rows.
+        axis_name: The axis that the rows are divided along.
+
+    Returns:
+        The ``Factor`` of all the rows, on every device.
 
     >>> from spade_jax.kernels import free_fit, qr_factor
     >>> def mean(Phi, z):

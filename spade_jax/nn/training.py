@@ -27,10 +27,21 @@ def fit_mlp(
     learning_rate: ArrayLike = LEARNING_RATE,
     weight_decay: ArrayLike = WEIGHT_DECAY,
 ) -> MLP:
-    """Train a tanh perceptron on all rows at once, and return it as a callable Flax module.
+    """Train a tanh perceptron on all rows at once, in float32 whatever the input.
 
-    The function is pure, so it runs under ``jit`` and ``vmap``. It trains in float32 whatever the
-    input. The defaults suit a few hundred noisy rows; lower ``weight_decay`` for clean data.
+    The function is pure, so it runs under ``jit`` and ``vmap``.
+
+    Args:
+        key: The random key.
+        x: The inputs, by rows.
+        y: The targets, by rows.
+        hidden: The width of each hidden layer.
+        steps: How many steps of AdamW to take.
+        learning_rate: The peak of AdamW's schedule.
+        weight_decay: AdamW's decay. Lower it for clean data.
+
+    Returns:
+        The trained Flax module, which can be called on new rows.
 
     >>> x = jnp.linspace(-1, 1, 20)[:, None]
     >>> network = fit_mlp(jax.random.key(0), x, x**2, hidden=[8], steps=300)

@@ -93,6 +93,13 @@ class Coefficients:
 def known(over: Terms, values: Mapping[str, float]) -> Prior:
     """Chosen coefficients have given values. A bare term means that term in every equation.
 
+    Args:
+        over: A basis, or the terms of one equation.
+        values: Such as ``{"p[sin(q)]": -9.81}``.
+
+    Returns:
+        The linear ``Prior``.
+
     >>> from spade_jax.features import from_terms
     >>> print(known(from_terms("q, p", "p, sin(q)"), {"p[sin(q)]": -9.81}).equations()[0])
     p[sin(q)] = -9.81
@@ -102,6 +109,13 @@ def known(over: Terms, values: Mapping[str, float]) -> Prior:
 
 def absent(over: Terms, terms: str | Iterable[str]) -> Prior:
     """Chosen coefficients are zero. A bare term is absent from every equation.
+
+    Args:
+        over: A basis, or the terms of one equation.
+        terms: Such as ``"1, p[p]"``.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> from spade_jax.features import polynomial
     >>> absent(polynomial("q, p", degree=1), ["1", "p[p]"]).codimension

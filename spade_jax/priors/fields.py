@@ -36,7 +36,13 @@ def hamiltonian(
 ) -> Prior:
     """``q' = dH/dp`` and ``p' = -dH/dq`` for some H. States are the positions, then the momenta.
 
-    With ``masses``, the second half of the states are velocities, and ``p = mass * v``.
+    Args:
+        basis: The terms of the field.
+        masses: One for each position, if the second half of the states are velocities.
+        points: States to try the law at, in place of random ones.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> from spade_jax.features import polynomial
     >>> hamiltonian(polynomial(["q", "p"], degree=3)).dimension
@@ -51,6 +57,14 @@ def port_hamiltonian(
     basis: Basis, *, masses: Sequence[float] | None = None, points: Points = None
 ) -> Prior:
     """Hamiltonian apart from linear damping, ``p' = -dH/dq - D p``, for any constant matrix D.
+
+    Args:
+        basis: The terms of the field.
+        masses: One for each position, if the second half of the states are velocities.
+        points: States to try the law at, in place of random ones.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> from spade_jax.features import polynomial
     >>> port_hamiltonian(polynomial(["q", "p"], degree=3)).dimension
@@ -74,6 +88,13 @@ def port_hamiltonian(
 def divergence_free(basis: Basis, *, points: Points = None) -> Prior:
     """The flow keeps volumes. Beyond two states this is weaker than being Hamiltonian.
 
+    Args:
+        basis: The terms of the field.
+        points: States to try the law at, in place of random ones.
+
+    Returns:
+        The linear ``Prior``.
+
     >>> from spade_jax.features import polynomial
     >>> divergence_free(polynomial(["x", "y", "z"], degree=1)).codimension
     1
@@ -83,6 +104,13 @@ def divergence_free(basis: Basis, *, points: Points = None) -> Prior:
 
 def gradient_flow(basis: Basis, *, points: Points = None) -> Prior:
     """``x' = -grad V`` for some potential V.
+
+    Args:
+        basis: The terms of the field.
+        points: States to try the law at, in place of random ones.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> from spade_jax.features import polynomial
     >>> print(gradient_flow(polynomial(["x", "y"], degree=1)).equations()[0])
@@ -95,8 +123,14 @@ def gradient_flow(basis: Basis, *, points: Points = None) -> Prior:
 def conserved(basis: Basis, quantity: Any = None, *, points: Points = None) -> Prior:
     """A given quantity never changes: by default, the total of the states.
 
-    ``quantity`` is a weight for each state, an expression, or a JAX function of the state vector.
-    Rows of weights, a list of expressions or a vector function conserve several at once.
+    Args:
+        basis: The terms of the field.
+        quantity: A weight for each state, an expression, or a JAX function of the state vector.
+            Rows of weights, a list of expressions or a vector function conserve several at once.
+        points: States to try the law at, in place of random ones.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> from spade_jax.features import polynomial
     >>> conserved(polynomial(["q", "p"], degree=1), "q**2 + p**2").dimension
@@ -110,6 +144,15 @@ def equivariant(
     basis: Basis, matrices: Any = (), *, generators: Any = (), points: Points = None
 ) -> Prior:
     """Symmetry: ``f(M x) = M f(x)`` for each matrix, and for ``exp(t G)`` of each Lie generator.
+
+    Args:
+        basis: The terms of the field.
+        matrices: One matrix M that acts on the states, or several.
+        generators: One generator G, or several.
+        points: States to try the law at, in place of random ones.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> from spade_jax.features import polynomial
     >>> equivariant(polynomial(["x", "y"], degree=3), generators=[[0, -1], [1, 0]]).dimension
@@ -130,7 +173,13 @@ def equivariant(
 def time_reversible(basis: Basis, reversal: Any = None, *, points: Points = None) -> Prior:
     """Motion played backwards is a motion too: ``f(R x) = -R f(x)``.
 
-    ``reversal`` is R, or the names of the states that change sign: by default the second half.
+    Args:
+        basis: The terms of the field.
+        reversal: R, or the names of the states that change sign: by default the second half.
+        points: States to try the law at, in place of random ones.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> from spade_jax.features import from_terms
     >>> print(*time_reversible(from_terms(["q", "p"], ["q", "p"])).equations(), sep=", ")

@@ -42,8 +42,15 @@ def from_law(
 ) -> Prior:
     """The coefficients at which a residual, affine in them and written in JAX, is zero.
 
-    Over a basis the residual is ``law(field, x)``, and must vanish at every state ``x``. Terms
-    that use an input are left free. ``points`` replaces the random states that are tried.
+    Args:
+        law: Over a basis, ``law(field, x)``, which must vanish at every state ``x``. Terms that use
+            an input are left free. Otherwise ``law(theta)``.
+        over: A basis, or the length or shape of ``theta``.
+        points: States to try the law at, in place of random ones.
+        names: Those of the coefficients.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> from spade_jax.features import polynomial
     >>> print(from_law(lambda field, x: field(-x) + field(x), polynomial(["x"], 3)).equations())

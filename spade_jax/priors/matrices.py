@@ -19,6 +19,12 @@ Shape = int | tuple[int, int]
 def skew_symmetric(n: int) -> Prior:
     """``A.T = -A``: the flow ``x' = A x`` keeps lengths.
 
+    Args:
+        n: The side of the matrix, which is flattened by rows.
+
+    Returns:
+        The linear ``Prior``.
+
     >>> skew_symmetric(4).dimension
     6
     """
@@ -28,6 +34,12 @@ def skew_symmetric(n: int) -> Prior:
 def symmetric(n: int) -> Prior:
     """``A.T = A``.
 
+    Args:
+        n: The side of the matrix, which is flattened by rows.
+
+    Returns:
+        The linear ``Prior``.
+
     >>> print(symmetric(2).equations()[0])
     A[0,1] - A[1,0] = 0
     """
@@ -35,7 +47,15 @@ def symmetric(n: int) -> Prior:
 
 
 def banded(shape: Shape, lower: int = 1, upper: int | None = None) -> Prior:
-    """Zero beyond ``lower`` diagonals below the main one and ``upper`` (by default as many) above.
+    """Zero outside a band around the main diagonal.
+
+    Args:
+        shape: The side of a square matrix, or ``(rows, columns)``. It is flattened by rows.
+        lower: The diagonals below it that are free.
+        upper: Those above it, by default as many.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> banded(4, 1).dimension
     10
@@ -49,6 +69,12 @@ def banded(shape: Shape, lower: int = 1, upper: int | None = None) -> Prior:
 def diagonal(shape: Shape) -> Prior:
     """Zero off the main diagonal.
 
+    Args:
+        shape: The side of a square matrix, or ``(rows, columns)``. It is flattened by rows.
+
+    Returns:
+        The linear ``Prior``.
+
     >>> diagonal(3).dimension
     3
     """
@@ -57,6 +83,13 @@ def diagonal(shape: Shape) -> Prior:
 
 def triangular(shape: Shape, *, lower: bool = False) -> Prior:
     """Upper triangular, or lower.
+
+    Args:
+        shape: The side of a square matrix, or ``(rows, columns)``. It is flattened by rows.
+        lower: Whether the entries below the diagonal are the free ones.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> print(triangular(2).equations()[0])
     A[1,0] = 0
@@ -67,6 +100,12 @@ def triangular(shape: Shape, *, lower: bool = False) -> Prior:
 def toeplitz(shape: Shape) -> Prior:
     """Constant along each diagonal.
 
+    Args:
+        shape: The side of a square matrix, or ``(rows, columns)``. It is flattened by rows.
+
+    Returns:
+        The linear ``Prior``.
+
     >>> toeplitz((3, 4)).dimension
     6
     """
@@ -75,6 +114,12 @@ def toeplitz(shape: Shape) -> Prior:
 
 def hankel(shape: Shape) -> Prior:
     """Constant along each anti-diagonal.
+
+    Args:
+        shape: The side of a square matrix, or ``(rows, columns)``. It is flattened by rows.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> hankel(3).dimension
     5
@@ -85,6 +130,12 @@ def hankel(shape: Shape) -> Prior:
 def circulant(n: int) -> Prior:
     """Each row is the one above, rotated one place to the right.
 
+    Args:
+        n: The side of the matrix, which is flattened by rows.
+
+    Returns:
+        The linear ``Prior``.
+
     >>> circulant(5).dimension
     5
     """
@@ -94,6 +145,12 @@ def circulant(n: int) -> Prior:
 def traceless(n: int) -> Prior:
     """The diagonal sums to zero: the flow ``x' = A x`` keeps volumes.
 
+    Args:
+        n: The side of the matrix, which is flattened by rows.
+
+    Returns:
+        The linear ``Prior``.
+
     >>> traceless(3).dimension
     8
     """
@@ -101,7 +158,14 @@ def traceless(n: int) -> Prior:
 
 
 def row_sums(shape: Shape, total: ArrayLike = 0.0) -> Prior:
-    """Each row sums to ``total``: one number, or one for each row.
+    """Each row sums to ``total``.
+
+    Args:
+        shape: The side of a square matrix, or ``(rows, columns)``. It is flattened by rows.
+        total: One number, or one for each row.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> print(row_sums(2, 1.0).equations()[0])
     A[0,0] + A[0,1] = 1
@@ -112,6 +176,13 @@ def row_sums(shape: Shape, total: ArrayLike = 0.0) -> Prior:
 def column_sums(shape: Shape, total: ArrayLike = 0.0) -> Prior:
     """Each column sums to ``total``. At zero, the flow ``x' = A x`` keeps the sum of x.
 
+    Args:
+        shape: The side of a square matrix, or ``(rows, columns)``. It is flattened by rows.
+        total: One number, or one for each column.
+
+    Returns:
+        The linear ``Prior``.
+
     >>> (row_sums(3, 1.0) & column_sums(3, 1.0)).dimension
     4
     """
@@ -120,6 +191,12 @@ def column_sums(shape: Shape, total: ArrayLike = 0.0) -> Prior:
 
 def commuting(matrices: Any) -> Prior:
     """``A M = M A`` for one matrix M, or for each of several.
+
+    Args:
+        matrices: The square matrix M, or several of one size.
+
+    Returns:
+        The linear ``Prior``.
 
     >>> commuting([[0, -1], [1, 0]]).dimension
     2

@@ -97,7 +97,12 @@ _NAMED = re.compile(
 def from_text(text: str, over: Terms) -> Any:
     """The prior that equations, inequalities and named laws, with commas between, state together.
 
-    ``over`` is the terms of one equation, whose coefficients are written ``[term]``:
+    Args:
+        text: Such as ``"hamiltonian, p[sin(q)] = -9.81"``, ``"[x] * [y] = 1"`` or ``"[x] >= 0"``.
+        over: A basis, or the terms of one equation, whose coefficients are written ``[term]``.
+
+    Returns:
+        A linear, curved or one-sided prior, as the text requires.
 
     >>> from_text("[x] + [log(y)] = 1", ["1", "x", "log(y)"]).dimension
     2

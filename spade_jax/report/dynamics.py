@@ -13,7 +13,21 @@ CLOSE_UP_WINDOWS = 8
 
 
 def plot_dynamics(model: TrajectoryFit, path: Path | str) -> None:
-    """Write the figure, in the format that the file's name ends in."""
+    """Draw a free run of the fitted system against its data, and write the figure.
+
+    Args:
+        model: The result of ``fit_trajectories``.
+        path: The file, whose name ends in png, pdf or svg.
+
+    >>> import tempfile
+    >>> import spade_jax as sj
+    >>> t, basis = np.arange(400) / 20, sj.features.from_terms("q, v", "q")
+    >>> model = sj.dynamics.fit_trajectories(basis, t, np.cos(t), "[q] = -1", order=2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     plot_dynamics(model, f"{folder}/run.png")
+    ...     Path(folder, "run.png").exists()
+    True
+    """
     style.write(lambda: dynamics_figure(model), path)
 
 

@@ -16,6 +16,17 @@ from spade_jax.montecarlo import Results
 
 
 class Look(NamedTuple):
+    """How a curve is drawn.
+
+    Attributes:
+        label: Its name in the legend.
+        colour: Any colour of Matplotlib's.
+        line: Any line style of Matplotlib's.
+
+    >>> Look("ours", GREEN).line
+    '-'
+    """
+
     label: str
     colour: str
     line: Any = "-"
@@ -36,6 +47,7 @@ METHODS = {
     "adaptive_euclidean": Look("ungated, Euclidean", ORANGE, "--"),
     "oracle": Look("oracle (free or hard)", BLACK, ":"),
     "soft_oracle": Look("soft oracle", GREY, "-."),
+    "minimax": Look("minimax", INDIGO),
     "cv": Look("cross-validation", PURPLE),
     "bic": Look("BIC", SKY),
     "mlp": Look("MLP", WINE, "-."),
@@ -64,25 +76,68 @@ SETTINGS: Any = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """The project's look. Build and save a figure inside it."""
+    """The project's look. Build and save a figure inside it.
+
+    Returns:
+        A context manager.
+
+    >>> with styled():
+    ...     mpl.rcParams["axes.grid"]
+    True
+    """
     with mpl.rc_context(SETTINGS):
         yield
 
 
 def panels(columns: int = 2, rows: int = 1) -> tuple[Figure, list[Axes]]:
-    """A figure that needs no screen, and its panels by rows."""
+    """A figure that needs no screen.
+
+    Args:
+        columns: The panels in a row.
+        rows: The rows of panels.
+
+    Returns:
+        The figure, and its panels by rows.
+
+    >>> len(panels(2, 3)[1])
+    6
+    """
     figure = Figure(figsize=(5 * columns, 3.7 * rows), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
 def look_of(method: str, index: int = 0) -> Look:
-    """A known method's look, or else the ``index``-th of a cycle."""
+    """A known method's look, or else the ``index``-th of a cycle.
+
+    Args:
+        method: Its name in the results.
+        index: Its place among the methods.
+
+    Returns:
+        Its ``Look``.
+
+    >>> look_of("spade").label
+    'SPADE'
+    """
     turn, place = divmod(index, len(PALETTE))
     return METHODS.get(method, Look(method, PALETTE[place], LINES[turn % len(LINES)]))
 
 
 def curve(axes: Axes, rows: pd.DataFrame, axis: str, look: Look, scale: Any = 1) -> None:
-    """The ``mean`` of some results against a grid axis, in a 95% band, times ``scale``."""
+    """Draw the ``mean`` of some results against a grid axis, in a 95% band.
+
+    Args:
+        axes: The panel.
+        rows: From ``Results.select``.
+        axis: The name of the grid axis.
+        look: How to draw it.
+        scale: A factor for the means and their errors.
+
+    >>> _, (axes,) = panels(1)
+    >>> curve(axes, pd.DataFrame({"x": [0, 1], "mean": 1, "se": 0.1}), "x", look_of("free"))
+    >>> len(axes.lines)
+    1
+    """
     points = rows.assign(mean=rows["mean"] * scale, se=rows["se"] * scale)
     if pd.api.types.is_numeric_dtype(points[axis]):
         points = points.sort_values(axis)
@@ -96,20 +151,58 @@ def curve(axes: Axes, rows: pd.DataFrame, axis: str, look: Look, scale: Any = 1)
 def method_curves(
     axes: Axes, results: Results, metric: str, wanted: Sequence[str], scale: Any = 1
 ) -> None:
-    """A curve along the run's one axis for each method that ``methods_of`` gives."""
+    """A curve along the run's one axis for each method that ``methods_of`` gives.
+
+    Args:
+        axes: The panel.
+        results: Those of a run.
+        metric: The one to show.
+        wanted: The methods, in order.
+        scale: A factor for the means and their errors.
+
+    >>> from spade_jax import run
+    >>> results = run(lambda _, p: {"risk": {"free": p.x}}, grid={"x": [1.0, 2.0]}, replications=2)
+    >>> _, (axes,) = panels(1)
+    >>> method_curves(axes, results, "risk", ["free"])
+    >>> len(axes.lines)
+    1
+    """
     (axis,) = results.config.grid
     for method in methods_of(results, metric, wanted):
         curve(axes, results.select(metric, method), axis, look_of(method), scale)
 
 
 def methods_of(results: Results, metric: str, wanted: Sequence[str]) -> list[str]:
-    """Those of the wanted methods that the run has; if it has none of them, all that it has."""
+    """Those of the wanted methods that the run has; if it has none of them, all that it has.
+
+    Args:
+        results: Those of a run.
+        metric: The one to show.
+        wanted: The methods, in order.
+
+    Returns:
+        Their names.
+
+    >>> from spade_jax import run
+    >>> results = run(lambda _, p: {"risk": {"free": p.x}}, grid={"x": [1.0, 2.0]}, replications=2)
+    >>> methods_of(results, "risk", ["hard", "free"])
+    ['free']
+    """
     present = results.select(metric)["method"].unique().tolist()
     return [method for method in wanted if method in present] or present
 
 
 def logarithmic(axes: Axes) -> None:
-    """Give the y axis a logarithmic scale, labelled with plain numbers."""
+    """Give the y axis a logarithmic scale, labelled with plain numbers.
+
+    Args:
+        axes: The panel.
+
+    >>> _, (axes,) = panels(1)
+    >>> logarithmic(axes)
+    >>> axes.get_yscale()
+    'log'
+    """
     axes.set_yscale("log")
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
@@ -117,14 +210,39 @@ def logarithmic(axes: Axes) -> None:
 
 
 def write(draw: Callable[[], Figure], path: Path | str) -> None:
-    """Draw a figure in the project's look, and save it in the format that the name ends in."""
+    """Draw a figure in the project's look, and save it in the format that the name ends in.
+
+    Args:
+        draw: A function that builds the figure.
+        path: The file.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write(lambda: panels()[0], Path(folder, "a.svg"))
+    ...     Path(folder, "a.svg").exists()
+    True
+    """
     path = Path(path)
     with styled():
         save(draw(), path.with_suffix(""), [path.suffix[1:]])
 
 
 def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
-    """Write the figure in each format. With no date inside, equal figures are equal files."""
+    """Write the figure in each format. With no date inside, equal figures are equal files.
+
+    Args:
+        figure: The one to write.
+        stem: The path without its ending.
+        formats: The endings.
+
+    Returns:
+        The paths of the files.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     [path.name for path in save(panels()[0], Path(folder, "a"))]
+    ['a.png', 'a.pdf']
+    """
     paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in formats]
     layout = figure.get_layout_engine()
     for path in paths:

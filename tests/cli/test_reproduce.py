@@ -2,6 +2,8 @@ import shutil
 
 import pytest
 
+from spade_jax.reproduction import report
+
 from spade_jax.cli.main import main
 from spade_jax.montecarlo._runner.program import Program
 
@@ -39,9 +41,10 @@ def test_plot_asks_for_the_runs_where_only_the_report_was_kept(reproduction, tmp
     assert f"Run spade-jax reproduce --out {tmp_path}" in refusal("plot", tmp_path)
 
 
-def test_plot_refuses_a_damaged_cost(folder, refusal):
-    (folder / "cost.json").write_text("{")
-    assert "cost.json is damaged" in refusal("plot", folder)
+def test_the_report_does_not_depend_on_the_timings(folder, reproduction):
+    (folder / "cost.json").unlink()
+    report(folder)
+    assert (folder / "README.md").read_bytes() == (reproduction / "README.md").read_bytes()
 
 
 def test_another_protocol_is_not_compared_with_the_paper(folder, refusal):

@@ -8,7 +8,6 @@ from spade_jax.report import style
 from spade_jax.report.paper.readme import MARK, readme
 from spade_jax.report.paper.tables import Runs, tables
 from spade_jax.report.studies import calibration, discovery, duffing, prototype
-from spade_jax.studies.cost import Cost
 
 PAGE, TABLES = "README.md", "tables"
 CAPTIONS = {
@@ -20,10 +19,10 @@ CAPTIONS = {
 }
 
 
-def write(runs: Runs, cost: Cost, folder: Path) -> list[Path]:
+def write(runs: Runs, folder: Path) -> list[Path]:
     """Write the page, the figures and the tables, and list the files."""
     check_unclaimed(folder)
-    own_tables = tables(runs, cost)
+    own_tables = tables(runs)
     # The page goes first, since it is what marks the other files as ours.
     texts = {folder / PAGE: readme(runs, CAPTIONS, own_tables)}
     for stem, table in own_tables.items():

@@ -9,7 +9,7 @@ from spade_jax.report.paper.estimates import Estimate
 
 Cell = Estimate | float | str
 LATEX = str.maketrans(
-    {"±": r"$\pm$", "δ": r"$\delta$", "γ": r"$\gamma$", "µ": r"$\mu$", "%": r"\%", "_": r"\_"}
+    {"±": r"$\pm$", "δ": r"$\delta$", "γ": r"$\gamma$", "%": r"\%", "_": r"\_"}
 )
 
 
@@ -19,7 +19,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[Cell]]
 
     def csv(self) -> str:
-        """Every digit, with each standard error in a column of its own."""
+        """Standard errors get their own columns. Past six digits, processors would differ."""
         header = [
             name
             for column, cell in zip(self.columns, self.rows[0], strict=True)
@@ -29,10 +29,10 @@ class Table(NamedTuple):
         writer = csv.writer(text, lineterminator="\n")
         # Spreadsheets misread Greek letters in a file without a byte-order mark.
         writer.writerow(
-            name.replace("δ", "delta").replace("γ", "gamma").replace("µ", "u") for name in header
+            name.replace("δ", "delta").replace("γ", "gamma") for name in header
         )
         for row in self.rows:
-            parts = ([float(c.mean), float(c.se)] if isinstance(c, Estimate) else [c] for c in row)
+            parts = ([f"{c.mean:.6g}", f"{c.se:.3g}"] if isinstance(c, Estimate) else [c] for c in row)
             writer.writerow(value for part in parts for value in part)
         return text.getvalue()
 

@@ -6,7 +6,7 @@ from spade_jax.montecarlo import Results
 from spade_jax.report import style
 from spade_jax.report.paper.estimates import estimate, regret_percent, risk_ratio
 from spade_jax.report.paper.formats import Cell, Table
-from spade_jax.studies.cost import SOLVES, Cost
+from spade_jax.studies.cost import SOLVES
 
 Runs = Mapping[str, Results]
 DELTAS = (0.0, 0.2, 0.4, 0.6, 0.8)
@@ -15,7 +15,7 @@ ERRORS = "Means ± standard errors."
 BOUNDS = "The errors of {} are upper bounds."
 
 
-def tables(runs: Runs, cost: Cost) -> dict[str, Table]:
+def tables(runs: Runs) -> dict[str, Table]:
     """Each table under the stem of its files."""
     prototype = ("free", "hard", "spade", "spade_euclidean", "cv", "bic", "oracle", "soft_oracle")
     duffing = style.methods_of(runs["duffing"], "rmse", ("free", "hard", "mlp", "spade", "oracle"))
@@ -30,7 +30,7 @@ def tables(runs: Runs, cost: Cost) -> dict[str, Table]:
             ["γ", *_labels(duffing)],
             _by_method(runs["duffing"], "rmse", duffing, GAMMAS),
         ),
-        "cross_validation": _cross_validation(runs["prototype"], cost),
+        "cross_validation": _cross_validation(runs["prototype"]),
         "linear_priors": _linear_priors(runs),
         "subset_discovery": _subset_discovery(runs["subset"]),
     }
@@ -50,17 +50,20 @@ def _by_method(
     ]
 
 
-def _cross_validation(results: Results, cost: Cost) -> Table:
+def _cross_validation(results: Results) -> Table:
     methods = ("spade", "spade_euclidean", "adaptive_euclidean")
-    work: list[Cell] = [1, SOLVES, round(cost.spade, 1), round(cost.cv, 1)]
     return Table(
-        "Cost of one fit to given rows of the prototype, and risk over that of cross-validation "
-        f"(CV). Times are the best of several batches on {cost.device}; our CV eliminates the "
-        f"unpenalised coefficients once a fold. {ERRORS} " + BOUNDS.format("ratios"),
-        ["δ", "SPADE solves", "CV solves", "SPADE µs", "CV µs"]
-        + [f"{label} / CV" for label in _labels(methods)],
+        "Solves for one fit of the prototype, and risk over that of cross-validation (CV). The "
+        "microseconds of each depend on the machine, so a run writes them apart, to cost.json. "
+        f"{ERRORS} " + BOUNDS.format("ratios"),
+        ["δ", "SPADE solves", "CV solves"] + [f"{label} / CV" for label in _labels(methods)],
         [
-            [delta, *work, *(risk_ratio(results, method, "cv", delta=delta) for method in methods)]
+            [
+                delta,
+                1,
+                SOLVES,
+                *(risk_ratio(results, method, "cv", delta=delta) for method in methods),
+            ]
             for delta in DELTAS[:4]
         ],
     )

@@ -18,6 +18,10 @@ OWN_FIGURES: dict[str, tuple[str, set[str]]] = {
     "subset": ("discovery", {"q"}),
     "neural_fields": ("neural_fields", {"gamma"}),
     "trajectories": ("trajectories", {"system", "conditions", "noise"}),
+    "levels": ("levels", {"samples", "constraints", "effect"}),
+    "rules": ("rules", {"model", "distance"}),
+    "curved": ("curved", {"law", "size", "distance"}),
+    "lossless": ("curved", {"system", "order", "damping"}),
 }
 
 
