@@ -104,7 +104,9 @@ def subset(rng: np.random.Generator, rows: int = 160, spread: float = 0.42) -> n
     return ((np.concatenate([rest, laws], axis=1) - truth) ** 2).sum(axis=1)[:, 1:]
 
 
-def fits(Phi: np.ndarray, z: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, ...]:
+def fits(
+    Phi: np.ndarray, z: np.ndarray, basis: np.ndarray, p_values: bool = False
+) -> tuple[np.ndarray, ...]:
     """The free, hard and SPADE fits of each column of ``z``, for a prior with this basis."""
     (_, rows, size), kept = Phi.shape, basis.shape[1]
     gram, moments = Phi.mT @ Phi, Phi.mT @ z
@@ -113,7 +115,8 @@ def fits(Phi: np.ndarray, z: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray,
     residuals, block = z - Phi @ free, free - hard
     f = _dots(block, gram @ block) / _dots(residuals, residuals) * (rows - size) / (size - kept)
     weight = _stein(f) * (f > special.fdtri(size - kept, rows - size, 1 - ALPHA))
-    return free, hard, hard + weight[:, None] * block
+    tests = [special.fdtrc(size - kept, rows - size, f)] if p_values else []
+    return *tests, free, hard, hard + weight[:, None] * block
 
 
 def _sweep(

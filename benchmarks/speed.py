@@ -55,7 +55,7 @@ def own(options: Options) -> None:
 
 
 def kernel(options: Options) -> None:
-    """``jit(vmap(kernels.spade))`` on given problems, for each."""
+    """``jit(vmap(kernels.spade))`` on given problems, for each. Both sides give p-values."""
 
     def in_numpy(design: Design) -> list[Job]:
         (Phi, z), basis = design.problems(), design.prior.basis
@@ -64,7 +64,10 @@ def kernel(options: Options) -> None:
         np.testing.assert_allclose(ours, fits(Phi[:1], z[:1], basis)[-1].ravel(), atol=1e-10)
 
         def in_blocks(n: int) -> object:
-            return [fits(Phi[i : i + n], z[i : i + n], basis) for i in range(0, len(z), n)]
+            return [
+                fits(Phi[i : i + n], z[i : i + n], basis, p_values=True)
+                for i in range(0, len(z), n)
+            ]
 
         return [repeated(partial(in_blocks, n), len(z)) for n in _blocks_for(design)]
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import spade_jax as sj
+from spade_jax._checks import CONTROL_GROUPS
 from spade_jax.montecarlo._runner import devices, executors
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress
@@ -177,7 +178,7 @@ def test_a_size_beyond_the_memory_is_refused_before_any_work(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.skipif(not devices.CONTROL_GROUPS.exists(), reason="control groups are Linux's")
+@pytest.mark.skipif(not CONTROL_GROUPS.exists(), reason="control groups are Linux's")
 def test_a_container_limit_counts_as_the_memory_at_hand(tmp_path, monkeypatch):
     monkeypatch.setattr("spade_jax._checks.CONTROL_GROUPS", tmp_path)
     (tmp_path / "memory.max").write_text("max\n")

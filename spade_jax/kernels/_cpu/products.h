@@ -7,6 +7,16 @@
 
 // A tile of sums fills most of the registers.
 constexpr int kTall = 4, kWide = kPackBytes == 64 ? 4 : 2;
+// A tile of one row needs this many sums to hide the latency of each.
+constexpr int kWidest = 8;
+
+// Left alone, GCC loads a pack again for each of its two products, and the loads then set the pace.
+template <class P> P in_register(P pack) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  asm("" : "+x"(pack));
+#endif
+  return pack;
+}
 
 // The products of `x` with `Count` consecutive rows, over `length` numbers.
 template <int Count, class V>
@@ -72,11 +82,11 @@ template <class G> void combine(const Call& call) {
 template <class G> struct Design {
   using T = typename G::Scalar;
   using V = typename G::Number;
-  static constexpr int kPanelBytes = 1 << 17;  // of rows, which stay in the second cache
+  static constexpr int kPanelBytes = 24 << 10;  // of rows, which stay in the first cache
   Index rows, size, height;
   std::vector<Pack<T>> packs;  // by rows, with room for the last tile to overrun
 
-  Design(Index n, Index p) : rows(n), size(p), height(G::packs(n)), packs(height * p + kTall) {}
+  Design(Index n, Index p) : rows(n), size(p), height(G::packs(n)), packs(height * p + kWidest) {}
 
   void load(G problems, const Array& array) {
     if constexpr (G::kWidth > 1) return problems.load(array, packs.data());
@@ -95,24 +105,27 @@ template <class G> struct Design {
   // Adds to sums[a][b] the product of columns a < tall of `left` and b < wide, over some packs.
   template <int Tall>
   void add_products(Columns left, Index tall, Index wide, Index begin, Index end, V* sums) {
-    for (Index b = 0; b < wide; b += kWide) {
-      Pack<T> tile[Tall * kWide] = {};
+    constexpr int Wide = Tall == 1 ? kWidest : kWide;
+    for (Index b = 0; b < wide; b += Wide) {
+      Pack<T> tile[Tall * Wide] = {};
       for (Index i = begin; i < end; ++i) {
 #pragma GCC unroll 16
-        for (int k = 0; k < Tall * kWide; ++k)
-          tile[k] +=
-              left.first[k / kWide * left.apart + i * left.down] * packs[i * size + b + k % kWide];
+        for (int a = 0; a < Tall; ++a) {
+          const Pack<T> x = in_register(left.first[a * left.apart + i * left.down]);
+#pragma GCC unroll 16
+          for (int k = 0; k < Wide; ++k) tile[a * Wide + k] += x * packs[i * size + b + k];
+        }
       }
 #pragma GCC unroll 16
-      for (int k = 0; k < Tall * kWide; ++k)
-        if (k / kWide < tall && b + k % kWide < wide)
-          sums[k / kWide * size + b + k % kWide] += G::total(tile[k]);
+      for (int k = 0; k < Tall * Wide; ++k)
+        if (k / Wide < tall && b + k % Wide < wide)
+          sums[k / Wide * size + b + k % Wide] += G::total(tile[k]);
     }
   }
 
   void lower_gram(V* gram) {
     std::fill_n(gram, size * size, V{});
-    const Index panel = std::max<Index>(kPanelBytes / (kPackBytes * size), 64);
+    const Index panel = std::max<Index>(kPanelBytes / (kPackBytes * size), 48);
     for (Index i = 0; i < height; i += panel)
       for (Index j = 0; j < size; j += kTall) {
         const Index end = std::min(j + kTall, size);
