@@ -1,3 +1,4 @@
+import inspect
 import re
 from pathlib import Path
 
@@ -5,10 +6,10 @@ import jax
 import pytest
 
 import spade_jax as sj
+from spade_jax import decisions
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-REFERENCE = ROOT / "docs" / "api.md"
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -34,7 +35,24 @@ def test_the_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_has_every_public_name():
-    written = set(re.findall(r"\w+", " ".join(re.findall("`(.*?)`", REFERENCE.read_text("utf-8")))))
-    exported = [getattr(getattr(sj, name), "__all__", []) for name in sj.__all__]
-    assert set(sj.__all__).union(*exported) - written == set()
+def public_objects():
+    modules = [sj, decisions, *(getattr(sj, name) for name in sj.__all__)]
+    exported = (getattr(own, name) for own in modules for name in getattr(own, "__all__", ()))
+    style = (
+        own for own in vars(sj.report.style).values() if inspect.getmodule(own) is sj.report.style
+    )
+    return [own for own in (*exported, *style) if callable(own)]
+
+
+def test_every_public_name_has_its_arguments_its_result_and_an_example():
+    lacking = []
+    for own in public_objects():
+        wanted = [">>> ", "(Args|Attributes):"]
+        if inspect.isfunction(own):
+            signature = inspect.signature(own)
+            wanted = [">>> ", *(rf"\b{name}: " for name in signature.parameters)]
+            wanted += ["Returns:"] * (signature.return_annotation is not None)
+        lacking += [
+            (own.__name__, part) for part in wanted if not re.search(part, own.__doc__ or "")
+        ]
+    assert lacking == []

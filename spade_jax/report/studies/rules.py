@@ -19,6 +19,7 @@ def figures(results: Results) -> dict[str, Figure]:
             title=model.title(),
             xlabel="distance of the truth from the prior",
             ylabel="regret over the soft oracle, in σ² / n",
+            ylim=(min(panel.get_ylim()[0], 0), None),
         )
     panels[0].legend()
     return {"rules": figure}
