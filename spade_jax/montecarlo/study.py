@@ -25,8 +25,8 @@ NO_NUMBERS = (
 class Settings(BaseModel):
     """Subclass this pydantic model to declare a study's settings with their types and limits.
 
-    Args:
-        **data: A value for each field that has no default.
+    Attributes:
+        model_config: Pydantic's options, which make the checks strict.
 
     >>> class Slopes(Settings):
     ...     samples: int = 30
