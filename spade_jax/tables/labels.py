@@ -51,7 +51,7 @@ def read_labels(
 def _warn_of_near_twins(names: Mapping[str, str], column: str) -> None:
     twins = defaultdict(list)
     for spelling, name in names.items():
-        twins[name.casefold()].append(spelling)
+        twins[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(spelling)
     if group := next((own for own in twins.values() if len(own) > 1), None):
         verdict = "one label" if names[group[0]] == names[group[1]] else "different labels"
         warn(

@@ -92,3 +92,14 @@ def test_unwrap():
     np.testing.assert_allclose(found, np.c_[angle, angle])
     with pytest.raises(ValueError, match="360"):
         Evaluation(table).values(["unwrap(d)"])
+
+
+def test_spaces_in_a_date_do_not_separate_cells(tmp_path):
+    (tmp_path / "a.csv").write_text("t,x\n14 Mar 2024 09:00:00,1.5\n14 Mar 2024 09:00:01,2\n")
+    assert sj.read_table(tmp_path / "a.csv").x.tolist() == [1.5, 2]
+
+
+@pytest.mark.parametrize("twin", ["BC", "bc.", "\uff42\uff43"])
+def test_labels_that_nearly_match_are_pointed_out(twin):
+    with pytest.warns(UserWarning, match="count as different labels"):
+        assert len(as_table({"g": ["bc", twin]}).labels("g").levels) == 2

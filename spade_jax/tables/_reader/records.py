@@ -16,6 +16,8 @@ SAMPLE_LINES = 300
 SAMPLE_CHARACTERS = 200_000
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";"}
+# Its day and year would otherwise count as numbers between spaces.
+_SPACED_DATE = re.compile(r"\d\d? [A-Za-z]{3,9}\.? \d{4}(?: \d\d?:[\d:.]+)?")
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are cells.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//)[#%]*')
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(#\s.*)|(\S+)')
@@ -118,12 +120,16 @@ def _quoted_record(lines: Sequence[str], index: int, separator: str) -> tuple[li
     return cells, index + used
 
 
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or bool(_SPACED_DATE.fullmatch(cell.strip()))
+
+
 def _merit(lines: Sequence[str], separator: str) -> tuple[int, bool, int]:
     rows = [_split(line, separator) for line in lines]
     digits: Counter[int] = Counter()
     worded = set()
     for cells in rows:
-        found = sum(len(re.findall(r"\d", cell)) for cell in cells if is_number(cell))
+        found = sum(len(re.findall(r"\d", cell)) for cell in cells if _is_value(cell))
         digits[len(cells)] += found
         if not found:
             worded.add(len(cells))
