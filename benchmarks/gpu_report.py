@@ -56,7 +56,9 @@ A100 = Hardware("gpu", memory=0.75 * CARD["device_memory_size"])  # the share th
 LAUNCHED = {"fusion", "custom-call", "copy", "sort"}
 INSTRUCTION = re.compile(r" = .*? ([a-z-]+)\((?:%|\))")
 # Its analysis runs on the host, and XLA compiles a callback only for a card that is present.
-STUDIES = [name for name in BUILT_IN if name != "trajectories"]
+STUDIES = [
+    name for name in BUILT_IN if name not in ("trajectories", "lossless")
+]  # they call the host
 
 
 def many_metrics(key: jax.Array, point: sj.montecarlo.Point) -> dict[str, jax.Array]:

@@ -32,8 +32,8 @@ def faults(source, platforms=("cuda", "tpu")):
     return found
 
 
-# The study of trajectories calls the host by design.
-@pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "trajectories"])
+# The studies on trajectories call the host by design.
+@pytest.mark.parametrize("name", sorted({*BUILT_IN} - {"trajectories", "lossless"}))
 @pytest.mark.slow
 def test_a_study_lowers_with_no_callback_and_no_reduced_precision(name):
     assert faults(name) == []

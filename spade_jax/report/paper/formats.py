@@ -8,9 +8,7 @@ from typing import NamedTuple
 from spade_jax.report.paper.estimates import Estimate
 
 Cell = Estimate | float | str
-LATEX = str.maketrans(
-    {"±": r"$\pm$", "δ": r"$\delta$", "γ": r"$\gamma$", "%": r"\%", "_": r"\_"}
-)
+LATEX = str.maketrans({"±": r"$\pm$", "δ": r"$\delta$", "γ": r"$\gamma$", "%": r"\%", "_": r"\_"})
 
 
 class Table(NamedTuple):
@@ -19,7 +17,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[Cell]]
 
     def csv(self) -> str:
-        """Standard errors get their own columns. Past six digits, processors would differ."""
+        """Standard errors get their own columns. Past eight digits, processors would differ."""
         header = [
             name
             for column, cell in zip(self.columns, self.rows[0], strict=True)
@@ -28,11 +26,11 @@ class Table(NamedTuple):
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         # Spreadsheets misread Greek letters in a file without a byte-order mark.
-        writer.writerow(
-            name.replace("δ", "delta").replace("γ", "gamma") for name in header
-        )
+        writer.writerow(name.replace("δ", "delta").replace("γ", "gamma") for name in header)
         for row in self.rows:
-            parts = ([f"{c.mean:.6g}", f"{c.se:.3g}"] if isinstance(c, Estimate) else [c] for c in row)
+            parts = (
+                [f"{c.mean:.8g}", f"{c.se:.8g}"] if isinstance(c, Estimate) else [c] for c in row
+            )
             writer.writerow(value for part in parts for value in part)
         return text.getvalue()
 
