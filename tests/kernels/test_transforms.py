@@ -37,6 +37,7 @@ def every_kernel(Phi, z, wrap=lambda kernel: kernel):
     call("split_aligned", factor, 2)
     call("euclidean_block", factor, PRIOR, free)
     weight = call("stein_weight", call("f_statistic", parts))
+    call("minimax_weight", call("f_statistic", parts), 2, 9)
     call("shrink", parts.hard, free, weight)
     call("held_out_weight", Phi, z, free, parts.hard)
     call("step_up", call("f_p_value", z**2, 3, 8), x)

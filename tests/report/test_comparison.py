@@ -7,7 +7,7 @@ from spade_jax.report.paper.comparison import Claim
 from spade_jax.report.paper.estimates import Estimate, crossover, regret_percent, risk_ratio
 from spade_jax.report.paper.formats import Table
 
-TABLE = Table("5% of δ", ["δ", "risk, µs"], [[0.2, Estimate(-0.123456, 0.0021, 100)]])
+TABLE = Table("5% of δ", ["δ", "risk, s"], [[0.2, Estimate(-0.123456, 0.0021, 100)]])
 
 
 @pytest.fixture(scope="module")
@@ -51,9 +51,9 @@ def test_an_error_has_two_digits(se, text):
 
 
 def test_a_table_in_each_format():
-    assert TABLE.csv() == 'delta,"risk, us","risk, us se"\n0.2,-0.123456,0.0021\n'
+    assert TABLE.csv() == 'delta,"risk, s","risk, s se"\n0.2,-0.123456,0.0021\n'
     assert TABLE.markdown().endswith(
-        "| δ | risk, µs |\n| --- | --- |\n| 0.2 | -0.1235 ± 0.0021 |\n"
+        "| δ | risk, s |\n| --- | --- |\n| 0.2 | -0.1235 ± 0.0021 |\n"
     )
     assert r"\caption{5\% of $\delta$}" in TABLE.latex()
     assert r"0.2 & $-$0.1235 $\pm$ 0.0021 \\" in TABLE.latex()
