@@ -1,6 +1,6 @@
 """What each constant of the weak form, and of the test on networks, is worth.
 
-python benchmarks/tuning.py [--replications N] [CONSTANT ...]
+python benchmarks/tuning.py [CONSTANT ...] [--replications N] [--recordings NAME ...]
 
 Each row changes one constant and analyses the same simulated recordings again. A cell is the
 percentage rejected, and after a slash any percentage refused. Every law is true but the damped.
@@ -33,6 +33,9 @@ RECORDINGS: dict[str, dict[str, Any]] = {
     "damped": {"system": "damped_duffing", "noise": 0.08},
     "coarse": {"system": "pendulum", "conditions": "jittered", "noise": 1e-4, "step": 0.4},
     "kicked": {"system": "pendulum", "conditions": "kicked", "process_noise": 0.1},
+    "faint": {"system": "pendulum", "conditions": "kicked", "process_noise": 0.002},
+    "faint, two": {"system": "duffing", "conditions": "kicked", "process_noise": 0.002},
+    "driven": {"system": "pendulum", "conditions": "kicked", "process_noise": 0.4, "step": 0.02},
     "rough": {"system": "coupled", "conditions": "rough", "samples": 200},
     "growing": {"system": "duffing", "conditions": "proportional", "noise": 0.02},
     "smoothed": {"system": "pendulum", "noise": 1e-3, "basis": SMOOTHED},
@@ -131,8 +134,10 @@ def networks_table(constants: dict[str, Any], keys: jax.Array) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("constants", nargs="*", metavar="CONSTANT")
+    parser.add_argument("--recordings", nargs="+", choices=RECORDINGS, default=list(RECORDINGS))
     parser.add_argument("--replications", type=int, default=100)
     given = parser.parse_args()
+    RECORDINGS = {name: RECORDINGS[name] for name in given.recordings}
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     for constants, print_table in (WEAK_FORM, weak_form_table), (NETWORKS, networks_table):
