@@ -1,7 +1,7 @@
 """Every constant of the weak form that can change a verdict.
 
-``benchmarks/tuning.py`` lowers and raises each of them, and prints what that does to the level, the
-power and the refusals. The comments say what goes wrong on either side.
+``benchmarks/tuning.py`` varies those that set the estimate, and prints what that does to the level
+and the power. The others set refusals and breaks. The comments say what goes wrong on either side.
 """
 
 # The windows. Each is OVERLAP cells long; fewer cells lose power, and more only cost time.
