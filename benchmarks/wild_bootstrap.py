@@ -1,10 +1,13 @@
 """The wild cluster bootstrap beside wildboottest's, each from the rows to the p-value."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+import numba
 import numpy as np
 from timing import Options, heading, one_core, repeated, show
-from wildboottest.wildboottest import WildboottestCL
+from wildboottest import wildboottest
 
 import spade_jax as sj
 
@@ -13,12 +16,23 @@ LAST = np.eye(TERMS)[-1]
 PRIOR = sj.Prior.from_constraints(LAST)
 
 
+COMPILED: dict[Any, Any] = {}
+
+
+def compiled_once(**options: Any) -> Callable[[Any], Any]:
+    """wildboottest compiles its loop in every call, which takes a second that we leave out."""
+    return lambda loop: COMPILED.setdefault(loop.__code__, numba.njit(**options)(loop))
+
+
+wildboottest.njit = compiled_once
+
+
 def ours(Phi: np.ndarray, z: np.ndarray, groups: np.ndarray) -> float:
     return sj.fit(Phi, z, PRIOR, clusters=groups, bootstrap=DRAWS).p_value
 
 
 def theirs(Phi: np.ndarray, z: np.ndarray, groups: np.ndarray) -> float:
-    test = WildboottestCL(X=Phi, Y=z, cluster=groups, R=LAST, B=DRAWS, seed=0)
+    test = wildboottest.WildboottestCL(X=Phi, Y=z, cluster=groups, R=LAST, B=DRAWS, seed=0)
     test.get_scores(bootstrap_type="11", impose_null=True)
     test.get_weights(weights_type="rademacher")
     for step in test.get_numer, test.get_denom, test.get_tboot, test.get_vcov, test.get_tstat:

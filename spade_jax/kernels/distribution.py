@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from spade_jax.kernels.routine import Routine
 from spade_jax.kernels.sharding import sharded_like
 
 LONGEST_SERIES = 16
@@ -118,7 +119,8 @@ def _beta_tail(odds: Array, a: Array, b: Array) -> Array:
     distance = a * y - b * x
     direct = distance > x - y
     sides = [(a, b), (b, a), (x, y), (distance, -distance)]
-    fraction = _continued_fraction(*(jnp.where(direct, *side) for side in sides))
+    evaluate = _continued_fraction if odds.ndim else _CONTINUED_FRACTION
+    (fraction,) = evaluate(*(jnp.where(direct, *side) for side in sides))
     part = log_odds_density(odds, a, b) / fraction
     return jnp.where(direct, part, 1 - part)
 
@@ -129,7 +131,7 @@ def _beta_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
 
 
 @jax.jit
-def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> Array:
+def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> tuple[Array]:
     """DiDonato and Morris's (1992) fraction for the incomplete beta, by Lentz's method."""
     eps = jnp.finfo(x.dtype).eps
 
@@ -148,7 +150,11 @@ def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> Array:
     first = a / (a + 1) * (distance + 1)
     start = (jnp.ones((), x.dtype), first, first, jnp.zeros_like(x), jnp.ones(x.shape, bool))
     start = sharded_like(start, a, b, x, distance)
-    return lax.while_loop(lambda s: s[-1].any() & (s[0] < MOST_TERMS), add_term, start)[1]
+    return (lax.while_loop(lambda s: s[-1].any() & (s[0] < MOST_TERMS), add_term, start)[1],)
+
+
+# In a batch, XLA would give every problem as many terms as the slowest needs.
+_CONTINUED_FRACTION = Routine(_continued_fraction, ", , , -> ")
 
 
 @jax.jit

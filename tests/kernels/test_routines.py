@@ -63,6 +63,19 @@ def assert_same(compiled, defined, roundings):
         )
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("batch", [0, 1, 3, 1001])
+def test_p_values_agree(dtype, batch):
+    rng = np.random.default_rng(0)
+    f, df_num, df_den = (
+        10 ** rng.uniform(*span, batch).astype(dtype) for span in [(-2, 1.5), (-0.5, 3), (-0.5, 12)]
+    )
+    f[5:8] = [np.nan, np.inf, 0][: len(f[5:8])]
+    with jax.enable_x64(dtype == np.float64):
+        paths = both_paths(jax.vmap(kernels.f_p_value), f, df_num, df_den)
+    assert_allclose(*paths, 500 * np.finfo(dtype).eps, np.finfo(dtype).tiny)
+
+
 def every_dense_routine(design, responses):
     lower, whitened, _ = fit = linalg.normal_equations(design, responses)
     gram, shifts = linalg.gram(design), 1 + abs(design[:3, :1].ravel())

@@ -2,6 +2,7 @@
 
 #include "draws.h"
 #include "factors.h"
+#include "fractions.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace ffi = xla::ffi;
@@ -61,6 +62,7 @@ FLOATING_ROUTINE(solve_shifted, 4096)
 FLOATING_ROUTINE(condition, 1536)
 FLOATING_ROUTINE(combine, 512)
 FLOATING_ROUTINE(orthogonalise, 1024)
+FLOATING_ROUTINE(continued_fraction, 1)
 FLOATING_ROUTINE(uniforms, 64)
 FLOATING_ROUTINE(normals, 256)
 FLOATING_ROUTINE(gammas, 256)
