@@ -54,6 +54,7 @@ METHODS = {
     "held_out": Look("held-out plug-in", INDIGO, "--"),
 }
 REJECTS = Look("test rejects", BLACK)
+STAMPS = {".pdf": ("CreationDate", "Creator", "Producer"), ".png": ("Software",)}
 BAND = 1.96  # standard errors on each side: a 95% interval
 SETTINGS: Any = {
     "axes.grid": True,
@@ -228,7 +229,7 @@ def write(draw: Callable[[], Figure], path: Path | str) -> None:
 
 
 def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
-    """Write the figure in each format. With no date inside, equal figures are equal files.
+    """Write the figure in each format. With no date or version inside, equal figures are equal files.
 
     Args:
         figure: The one to write.
@@ -246,8 +247,7 @@ def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) ->
     paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in formats]
     layout = figure.get_layout_engine()
     for path in paths:
-        undated = {"CreationDate": None} if path.suffix == ".pdf" else None
-        figure.savefig(path, dpi=150, metadata=undated)
+        figure.savefig(path, dpi=150, metadata=dict.fromkeys(STAMPS.get(path.suffix, ())) or None)
         figure.set_layout_engine("none")  # laying it out again takes as long as drawing it
     figure.set_layout_engine(layout or "none")
     return paths

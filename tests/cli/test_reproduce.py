@@ -2,10 +2,9 @@ import shutil
 
 import pytest
 
-from spade_jax.reproduction import report
-
 from spade_jax.cli.main import main
 from spade_jax.montecarlo._runner.program import Program
+from spade_jax.reproduction import report
 
 
 @pytest.fixture(autouse=True)

@@ -52,8 +52,6 @@ def test_an_error_has_two_digits(se, text):
 
 def test_a_table_in_each_format():
     assert TABLE.csv() == 'delta,"risk, s","risk, s se"\n0.2,-0.123456,0.0021\n'
-    assert TABLE.markdown().endswith(
-        "| δ | risk, s |\n| --- | --- |\n| 0.2 | -0.1235 ± 0.0021 |\n"
-    )
+    assert TABLE.markdown().endswith("| δ | risk, s |\n| --- | --- |\n| 0.2 | -0.1235 ± 0.0021 |\n")
     assert r"\caption{5\% of $\delta$}" in TABLE.latex()
     assert r"0.2 & $-$0.1235 $\pm$ 0.0021 \\" in TABLE.latex()
