@@ -229,7 +229,7 @@ def write(draw: Callable[[], Figure], path: Path | str) -> None:
 
 
 def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
-    """Write the figure in each format. With no date or version inside, equal figures are equal files.
+    """Write the figure in each format, with no date or version, so equal figures are equal files.
 
     Args:
         figure: The one to write.
