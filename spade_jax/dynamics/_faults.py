@@ -27,9 +27,8 @@ def wild_samples(recording: Recording, inputs: tuple[str, ...]) -> list[str]:
     # A jump in an input kinks the states, which is no fault.
     jumps = (abs(np.diff(recording.u, axis=0)) > 0.1 * np.ptp(recording.u, axis=0)).any(axis=1)
     found = []
-    for column, (name, x) in enumerate(
-        zip((*recording.names, *inputs), np.hstack([recording.x, recording.u]).T, strict=True)
-    ):
+    columns = zip((*recording.names, *inputs), (*recording.x.T, *recording.u.T), strict=True)
+    for column, (name, x) in enumerate(columns):
         is_state = column < len(recording.names)
         excused = ndimage.maximum_filter1d(np.append(uneven | (jumps & is_state), False), 2 * REACH)
         # An input may do anything within its usual range.

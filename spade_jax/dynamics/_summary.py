@@ -45,9 +45,8 @@ def cautions(decision: Result, summary: Summary, times: np.ndarray) -> list[str]
         found.append(
             f"The whitened residuals show serial correlation ({correlation:.2f} between successive "
             "windows): a term is missing, often the constant 1; a state may be missing; or the "
-            "noise "
-            'is not white. Do not trust a narrow verdict. Add terms, or use covariance="ar" '
-            "(--covariance ar)."
+            "noise is not white. Do not trust a narrow verdict. Add terms, or use "
+            'covariance="ar" (--covariance ar).'
         )
     if decision.covariance == "classical" and (p_value := decision.residuals.unequal_variance):
         found.append(

@@ -144,10 +144,8 @@ class TrajectoryFit:
                 f"theta has {len(theta)} values, but the model has {len(self.decision.theta)} "
                 "coefficients.\nTo run from a given state, write simulate(start=...)."
             )
-        whole, held = (
-            first_order(self.basis, self.order),
-            np.isin(self.basis.inputs, self.summary.held_inputs),
-        )
+        whole = first_order(self.basis, self.order)
+        held = np.isin(self.basis.inputs, self.summary.held_inputs)
         system = System(whole.basis, whole.filled(theta), held, self.recording)
         return system.run(
             system.fitted_start(self.summary.window) if start is None else start, t, inputs

@@ -63,11 +63,8 @@ class System(NamedTuple):
     def fitted_start(self, window: int) -> Float[np.ndarray, " states"]:
         """The start whose run best follows the first windows of the recording."""
         opening = self.recording.take(slice(OPENING_WINDOWS * window))
-        t, x, stages = (
-            opening.t - opening.t[0],
-            opening.x,
-            self._replace(recording=opening)._stages(opening.t, None),
-        )
+        t, x = opening.t - opening.t[0], opening.x
+        stages = self._replace(recording=opening)._stages(opening.t, None)
         guess = x[0]
         units = spread = np.where(
             np.ptp(self.recording.x, axis=0) > 0, self.recording.x.std(axis=0), 1
@@ -100,9 +97,8 @@ class System(NamedTuple):
         if callable(inputs):
             # Just inside each step, so that a jump at its edge falls on the right side.
             inside = np.interp(halves + np.array([1e-9, 0, -1e-9]), ends, t).ravel()
-            drive = _per_time([inputs(time) for time in inside], len(inside), names).reshape(
-                *times.shape, -1
-            )
+            values = _per_time([inputs(time) for time in inside], len(inside), names)
+            drive = values.reshape(*times.shape, -1)
         else:
             u = self.recording.u if inputs is None else _per_time(inputs, len(t), names)
             # A spline is the more accurate on fine samples, but may overshoot on those of a user.

@@ -54,7 +54,7 @@ METHODS = {
     "held_out": Look("held-out plug-in", INDIGO, "--"),
 }
 REJECTS = Look("test rejects", BLACK)
-STAMPS = {".pdf": ("CreationDate", "Creator", "Producer"), ".png": ("Software",)}
+_STAMPS = {".pdf": ("CreationDate", "Creator", "Producer"), ".png": ("Software",)}
 BAND = 1.96  # standard errors on each side: a 95% interval
 SETTINGS: Any = {
     "axes.grid": True,
@@ -247,7 +247,8 @@ def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) ->
     paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in formats]
     layout = figure.get_layout_engine()
     for path in paths:
-        figure.savefig(path, dpi=150, metadata=dict.fromkeys(STAMPS.get(path.suffix, ())) or None)
+        blanks = dict.fromkeys(_STAMPS.get(path.suffix, ()))
+        figure.savefig(path, dpi=150, metadata=blanks or None)
         figure.set_layout_engine("none")  # laying it out again takes as long as drawing it
     figure.set_layout_engine(layout or "none")
     return paths

@@ -42,12 +42,12 @@ class Evaluation:
             raise ValueError(f"There are no rows to use: {cause}.")
         if (dropped := incomplete & ~self._before_start).any():
             culprits = listed([name for name, gap in gaps.items() if (gap & dropped).any()])
+            unlabelled = any((table.labels(name).codes < 0).any() for name in labelled)
             keep = f" To keep a label such as NA, list the missing ones with {option('missing')}."
             warn(
                 f"Dropped {dropped.sum():,} of {len(table):,} rows with a missing value in "
                 f"{culprits}; the first is {table.locate(int(dropped.argmax()))}."
-                + keep
-                * any((table.labels(name).codes < 0).any() for name in labelled)
+                + (keep if unlabelled else "")
             )
         return np.flatnonzero(~incomplete)
 
@@ -130,9 +130,7 @@ class Evaluation:
                 known = rows[~np.isnan(values[rows])]
                 result[known] = _unwrapped(values[known], series)
                 continue
-            sources = np.arange(len(rows)) - np.clip(series.amount, -len(rows), len(rows)).astype(
-                int
-            )
+            sources = np.arange(len(rows)) - int(np.clip(series.amount, -len(rows), len(rows)))
             inside = (sources >= 0) & (sources < len(rows))
             result[rows[inside]] = values[rows[sources[inside]]]
             self._before_start[rows[~inside]] = True

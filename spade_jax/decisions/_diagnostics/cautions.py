@@ -149,10 +149,8 @@ def _support_cautions(result: Estimates, tests: Sequence[Evidence], level: float
 
 
 def _size_cautions(result: Estimates, tests: Sequence[Evidence]) -> list[str]:
-    count, liberal = (
-        max(test.df_num for test in tests),
-        "so this test rejects a true prior too often",
-    )
+    count = max(test.df_num for test in tests)
+    liberal = "so this test rejects a true prior too often"
     if result.bootstrap:
         return []
     if result.covariance == "cluster" and (result.clusters or 0) < CLUSTERS_PER_CONSTRAINT * count:

@@ -81,9 +81,8 @@ def regression(
     options: dict[str, Any] = {"names": Names.of([term.text for term in columns], owners)}
     for name, expression in scales.items():
         options[name] = filled([expression], float(name == "errors"))[:, 0]
-        if (
-            bad := np.flatnonzero(options[name] <= 0 if name == "errors" else options[name] < 0)
-        ).size:
+        bad = np.flatnonzero(options[name] <= 0 if name == "errors" else options[name] < 0)
+        if bad.size:
             fault = "negative" if options[name][bad[0]] else "zero"
             raise ValueError(
                 f"The {name[:-1]} {quoted(expression.text)} is {fault} at {table.locate(bad[0])}."

@@ -61,9 +61,8 @@ def as_columns(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray],
                 for number, own in numbered
                 if f"{name}{number}" not in arrays
             }
-    return columns, f" Left out for another shape than {length:,} rows: {listed(others)}." * bool(
-        others
-    )
+    note = f" Left out for another shape than {length:,} rows: {listed(others)}."
+    return columns, note if others else ""
 
 
 def _npy(content: bytes) -> np.ndarray:
