@@ -85,7 +85,8 @@ def _positions_and_velocities(
         is_new = q != v and not np.isin([q, v], pairs).any()
         if is_new and velocity.any():
             most = errors[q] * max(CLEAR, SLACK / (errors[q] @ velocity or np.inf))
-            pairs += [(q, v)] * bool(np.all(abs(theta[q] - velocity) <= most))
+            if np.all(abs(theta[q] - velocity) <= most):
+                pairs.append((q, v))
     return pairs if 2 * len(pairs) == len(theta) else []
 
 
@@ -116,14 +117,15 @@ def _best_weights(
         informed = np.flatnonzero(whitened[:, 1:].any(axis=0)) + 1
         inverse = np.linalg.pinv(whitened[:, informed])
         weights[informed] = -inverse @ whitened[:, 0]
-    df = len(whitened) - len(informed)
+    if (df := len(whitened) - len(informed)) < 0:
+        return unknown
     spreads, chi2 = np.append(0, unknown[1][1:]), np.sum((whitened @ weights) ** 2)
     spreads[informed] = np.linalg.norm(inverse, axis=1)
     if df > 0 and special.chdtrc(df, chi2) < LEVEL:
         spreads *= np.sqrt(chi2 / df)
         if np.any((spreads > SLACK * abs(weights))[: len(theta) // 2]):
             return unknown
-    return (weights, spreads) if df >= 0 else unknown
+    return weights, spreads
 
 
 def _nearest_form(

@@ -99,9 +99,8 @@ def _residual_cautions(result: Estimates) -> list[str]:
         result.covariance in ("classical", "ar")
         and (p_value := residuals.unequal_variance) is not None
     ):
-        remedy = f"Use {advice('hc3', bootstrap=True)}, or give weights."
-        if correlation is not None:
-            remedy = f"If it remains once the correlation is mended, u{remedy[1:]}"
+        use = "Use" if correlation is None else "If it remains once the correlation is mended, use"
+        remedy = f"{use} {advice('hc3', bootstrap=True)}, or give weights."
         if not classical:
             blocks = advice("cluster", bootstrap=True)
             remedy = f"Give weights, or take long blocks of rows as clusters with {blocks}."

@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
+from spade_jax.report.studies import sweeps
 
 # Each kind's title, the test that the report advises, and the one that it replaces.
 NOISES = {
@@ -28,9 +29,7 @@ def figures(results: Results) -> dict[str, Figure]:
                 rows = results.select(noise, test, constraints=count, effect=effect)
                 label = f"{test.replace('_', ' with ')}, m = {count}"
                 style.curve(panel, rows, "samples", style.Look(label, colour, line))
-        # Rates near the level and near one must both be legible.
-        panel.set_yscale("symlog", linthresh=0.1)
-        panel.set_yticks(SHARES, [f"{100 * share:g}%" for share in SHARES])
+        sweeps.rate_scale(panel, SHARES)
         panel.set_xscale("log")
         panel.set_xticks(grid["samples"], map(str, grid["samples"]))
         panel.minorticks_off()

@@ -1,4 +1,4 @@
-"""The two panels of any study that sweeps a violation: the risks, and the decision."""
+"""What the figures of several studies share: panels of risks and decisions, and a scale."""
 
 from collections.abc import Sequence
 
@@ -28,3 +28,9 @@ def decision_panel(axes: Axes, results: Results, wanted: Sequence[str]) -> None:
         style.curve(axes, results.select("shrinkage", method), axis, kept)
     axes.set(ylabel="share of tests, or of the violating block", ylim=(0, 1.03))
     axes.legend()
+
+
+def rate_scale(axes: Axes, shares: Sequence[float]) -> None:
+    """A y axis on which rates near the level and near one are both legible."""
+    axes.set_yscale("symlog", linthresh=0.1)
+    axes.set_yticks(shares, [f"{100 * share:g}%" for share in shares])

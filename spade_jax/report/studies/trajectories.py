@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
+from spade_jax.report.studies import sweeps
 
 METHODS = {
     "weak_form": ("weak form", style.GREEN),
@@ -34,9 +35,7 @@ def figures(results: Results) -> dict[str, Figure]:
                 style.curve(
                     panel, rows, "noise", style.Look(f"{label}, {conditions}", colour, line)
                 )
-        # Rates near the level and near one must both be legible.
-        panel.set_yscale("symlog", linthresh=0.1)
-        panel.set_yticks(SHARES, [f"{share:.0%}" for share in SHARES])
+        sweeps.rate_scale(panel, SHARES)
         panel.set_xscale("log" if min(grid["noise"]) > 0 else "linear")
         panel.set_xticks(grid["noise"], [f"{100 * noise:g}%" for noise in grid["noise"]])
         panel.minorticks_off()
