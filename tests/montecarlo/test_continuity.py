@@ -1,10 +1,11 @@
 """A stored run goes on if the study is the same, on any processor, and never otherwise."""
 
+import linecache
 import os
 import subprocess
 import sys
 import types
-from functools import partial
+from functools import partial, wraps
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import pytest
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._storage import continuity
+from spade_jax.montecarlo._storage.sources import deep_mark
 
 pytestmark = pytest.mark.filterwarnings("ignore:No result varied")
 run = partial(sj.run, figures=False, replications=100)
@@ -32,6 +34,18 @@ def module_with(cut):
     module.__file__ = __file__
     exec(f"def threshold():\n    return {cut}", vars(module))
     return module
+
+
+def compiled(source, shown):
+    """The source's ``threshold``, for which Python shows other text, as after an edit."""
+    name, namespace = f"<{hash((source, shown))}>", {"wraps": wraps}
+    linecache.cache[name] = len(shown), None, shown.splitlines(keepends=True), name
+    exec(compile(source, name, "exec"), namespace)
+    return namespace["threshold"]
+
+
+PLAIN = "def threshold():\n    return {}\n"
+WRAPPER = "def one():\n    return 1\n@wraps(one)\ndef threshold():\n    return {} * one()\n"
 
 
 def reading(read):
@@ -66,6 +80,8 @@ HOLDERS = {
     "object": lambda cut: reading(Setup(cut)),
     "jitted helper": lambda cut: reading(jax.jit(lambda: cut)),
     "module": lambda cut: (lambda module: reading(lambda: module.threshold()))(module_with(cut)),
+    "stale source": lambda cut: reading(compiled(PLAIN.format(cut), PLAIN.format(6.0))),
+    "wrapper": lambda cut: reading(compiled(WRAPPER.format(cut), WRAPPER.format(cut))),
     "callback": lambda cut: in_a_callback({"cut": cut}),
 }
 
@@ -83,6 +99,12 @@ def test_an_edit_stops_a_resume_wherever_it_is_held(
         run(HOLDERS[holder](5.9), tmp_path, replications=200)
     assert contents(tmp_path) == before
     assert run(HOLDERS[holder](6.0), tmp_path, replications=200).record["resumed_from"] == 100
+
+
+def test_a_function_keeps_its_stored_mark_whatever_its_comments_and_the_version_of_python():
+    remarked = 'def threshold():\n    """The cut."""\n    # rare\n    return (6.0)\n'
+    marks = {deep_mark(compiled(text, text)) for text in (PLAIN.format(6.0), remarked)}
+    assert marks == {"a0cdd6af6d1b2938"}
 
 
 def test_an_edited_data_file_stops_a_resume(tmp_path):

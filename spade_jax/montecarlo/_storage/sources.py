@@ -11,7 +11,7 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from enum import Enum
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -80,7 +80,7 @@ def _reached(value: Any, names: set[str], seen: dict[Any, Any]) -> Iterator[Any]
     elif (visit := (id(value), isinstance(value, ModuleType) and frozenset(names))) not in seen:
         seen[visit] = value  # held, so that no later value takes its address
         if isinstance(value, FunctionType):
-            names = set(_names_in(value.__code__))
+            names = {name for code in _nested(value.__code__) for name in code.co_names}
         for part in _parts_of(value, names):
             yield from _reached(part, names, seen)
 
@@ -102,7 +102,8 @@ def _parts_of(value: Any, names: set[str]) -> list[Any]:
     if isinstance(value, FunctionType):
         if not is_users(value.__code__.co_filename):  # it may wrap a function of the user's
             return [value.__name__, *filter(callable, _enclosed(value).values())]
-        return [_meaning(value), value.__defaults__, value.__kwdefaults__, _variables(value)]
+        defaults = value.__defaults__, value.__kwdefaults__
+        return [_meaning(value.__code__), defaults, _variables(value)]
     if hasattr(type(value), "to_numpy"):
         return [value.to_numpy()]
     kind = value if isinstance(value, type) else type(value)
@@ -135,25 +136,44 @@ def _is_users_class(kind: type) -> bool:
     return typed_in or is_users(getattr(module, "__file__", None))
 
 
-def _meaning(function: FunctionType) -> Any:
-    """The bare source. For a lambda or code typed at a prompt, its operations."""
+def _meaning(code: CodeType) -> Any:
+    """The bare source, which all versions of Python share, or else the operations.
+
+    The text that Python finds may not be what runs: its file may have been edited since the import,
+    and code from a string may be shown as another string. So it must compile to these operations.
+    """
+    operations = _operations(code)
     with suppress(OSError, TypeError, SyntaxError):
-        if function.__name__ != "<lambda>":
-            return _bare_source(function)
-    return list(_operations(function.__code__))
+        text = "".join(inspect.findsource(code)[0])
+        if code.co_name != "<lambda>" and any(
+            other.co_firstlineno == code.co_firstlineno and _operations(other) == operations
+            for other in _nested(_compiled(text))
+        ):
+            return _bare_source(code)
+    return operations
 
 
-def _operations(code: CodeType) -> Iterator[Any]:
-    for step in dis.get_instructions(code):
-        is_code = isinstance(step.argval, CodeType)
-        yield step.opname, list(_operations(step.argval)) if is_code else step.argval
+@lru_cache(maxsize=32)
+def _compiled(text: str) -> CodeType:
+    return compile(text, "<source>", "exec", dont_inherit=True)
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _operations(code: CodeType) -> list[Any]:
+    return [
+        (
+            step.opname,
+            _operations(step.argval) if isinstance(step.argval, CodeType) else step.argval,
+        )
+        for step in dis.get_instructions(code)
+    ]
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    """The code, and that of every function and class within it."""
+    yield code
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
-            yield from _names_in(inner)
+            yield from _nested(inner)
 
 
 def _is_beside(value: Any, function: FunctionType) -> bool:
@@ -162,8 +182,10 @@ def _is_beside(value: Any, function: FunctionType) -> bool:
 
 def _variables(function: FunctionType) -> dict[str, Any]:
     """The globals and enclosing variables that a function reads."""
-    known, code = function.__globals__, function.__code__
-    names = [name for name in _global_names(code) if name in known and not name.startswith("__")]
+    known = function.__globals__
+    steps = [step for code in _nested(function.__code__) for step in dis.get_instructions(code)]
+    loaded = [step.argval for step in steps if step.opname == "LOAD_GLOBAL"]
+    names = [name for name in loaded if name in known and not name.startswith("__")]
     return {name: known[name] for name in names} | _enclosed(function)
 
 
@@ -175,14 +197,7 @@ def _enclosed(function: FunctionType) -> dict[str, Any]:
     return variables
 
 
-def _global_names(code: CodeType) -> Iterator[str]:
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _global_names(inner)
-
-
-def _bare_source(function: FunctionType) -> str:
+def _bare_source(function: FunctionType | CodeType) -> str:
     tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef) and ast.get_docstring(node) is not None:
