@@ -180,8 +180,7 @@ template <class G> void normal_equations(const Call& call) {
     for (int a = 0; a < tall; ++a) vectors[first + a].store(call.out[2], &rss[a]);
   };
   each_problem<G>(call, [&](G problems) {
-    design.load(problems, call.in[0]);
-    design.lower_gram(lower.scratch.data());
+    design.load_and_square(problems, call.in[0], lower.scratch.data());
     lower.factor();
     problems.store(call.out[0], lower.scratch.data());
     const VectorsOf<G> vectors{call, problems};

@@ -64,7 +64,8 @@ template <int Block = 1, class P, int... Lane>
 // Copies `count` rows of an array into the lanes of `length` packs, or back. Spare lanes repeat
 // the last row, so that they compute, and write back, just what it does.
 template <bool Back, class T>
-void interleave(T* array, Index stride, Index count, Index length, Pack<T>* packs) {
+[[gnu::always_inline]] inline void interleave(T* array, Index stride, Index count, Index length,
+                                              Pack<T>* packs) {
   constexpr int W = kLanes<T>;
   T* rows[W];
   for (int lane = 0; lane < W; ++lane)

@@ -83,18 +83,31 @@ template <class G> struct Design {
   using T = typename G::Scalar;
   using V = typename G::Number;
   static constexpr int kPanelBytes = 24 << 10;  // of rows, which stay in the first cache
-  Index rows, size, height;
-  std::vector<Pack<T>> packs;  // by rows, with room for the last tile to overrun
+  Index rows, size, height;                     // zeros fill the height to a multiple of kTall
+  std::vector<Pack<T>> packs;                   // by rows, with room for the last tile to overrun
+  // Memory is as slow as the Gram matrix's products, so each of their steps fetches some ahead.
+  std::uintptr_t ahead = 0;
+  Index pace;
 
-  Design(Index n, Index p) : rows(n), size(p), height(G::packs(n)), packs(height * p + kWidest) {}
+  Design(Index n, Index p)
+      : rows(n),
+        size(p),
+        height((G::packs(n) + kTall - 1) / kTall * kTall),
+        packs(height * p + kWidest),
+        pace(kPackBytes * 2 * kTall * kWide / (p + kTall) + 1) {}
 
-  void load(G problems, const Array& array) {
-    if constexpr (G::kWidth > 1) return problems.load(array, packs.data());
-    for (Index i = 0; i < rows; i += kLanes<T>)
-      interleave<false>(problems.address(array) + i * size, size, rows - i, size,
-                        &packs[i / kLanes<T> * size]);
-    for (Index lane = rows - (height - 1) * kLanes<T>; lane < kLanes<T>; ++lane)
-      for (Index j = 0; j < size; ++j) packs[(height - 1) * size + j][lane] = 0;
+  // Loads the packs from `begin` to `end` of each column, and aims at those that come next.
+  void load(G problems, const Array& array, Index begin, Index end) {
+    T* start = problems.address(array);
+    const Index p = size, whole = std::min(end, rows / kLanes<T>);
+    ahead = std::uintptr_t(start) + (G::kWidth > 1 ? rows + begin : end) * p * kPackBytes;
+    if constexpr (G::kWidth > 1)
+      return problems.load(array, &packs[begin * p], begin * p, (end - begin) * p);
+    Pack<T>* to = packs.data();
+    for (Index i = begin; i < whole; ++i)
+      interleave<false>(start + i * kLanes<T> * p, p, kLanes<T>, p, to + i * p);
+    for (Index row = whole * kLanes<T>; whole < end && row < rows; ++row)
+      for (Index j = 0; j < p; ++j) to[whole * p + j][row % kLanes<T>] = start[row * p + j];
   }
 
   struct Columns {
@@ -103,45 +116,60 @@ template <class G> struct Design {
   };
 
   // Adds to sums[a][b] the product of columns a < tall of `left` and b < wide, over some packs.
-  template <int Tall>
-  void add_products(Columns left, Index tall, Index wide, Index begin, Index end, V* sums) {
+  // Inlined, its loop runs out of registers.
+  template <int Tall, bool Fetch = false>
+  [[gnu::noinline]] void add_products(Columns left, Index tall, Index wide, Index begin, Index end,
+                                      V* sums) {
     constexpr int Wide = Tall == 1 ? kWidest : kWide;
+    const Index p = size, step = pace;
+    std::uintptr_t next = ahead;
     for (Index b = 0; b < wide; b += Wide) {
       Pack<T> tile[Tall * Wide] = {};
       for (Index i = begin; i < end; ++i) {
+        if (Fetch) __builtin_prefetch((const void*)(next += step), 0, 2);
 #pragma GCC unroll 16
         for (int a = 0; a < Tall; ++a) {
           const Pack<T> x = in_register(left.first[a * left.apart + i * left.down]);
 #pragma GCC unroll 16
-          for (int k = 0; k < Wide; ++k) tile[a * Wide + k] += x * packs[i * size + b + k];
+          for (int k = 0; k < Wide; ++k) tile[a * Wide + k] += x * packs[i * p + b + k];
         }
       }
 #pragma GCC unroll 16
       for (int k = 0; k < Tall * Wide; ++k)
         if (k / Wide < tall && b + k % Wide < wide)
-          sums[k / Wide * size + b + k % Wide] += G::total(tile[k]);
+          sums[k / Wide * p + b + k % Wide] += G::total(tile[k]);
+    }
+    ahead = next;
+  }
+
+  // Loads the design a panel at a time, and sums the lower half of its Gram matrix meanwhile.
+  void load_and_square(G problems, const Array& array, V* gram) {
+    std::fill_n(gram, size * size, V{});
+    const Index panel = std::max<Index>(kPanelBytes / (kPackBytes * size), 48);
+    for (Index begin = 0; begin < G::packs(rows); begin += panel) {
+      const Index end = std::min(begin + panel, G::packs(rows));
+      load(problems, array, begin, end);
+      for (Index j = 0; j < size; j += kTall) {
+        const Index wide = std::min(j + kTall, size);
+        add_products<kTall, true>({&packs[j], 1, size}, wide - j, wide, begin, end,
+                                  gram + j * size);
+      }
     }
   }
 
-  void lower_gram(V* gram) {
-    std::fill_n(gram, size * size, V{});
-    const Index panel = std::max<Index>(kPanelBytes / (kPackBytes * size), 48);
-    for (Index i = 0; i < height; i += panel)
-      for (Index j = 0; j < size; j += kTall) {
-        const Index end = std::min(j + kTall, size);
-        add_products<kTall>({&packs[j], 1, size}, end - j, end, i, std::min(i + panel, height),
-                            gram + j * size);
-      }
-  }
-
   template <int Tall> void squared_residuals(const Pack<T>* responses, const V* theta, V* rss) {
+    constexpr int Deep = Tall == 1 ? kTall : 2;  // packs of rows that share each coefficient
     Pack<T> sums[Tall] = {};
-    for (Index i = 0; i < height; ++i) {
-      Pack<T> residuals[Tall];
-      for (int a = 0; a < Tall; ++a) residuals[a] = responses[a * height + i];
+    for (Index i = 0; i < height; i += Deep) {
+      Pack<T> tile[Tall * Deep];
+#pragma GCC unroll 16
+      for (int k = 0; k < Tall * Deep; ++k) tile[k] = responses[k / Deep * height + i + k % Deep];
       for (Index j = 0; j < size; ++j)
-        for (int a = 0; a < Tall; ++a) residuals[a] -= packs[i * size + j] * theta[a * size + j];
-      for (int a = 0; a < Tall; ++a) sums[a] += residuals[a] * residuals[a];
+#pragma GCC unroll 16
+        for (int k = 0; k < Tall * Deep; ++k)
+          tile[k] -= packs[(i + k % Deep) * size + j] * theta[k / Deep * size + j];
+#pragma GCC unroll 16
+      for (int k = 0; k < Tall * Deep; ++k) sums[k / Deep] += tile[k] * tile[k];
     }
     for (int a = 0; a < Tall; ++a) rss[a] = G::total(sums[a]);
   }
@@ -152,8 +180,7 @@ template <class G> void gram(const Call& call) {
   Design<G> design(call.options[0], size);
   std::vector<typename G::Number> sums(size * size);
   each_problem<G>(call, [&](G problems) {
-    design.load(problems, call.in[0]);
-    design.lower_gram(sums.data());
+    design.load_and_square(problems, call.in[0], sums.data());
     for (Index i = 0; i < size; ++i)
       for (Index j = 0; j < i; ++j) sums[j * size + i] = sums[i * size + j];
     problems.store(call.out[0], sums.data());
