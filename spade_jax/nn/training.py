@@ -78,6 +78,9 @@ def train(
     weight_decay: ArrayLike,
 ) -> Network:
     """A trained copy of the network: AdamW, with a short warm-up and then cosine decay."""
+    # Under a vmap of y alone, this batches x too. With x shared, the first layer would come out
+    # with its batch axis in the middle, and be transposed at every step.
+    x = x + 0 * y[:, :1]
     graph, initial, *units = nnx.split(network, nnx.Param, ...)
     rate, decay = (jnp.asarray(value, jnp.float32) for value in (learning_rate, weight_decay))
     shape = optax.warmup_cosine_decay_schedule(0.0, 1.0, steps // 20, steps)
