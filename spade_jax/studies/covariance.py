@@ -26,12 +26,13 @@ from spade_jax.studies._shared.noises import (
     cluster_numbers,
     data_sets,
     fitted,
+    innovations,
 )
 
 
 def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """Whether each covariance's test rejects, under each kind of noise."""
-    data = data_sets(key, point)
+    data = data_sets(*innovations(key, point), point)
     rejected, status = jax.vmap(partial(_tests, point))(data)
     rates = jnp.where(status < jnp.int32(kernels.Status.SINGULAR), rejected, jnp.nan)
     return {

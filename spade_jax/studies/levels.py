@@ -27,9 +27,11 @@ from spade_jax.kernels.sandwich import (
 from spade_jax.studies._shared.noises import (
     NOISES,
     NoiseSettings,
+    autoregressive,
     cluster_numbers,
     data_sets,
     fitted,
+    innovations,
 )
 
 KINDS = (*NOISES, "persistent", "moving_average")
@@ -45,15 +47,14 @@ class LevelSettings(NoiseSettings):
 def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, dict[str, Array]]:
     """Whether each test rejects, under each kind of noise. One with no verdict does not."""
     data_key, average_key, signs_key = mc.split(key, 3)
-    persistent = data_sets(data_key, mc.Point({**point, "correlation": point.persistence}))
+    own, shared = innovations(data_key, point)
+    persistent = autoregressive(shared[0], own, point.persistence)
     white = mc.normal(average_key, (point.samples + point.span - 1, point.terms))
     average = sum(white[lag : lag + point.samples] for lag in range(point.span)) / point.span**0.5
-    data = jnp.vstack(
-        [data_sets(data_key, point), persistent[NOISES.index("serial"), None], average[None]]
-    )
+    data = jnp.vstack([data_sets(own, shared, point), persistent[None], average[None]])
     data = data.at[..., -1].add(point.effect / point.samples**0.5 * data[..., -2])
     verdicts = lax.map(partial(_tests, signs_key, point), data)
-    return {kind: {name: own[k] for name, own in verdicts.items()} for k, kind in enumerate(KINDS)}
+    return {kind: {name: row[k] for name, row in verdicts.items()} for k, kind in enumerate(KINDS)}
 
 
 def _tests(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import spade_jax as sj
+from spade_jax.report.studies import curved
 
 pytestmark = pytest.mark.slow
 
@@ -38,6 +39,12 @@ def test_curved_priors(tmp_path):
     assert_near_level(results.select("reject", distance=0.0), 0.045, 0.05)
     assert (results.select("reject", distance=8.0)["mean"] > 0.99).all()
     assert (tmp_path / "curved.png").exists()
+
+
+def test_a_figure_shows_every_size_though_its_line_styles_run_out():
+    grid = {"law": ["bounds"], "size": [1.0, 2.0, 3.0, 4.0, 5.0], "distance": [0.0, 8.0]}
+    (figure,) = curved.figures(sj.run("curved", grid=grid, replications=20)).values()
+    assert len(figure.axes[0].get_legend().texts) == 5
 
 
 def test_lossless():

@@ -1,5 +1,7 @@
 """The figures of the two studies of laws that are not linear: rejections, and risks."""
 
+from itertools import cycle
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -21,7 +23,7 @@ def figures(results: Results) -> dict[str, Figure]:
     figure, panels = style.panels(2, len(grid[kind]))
     for name, tests, risks in zip(grid[kind], panels[::2], panels[1::2], strict=True):
         tests.axhline(results.config.settings["alpha"], color=style.BLACK, linewidth=0.8)
-        for value, line in zip(grid[variant], style.LINES, strict=False):
+        for value, line in zip(grid[variant], cycle(style.LINES)):
             point = {kind: name, variant: value}
             free = results.select("risk", "free", **point)["mean"].to_numpy()
             for panel, metric, scale in (tests, "reject", 1), (risks, "risk", 1 / free):

@@ -1,5 +1,7 @@
 """The figure of the study of levels: for each kind of noise, the advised test and the older one."""
 
+from itertools import cycle
+
 from matplotlib.figure import Figure
 
 from spade_jax.montecarlo import Results
@@ -25,7 +27,7 @@ def figures(results: Results) -> dict[str, Figure]:
     for panel, (noise, (title, *tests)) in zip(panels, NOISES.items(), strict=True):
         panel.axhline(alpha, color=style.BLACK, linewidth=0.8)
         for test, colour in zip(tests, (style.GREEN, style.VERMILION), strict=True):
-            for count, line in zip(grid["constraints"], style.LINES, strict=False):
+            for count, line in zip(grid["constraints"], cycle(style.LINES)):
                 rows = results.select(noise, test, constraints=count, effect=effect)
                 label = f"{test.replace('_', ' with ')}, m = {count}"
                 style.curve(panel, rows, "samples", style.Look(label, colour, line))

@@ -49,21 +49,28 @@ class Fitted(NamedTuple):
     residuals: Float[Array, "n 1"]
 
 
-def data_sets(key: PRNGKeyArray, point: mc.Point) -> Float[Array, "noises n p"]:
-    """For each kind of noise, the terms other than the constant and then the noise."""
+def innovations(key: PRNGKeyArray, point: mc.Point) -> tuple[Array, Array]:
+    """Standard normal numbers for each term: those of each row, and those of each cluster."""
     own_key, shared_key = mc.split(key)
-    clusters, rho = cluster_numbers(point), point.correlation
     own = mc.normal(own_key, (point.samples, point.terms))
-    shared = mc.normal(shared_key, (int(clusters[-1]) + 1, point.terms))
+    return own, mc.normal(shared_key, (int(cluster_numbers(point)[-1]) + 1, point.terms))
+
+
+def data_sets(own: Array, shared: Array, point: mc.Point) -> Float[Array, "noises n p"]:
+    """For each kind of noise, the terms other than the constant and then the noise."""
+    rho = point.correlation
+    unequal = own.at[:, -1].multiply(jnp.exp(point.variance_slope * own[:, -2] / 2))
+    clustered = jnp.sqrt(rho) * shared[cluster_numbers(point)] + jnp.sqrt(1 - rho) * own
+    return jnp.stack([own, unequal, autoregressive(shared[0], own, rho), clustered])
+
+
+def autoregressive(first: Array, shocks: Float[Array, "n p"], rho: Array) -> Float[Array, "n p"]:
+    """Rows of unit variance, each with the correlation ``rho`` to the one before."""
 
     def step(last: Array, fresh: Array) -> tuple[Array, Array]:
         return rho * last + jnp.sqrt(1 - rho**2) * fresh, last
 
-    spread = jnp.exp(point.variance_slope * own[:, -2] / 2)
-    unequal = own.at[:, -1].multiply(spread)
-    _, serial = lax.scan(step, shared[0], own)
-    clustered = jnp.sqrt(rho) * shared[clusters] + jnp.sqrt(1 - rho) * own
-    return jnp.stack([own, unequal, serial, clustered])
+    return lax.scan(step, first, shocks)[1]
 
 
 def fitted(point: mc.Point, data: Float[Array, "n p"]) -> Fitted:
