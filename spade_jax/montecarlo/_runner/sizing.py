@@ -21,6 +21,8 @@ CARD_SHARE = 1 / 4
 CPU_CHUNK_WORK, ACCELERATOR_CHUNK_WORK = 1e9, 2e11
 # Float32 counts exactly up to 2**24, and the host adds the chunks in float64.
 LONGEST_CHUNK = 2**20
+# XLA writes the results of these over an operand that is needed no more.
+IN_PLACE = ("reshape", "add", "sub", "mul", "div")
 
 
 class Hardware(NamedTuple):
@@ -92,8 +94,12 @@ def _peak_bytes(jaxpr: Jaxpr, on_cpu: bool) -> int:
         bodies = [*inner_jaxprs(equation), *([] if on_cpu else definitions_in(equation))]
         inside = max((_peak_bytes(body, on_cpu) for body in bodies), default=0)
         made = {v: _bytes(v) for v in equation.outvars if v in last_use}
-        peak = max(peak, sum(alive.values()) + max(inside, sum(made.values())))
+        before = sum(alive.values())
         alive = {v: size for v, size in (alive | made).items() if last_use[v] > step}
+        if equation.primitive.name in IN_PLACE:
+            peak = max(peak, sum(alive.values()))
+        else:
+            peak = max(peak, before + max(inside, sum(made.values())))
     return peak
 
 
