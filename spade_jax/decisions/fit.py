@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from spade_jax._checks import checked_choice, checked_level
 from spade_jax._compile import quick_jit
-from spade_jax._text import paragraph, percent, plain
+from spade_jax._text import listed, paragraph, percent, plain
 from spade_jax.decisions._regression.problem import Options, Problem, prepare
 from spade_jax.decisions._regression.testing import Test, run_test
 from spade_jax.decisions._summary import wording
@@ -78,6 +78,15 @@ class FitResult(Result, Evidence):
         found = conservation(origin, self.theta_hard, self.theta_free, root)
         return found._replace(energy=None) if self.rejected else found
 
+    def _explanations(self) -> list[str]:
+        if self.rejected or not (negative := self._conservation.negative_masses):
+            return super()._explanations()
+        return [
+            f"With point masses, {listed(negative)} would need a negative one, so the forces lack "
+            "their reactions. The energy may then be negative too, and the motion grow though it "
+            "is conserved, as in flutter. Simulate the fitted system to see if it does."
+        ]
+
     def to_dict(self) -> dict[str, Any]:
         energy = {"energy": self.energy and self.energy.formula, "mass_ratios": self.mass_ratios}
         return super().to_dict() | plain(energy)
@@ -101,7 +110,7 @@ class FitResult(Result, Evidence):
     def _sections(self) -> list[str]:
         if not self.df_num:
             opening = paragraph(self.headline, "The estimate is the free fit.")
-            return [opening, wording.conserved(*self._conservation)]
+            return [opening, wording.conserved(self.energy, self.mass_ratios)]
         if self.shrinkage == 0:
             action = "SPADE imposes it exactly."
         elif self.shrinkage == 1:
@@ -120,7 +129,7 @@ class FitResult(Result, Evidence):
             f"{paragraph(self.headline)}\n{action}",
             wording.violation(self, self.violation, self.rejected),
             wording.equations(self.equations, self.noise_free),
-            wording.conserved(*self._conservation),
+            wording.conserved(self.energy, self.mass_ratios),
         ]
 
 

@@ -51,6 +51,7 @@ class Result(Estimates, ABC):
 
     _tests: Sequence[Test] = field(default=(), kw_only=True, repr=False)
     _level: float = field(default=0.05, kw_only=True, repr=False)
+    _one_way: bool = field(default=False, kw_only=True, repr=False)
 
     @property
     @abstractmethod
@@ -72,8 +73,14 @@ class Result(Estimates, ABC):
 
     @cached_property
     def explanations(self) -> list[str]:
-        """The warnings that a law of energy fails for its coordinates, and not for friction."""
-        found = (coordinate_cautions(self._problem, test, self._level) for test in self._tests)
+        """The warnings that the verdict on a law of energy may not mean what it seems to."""
+        return self._explanations()
+
+    def _explanations(self) -> list[str]:
+        found = (
+            coordinate_cautions(self._problem, test, self._level, self._one_way)
+            for test in self._tests
+        )
         return list(dict.fromkeys(chain.from_iterable(found)))
 
     def predict(self, data: Any, estimate: str = "spade") -> Float[np.ndarray, "rows ..."]:

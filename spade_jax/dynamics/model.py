@@ -27,6 +27,8 @@ from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 MOST_SIMULATED = 20_000
 POINTS = 256
+# A velocity runs one way if the other direction has less than this share of its mean square.
+LEAST_RETURN = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -230,6 +232,9 @@ def fit_trajectories(
             laws = {prior: laws}
     Phi, z, summary, longest, times = weak_form(basis, recording, window, hold)
     decision = decide(Phi, z, laws, names=coefficient_names(basis, order), **keywords)
+    decision = dataclasses.replace(
+        decision, _one_way=_runs_one_way(recording, order, summary.window)
+    )
     shown = longest.take(slice(MOST_SIMULATED))
     points = _points(recording, order)
     return TrajectoryFit(decision, summary, basis, order, shown, points, times)
@@ -240,6 +245,16 @@ def _named_law(basis: Basis, name: str, prior: PriorLike, order: int) -> Hypothe
         return hypothesis_of(basis, prior, order)
     except ValueError as error:
         raise ValueError(f"In the prior {quoted(str(name))}: {error}") from None
+
+
+def _runs_one_way(recording: Recording, order: int, window: int) -> bool:
+    """Whether a velocity keeps its sign. Those of first order are the second half of the states."""
+    velocities = recording.x[:, len(recording.names) // 2 :]
+    if order == 2:  # single steps could be mostly noise
+        within = recording.trial[window - 1 :] == recording.trial[: 1 - window]
+        velocities = (recording.x[window - 1 :] - recording.x[: 1 - window])[within]
+    forth, back = (np.sum(np.maximum(own, 0) ** 2, axis=0) for own in (velocities, -velocities))
+    return bool(np.any(np.minimum(forth, back) < LEAST_RETURN * (forth + back)))
 
 
 def _points(recording: Recording, order: int) -> Float[np.ndarray, "points variables"]:

@@ -58,17 +58,26 @@ def require_increasing(
         before, after = t[rows[faults[0] : faults[0] + 2]]
         place = locate(int(rows[faults[0] + 1]))
         if before == after:
-            rate = (
-                f", which is about {(len(t) - 1) / span:.4g}" if (span := np.ptp(t[rows])) else ""
-            )
             raise ValueError(
                 f"Time must increase, but {after:.10g} is repeated at {place}.\nRemove the "
-                f"duplicate. If the times were rounded, give the sample rate instead{rate}."
+                f"duplicate. If the times were rounded, give the sample rate instead"
+                f"{_likely_rate(t, rows)}."
             )
         raise ValueError(
             f"Time must increase, but it decreases from {before:.10g} to {after:.10g} at {place}."
             f"\nSort the samples by time. If there are several trajectories, {remedy}."
         )
+
+
+def _likely_rate(t: np.ndarray, rows: np.ndarray) -> str:
+    """From the rows at which the clock ticks, since the first and last ticks may be cut short."""
+    steps = np.diff(t[rows])
+    if len(ticks := rows[1:][steps > 0]) < 2 or (steps < 0).any():
+        return ""
+    rate = np.polyfit(t[ticks] - t[ticks[0]], ticks, 1)[0]
+    return (
+        f". It is about {rate:.6g}, but take the instrument's own: each coefficient depends on it"
+    )
 
 
 def _series(x: Any, names: tuple[str, ...]) -> list[Float[np.ndarray, "samples columns"]]:

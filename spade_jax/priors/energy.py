@@ -36,9 +36,11 @@ class Hamiltonian:
         distinct = {term.key: term for term in _candidates(autonomous(basis))}
         candidates = Basis(basis.states, tuple(distinct.values()))
         if (weights := _match(candidates, gradient(points), points)) is not None:
-            self.formula = formula(weights, candidates.expressions, np.ptp(candidates(points), 0))
             used = Basis(basis.states, tuple(compress(candidates.expressions, weights)))
-            self._function = lambda x: jnp.dot(used(x), weights[weights != 0], precision="highest")
+            kept = weights[weights != 0]
+            # Each is shown, however small its units make it beside the others.
+            self.formula = formula(kept, used.expressions, 1 / abs(kept))
+            self._function = lambda x: jnp.dot(used(x), kept, precision="highest")
 
     def __call__(self, x: Any) -> Array:
         return self._function(jnp.asarray(x, float))

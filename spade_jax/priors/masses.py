@@ -15,6 +15,7 @@ from spade_jax.features import Basis, parse
 from spade_jax.features.parser import backticked
 from spade_jax.priors._derivation.points import sample_points
 from spade_jax.priors.accelerations import first_order
+from spade_jax.priors.curved import jacobians
 from spade_jax.priors.energy import Hamiltonian
 from spade_jax.priors.fields import Origin, gradient_flow
 from spade_jax.priors.law import autonomous
@@ -35,6 +36,7 @@ class Conservation(NamedTuple):
 
     energy: Hamiltonian | None
     mass_ratios: dict[str, tuple[float, float]]
+    negative_masses: tuple[str, ...] = ()  # the positions that would need one
 
 
 def conservation(
@@ -65,13 +67,21 @@ def conservation(
             strict=False,
         )
     )
+    negative = tuple(name for name, (ratio, error) in masses.items() if ratio < -CLEAR * error)
     if len(masses) < 2 or not all(ratio > CLEAR * error for ratio, error in masses.values()):
         masses, weights = {}, np.arange(len(forms)) < side // 2
-    form = _nearest_form(curls, hard, errors, np.tensordot(weights, forms, 1))
     points = sample_points(autonomous(basis), POINTS, seed=0)
-    return Conservation(
-        None if form is None else Hamiltonian(basis, hard.ravel(), form, points), masses
-    )
+    units = _natural_units(basis, hard, points)
+    form = _nearest_form(curls, hard, errors, np.tensordot(weights, forms, 1), units)
+    energy = None if form is None else Hamiltonian(basis, hard.ravel(), form, points)
+    return Conservation(energy, masses, negative)
+
+
+def _natural_units(basis: Basis, theta: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Units of the states in which each moves the others about as much as they move it."""
+    slopes = jacobians(autonomous(basis).field(theta[:, ~basis.uses_input]), points)
+    typical = np.median(np.nan_to_num(abs(slopes)), axis=0)
+    return linalg.matrix_balance(typical, permute=False, separate=True)[1][0]
 
 
 def _positions_and_velocities(
@@ -129,10 +139,11 @@ def _best_weights(
 
 
 def _nearest_form(
-    curls: np.ndarray, theta: np.ndarray, errors: np.ndarray, wanted: np.ndarray
+    curls: np.ndarray, theta: np.ndarray, errors: np.ndarray, wanted: np.ndarray, units: np.ndarray
 ) -> np.ndarray | None:
-    """Of the forms that leave no curl, the nearest to the one wanted, if there is any."""
-    skew = skew_matrices(len(theta))
+    """Of the forms that leave no curl, the nearest in these units to the one wanted, if any."""
+    areas = np.outer(units, units)
+    skew = skew_matrices(len(theta)) / areas
     slopes = np.tensordot(curls, skew @ theta, ((1, 2), (1, 2)))
     sizes = np.tensordot(abs(curls), abs(skew) @ (abs(theta) + errors), ((1, 2), (1, 2)))
     rows = 1 / np.maximum(sizes.max(axis=1, keepdims=True, initial=0), np.finfo(float).tiny)
@@ -144,6 +155,6 @@ def _nearest_form(
     null = linalg.orth((axes[values < TOLERANCE] / columns).T) if values[-1] < TOLERANCE else None
     if null is None:
         return None
-    form = np.tensordot(null @ (np.tensordot(skew, wanted) @ null), skew, 1)
+    form = np.tensordot(null @ (np.tensordot(skew * areas, wanted * areas) @ null), skew, 1)
     first = form.flat[np.flatnonzero(wanted == -1)[0]]
     return form / -first if first else form

@@ -69,3 +69,36 @@ def test_a_bead_on_a_wire_is_explained_by_time_reversal(solve, noisy):
         basis, T, noisy(q, 0.003), "hamiltonian", order=2, alpha=0.001
     )
     assert any("time-reversible is not rejected" in warning for warning in model.warnings)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_drag_on_motion_in_one_direction_is_not_excused_by_time_reversal(solve, noisy, order):
+    t, basis = np.arange(600) / 100, sj.features.from_terms("q, v", "1, v, v^2")
+    falls = [solve(lambda _, q, v: [v, 9.81 - 0.05 * v**2], [0, start], t) for start in (0, 25)]
+    x = [noisy(fall[:, : 2 // order], 0.001) for fall in falls]
+    model = sj.dynamics.fit_trajectories(basis, [t, t], x, "hamiltonian", order=order, alpha=1e-6)
+    assert model.decision.rejected
+    assert not model.decision.explanations
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e5])
+def test_the_energy_is_that_of_point_masses_in_any_unit_of_time(solve, noisy, unit):
+    x = noisy(solve(coupled(mass=2.5), STARTS[0], T)[:, :2], 0.002)
+    basis = sj.features.polynomial("x, y, u, v", 1)
+    model = sj.dynamics.fit_trajectories(basis, T * unit, x, "lossless", order=2, alpha=0.001)
+    x, y, u, v = np.random.default_rng(0).normal(size=(4, 20))
+    truth = x**2 - x * y + 1.5 * y**2 + 0.5 * u**2 + 1.25 * v**2
+    printed = sj.features.parse(model.energy.formula)(
+        {"x": x, "y": y, "u": u / unit, "v": v / unit}
+    )
+    np.testing.assert_allclose(printed * unit**2, truth, rtol=0.02)
+
+
+def test_flutter_is_not_called_lossless_in_silence(solve, noisy):
+    def flutter(_, x, y, u, v):
+        return [u, v, -2 * x + 0.06 * y, -0.06 * x - 2 * y]
+
+    model = fit(solve, noisy, flutter, "lossless", order=2)
+    assert not model.decision.rejected
+    assert any("'y' would need a negative one" in warning for warning in model.warnings)
+    assert not fit(solve, noisy, coupled(mass=2.5), "lossless", order=2).decision.explanations

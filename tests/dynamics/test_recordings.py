@@ -97,3 +97,10 @@ def test_dates_count_seconds(noisy):
     stamps = pd.date_range("2024-02-28 23:59:40", periods=1000, freq="50ms")
     dated, plain = (fit_trajectories(basis, t, q, "hamiltonian", order=2) for t in (stamps, T))
     np.testing.assert_allclose(dated.decision.theta_free, plain.decision.theta_free, atol=1e-6)
+
+
+@pytest.mark.parametrize("start", [0, 0.6])
+def test_the_rate_that_is_advised_for_rounded_times_is_the_true_one(start):
+    t, basis = start + np.arange(1200) / 20, sj.features.from_terms("q, v", "q")
+    with pytest.raises(ValueError, match=r"is about 20, "):
+        sj.dynamics.from_trajectories(basis, np.floor(t + 1e-9), np.cos(t), order=2)

@@ -21,18 +21,22 @@ BEYOND = 1e-3
 LARGEST_UNASKED = 200
 CAUSES = {
     "lossless": "The states may be in another order than positions and then momenta, the masses "
-    "may differ, or a magnetic force may act.",
+    "may differ, a magnetic force may act, or forces may lack their reactions.",
     "time-reversible": "The velocities may not be the momenta, as when the masses differ or a "
-    "mass depends on position.",
+    "mass depends on position. This needs motion in both directions, since drag as v**2 in one "
+    "direction looks reversible too.",
 }
 
 
-def coordinate_cautions(problem: Problem, test: Test, level: float) -> list[str]:
-    """What to say of a rejected ``hamiltonian``, ``port-hamiltonian`` or ``lossless``."""
+def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: bool) -> list[str]:
+    """What to say of a rejected ``hamiltonian``, ``port-hamiltonian`` or ``lossless``.
+
+    If a velocity runs ``one_way``, the data cannot show that the motion is reversible.
+    """
     origin = getattr(test.given.prior, "origin", None)
     if origin is None or (own := test.decide(level)).p_value >= level:
         return []
-    for name, other in _kept(problem, origin, level):
+    for name, other in _kept(problem, origin, level, one_way):
         both = own
         if name == "time-reversible" and isinstance(test.given.prior, Prior):
             both = (
@@ -59,9 +63,11 @@ def coordinate_cautions(problem: Problem, test: Test, level: float) -> list[str]
     ]
 
 
-def _kept(problem: Problem, origin: Origin, level: float) -> Iterator[tuple[str, Decision]]:
+def _kept(
+    problem: Problem, origin: Origin, level: float, one_way: bool
+) -> Iterator[tuple[str, Decision]]:
     """The looser laws without friction that the data do not reject. Each keeps volumes."""
-    names = ["time-reversible"]
+    names = [] if one_way else ["time-reversible"]
     if (
         origin.law != "lossless"
         and len(origin.basis.states) > 2
