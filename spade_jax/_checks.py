@@ -17,12 +17,17 @@ CONTROL_GROUPS = Path("/sys/fs/cgroup")
 MOST_COEFFICIENTS = 10_000
 
 
+def is_categorical(dtype: Any) -> bool:
+    """Whether a column's type is that of categories, in pandas, Arrow or Polars."""
+    return str(dtype).lower().startswith(("categor", "dictionary", "enum"))
+
+
 def real_array(values: Any, name: str) -> np.ndarray:
     """An array of real numbers, of whatever type they came in. Masked entries become NaN."""
     kinds = (
         values.to_frame().dtypes if hasattr(values, "to_frame") else getattr(values, "dtypes", ())
     )
-    if "category" in map(str, kinds):
+    if any(map(is_categorical, kinds)):
         raise ValueError(
             f"{name} holds categories, whose codes are not numbers.\nUse fit_table with the term "
             "C(column), or convert the column with astype(float) if its values are amounts."

@@ -6,12 +6,14 @@ from typing import Any
 
 from spade_jax._checks import row_labels
 from spade_jax.decisions._regression.inputs import warn_of_closed_gaps
-from spade_jax.decisions._regression.model import regression, require_no_lagged_response, table_of
+from spade_jax.decisions._regression.lags import require_no_lagged_response
+from spade_jax.decisions._regression.model import regression, table_of
 from spade_jax.decisions.discover import discover
 from spade_jax.decisions.fit import fit
 from spade_jax.decisions.plan import Plan, plan
 from spade_jax.decisions.results import Result
 from spade_jax.decisions.select import select
+from spade_jax.features.expression import parse_terms
 from spade_jax.priors.hypothesis import PriorLike
 from spade_jax.tables.options import missing_cells
 
@@ -63,7 +65,7 @@ def fit_table(
     covariance = str(keywords.get("covariance")).lower()
     warn_of_closed_gaps(row_labels(data), covariance)
     if covariance == "ar":
-        require_no_lagged_response(table, response, model.terms)
+        require_no_lagged_response(table, parse_terms(response), model.terms)
     result = decide(Phi, z, prior, **{**options, **keywords})
     places = {row: table.locate(row) for row, *_ in result.residuals.outliers}
     residuals = replace(result.residuals, places=places) if places else result.residuals

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from spade_jax._text import listed, option, quoted, warn
 from spade_jax.features import Expression, parse, tree
+from spade_jax.features.parser import backticked
 from spade_jax.tables.columns import looked_up
 from spade_jax.tables.table import Column, Positions, Table
 
@@ -87,8 +88,18 @@ class Evaluation:
         if expression not in self._bound:
             expression.require_plain_pi(self.table.columns, "column")
             self._bound[expression] = looked_up(expression, self.table.columns)
+            self._warn_of_degrees(self._bound[expression])
         nodes = tree.walk(self._bound[expression].tree)
         return list(dict.fromkeys(node for node in nodes if isinstance(node, tree.Variable)))
+
+    def _warn_of_degrees(self, expression: Expression) -> None:
+        for call in tree.walk(expression.tree):
+            if isinstance(call, tree.Call) and call.function in ("sin", "cos", "tan"):
+                for name in filter(self.table.in_degrees, _unconverted(call.arguments[0])):
+                    warn(
+                        f"The column {quoted(name)} is in degrees, but {call.function} takes "
+                        f"radians. Write radians({backticked(name)})."
+                    )
 
     def _column(self, leaf: tree.Variable) -> Column:
         if isinstance(leaf, tree.Level):
@@ -142,6 +153,18 @@ def groups(codes: Int[np.ndarray, " rows"]) -> list[Positions]:
     _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
     order = np.argsort(firsts[places], kind="stable")
     return np.split(order, np.flatnonzero(np.diff(places[order])) + 1)
+
+
+def _unconverted(angle: tree.Node) -> list[str]:
+    """The columns in a sum of whole multiples, which cannot have changed their unit."""
+    if isinstance(angle, tree.Series):
+        return _unconverted(angle.argument)
+    if not isinstance(angle, tree.Call):
+        return [angle.name] if type(angle) is tree.Variable else []
+    factors = [tree.constant_value(own) for own in angle.arguments]
+    is_multiple = angle.function == "*" and any(own and own % 1 == 0 for own in factors)
+    parts = angle.arguments if is_multiple or angle.function in ("+", "-") else ()
+    return [name for part in parts for name in _unconverted(part)]
 
 
 def _unwrapped(angles: Column, series: tree.Series) -> Column:

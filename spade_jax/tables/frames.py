@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spade_jax._checks import mask_of
+from spade_jax._checks import is_categorical, mask_of
 from spade_jax._text import printable, quoted
 from spade_jax.features.parser import backticked
 from spade_jax.tables.cells import is_number
@@ -21,7 +21,7 @@ class FrameTable(Table):
         self._series += [frame.index.get_level_values(own).to_series() for own in levels]
         super().__init__([str(column) for column in (*frame.columns, *levels)], len(frame))
         self._index, self.name, self._hint = frame.index, name, advice
-        self.missing = frame.attrs.get("missing")
+        self.missing, self.units = frame.attrs.get("missing"), frame.attrs.get("units", {})
 
     def locate(self, row: int) -> str:
         if self.name:
@@ -34,7 +34,7 @@ class FrameTable(Table):
 
     def _numbers(self, column: int) -> Column:
         series, name = self._series[column], printable(self.columns[column])
-        if series.dtype == "category":
+        if is_categorical(series.dtype):
             raise ValueError(
                 f"The column {quoted(name)} holds categories, not numbers. Write "
                 f"C({backticked(name)}) to use it as a factor, or convert it to floats."
@@ -75,6 +75,8 @@ def as_frame(data: Any) -> Any:
 
     if isinstance(data, pd.DataFrame):
         return data
+    if hasattr(type(data), "collect") or hasattr(type(data), "npartitions"):
+        raise ValueError("The table is lazy. Call its collect() or compute() first.")
     if not is_table(data):
         raise ValueError(
             f"Expected a DataFrame or a mapping of names to columns, not {type(data).__name__}."
@@ -85,7 +87,7 @@ def as_frame(data: Any) -> Any:
                 "The variables of the Dataset have different dimensions, so some would be "
                 "repeated.\nSelect those of the model, as in data[['x', 'y']]."
             )
-        return data[list(data.data_vars)].to_dataframe()
+        return _with_units(data[list(data.data_vars)].to_dataframe(), data.variables)
     if hasattr(data, "colnames"):  # astropy
         data = {name: data[name] for name in data.colnames if np.ndim(data[name]) == 1}
     elif hasattr(data, "get_columns"):  # Polars, whose own conversion needs pyarrow
@@ -95,16 +97,26 @@ def as_frame(data: Any) -> Any:
     elif not hasattr(data, "keys"):
         data = {name: data[name] for name in data.dtype.names}
     try:
-        return pd.DataFrame({name: _column(data[name]) for name in data.keys()})  # noqa: SIM118
+        frame = pd.DataFrame({name: _column(data[name]) for name in data.keys()})  # noqa: SIM118
     except (TypeError, ValueError) as error:
         raise ValueError(f"The data must be columns of one length: {error}") from error
+    return _with_units(frame, data)
+
+
+def _with_units(frame: Any, columns: Any) -> Any:
+    """The frame, with the units that astropy or xarray keep beside its columns."""
+    frame.attrs["units"] = {
+        str(name): str(getattr(own, "unit", None) or getattr(own, "attrs", {}).get("units", ""))
+        for name, own in ((name, columns[name]) for name in columns.keys())  # noqa: SIM118
+    }
+    return frame
 
 
 def _from_polars(series: Any) -> Any:
     import pandas as pd
 
     values = series.to_list()
-    return pd.Categorical(values) if str(series.dtype).startswith(("Cat", "Enum")) else values
+    return pd.Categorical(values) if is_categorical(series.dtype) else values
 
 
 def _column(values: Any) -> Any:

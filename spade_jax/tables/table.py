@@ -1,7 +1,8 @@
 """Named columns, from a file or a DataFrame, checked as they are used. Unused ones never are."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxtyping import Float, Int
 from spade_jax._text import listed, printable, quoted, suggestion
 from spade_jax.features.parser import backticked
 from spade_jax.tables.cells import is_missing, read_number, read_numbers
-from spade_jax.tables.columns import matching_columns, without_unit
+from spade_jax.tables.columns import matching_columns, tidy, without_unit
 from spade_jax.tables.labels import Labels, read_labels
 from spade_jax.tables.times import looks_like_time, seconds
 
@@ -29,6 +30,7 @@ class Table(ABC):
         self.lines: Sequence[int] = range(length)
         #: The cells that count as missing labels, in place of the usual, and as missing numbers.
         self.missing: Sequence[str] | None = None
+        self.units: Mapping[str, str] = {}  # of columns whose names do not give them
         self._read: dict[int, Column] = {}
         self._labelled: dict[int, Labels] = {}
 
@@ -69,6 +71,12 @@ class Table(ABC):
                 "Write the full name in backticks, or give the columns distinct names."
             )
         return matches[0]
+
+    def in_degrees(self, name: str) -> bool:
+        """Whether the table says that a column is in degrees."""
+        column = self.columns[self.position(name)]
+        unit = self.units.get(column) or tidy(column).removeprefix(without_unit(column))
+        return bool(re.search(r"\bdeg|°", unit, re.IGNORECASE))
 
     def numbers(self, name: str) -> Column:
         """A column in float64, with NaN for missing cells. Text and infinities are refused."""

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from spade_jax._text import quoted
 from spade_jax.tables.cells import is_missing
 
-DAY = 86_400
+HOUR, DAY = 3600, 86_400
 _CLOCK = re.compile(
     r"(?:(\d+) days? )?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)(?: ?([ap])\.?m\.?)?", re.I
 )
@@ -32,7 +32,7 @@ def seconds(
     """
     rows = [row for row, cell in enumerate(cells) if not is_missing(cell) and cell != "NaT"]
     texts = [cells[row].strip().removeprefix("A.D. ") for row in rows]
-    if not texts or not looks_like_time(texts[0]):
+    if not texts or not (":" in texts[0] or looks_like_time(texts[0])):
         return None
     found = _clock(texts) if _CLOCK.fullmatch(texts[0]) else _dates(texts)
     if (bad := np.flatnonzero(np.isnan(found))).size:
@@ -58,11 +58,12 @@ def _clock(texts: Sequence[str]) -> np.ndarray:
             float((own or "0").replace(",", ".")) for own in match.groups()[:4]
         )
         hours = hours % 12 + 12 * (match[5].lower() == "p") if match[5] else hours
-        return days * DAY + 3600 * hours + 60 * minutes + rest
+        return days * DAY + HOUR * hours + 60 * minutes + rest
 
     values = np.array([value(match) if match else np.nan for match in matches])
-    # A clock that falls back by over half a day has passed midnight.
-    return values + DAY * np.cumsum(np.diff(values, prepend=values[0]) < -DAY / 2)
+    # A clock that falls back by over half its period has passed midnight, or the hour.
+    period = DAY if any(match and match[2] for match in matches) or values.max() >= HOUR else HOUR
+    return values + period * np.cumsum(np.diff(values, prepend=values[0]) < -period / 2)
 
 
 def _dates(texts: Sequence[str]) -> np.ndarray:

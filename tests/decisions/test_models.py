@@ -5,9 +5,14 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import statsmodels.formula.api as smf
-from scipy import stats
+import xarray as xr
+from astropy import units
+from astropy.table import QTable
+from scipy import signal, stats
 
 import spade_jax as sj
 
@@ -204,3 +209,76 @@ def test_a_result_can_be_stored(data, prior, options):
     text = json.dumps(result.to_dict(), allow_nan=False)
     assert json.dumps(pickle.loads(pickle.dumps(result)).to_dict()) == text
     assert "support" not in text
+
+
+class TestLagsBesideFactors:
+    @staticmethod
+    def warned(units, length, factor, by_time=False):
+        y = signal.lfilter([1], [1, -0.5], np.random.default_rng(0).normal(size=(units, length)))
+        unit, time = np.indices(y.shape).reshape(2, -1)
+        table = pd.DataFrame({"y": y.ravel(), "unit": unit, "time": time})
+        table = table.sort_values("time", kind="stable") if by_time else table
+        model = "y", f"C({factor}), lag(y)", "[lag(y)] = 0.5"
+        result = sj.fit_table(table, *model, clusters="unit", covariance="cluster")
+        return any("Nickell" in warning for warning in result.warnings)
+
+    @pytest.mark.parametrize("by_time", [False, True])
+    def test_many_short_series_get_a_warning(self, by_time):
+        assert self.warned(40, 12, "unit", by_time)
+        assert not self.warned(12, 40, "time", by_time)
+
+    def test_few_long_ones_do_not(self):
+        assert not self.warned(5, 200, "unit")
+
+
+def test_a_prediction_says_if_its_lags_may_cross_clusters(data):
+    result = sj.fit_table(data, "z", "1, lag(z)", "[1] = 2", clusters="site", covariance="cr2")
+    assert np.isnan(result.predict(data)).sum() == 3
+    with pytest.warns(UserWarning, match="no column 'site'"):
+        result.predict(data[["z"]])
+
+
+def test_a_level_without_weight_is_no_level(data):
+    model = "z", "1, x, C(site)", "[C(site)] = 0"
+    weighted = sj.fit_table(data.assign(w=(data.site != "n") * 1.0), *model, weights="w")
+    reference = smf.ols("z ~ x + C(site)", data[data.site != "n"]).fit()
+    assert weighted.p_value == pytest.approx(reference.pvalues["C(site)[T.w]"])
+
+
+def test_advice_beside_known_errors_says_to_make_them_weights(data):
+    data["z"] = np.cumsum(data.y)
+    result = sj.fit_table(data, "z", "1, x", "[x] = 0", errors=1.0)
+    (advice,) = (warning for warning in result.warnings if "--covariance ar" in warning)
+    assert "in place of errors" in advice
+
+
+def test_categories_held_by_arrow_are_not_numbers(data):
+    days = pa.array(data.day).dictionary_encode()
+    data["day"] = pd.Series(days, dtype=pd.ArrowDtype(days.type))
+    with pytest.raises(ValueError, match="categories"):
+        sj.fit_table(data, "z", "1, day", "[day] = 0")
+    with pytest.raises(ValueError, match="categories"):
+        sj.fit(data[["x", "day"]], data.z, "[day] = 0")
+
+
+def test_a_lazy_table_is_refused_with_its_remedy(data):
+    with pytest.raises(ValueError, match=r"collect\(\)"):
+        sj.fit_table(pl.from_pandas(data).lazy(), "z", "1, x", "[x] = 0")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "table_of",
+    [
+        lambda angle, z: {"Angle (deg)": angle, "z": z},
+        lambda angle, z: {"angle [°]": angle, "z": z},
+        lambda angle, z: QTable({"angle": angle * units.deg, "z": z}),
+        lambda angle, z: xr.Dataset({"angle": ("i", angle, {"units": "degrees"}), "z": ("i", z)}),
+    ],
+)
+def test_the_sine_of_a_column_in_degrees_gets_a_warning(table_of, data):
+    table = table_of(30 * data.x.to_numpy(), data.z.to_numpy())
+    for term in "sin(angle)", "cos(2*angle - 1)":
+        with pytest.warns(UserWarning, match=r"Write radians\(angle\)"):
+            sj.fit_table(table, "z", f"1, {term}", "[1] = 2")
+    sj.fit_table(table, "z", "1, sin(radians(angle)), cos(angle*pi/180), angle", "[1] = 2")

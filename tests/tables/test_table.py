@@ -60,3 +60,13 @@ def test_refusals(expression, message):
     columns = {"T": [1, -1], "text": ["1,500", "2"], "when": pd.Timestamp(0), "pi": [1, 2]}
     with pytest.raises(ValueError, match=message):
         Evaluation(as_table(pd.DataFrame(columns, index=["early", "late"]))).values([expression])
+
+
+def test_a_clock_of_minutes_and_seconds_may_pass_the_hour():
+    assert as_table({"t": ["59:59.5", "00:00.5"]}).times("t").tolist() == [0, 1]
+    assert as_table({"t": ["59:59.5", "60:00.5"]}).times("t").tolist() == [0, 1]
+
+
+def test_a_clock_in_an_unknown_form_is_not_taken_for_labels():
+    with pytest.raises(ValueError, match="Cannot read the time"):
+        as_table({"t": ["00:59:30:000", "00:59:30:050"]}).times("t")

@@ -20,9 +20,10 @@ MOST_NAMED = 3
 
 def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list[str]:
     """Everything that speaks against the assumptions or accuracy of tests at this level."""
-    found = []
+    found: list[str] = []
     if not result.noise_free:
-        found = _misfit_cautions(result) + _residual_cautions(result)
+        found += result._model.doubts if result._model else ()
+        found += _misfit_cautions(result) + _residual_cautions(result)
         found += _support_cautions(result, tests, level) or _size_cautions(result, tests)
     if result.inaccurate:
         found.append(
@@ -85,6 +86,10 @@ def _residual_cautions(result: Estimates) -> list[str]:
             "missing. Add it to the terms, or a column of ones to Phi, before you try another "
             "covariance."
         )
+    unstate = (
+        " A covariance estimates the noise, so give weights of 1 / error**2 in place of errors."
+        * (result.goodness_of_fit is not None)
+    )
     independent = result.covariance not in SERIAL + CLUSTERED
     correlation = residuals.serial_correlation if independent else None
     if correlation is not None:
@@ -93,7 +98,7 @@ def _residual_cautions(result: Estimates) -> list[str]:
             f"The residuals show serial correlation ({correlation:.2f} between successive rows), "
             f"which can make the p-value wrong. If the rows are in time order use {serial}, and "
             f"if they come in groups give clusters and {advice('cluster', bootstrap=True)}. "
-            "Otherwise a term may be missing."
+            f"Otherwise a term may be missing.{unstate}"
         )
     if (
         result.covariance in ("classical", "ar")
@@ -106,7 +111,7 @@ def _residual_cautions(result: Estimates) -> list[str]:
             remedy = f"Give weights, or take long blocks of rows as clusters with {blocks}."
         found.append(
             f"The residuals have unequal variance (Koenker's test, p = {p_value:.2g}), which can "
-            f"make the p-value wrong. {remedy}"
+            f"make the p-value wrong. {remedy}{unstate}"
         )
     if classical and (correlation := residuals.response_correlation) is not None:
         found.append(

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from spade_jax._checks import real_array
-from spade_jax._text import listed, printable, quoted
+from spade_jax._text import listed, printable, quoted, warn
 from spade_jax.decisions._regression.inputs import MEANINGS
+from spade_jax.decisions._regression.lags import short_panel_cautions
 from spade_jax.decisions.names import Names
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.expression import parse_terms
 from spade_jax.tables import Evaluation, Table, as_table, open_table
-from spade_jax.tables.columns import looked_up
 from spade_jax.tables.factors import expand_factors
 from spade_jax.tables.frames import as_frame, is_table
 
@@ -26,6 +26,7 @@ class Model(NamedTuple):
     levels: dict[str, frozenset[str]]
     within: str | None  # the column of clusters, which lags do not cross
     missing: Sequence[str] | None
+    doubts: tuple[str, ...] = ()  # that only the table shows
 
 
 class Regression(NamedTuple):
@@ -68,7 +69,6 @@ def regression(
     rows = evaluation.complete_rows(
         [*written, *responses, *scales.values()], [within] if within else []
     )
-    columns = parse_terms(expand_factors(written, table, rows))
 
     def filled(expressions: Sequence[Expression], blank: float = 0) -> np.ndarray:
         values = evaluation.values(expressions, rows)
@@ -77,8 +77,7 @@ def regression(
             values[rows] = known
         return values
 
-    owners = [owner.text.replace("`", "") for owner in responses if len(responses) > 1]
-    options: dict[str, Any] = {"names": Names.of([term.text for term in columns], owners)}
+    options: dict[str, Any] = {}
     for name, expression in scales.items():
         options[name] = filled([expression], float(name == "errors"))[:, 0]
         bad = np.flatnonzero(options[name] <= 0 if name == "errors" else options[name] < 0)
@@ -88,44 +87,26 @@ def regression(
                 f"The {name[:-1]} {quoted(expression.text)} is {fault} at {table.locate(bad[0])}."
                 f"\n{MEANINGS[name]}"
             )
+    counted = rows
+    if weights is not None and options["weights"].any():
+        counted = np.flatnonzero(options["weights"])
+    columns = parse_terms(expand_factors(written, table, counted))
+    owners = [owner.text.replace("`", "") for owner in responses if len(responses) > 1]
+    options["names"] = Names.of([term.text for term in columns], owners)
     if within:
         options["clusters"] = table.labels(within).codes
     options["present"] = np.isin(np.arange(len(table)), rows) if len(rows) < len(table) else None
     factors = {
         leaf.column for term in written for leaf in tree.levels_of(term.tree) if leaf.label is None
     }
+    labels = {name: table.labels(name) for name in sorted(factors)}
     levels = {
-        name: frozenset(
-            np.array(table.labels(name).levels)[np.unique(table.labels(name).codes[rows])].tolist()
-        )
-        for name in factors
+        name: frozenset(own.levels[code] for code in np.unique(own.codes[counted]))
+        for name, own in labels.items()
     }
-    return Regression(
-        filled(columns), filled(responses), options, Model(columns, levels, within, table.missing)
-    )
-
-
-def require_no_lagged_response(table: Table, response: Any, terms: Sequence[Expression]) -> None:
-    """Generalised least squares needs terms that do not depend on past noise."""
-
-    def columns(node: tree.Node) -> set[int]:
-        leaves = [leaf for leaf in tree.walk(node) if isinstance(leaf, tree.Variable)]
-        inner = [columns(leaf.argument) for leaf in leaves if isinstance(leaf, tree.Series)]
-        return {table.position(leaf.name) for leaf in leaves if type(leaf) is tree.Variable}.union(
-            *inner
-        )
-
-    explained = set().union(
-        *(columns(looked_up(own, table.columns).tree) for own in parse_terms(response))
-    )
-    for term in terms:
-        lags = (leaf for leaf in tree.walk(term.tree) if isinstance(leaf, tree.Series))
-        if any(leaf.function == "lag" and columns(leaf.argument) & explained for leaf in lags):
-            raise ValueError(
-                f"The term {quoted(term.text)} holds the response's past noise, which the "
-                "covariance 'ar' does not allow.\nUse the classical covariance, and add lags until "
-                "the report shows no serial correlation."
-            )
+    doubts = short_panel_cautions(table, responses, written, levels, within)
+    model = Model(columns, levels, within, table.missing, tuple(doubts))
+    return Regression(filled(columns), filled(responses), options, model)
 
 
 def new_design(data: Any, model: Model | None, terms: Sequence[str]) -> Float[np.ndarray, "n q"]:
@@ -135,6 +116,12 @@ def new_design(data: Any, model: Model | None, terms: Sequence[str]) -> Float[np
         table.missing = table.missing or model.missing
         _require_seen_levels(table, model)
         within = model.within if model.within and model.within in table else None
+        leaves = (leaf for term in model.terms for leaf in tree.walk(term.tree))
+        if model.within and not within and any(isinstance(leaf, tree.Series) for leaf in leaves):
+            warn(
+                f"The table has no column {quoted(model.within)}, so its rows are taken as one "
+                "series. If they are of several clusters, add that column."
+            )
         return Evaluation(table, within).values(model.terms)
     if is_table(data):
         data = as_frame(data)
