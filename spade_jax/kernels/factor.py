@@ -199,6 +199,12 @@ def _assessed(
     rounding = (16 + jnp.sqrt(jnp.asarray(rows, rss.dtype)) / 8) * eps * jnp.sqrt(size2)
     not_finite = flag(~jnp.isfinite(rss + size2), Status.NOT_FINITE)
     status = jnp.maximum(accuracy_status(eps * kappa), not_finite)
+    if squared:
+        # A sum of n like terms may be off by n / 4 units of rounding, which can pass for a pivot.
+        doubtful = eps * kappa * jnp.asarray(rows, rss.dtype) / 4 > 1
+        if rss.dtype == jnp.float32:  # real noise can be as small as this solver's error
+            doubtful |= (rss <= rounding**2) & (rss > (rounding / kappa) ** 2)
+        status = jnp.maximum(status, flag(doubtful, Status.INACCURATE))
     return Factor(lower, whitened, rss, rows, rounding, status)
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from spade_jax import kernels
 from spade_jax.kernels import Status
+from spade_jax.kernels._cpu import library
 from spade_jax.kernels.factor import triangular_factor
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
@@ -115,3 +116,20 @@ def test_wrong_arrays_are_refused_while_tracing(arguments, message):
     for factorise in (kernels.cholesky_factor, kernels.qr_factor):
         with pytest.raises(ValueError, match=message):
             jax.eval_shape(factorise, *arguments)
+
+
+@pytest.mark.parametrize("constant", [0.3, 0.7, 9.81, 293.15])
+def test_a_tall_singular_design_is_never_ok(constant, monkeypatch):
+    monkeypatch.setattr(library, "is_loaded", lambda: False)
+    Phi = np.ones((30_000, 2), np.float32) * np.float32([1, constant])
+    z = np.random.default_rng(0).standard_normal(len(Phi), np.float32)
+    assert jax.jit(lambda *rows: kernels.cholesky_factor(*rows))(Phi, z).status > Status.OK
+
+
+@pytest.mark.parametrize("level", [1e3, 1e4, 3e4, 1e5])
+def test_noise_that_float32_takes_for_rounding_is_never_ok(level):
+    x, y, noise = np.random.default_rng(0).standard_normal((3, 200))
+    Phi = np.column_stack([np.ones(200), 20 + x, y]).astype(np.float32)
+    factor = cholesky_factor(Phi, (level + x + y + noise).astype(np.float32))
+    decision = kernels.spade_from_factor(factor, kernels.Prior.from_constraints([0, 0, 1]))
+    assert decision.rejected == (decision.status == Status.OK) == (level == 1e3)
