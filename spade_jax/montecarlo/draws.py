@@ -50,16 +50,17 @@ def uniform(
     Args:
         key: A JAX random key.
         shape: The shape of the result.
-        low: The lower end of their range.
+        low: The lower end of their range: one number, or an array of them.
         high: The upper end.
 
     Returns:
-        An array of that shape.
+        Independent numbers, in that shape broadcast with those of the ends.
 
     >>> bool((abs(uniform(jax.random.key(0), (5,), -1.0, 1.0)) < 1).all())
     True
     """
-    return streams.uniforms(_words_of(key), _shape(shape)) * jnp.subtract(high, low) + low
+    shape = np.broadcast_shapes(_shape(shape), np.shape(low), np.shape(high))
+    return streams.uniforms(_words_of(key), shape) * jnp.subtract(high, low) + low
 
 
 def normal(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:

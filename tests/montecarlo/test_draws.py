@@ -161,3 +161,8 @@ def test_every_permutation_is_equally_likely(dtype):
 def test_bad_arguments_are_refused(sampler, arguments, message):
     with pytest.raises(ValueError, match=message):
         sampler(KEY, *arguments)
+
+
+def test_uniform_numbers_with_arrays_for_ends_are_independent():
+    ends = np.zeros(3), np.full(3, 2.0)
+    np.testing.assert_array_equal(draws.uniform(KEY, (), *ends), 2 * draws.uniform(KEY, 3))
