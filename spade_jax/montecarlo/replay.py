@@ -14,7 +14,7 @@ from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jobs import static_settings, trials_of
 from spade_jax.montecarlo._runner.program import replication_key, words
 from spade_jax.montecarlo._storage.folder import RunFolder
-from spade_jax.montecarlo._storage.identity import code_changes
+from spade_jax.montecarlo._storage.identity import code_changes, inputs_of
 from spade_jax.montecarlo._storage.sources import code_marks
 from spade_jax.montecarlo.config import Config, checked_config
 from spade_jax.montecarlo.results import Results
@@ -34,7 +34,8 @@ def replay_one(
     study: Study, config: Config, record: Mapping[str, Any], index: int, at: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The outputs and details of replication ``index`` at a grid point, as NumPy values."""
-    if changes := code_changes(record.get("code", {}), code_marks(study)):
+    changes = code_changes(record.get("code", {}), code_marks(study))
+    if changes := changes or code_changes(record.get("inputs", {}), inputs_of(study)):
         warn(f"The replay may differ from the run: {'; '.join(changes)}.")
     config = checked_config(config.flat(), study)
     if not isinstance(index, Integral) or not 0 <= index < config.replications:

@@ -159,6 +159,8 @@ def blaming_the_study() -> Iterator[None]:
                 f"{str(error).splitlines()[0]}\nFloats and random draws are traced: use jax.numpy "
                 "and jnp.where on them, and write sizes as integers (80, not 80.0)."
             )
+        if isinstance(error, ModuleNotFoundError):
+            cause += ". Install it or, if it lies beside the study, import it at the file's top."
         raise ValueError(f"The study failed{place}. {cause}") from error
 
 

@@ -5,12 +5,15 @@ import os
 import subprocess
 import sys
 import types
-from functools import partial, wraps
+from decimal import Decimal
+from functools import cached_property, partial, wraps
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.interpolate import CubicSpline
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
@@ -53,13 +56,30 @@ def reading(read):
     return lambda key, point: {"tail": mc.normal(key) > read()}
 
 
-def in_a_callback(table):
+def in_a_callback(read):
     def trial(key, point):
         x = mc.normal(key)
-        host = lambda x: (x > table["cut"]).astype(float)  # noqa: E731
+        host = lambda x: (x > read()).astype(float)  # noqa: E731
         return {"tail": jax.pure_callback(host, x, x, vmap_method="expand_dims")}
 
     return trial
+
+
+def in_a_helper_class(members):
+    """A callback that reads ``Limits().cut`` or calls it, where the members hold the number."""
+
+    def trial_for(cut):
+        namespace = {"__name__": "helpers", "cached_property": cached_property}
+        exec(compile(f"class Limits:\n{members.format(cut)}", "helpers.py", "exec"), namespace)
+        read = lambda cut: cut() if callable(cut) else cut  # noqa: E731
+        return in_a_callback(lambda: read(namespace["Limits"]().cut))
+
+    return trial_for
+
+
+def through_a_ref(cut):
+    start = int(cut < 6)
+    return reading(lambda: jax.new_ref(jnp.array([6.0, 5.9]))[start : start + 1].sum())
 
 
 def long_array(cut, dtype):
@@ -82,7 +102,20 @@ HOLDERS = {
     "module": lambda cut: (lambda module: reading(lambda: module.threshold()))(module_with(cut)),
     "stale source": lambda cut: reading(compiled(PLAIN.format(cut), PLAIN.format(6.0))),
     "wrapper": lambda cut: reading(compiled(WRAPPER.format(cut), WRAPPER.format(cut))),
-    "callback": lambda cut: in_a_callback({"cut": cut}),
+    "beside a huge float32": lambda cut: (lambda a: reading(lambda: jnp.min(a)))(
+        np.array([1e9, cut], np.float32)
+    ),
+    "index of a ref": through_a_ref,
+    "callback": lambda cut: in_a_callback(partial({"cut": cut}.get, "cut")),
+    "__init__": in_a_helper_class(" def __init__(self): self.cut = {}"),
+    "property": in_a_helper_class(" @property\n def cut(self): return {}"),
+    "cached property": in_a_helper_class(" @cached_property\n def cut(self): return {}"),
+    "static method": in_a_helper_class(" @staticmethod\n def cut(): return {}"),
+    "spline": lambda cut: in_a_callback(partial(CubicSpline([0, 1], [cut, cut]), 0)),
+    "decimal": lambda cut: in_a_callback(partial(float, Decimal(cut))),
+    "labels": lambda cut: in_a_callback(
+        partial(pd.Series([6, 5.9], [cut == 6, cut < 6]).get, True)
+    ),
 }
 
 
@@ -105,6 +138,49 @@ def test_a_function_keeps_its_stored_mark_whatever_its_comments_and_the_version_
     remarked = 'def threshold():\n    """The cut."""\n    # rare\n    return (6.0)\n'
     marks = {deep_mark(compiled(text, text)) for text in (PLAIN.format(6.0), remarked)}
     assert marks == {"a0cdd6af6d1b2938"}
+
+
+def test_an_edited_module_that_a_callback_imports_stops_a_resume(tmp_path, monkeypatch):
+    def read():
+        import late_helper
+
+        return late_helper.CUT
+
+    (tmp_path / "late_helper.py").write_text("CUT = 6.0")
+    monkeypatch.syspath_prepend(tmp_path)
+    run(in_a_callback(read), tmp_path / "out")
+    sys.modules["late_helper"].CUT = 5.9
+    with pytest.raises(ValueError, match="has changed"):
+        run(in_a_callback(read), tmp_path / "out", replications=200)
+    del sys.modules["late_helper"]
+
+
+def test_an_edit_that_the_marks_miss_still_shows_in_the_first_replications(tmp_path, monkeypatch):
+    monkeypatch.setattr(continuity, "is_edited", lambda *_: False)
+    run(reading(lambda: -2.0), tmp_path)
+    with pytest.raises(ValueError, match="no longer gives the numbers"):
+        run(reading(lambda: 2.0), tmp_path, replications=200)
+
+
+def test_the_order_of_the_settings_does_not_stop_a_resume(tmp_path):
+    def trial(key, point):
+        return {"x": point.a + point.b * mc.uniform(key)}
+
+    run(trial, tmp_path, settings={"a": 10.0, "b": 1.0})
+    results = run(trial, tmp_path, settings={"b": 1.0, "a": 10.0}, replications=200)
+    assert results.record["resumed_from"] == 100
+    assert 10 < results.table["mean"][0] < 11
+
+
+def test_a_replay_warns_of_an_edited_array_and_of_a_setting_of_jax(tmp_path):
+    cut = np.zeros(1)
+    trial = reading(lambda: cut[0])
+    results = run(trial, tmp_path)
+    with jax.threefry_partitionable(False), pytest.warns(UserWarning, match="threefry"):
+        sj.replay(results, 0, study=trial)
+    cut += 1
+    with pytest.warns(UserWarning, match="data or imported code"):
+        sj.replay(results, 0, study=trial)
 
 
 def test_an_edited_data_file_stops_a_resume(tmp_path):

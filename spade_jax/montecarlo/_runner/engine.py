@@ -19,7 +19,7 @@ from spade_jax.montecarlo._runner.progress import Progress, describe_device
 from spade_jax.montecarlo._runner.tally import Stretch, Tally
 from spade_jax.montecarlo._storage import continuity
 from spade_jax.montecarlo._storage.folder import START_AGAIN, RunFolder
-from spade_jax.montecarlo._storage.identity import identity_of
+from spade_jax.montecarlo._storage.identity import identity_of, inputs_of
 from spade_jax.montecarlo.config import Config
 from spade_jax.montecarlo.results import Results, tabulate
 from spade_jax.montecarlo.study import Study
@@ -38,7 +38,7 @@ class Run:
     ) -> None:
         self._started = time.perf_counter()
         self.config, self.executor, self.progress = config, executor, progress
-        self.identity = identity_of(study, config)
+        self.study, self.identity = study, identity_of(study, config)
         self.jobs = plan_jobs(study, config)
         device = describe_device(
             executor.hardware.platform, executor.device_kind, executor.workers, executor.routines
@@ -161,6 +161,8 @@ class Run:
             "workers": self.executor.workers,
             "block_sizes": list(map(Program.block_for, self.programs, self.jobs)),
             "code": self.identity["code"],
+            # Reading all of a study's data takes time, which only a stored run is worth.
+            "inputs": inputs_of(self.study, with_data=folder is not None),
             "resumed_from": self._done(),
             "earlier": earlier,
             "compile_seconds": self._seconds(),

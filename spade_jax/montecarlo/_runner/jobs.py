@@ -33,7 +33,7 @@ class Signature:
 class Job(NamedTuple):
     signature: Signature
     seed: int
-    scalars: np.ndarray  # (settings,)
+    scalars: np.ndarray  # (settings,), by name, so that their order in a config leaves no mark
     axes: np.ndarray  # (axes, points)
     places: tuple[int, ...]  # where its points stand in the config's grid
     replications: int
@@ -63,7 +63,7 @@ def plan_jobs(study: Study, config: Config) -> list[Job]:
     for static, places in groups.items():
         scalars = tuple(name for name in config.settings if name not in dict(static))
         axes = tuple(name for name in config.grid if name not in dict(static))
-        fixed = np.array([config.settings[name] for name in scalars], config.dtype)
+        fixed = np.array([config.settings[name] for name in sorted(scalars)], config.dtype)
         swept = np.array([[points[i][name] for i in places] for name in axes], config.dtype)
         swept = swept.reshape(len(axes), len(places))
         for trial, count in trials_of(study, dict(static), config.replications):

@@ -140,8 +140,12 @@ class Program:
         signature, key = self.signature, replication_key(inputs.seed, inputs.start)
 
         def at_point(coordinates: Array) -> list[Array]:
-            names, values = signature.scalars + signature.axes, [*inputs.scalars, *coordinates]
-            point = Point(dict(signature.static) | dict(zip(names, values, strict=True)), self.used)
+            names, values = (
+                [*sorted(signature.scalars), *signature.axes],
+                [*inputs.scalars, *coordinates],
+            )
+            floats = dict.fromkeys(signature.scalars) | dict(zip(names, values, strict=True))
+            point = Point(dict(signature.static) | floats, self.used)
             numbers, failed = labelled_numbers(signature.trial(key, point))
             self.labels = list(numbers)
             return [*numbers.values(), failed]

@@ -62,14 +62,15 @@ def agrees(before: Moments, again: Moments, stored: Marks, wanted: Marks, progra
     moved = abs(again.mean - before.mean)
     if not ((moved > ROUNDING[program.signature.dtype] * scale) | (again.n != before.n)).any():
         return True
+    same_trace = False
     if stored and wanted:
         settings = stored["jax_settings"].keys() & wanted["jax_settings"].keys()
         if any(stored["jax_settings"][name] != wanted["jax_settings"][name] for name in settings):
             return False
-        if stored["versions"] == wanted["versions"] and not _callbacks(program):
-            return True  # it is the same program, however far chaos carries its rounding
+        same_trace = stored["versions"] == wanted["versions"] and not _callbacks(program)
+    # Chaos may carry rounding as far as another sample would lie, and no farther.
     errors = np.nan_to_num(np.hypot(before.standard_error(), again.standard_error()))
-    return _grows_rounding(program) and bool(
+    return (same_trace or _grows_rounding(program)) and bool(
         (moved <= DRIFT_ERRORS * errors + DRIFT_SHARE * scale).all()
     )
 

@@ -1,6 +1,7 @@
 """A digest of what a traced trial computes, whatever arrays, files and modules it read."""
 
 import hashlib
+import re
 from collections.abc import Iterator, Mapping
 from enum import Enum
 from typing import Any
@@ -8,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.tree_util import PyTreeDef
 
 from spade_jax.kernels.routine import Routine
 from spade_jax.montecarlo._runner.jaxprs import live_equations
 
 # Another processor may round a computed constant differently. Float64 is compared to about eight
-# digits. Float32 has none to spare, so its arrays are compared by a weighted sum, to this share of
-# their length.
+# digits. Float32 has none to spare, so its arrays are compared by a weighted sum of logarithms, in
+# which a large entry cannot hide a small one, to this much for each entry.
 BITS_KEPT = 26
 NARROW_TOLERANCE = 4e-6
 
@@ -26,10 +28,11 @@ def fingerprint(traced: ClosedJaxpr) -> dict[str, Any]:
         if not isinstance(part, np.ndarray):
             digest.update(f"{part};".encode())
         elif part.size > 1 and part.dtype == np.float32:
-            finite = np.where(np.isfinite(part), part, 0).ravel().astype(float)
-            digest.update(np.where(np.isfinite(part), 0, part).tobytes())
-            weights = 1 + np.arange(part.size) * (5**0.5 - 1) / 2 % 1
-            sums.append([float(finite @ weights), float(np.linalg.norm(finite))])
+            ordinary = np.isfinite(part) & (part != 0)
+            digest.update((np.where(ordinary, np.sign(part), part) + 0).tobytes())
+            logarithms = np.log(abs(part[ordinary]), dtype=float)
+            weights = 1 + np.arange(len(logarithms)) * (5**0.5 - 1) / 2 % 1
+            sums.append([float(logarithms @ weights), float(np.linalg.norm(weights))])
         else:
             digest.update(rounded_bytes(part))
     return {"digest": digest.hexdigest()[:32], "sums": sums}
@@ -74,6 +77,10 @@ def _parts(value: Any) -> Iterator[Any]:
         yield as_numpy(value)
     elif isinstance(value, int | str | Enum | np.dtype | Routine | None):
         yield repr(value)
+    elif isinstance(value, Mapping):
+        yield from _parts(list(value.items()))
+    elif isinstance(value, PyTreeDef | slice):  # as in the index of a ref
+        yield re.sub(r"0x[0-9a-f]+", "", repr(value))
     else:
         yield type(value).__name__
 

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from spade_jax.montecarlo._storage.sources import code_marks
+from spade_jax.montecarlo._runner.environment import current_settings
+from spade_jax.montecarlo._storage.sources import code_marks, deep_mark
 from spade_jax.montecarlo.config import Config
-from spade_jax.montecarlo.study import Study
+from spade_jax.montecarlo.study import Study, is_built_in
 
 # These say how far a run goes, not what it computes.
 EXTENT_KEYS = ("replications", "target_se")
@@ -20,6 +21,14 @@ def identity_of(study: Study, config: Config) -> dict[str, Any]:
     keys["study"] = Path(config.study).name  # its file may move
     identity = {"keys": keys, "grid": config.grid, "code": code_marks(study)}
     return json.loads(json.dumps(identity))
+
+
+def inputs_of(study: Study, with_data: bool = True) -> dict[str, str]:
+    """Marks of what else sets a replication's numbers, so that a replay can tell of a change."""
+    marks = {f"JAX setting {name}": str(value) for name, value in current_settings()}
+    if not with_data or is_built_in(study.trial):
+        return marks
+    return marks | {"data or imported code": deep_mark([study.trial, study.costly_trial])}
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:

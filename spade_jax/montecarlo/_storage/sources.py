@@ -10,10 +10,15 @@ import sysconfig
 import textwrap
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from datetime import date, timedelta
+from decimal import Decimal
 from enum import Enum
-from functools import lru_cache, partial
+from fractions import Fraction
+from functools import cached_property, lru_cache, partial
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import jax
@@ -26,6 +31,7 @@ LIBRARIES: list[Any] = [
     *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
     *(*site.getsitepackages(), site.getusersitepackages(), Path(__file__).parents[2]),
 ]
+WRITTEN_OUT = (int, str, bytes, Enum, Path, range, slice, Decimal, Fraction, date, timedelta)
 
 
 def is_users(file: str | None) -> bool:
@@ -71,7 +77,7 @@ def deep_mark(value: Any) -> str:
 
 def _reached(value: Any, names: set[str], seen: dict[Any, Any]) -> Iterator[Any]:
     """``names`` are those in the code that reads the value, which say what of a module it uses."""
-    if isinstance(value, int | str | bytes | Enum | Path | range | slice | None):
+    if value is None or isinstance(value, WRITTEN_OUT):
         yield repr(value)
     elif isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):
         array = as_numpy(value)
@@ -96,6 +102,14 @@ def _parts_of(value: Any, names: set[str]) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
+    if isinstance(value, BuiltinMethodType):  # such as the get of a dict
+        return [value.__name__, value.__self__]
+    if isinstance(value, property):
+        return [value.fget, value.fset]
+    if isinstance(value, cached_property):
+        return [value.func]
+    if isinstance(value, staticmethod | classmethod):
+        return [value.__func__]
     if isinstance(value, ModuleType):
         used = sorted(names & vars(value).keys()) if is_users(vars(value).get("__file__")) else []
         return [value.__name__, *(vars(value)[name] for name in used)]
@@ -103,12 +117,12 @@ def _parts_of(value: Any, names: set[str]) -> list[Any]:
         if not is_users(value.__code__.co_filename):  # it may wrap a function of the user's
             return [value.__name__, *filter(callable, _enclosed(value).values())]
         defaults = value.__defaults__, value.__kwdefaults__
-        return [_meaning(value.__code__), defaults, _variables(value)]
+        return [_meaning(value.__code__), defaults, _variables(value), *_imported(value.__code__)]
     if hasattr(type(value), "to_numpy"):
-        return [value.to_numpy()]
+        return [value.to_numpy(), *getattr(value, "axes", ())]
     kind = value if isinstance(value, type) else type(value)
     own = [base for base in kind.__mro__ if _is_users_class(base)]
-    members = [item for base in own for name, item in vars(base).items() if _is_member(name)]
+    members = [item for base in own for name, item in vars(base).items() if _is_member(name, item)]
     fields = {} if kind is value else _fields(value)
     if not own:  # a package's object may hold caches, and links to much else in its package
         fields = {name: item for name, item in fields.items() if _is_plain_field(name, item)}
@@ -123,11 +137,36 @@ def _fields(value: Any) -> dict[str, Any]:
 
 def _is_plain_field(name: str, item: Any) -> bool:
     is_data = not hasattr(item, "__dict__") or isinstance(item, SimpleNamespace | jax.Array)
-    return (name[0] != "_" or name == "__wrapped__") and (is_data or callable(item))
+    parts = item if isinstance(item, tuple) else (item,)
+    holds_arrays = any(isinstance(part, np.ndarray) for part in parts)  # as SciPy's splines do
+    return holds_arrays or (
+        (name[0] != "_" or name == "__wrapped__") and (is_data or callable(item))
+    )
 
 
-def _is_member(name: str) -> bool:
-    return name == "__call__" or not name.startswith("__")
+def _is_member(name: str, item: Any) -> bool:
+    """The methods that Python writes for a dataclass differ between its versions."""
+    file = item.__code__.co_filename if isinstance(item, FunctionType) else None
+    return (
+        not name.startswith("__") or name == "__call__" or (is_users(file) and file != "<string>")
+    )
+
+
+def _imported(code: CodeType) -> Iterator[ModuleType]:
+    """The user's modules that the code imports as it runs."""
+    for name in _arguments_of("IMPORT_NAME", code):
+        with suppress(ImportError, ValueError):
+            if (
+                (spec := find_spec(name.partition(".")[0]))
+                and spec.has_location
+                and is_users(spec.origin)
+            ):
+                yield import_module(name)
+
+
+def _arguments_of(operation: str, code: CodeType) -> list[str]:
+    steps = (step for inner in _nested(code) for step in dis.get_instructions(inner))
+    return [step.argval for step in steps if step.opname == operation]
 
 
 def _is_users_class(kind: type) -> bool:
@@ -182,9 +221,7 @@ def _is_beside(value: Any, function: FunctionType) -> bool:
 
 def _variables(function: FunctionType) -> dict[str, Any]:
     """The globals and enclosing variables that a function reads."""
-    known = function.__globals__
-    steps = [step for code in _nested(function.__code__) for step in dis.get_instructions(code)]
-    loaded = [step.argval for step in steps if step.opname == "LOAD_GLOBAL"]
+    known, loaded = function.__globals__, _arguments_of("LOAD_GLOBAL", function.__code__)
     names = [name for name in loaded if name in known and not name.startswith("__")]
     return {name: known[name] for name in names} | _enclosed(function)
 
