@@ -32,6 +32,7 @@ from spade_jax.kernels.linalg import (
     orthogonalise,
     safe_reciprocal,
     solve_lower,
+    solve_shifted,
     solve_transposed,
     squared_norm,
 )
@@ -153,11 +154,18 @@ class Orthogonal(CurvedPrior):
         return self.theta(parameters, factor)
 
     def starts(self, factor: Factor) -> Array:
-        """The free fit, ever more disturbed, and the same with the determinant's other sign."""
+        """The free fit, ever more disturbed, and ridge fits, with each sign of the determinant."""
         free, side = free_fit(factor), math.isqrt(self.size)
         reach = jnp.linspace(1e-3, 1, STARTS // 2, dtype=free.dtype)[:, None] * abs(free).max()
         disturbed = free[None] + reach * scatter((STARTS // 2, self.size), free)
-        return jnp.concatenate([disturbed, disturbed.at[:, -side:].multiply(-1)])
+        # The smaller penalty is Bayes's, if the entries vary as a random rotation's do.
+        variance = factor.rss / jnp.maximum(jnp.asarray(factor.rows - self.size, free.dtype), 1)
+        centres = scatter((STARTS, self.size), free) / side**0.5
+        penalties = side * variance * jnp.asarray(np.resize([1, 30], len(centres)), free.dtype)
+        own = jnp.concatenate(
+            [disturbed, _ridge_fits(factor.lower, factor.whitened, penalties, centres)]
+        )
+        return jnp.concatenate([own, own.at[:, -side:].multiply(-1)])
 
 
 @register_dataclass
@@ -176,19 +184,30 @@ class LowRank(CurvedPrior):
         return with_best_linear(parameters, len(parameters) - self.rows * self.rank, self, factor)
 
     def starts(self, factor: Factor) -> Array:
-        """Mixtures of the free fit's columns, each weighed by its precision, then sharpened."""
+        """Mixtures of the columns of free and ridge fits, weighed by precision, then sharpened."""
         lengths = jnp.sqrt(squared_norm(factor.lower)).reshape(self.rows, -1)
         units = jnp.exp(jnp.log(lengths).mean(axis=1) - jnp.log(lengths).mean())
         weighed = free_fit(factor).reshape(self.rows, -1) * lengths
 
-        def start(mixture: Array, is_sharpened: Array) -> Array:
+        penalties = jnp.geomspace(1e-7, 1e-1, STARTS, dtype=lengths.dtype)
+        ridge = _ridge_fits(
+            factor.lower / lengths.reshape(-1, 1),
+            factor.whitened,
+            penalties,
+            jnp.zeros((STARTS, self.size), lengths.dtype),
+        )
+        fits = jnp.concatenate(
+            [jnp.tile(weighed, (STARTS, 1, 1)), ridge.reshape(-1, *weighed.shape)]
+        )
+
+        def start(weighed: Array, mixture: Array, is_sharpened: Array) -> Array:
             left = orthogonalise(matmul(mixture, weighed.T)).directions
             sharper = orthogonalise(matmul(left, gram_of_rows(weighed))).directions
             left = jnp.where(is_sharpened, sharper, left) / units[None]
             return jnp.concatenate([left.ravel(), mixture.ravel()])
 
-        mixtures = scatter((STARTS, self.rank, weighed.shape[1]), weighed)
-        return jax.vmap(start)(mixtures, np.arange(STARTS) % 2 == 0)
+        mixtures = scatter((len(fits), self.rank, weighed.shape[1]), weighed)
+        return jax.vmap(start)(fits, mixtures, np.arange(len(fits)) % 2 == 0)
 
 
 @register_dataclass
@@ -253,3 +272,9 @@ class Lossless(CurvedPrior):
         return jax.vmap(start)(
             scatter((STARTS, len(matrices)), moments), np.resize([6, 1, 1, 0], STARTS)
         )
+
+
+def _ridge_fits(lower: Array, whitened: Array, penalties: Array, centres: Array) -> Array:
+    """A fit drawn towards each centre. An ill-conditioned design's free fit is a poor guide."""
+    right = matmul(lower, whitened)[None] + penalties[:, None] * centres
+    return solve_shifted(gram_of_rows(lower), penalties, right[:, None])[:, 0]

@@ -121,3 +121,19 @@ def test_what_needs_a_linear_prior_says_so(regression, prior):
             decide(Phi, z, {"law": prior}, names=NAMES)
     with pytest.raises(ValueError, match="linear"):
         sj.plan(Phi, prior, sigma=1.0, names=NAMES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["orthogonal", "low_rank"])
+def test_an_ill_conditioned_design_seldom_ends_in_a_local_minimum(law):
+    """The truth obeys the law, so a hard fit that is worse than the truth is no minimum."""
+    prior = sj.priors.orthogonal(3) if law == "orthogonal" else sj.priors.low_rank((3, 4), 1)
+    rng, size, worse = np.random.default_rng(0), prior.size, 0
+    for _ in range(300):
+        mixing = rng.normal(size=(size, size)) * 10 ** rng.uniform(-2, 1, (size, 1))
+        Phi, noise = rng.normal(size=(30, size)) @ mixing, 0.3 * rng.normal(size=30)
+        product = np.outer(rng.normal(size=3), rng.normal(size=4))
+        truth = stats.ortho_group.rvs(3, random_state=rng) if law == "orthogonal" else product
+        z = Phi @ truth.ravel() + noise
+        worse += np.sum((z - Phi @ sj.fit(Phi, z, prior).theta_hard) ** 2) > noise @ noise
+    assert worse <= 6
