@@ -109,7 +109,8 @@ def from_curves(curves: Curves, linear: Prior) -> CurvedPrior:
         -2, 4, (8 * PROBES, 1)
     )
     steps[::2] = abs(steps[::2])
-    rank = generic_rank(jacobians(curves, linear.offset + steps @ basis.T) @ basis)
+    with np.errstate(invalid="ignore"):  # a probe may overflow, and is then passed over
+        rank = generic_rank(jacobians(curves, linear.offset + steps @ basis.T) @ basis)
     if rank < len(curves.texts):
         raise ValueError(
             f"An equation among {listed(curves.texts)} has no slope of its own: it is undefined, "

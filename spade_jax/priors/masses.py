@@ -28,6 +28,8 @@ CLEAR = 5
 SLACK = 0.01
 # If the field contradicts point masses at this level, the errors grow to cover the misfit.
 LEVEL = 1e-4
+# Terms within this many powers of ten of each other all survive the energy's rounding.
+BALANCED = 3
 ROUNDS, POINTS, TOLERANCE = 20, 256, 1e-6
 
 
@@ -54,7 +56,8 @@ def conservation(
     basis, side = whole.basis, len(whole.basis.states)
     curls = np.asarray(gradient_flow(basis).constraints).reshape(-1, side, len(basis.terms))
     noise = np.zeros((basis.size, root.shape[1]))
-    noise[whole.places] = root + 1e-12 * np.diag(abs(free) + abs(free).mean())  # for exact data
+    rounding = 1e-12 * (abs(free) + abs(free).mean() * ~root.any(axis=1))  # for exact data
+    noise[whole.places] = root + np.diag(rounding)
     hard, free = (whole.filled(theta).reshape(side, -1) for theta in (hard, free))
     errors = np.linalg.norm(noise, axis=1).reshape(side, -1)
     pairs = _positions_and_velocities(basis, free, errors)
@@ -70,11 +73,28 @@ def conservation(
     negative = tuple(name for name, (ratio, error) in masses.items() if ratio < -CLEAR * error)
     if len(masses) < 2 or not all(ratio > CLEAR * error for ratio, error in masses.values()):
         masses, weights = {}, np.arange(len(forms)) < side // 2
-    points = sample_points(autonomous(basis), POINTS, seed=0)
+    points = _natural_points(basis, np.where(abs(hard) > CLEAR * errors, hard, 0))
     units = _natural_units(basis, hard, points)
     form = _nearest_form(curls, hard, errors, np.tensordot(weights, forms, 1), units)
     energy = None if form is None else Hamiltonian(basis, hard.ravel(), form, points)
     return Conservation(energy, masses, negative)
+
+
+def _natural_points(basis: Basis, theta: np.ndarray) -> np.ndarray:
+    """Random states, rescaled if one term of an equation would swamp another, as in SI units."""
+    terms, sizes = autonomous(basis), abs(theta[:, ~basis.uses_input])
+    points = sample_points(terms, POINTS, seed=0)
+
+    def imbalance(scale: float) -> float:
+        values = abs(terms(scale * points))
+        shares = sizes * np.median(values, axis=0)
+        if not np.isfinite(values).all() or not shares[sizes > 0].all():
+            return np.inf
+        return max((np.ptp(np.log10(own[own > 0])) for own in shares if own.any()), default=0)
+
+    with np.errstate(all="ignore"):
+        costs = {power: max(imbalance(10.0**power), BALANCED) for power in range(-30, 31)}
+    return points * 10.0 ** min(costs, key=lambda power: (costs[power], abs(power)))
 
 
 def _natural_units(basis: Basis, theta: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -102,3 +102,28 @@ def test_flutter_is_not_called_lossless_in_silence(solve, noisy):
     assert not model.decision.rejected
     assert any("'y' would need a negative one" in warning for warning in model.warnings)
     assert not fit(solve, noisy, coupled(mass=2.5), "lossless", order=2).decision.explanations
+
+
+@pytest.mark.slow
+def test_the_energy_of_a_nonlinear_system_in_nanometres(solve, noisy):
+    def henon_heiles(_, x, y, u, v):
+        return [u, v, -x - 2 * x * y, (-y - x**2 + y**2) / 2]
+
+    orbit, units = solve(henon_heiles, [0.2, 0.1, 0.2, 0.2], T), np.array([1e-9, 1e-9, 1e-3, 1e-3])
+    basis = sj.features.from_terms("x, y, u, v", "x, y, u, v, x^2, x*y, y^2")
+    x = 1e-9 * noisy(orbit[:, :2], 0.001)
+    model = sj.dynamics.fit_trajectories(basis, 1e-6 * T, x, "lossless", order=2, alpha=0.001)
+    energies = sj.features.parse(model.energy.formula)(
+        dict(zip("xyuv", (orbit * units).T, strict=True))
+    )
+    assert np.ptp(energies) < 0.02 * abs(energies.mean())
+
+
+@pytest.mark.slow
+def test_the_masses_do_not_depend_on_the_unit_of_time(solve, noisy):
+    x = noisy(solve(coupled(mass=2.5), STARTS[0], T)) * [1, 1, 1e6, 1e6]
+    model = sj.dynamics.fit_trajectories(
+        sj.features.polynomial("x, y, u, v", 1), T / 1e6, x, "lossless"
+    )
+    ratio, error = model.mass_ratios["y"]
+    assert abs(ratio - 2.5) < 4 * error < 0.1
