@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
-from spade_jax.montecarlo._storage import continuity
+from spade_jax.montecarlo._storage import continuity, fingerprint
 from spade_jax.montecarlo._storage.sources import deep_mark
 
 pytestmark = pytest.mark.filterwarnings("ignore:No result varied")
@@ -193,7 +193,7 @@ def test_an_edited_data_file_stops_a_resume(tmp_path):
         run(trial, tmp_path / "out", replications=200)
 
 
-def test_rounding_and_values_that_are_not_read_do_not_stop_a_resume(tmp_path):
+def test_rounding_and_values_that_are_not_read_do_not_stop_a_resume(tmp_path, monkeypatch):
     weights = np.random.default_rng(0).standard_normal(1000)
     setup = {"wide": weights, "narrow": weights.astype(np.float32), "title": "first"}
 
@@ -201,6 +201,7 @@ def test_rounding_and_values_that_are_not_read_do_not_stop_a_resume(tmp_path):
         return {"x": mc.normal(key, (1000,)) @ (jnp.asarray(setup["wide"]) + setup["narrow"])}
 
     run(trial, tmp_path)
+    monkeypatch.setattr(fingerprint, "machine", lambda: "another")
     setup |= {name: np.nextafter(setup[name], 9) for name in ("wide", "narrow")} | {"title": "next"}
     assert run(trial, tmp_path, replications=200).record["resumed_from"] == 100
 

@@ -1,7 +1,10 @@
 """A digest of what a traced trial computes, whatever arrays, files and modules it read."""
 
 import hashlib
+import os
+import platform
 import re
+import uuid
 from collections.abc import Iterator, Mapping
 from enum import Enum
 from typing import Any
@@ -11,35 +14,50 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import PyTreeDef
 
-from spade_jax.kernels.routine import Routine
+from spade_jax.kernels.routine import Routine, path_taken
+from spade_jax.montecarlo._runner.devices import usable_cores
 from spade_jax.montecarlo._runner.jaxprs import live_equations
 
 # Another processor may round a computed constant differently. Float64 is compared to about eight
-# digits. Float32 has none to spare, so its arrays are compared by a weighted sum of logarithms, in
-# which a large entry cannot hide a small one, to this much for each entry.
+# digits. Float32 has none to spare, so its arrays are compared exactly on one machine, and
+# otherwise by a weighted sum, to this share of their length.
 BITS_KEPT = 26
 NARROW_TOLERANCE = 4e-6
 
 
 def fingerprint(traced: ClosedJaxpr) -> dict[str, Any]:
-    """A digest of the operations and constants, and a sum and a length for each narrow array."""
-    digest, sums = hashlib.sha256(), []
+    """A digest of the operations and constants. Float32 arrays get their own, and a sum each."""
+    digest, exact, sums = hashlib.sha256(), hashlib.sha256(), []
     for part in _parts(traced):
         if not isinstance(part, np.ndarray):
             digest.update(f"{part};".encode())
         elif part.size > 1 and part.dtype == np.float32:
-            ordinary = np.isfinite(part) & (part != 0)
-            digest.update((np.where(ordinary, np.sign(part), part) + 0).tobytes())
-            logarithms = np.log(abs(part[ordinary]), dtype=float)
-            weights = 1 + np.arange(len(logarithms)) * (5**0.5 - 1) / 2 % 1
-            sums.append([float(logarithms @ weights), float(np.linalg.norm(weights))])
+            finite = np.where(np.isfinite(part), part, 0).ravel().astype(float)
+            digest.update(np.where(np.isfinite(part), 0, part).tobytes())
+            exact.update(part.tobytes())
+            weights = 1 + np.arange(part.size) * (5**0.5 - 1) / 2 % 1
+            sums.append([float(finite @ weights), float(np.linalg.norm(finite))])
         else:
             digest.update(rounded_bytes(part))
-    return {"digest": digest.hexdigest()[:32], "sums": sums}
+    return {
+        "digest": digest.hexdigest()[:32],
+        "sums": sums,
+        "exact": {machine(): exact.hexdigest()[:32]},
+    }
+
+
+def machine() -> str:
+    """A digest of what sets the rounding here. An accelerator may not round alike twice."""
+    settings = [os.environ.get(name) for name in ("XLA_FLAGS", "OMP_NUM_THREADS")]
+    place = platform.node() if jax.default_backend() == "cpu" else uuid.uuid4().hex
+    facts = place, usable_cores(), path_taken(), np.__version__, settings
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
 def same_fingerprint(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
     """Whether two fingerprints are of one computation, to rounding."""
+    if any(wanted["exact"].get(place, own) != own for place, own in stored["exact"].items()):
+        return False
     pairs = zip(stored["sums"], wanted["sums"], strict=False)
     return stored["digest"] == wanted["digest"] and all(
         abs(before - now) <= NARROW_TOLERANCE * length for (before, length), (now, _) in pairs
