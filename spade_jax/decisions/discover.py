@@ -112,7 +112,7 @@ def discover(
         **estimates_of(problem, next(iter(decisions.values())), theta, imposed),
         tests={name: summarise_test(problem, tests[name], own) for name, own in decisions.items()},
         _tests=[tests[name] for name in relaxed],
-        _level=q,
+        _level=q / len(runs),  # what a law must reach if it alone is false
         relaxed=relaxed,
         kept=list(kept),
         shrinkage=dict(zip(laws, found.shrinkage.tolist(), strict=True)),

@@ -149,8 +149,8 @@ def require_linear(prior: Any, job: str) -> Prior:
     """Refuse a curved or one-sided prior where only linear equations can serve."""
     if not isinstance(prior, Prior):
         raise ValueError(
-            f"{job} needs a prior of linear equations, not a {type(prior).__name__}.\nCurved "
-            "priors and inequalities serve one at a time, in fit and kernels.spade."
+            f"{job} needs a prior of linear equations, and this one is {type(prior).__name__}.\n"
+            "Curved priors and inequalities serve one at a time, in fit and kernels.spade."
         )
     return prior
 

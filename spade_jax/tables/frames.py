@@ -11,6 +11,8 @@ from spade_jax.tables.cells import is_number
 from spade_jax.tables.labels import Labels, read_labels
 from spade_jax.tables.table import Column, Table
 
+UNITS = "spade_jax.units"  # our key among a frame's attributes
+
 
 class FrameTable(Table):
     """A pandas DataFrame, whose named index levels count as columns."""
@@ -21,7 +23,7 @@ class FrameTable(Table):
         self._series += [frame.index.get_level_values(own).to_series() for own in levels]
         super().__init__([str(column) for column in (*frame.columns, *levels)], len(frame))
         self._index, self.name, self._hint = frame.index, name, advice
-        self.missing, self.units = frame.attrs.get("missing"), frame.attrs.get("units", {})
+        self.missing, self.units = frame.attrs.get("missing"), frame.attrs.get(UNITS, {})
 
     def locate(self, row: int) -> str:
         if self.name:
@@ -105,7 +107,7 @@ def as_frame(data: Any) -> Any:
 
 def _with_units(frame: Any, columns: Any) -> Any:
     """The frame, with the units that astropy or xarray keep beside its columns."""
-    frame.attrs["units"] = {
+    frame.attrs[UNITS] = {
         str(name): str(getattr(own, "unit", None) or getattr(own, "attrs", {}).get("units", ""))
         for name, own in ((name, columns[name]) for name in columns.keys())  # noqa: SIM118
     }

@@ -76,7 +76,7 @@ class Table(ABC):
         """Whether the table says that a column is in degrees."""
         column = self.columns[self.position(name)]
         unit = self.units.get(column) or tidy(column).removeprefix(without_unit(column))
-        return bool(re.search(r"\bdeg|°", unit, re.IGNORECASE))
+        return bool(re.search(r"\bdeg(ree)?s?\b|°(?![CFK])", unit, re.IGNORECASE))
 
     def numbers(self, name: str) -> Column:
         """A column in float64, with NaN for missing cells. Text and infinities are refused."""

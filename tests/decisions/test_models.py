@@ -213,12 +213,12 @@ def test_a_result_can_be_stored(data, prior, options):
 
 class TestLagsBesideFactors:
     @staticmethod
-    def warned(units, length, factor, by_time=False):
+    def warned(units, length, factor, by_time=False, slope=""):
         y = signal.lfilter([1], [1, -0.5], np.random.default_rng(0).normal(size=(units, length)))
         unit, time = np.indices(y.shape).reshape(2, -1)
         table = pd.DataFrame({"y": y.ravel(), "unit": unit, "time": time})
         table = table.sort_values("time", kind="stable") if by_time else table
-        model = "y", f"C({factor}), lag(y)", "[lag(y)] = 0.5"
+        model = "y", f"C({factor}){slope}, lag(y)", "[lag(y)] = 0.5"
         result = sj.fit_table(table, *model, clusters="unit", covariance="cluster")
         return any("Nickell" in warning for warning in result.warnings)
 
@@ -226,6 +226,9 @@ class TestLagsBesideFactors:
     def test_many_short_series_get_a_warning(self, by_time):
         assert self.warned(40, 12, "unit", by_time)
         assert not self.warned(12, 40, "time", by_time)
+
+    def test_a_factor_of_slopes_alone_does_not(self):
+        assert not self.warned(40, 12, "unit", slope="*time")
 
     def test_few_long_ones_do_not(self):
         assert not self.warned(5, 200, "unit")
@@ -282,3 +285,15 @@ def test_the_sine_of_a_column_in_degrees_gets_a_warning(table_of, data):
         with pytest.warns(UserWarning, match=r"Write radians\(angle\)"):
             sj.fit_table(table, "z", f"1, {term}", "[1] = 2")
     sj.fit_table(table, "z", "1, sin(radians(angle)), cos(angle*pi/180), angle", "[1] = 2")
+
+
+def test_a_frames_own_attributes_are_left_alone(data):
+    expected = sj.fit_table(data, "z", "1, sin(x)", "[1] = 2").p_value
+    data.attrs["units"] = "SI"
+    assert sj.fit_table(data, "z", "1, sin(x)", "[1] = 2").p_value == expected
+
+
+def test_discovery_says_if_its_bootstrap_cannot_relax_one_law(data):
+    laws, data["group"] = {"true": "[x] = 0.3", "false": "[y] = 9"}, np.arange(60) % 6
+    result = sj.fit_table(data, "z", "1, x, y", laws, q=0.05, clusters="group", bootstrap=999)
+    assert any("never reject" in warning for warning in result.warnings)

@@ -140,7 +140,8 @@ def _support_cautions(result: Estimates, tests: Sequence[Evidence], level: float
         )
         if least > level:
             return [
-                f"This bootstrap gives no p below {least:.2g}, so it can never reject. {remedy}"
+                f"This bootstrap gives no p below {least:.2g}, so it can never reject a "
+                f"prior by itself. {remedy}"
             ]
     carriers = min(test.support.carriers for test in tests)
     if result.covariance == "cluster" and carriers < min(FEW_CARRIERS, (result.clusters or 0) / 4):

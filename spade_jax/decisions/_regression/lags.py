@@ -38,10 +38,12 @@ def short_panel_cautions(
     if not factors or (term := next(_lagged_responses(table, responses, terms), None)) is None:
         return
     order = np.concatenate(groups(table.labels(within).codes)) if within else slice(None)
+    products = (own for own in terms if len(tree.levels_of(own.tree)) == len(own.variables))
+    intercepts = {leaf.column for own in products for leaf in tree.levels_of(own.tree)}
     for name, levels in factors.items():
         length = len(table) / len(levels)
         lasts = np.mean(np.diff(table.labels(name).codes[order]) == 0) >= 0.5
-        if lasts and len(levels) / length > NOTABLE_BIAS**2:
+        if name in intercepts and lasts and len(levels) / length > NOTABLE_BIAS**2:
             yield (
                 f"Do not trust this verdict: each level of {quoted(name)} has about {length:.0f} "
                 f"rows, so beside it the coefficient of {quoted(term.text)} is too low by "
