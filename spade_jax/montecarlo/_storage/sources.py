@@ -32,6 +32,8 @@ LIBRARIES: list[Any] = [
     *(*site.getsitepackages(), site.getusersitepackages(), Path(__file__).parents[2]),
 ]
 WRITTEN_OUT = (int, str, bytes, Enum, Path, range, slice, Decimal, Fraction, date, timedelta)
+# The private fields in which a wrapper, or one of SciPy's newer splines, keeps the real thing.
+STAND_INS = ("__wrapped__", "_delegate_to")
 
 
 def is_users(file: str | None) -> bool:
@@ -139,9 +141,7 @@ def _is_plain_field(name: str, item: Any) -> bool:
     is_data = not hasattr(item, "__dict__") or isinstance(item, SimpleNamespace | jax.Array)
     parts = item if isinstance(item, tuple) else (item,)
     holds_arrays = any(isinstance(part, np.ndarray) for part in parts)  # as SciPy's splines do
-    return holds_arrays or (
-        (name[0] != "_" or name == "__wrapped__") and (is_data or callable(item))
-    )
+    return holds_arrays or ((name[0] != "_" or name in STAND_INS) and (is_data or callable(item)))
 
 
 def _is_member(name: str, item: Any) -> bool:
