@@ -78,9 +78,10 @@ class FitResult(Result, Evidence):
         found = conservation(origin, self.theta_hard, self.theta_free, root)
         return found._replace(energy=None) if self.rejected else found
 
-    def _explanations(self) -> list[str]:
+    @cached_property
+    def explanations(self) -> list[str]:
         if self.rejected or not (negative := self._conservation.negative_masses):
-            return super()._explanations()
+            return super().explanations
         return [
             f"With point masses, {listed(negative)} would need a negative one, so the forces lack "
             "their reactions. The energy may then be negative too, and the motion grow though it "

@@ -74,9 +74,6 @@ class Result(Estimates, ABC):
     @cached_property
     def explanations(self) -> list[str]:
         """The warnings that the verdict on a law of energy may not mean what it seems to."""
-        return self._explanations()
-
-    def _explanations(self) -> list[str]:
         found = (
             coordinate_cautions(self._problem, test, self._level, self._one_way)
             for test in self._tests

@@ -120,7 +120,7 @@ def nearest(factor: Factor, prior: CurvedPrior) -> Nearest:
     require_size(prior, factor)
     fixed, law = lax.stop_gradient((factor, prior))
     eps = jnp.finfo(factor.rss.dtype).eps
-    variance = fixed.rss / jnp.maximum(jnp.asarray(fixed.rows - prior.size, fixed.rss.dtype), 1)
+    variance = residual_variance(fixed)
     floor = (ROUNDING_MARGIN * fixed.rounding) ** 2
 
     def loss(parameters: Parameters) -> Array:
@@ -175,6 +175,12 @@ def nearest(factor: Factor, prior: CurvedPrior) -> Nearest:
         factor.status >= int(Status.SINGULAR), factor.status, jnp.maximum(status, factor.status)
     )
     return Nearest(prior.theta(parameters, factor), parameters, tangents, status)
+
+
+def residual_variance(factor: Factor) -> Float[Array, ""]:
+    """The free fit's, which stays finite without degrees of freedom."""
+    df = jnp.asarray(factor.rows - len(factor.whitened), factor.rss.dtype)
+    return factor.rss / jnp.maximum(df, 1)
 
 
 def misfit(parameters: Parameters, prior: CurvedPrior, factor: Factor) -> Float[Array, " p"]:

@@ -18,6 +18,7 @@ from spade_jax.kernels.curved import (
     CurvedPrior,
     Parameters,
     misfit,
+    residual_variance,
     scatter,
     with_best_linear,
 )
@@ -159,7 +160,7 @@ class Orthogonal(CurvedPrior):
         reach = jnp.linspace(1e-3, 1, STARTS // 2, dtype=free.dtype)[:, None] * abs(free).max()
         disturbed = free[None] + reach * scatter((STARTS // 2, self.size), free)
         # The smaller penalty is Bayes's, if the entries vary as a random rotation's do.
-        variance = factor.rss / jnp.maximum(jnp.asarray(factor.rows - self.size, free.dtype), 1)
+        variance = residual_variance(factor)
         centres = scatter((STARTS, self.size), free) / side**0.5
         penalties = side * variance * jnp.asarray(np.resize([1, 30], len(centres)), free.dtype)
         own = jnp.concatenate(
