@@ -9,7 +9,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-FOLDER = "spade_jax/kernels/_cpu"
+FOLDER = "spade_jax/kernels/primitives/_cpu"
 
 
 class CompiledRoutines(BuildHookInterface):

@@ -17,7 +17,7 @@ from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
 from spade_jax.decisions.results import SeveralResult
-from spade_jax.kernels.discovery import discover_from_splits
+from spade_jax.kernels.deciding.discovery import discover_from_splits
 from spade_jax.priors.hypothesis import PriorLike
 
 PROCEDURES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}

@@ -17,9 +17,9 @@ from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import Evidence, summarise_test
 from spade_jax.decisions.results import Result
 from spade_jax.kernels import CurvedPrior, Decision
-from spade_jax.kernels.prior import require_linear
-from spade_jax.kernels.sandwich import robust_euclidean_block
-from spade_jax.kernels.shrinkage import RULES
+from spade_jax.kernels.covariances.sandwich import robust_euclidean_block
+from spade_jax.kernels.deciding.shrinkage import RULES
+from spade_jax.kernels.priors.prior import require_linear
 from spade_jax.priors.energy import Hamiltonian
 from spade_jax.priors.hypothesis import PriorLike
 from spade_jax.priors.masses import Conservation, conservation

@@ -15,7 +15,7 @@ from spade_jax._text import listed, printable, warn
 from spade_jax.features import Basis, Expression, parse
 from spade_jax.features.parser import backticked
 from spade_jax.kernels import CurvedPrior, Inequalities, Prior
-from spade_jax.kernels.gate import AnyPrior
+from spade_jax.kernels.deciding.gate import AnyPrior
 from spade_jax.priors.coefficients import Terms
 from spade_jax.priors.hypothesis import Hypothesis
 from spade_jax.tables.columns import matching_columns

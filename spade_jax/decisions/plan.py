@@ -22,10 +22,14 @@ from spade_jax.decisions._regression.problem import Problem, prepare
 from spade_jax.decisions._summary.evidence import gap_per_noise
 from spade_jax.decisions.names import Names
 from spade_jax.kernels import minimax_weight, stein_weight
-from spade_jax.kernels.distribution import static_critical
-from spade_jax.kernels.noncentral import block_risk, noncentral_tail, noncentrality_for
-from spade_jax.kernels.prior import require_linear
-from spade_jax.kernels.shrinkage import RULES, minimax_constants
+from spade_jax.kernels.deciding.shrinkage import RULES, minimax_constants
+from spade_jax.kernels.distributions.distribution import static_critical
+from spade_jax.kernels.distributions.noncentral import (
+    block_risk,
+    noncentral_tail,
+    noncentrality_for,
+)
+from spade_jax.kernels.priors.prior import require_linear
 from spade_jax.priors.hypothesis import PriorLike
 
 # The curves run from no violation to twice the detectable one; the report shows every tenth point.

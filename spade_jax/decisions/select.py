@@ -16,7 +16,7 @@ from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
 from spade_jax.decisions.results import SeveralResult
-from spade_jax.kernels.selection import select_from_splits
+from spade_jax.kernels.deciding.selection import select_from_splits
 from spade_jax.priors.hypothesis import PriorLike
 
 _select = quick_jit(select_from_splits)

@@ -5,8 +5,8 @@ from typing import Any
 from spade_jax.decisions.names import Names, checked_hypothesis
 from spade_jax.features import Basis
 from spade_jax.kernels import Prior
-from spade_jax.kernels.gate import AnyPrior
-from spade_jax.kernels.manifolds import Lossless
+from spade_jax.kernels.deciding.gate import AnyPrior
+from spade_jax.kernels.priors.manifolds import Lossless
 from spade_jax.priors.accelerations import Accelerations, coefficients_of, measured_states
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 

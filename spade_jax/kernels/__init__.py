@@ -4,34 +4,18 @@ They follow the floating type of their input, raise on shapes while tracing, and
 trouble per problem in a ``status`` field.
 """
 
-from spade_jax.kernels.curved import CurvedPrior
-from spade_jax.kernels.discovery import Discovery, discover, partial_structure, step_up
-from spade_jax.kernels.distribution import f_critical, f_p_value
-from spade_jax.kernels.factor import (
-    Factor,
-    add_signal,
-    cholesky_factor,
-    free_fit,
-    gram_factor,
-    merge_factors,
-    qr_factor,
+from spade_jax.kernels.deciding.discovery import Discovery, discover, partial_structure, step_up
+from spade_jax.kernels.deciding.ftest import f_statistic
+from spade_jax.kernels.deciding.gate import Decision, decide, spade, spade_from_factor
+from spade_jax.kernels.deciding.selection import Selection, select
+from spade_jax.kernels.deciding.shrinkage import (
+    held_out_weight,
+    minimax_weight,
+    shrink,
+    stein_weight,
 )
-from spade_jax.kernels.ftest import f_statistic
-from spade_jax.kernels.gate import Decision, decide, spade, spade_from_factor
-from spade_jax.kernels.inequalities import Inequalities
-from spade_jax.kernels.prior import Prior
-from spade_jax.kernels.projection import (
-    EuclideanBlock,
-    Split,
-    euclidean_block,
-    split,
-    split_aligned,
-    superpose,
-)
-from spade_jax.kernels.selection import Selection, select
-from spade_jax.kernels.shrinkage import held_out_weight, minimax_weight, shrink, stein_weight
-from spade_jax.kernels.status import Status
-from spade_jax.kernels.theory import (
+from spade_jax.kernels.distributions.distribution import f_critical, f_p_value
+from spade_jax.kernels.distributions.theory import (
     crossover,
     gaussian_crossover,
     gaussian_risks,
@@ -40,6 +24,27 @@ from spade_jax.kernels.theory import (
     power,
     soft_oracle_risk,
 )
+from spade_jax.kernels.fitting.factor import (
+    Factor,
+    add_signal,
+    cholesky_factor,
+    free_fit,
+    gram_factor,
+    merge_factors,
+    qr_factor,
+)
+from spade_jax.kernels.priors.curved import CurvedPrior
+from spade_jax.kernels.priors.inequalities import Inequalities
+from spade_jax.kernels.priors.prior import Prior
+from spade_jax.kernels.priors.projection import (
+    EuclideanBlock,
+    Split,
+    euclidean_block,
+    split,
+    split_aligned,
+    superpose,
+)
+from spade_jax.kernels.status import Status
 
 __all__ = [
     "CurvedPrior",

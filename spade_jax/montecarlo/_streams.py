@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, UInt32, UInt64
 
-from spade_jax.kernels.routine import Routine
-from spade_jax.kernels.sharding import sharded_like
+from spade_jax.kernels.primitives.routine import Routine
+from spade_jax.kernels.primitives.sharding import sharded_like
 
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 KEY_PARITY = 0x1BD11BDA

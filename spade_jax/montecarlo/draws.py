@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from spade_jax.kernels.distribution import is_static
-from spade_jax.kernels.sharding import sharded_like
+from spade_jax.kernels.distributions.distribution import is_static
+from spade_jax.kernels.primitives.sharding import sharded_like
 from spade_jax.montecarlo import _streams as streams
 
 Shape = int | Sequence[int]

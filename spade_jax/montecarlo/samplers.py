@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from spade_jax.kernels import Factor
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.primitives.linalg import (
     cholesky,
     combine,
     gram,

@@ -9,12 +9,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from spade_jax import kernels
 from spade_jax.kernels import Decision, Factor, Prior
-from spade_jax.kernels.discovery import whitened_constraints
-from spade_jax.kernels.linalg import matmul, safe_reciprocal, solve_transposed
-from spade_jax.kernels.projection import cast_prior
-from spade_jax.kernels.responses import joint_factor, response_factors, separate_variances
-from spade_jax.kernels.sandwich import robust_split
-from spade_jax.kernels.shrinkage import RULES, Rule
+from spade_jax.kernels.covariances.sandwich import robust_split
+from spade_jax.kernels.deciding.discovery import whitened_constraints
+from spade_jax.kernels.deciding.shrinkage import RULES, Rule
+from spade_jax.kernels.fitting.responses import joint_factor, response_factors, separate_variances
+from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal, solve_transposed
+from spade_jax.kernels.priors.projection import cast_prior
 from spade_jax.kernels.status import nan_if_failed
 from spade_jax.nn._rows import counted_rows, require_rows
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from spade_jax.kernels.linalg import matmul, safe_reciprocal, squared_norm
+from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal, squared_norm
 from spade_jax.nn.networks import MLP, symplectic
 
 # A candidate violation is inseparable if less than this share of its length is not Hamiltonian.

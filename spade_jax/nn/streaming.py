@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from spade_jax.kernels import Factor, Status, merge_factors
-from spade_jax.kernels.responses import response_factors
+from spade_jax.kernels.fitting.responses import response_factors
 from spade_jax.nn._rows import counted_rows, require_rows
 
 FEWEST_ROWS = 256

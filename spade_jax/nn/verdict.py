@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from spade_jax import kernels
 from spade_jax.kernels import Decision, Factor, Prior, Status
-from spade_jax.kernels.linalg import cholesky, matmul, squared_norm
-from spade_jax.kernels.sandwich import Sandwich, robust_split, sandwich_meat
+from spade_jax.kernels.covariances.sandwich import Sandwich, robust_split, sandwich_meat
+from spade_jax.kernels.primitives.linalg import cholesky, matmul, squared_norm
 from spade_jax.kernels.status import flag
 from spade_jax.nn.networks import MLP, HamiltonianNetwork
 from spade_jax.nn.separation import Separation, remainder, separate

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from spade_jax._checks import real_array, require_few_coefficients
 from spade_jax._text import listed
 from spade_jax.kernels import CurvedPrior, Prior
-from spade_jax.kernels.manifolds import Implicit, LowRank, Orthogonal, Parametric
-from spade_jax.kernels.prior import checked_names
+from spade_jax.kernels.priors.manifolds import Implicit, LowRank, Orthogonal, Parametric
+from spade_jax.kernels.priors.prior import checked_names
 from spade_jax.priors.equations import Curves
 from spade_jax.priors.law import in_float64
 from spade_jax.priors.matrices import Shape, checked_shape, entry_names

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from spade_jax._text import printable
 from spade_jax.kernels import CurvedPrior, Prior
-from spade_jax.kernels.gate import AnyPrior
+from spade_jax.kernels.deciding.gate import AnyPrior
 from spade_jax.priors.coefficients import Coefficients, Terms
 from spade_jax.priors.equations import Statement
 from spade_jax.priors.text import joined, read_parts

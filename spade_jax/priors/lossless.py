@@ -10,8 +10,8 @@ from spade_jax._checks import require_memory
 from spade_jax.features import Basis, parse
 from spade_jax.features.parser import backticked
 from spade_jax.kernels import CurvedPrior, Prior
-from spade_jax.kernels.curved import STARTS
-from spade_jax.kernels.manifolds import Lossless
+from spade_jax.kernels.priors.curved import STARTS
+from spade_jax.kernels.priors.manifolds import Lossless
 from spade_jax.priors.accelerations import Accelerations, coefficients_of
 from spade_jax.priors.curved import generic_rank
 from spade_jax.priors.fields import Origin, Points, degrees_of_freedom, gradient_flow, hamiltonian

@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.linalg import cholesky
-from spade_jax.kernels.sandwich import (
+from spade_jax.kernels.covariances.sandwich import (
     COVARIANCES,
     Sandwich,
     default_lags,
     robust_split,
     sandwich_meat,
 )
+from spade_jax.kernels.primitives.linalg import cholesky
 from spade_jax.studies._shared.noises import (
     NOISES,
     NoiseSettings,

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.linalg import matmul, squared_norm
+from spade_jax.kernels.primitives.linalg import matmul, squared_norm
 from spade_jax.studies._rivals import blends
 from spade_jax.studies._rivals.cross_validation import folds_of, ridge_path
 from spade_jax.studies._shared import oscillator

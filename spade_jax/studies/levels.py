@@ -13,17 +13,17 @@ from pydantic import Field
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels import autoregression, clusters
-from spade_jax.kernels.discovery import whitened_constraints
-from spade_jax.kernels.linalg import cholesky, matmul
-from spade_jax.kernels.projection import cast_prior
-from spade_jax.kernels.sandwich import (
+from spade_jax.kernels.covariances import autoregression, clusters
+from spade_jax.kernels.covariances.sandwich import (
     Sandwich,
     adjusted_design,
     default_lags,
     robust_split,
     sandwich_meat,
 )
+from spade_jax.kernels.deciding.discovery import whitened_constraints
+from spade_jax.kernels.primitives.linalg import cholesky, matmul
+from spade_jax.kernels.priors.projection import cast_prior
 from spade_jax.studies._shared.noises import (
     NOISES,
     NoiseSettings,

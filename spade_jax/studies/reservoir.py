@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.linalg import matmul
+from spade_jax.kernels.primitives.linalg import matmul
 from spade_jax.studies._shared.calibration import CalibrationSettings, HeldOut, compare_methods
 from spade_jax.studies._shared.quadrature import quadrature
 from spade_jax.studies._shared.rows import sample_noise_given_factor

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.linalg import squared_norm
+from spade_jax.kernels.primitives.linalg import squared_norm
 from spade_jax.studies._rivals import blends
 from spade_jax.studies._rivals.cross_validation import folds_of, ridge_path
 from spade_jax.studies._shared.sweep import error_sweep

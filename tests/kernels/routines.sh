@@ -4,7 +4,7 @@ set -euo pipefail
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
 cp -r spade_jax "$copy"
-build=("$BIN/python" "$copy/spade_jax/kernels/_cpu/build.py" -Werror)
+build=("$BIN/python" "$copy/spade_jax/kernels/primitives/_cpu/build.py" -Werror)
 compare=("$BIN/pytest" --quiet --numprocesses 2 tests/kernels/test_routines.py)
 export PYTHONPATH=$copy OMP_NUM_THREADS=1
 

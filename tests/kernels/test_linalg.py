@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from spade_jax.kernels import linalg
+from spade_jax.kernels.primitives import linalg
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 

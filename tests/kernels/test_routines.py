@@ -17,8 +17,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels import Prior, Status, linalg
-from spade_jax.kernels._cpu import library
+from spade_jax.kernels import Prior, Status
+from spade_jax.kernels.primitives import linalg
+from spade_jax.kernels.primitives._cpu import library
 
 PRIOR = Prior.from_constraints([[1, -1, 0, 0], [0, 0, 1, 1]], [0.5, 0])
 # Sizes lie on both sides of each width of vector, and of each limit for a problem in every lane.
@@ -244,7 +245,9 @@ def test_without_the_library_a_run_says_so_and_gives_the_same_numbers(trouble, t
     package = Path(kernels.__file__).parents[1]
     shutil.copytree(package, tmp_path / "spade_jax", ignore=shutil.ignore_patterns("*.so"))
     if trouble == "damaged":
-        library.library_path("baseline", tmp_path / "spade_jax/kernels/_cpu").write_text("none")
+        library.library_path("baseline", tmp_path / "spade_jax/kernels/primitives/_cpu").write_text(
+            "none"
+        )
     script = """
 import spade_jax as sj
 run = sj.run(lambda key, point: {"x": sj.montecarlo.normal(key)}, replications=100)

@@ -5,8 +5,8 @@ import pytest
 import statsmodels.api as sm
 
 from spade_jax import kernels
-from spade_jax.kernels.linalg import cholesky, solve_lower
-from spade_jax.kernels.sandwich import Sandwich, robust_split, sandwich_meat
+from spade_jax.kernels.covariances.sandwich import Sandwich, robust_split, sandwich_meat
+from spade_jax.kernels.primitives.linalg import cholesky, solve_lower
 
 R = np.eye(3)[1:]
 PRIOR = kernels.Prior.from_constraints(R)

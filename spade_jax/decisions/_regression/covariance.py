@@ -11,8 +11,13 @@ from spade_jax._checks import require_memory
 from spade_jax._compile import quick_jit
 from spade_jax.decisions._regression.least_squares import Rows, inverse_upper
 from spade_jax.decisions._regression.noise import Noise
-from spade_jax.kernels import clusters
-from spade_jax.kernels.sandwich import Sandwich, adjusted_design, least_room, sandwich_meat
+from spade_jax.kernels.covariances import clusters
+from spade_jax.kernels.covariances.sandwich import (
+    Sandwich,
+    adjusted_design,
+    least_room,
+    sandwich_meat,
+)
 
 _meat = quick_jit(sandwich_meat, "covariance")
 _cr2_design = quick_jit(clusters.cr2_design, "count")

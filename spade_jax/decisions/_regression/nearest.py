@@ -13,8 +13,8 @@ from scipy import linalg
 from spade_jax._compile import quick_jit
 from spade_jax.decisions._regression.problem import Problem
 from spade_jax.kernels import Factor, Inequalities, Prior, Status
-from spade_jax.kernels.curved import nearest
-from spade_jax.kernels.inequalities import split_at_bounds
+from spade_jax.kernels.priors.curved import nearest
+from spade_jax.kernels.priors.inequalities import split_at_bounds
 from spade_jax.priors.curved import jacobians
 from spade_jax.priors.equations import Curves
 from spade_jax.priors.hypothesis import Hypothesis

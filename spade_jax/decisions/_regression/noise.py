@@ -8,7 +8,7 @@ from jaxtyping import Int
 
 from spade_jax._checks import checked_choice, mask_of
 from spade_jax.decisions._regression.inputs import require_one_per_row
-from spade_jax.kernels import sandwich
+from spade_jax.kernels.covariances import sandwich
 
 COVARIANCES = (*sandwich.COVARIANCES, "cr2", "ar")
 SERIAL, CLUSTERED = ("hac", "ar"), ("cluster", "cr2")

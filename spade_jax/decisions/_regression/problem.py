@@ -21,10 +21,10 @@ from spade_jax.decisions._regression.least_squares import inverse_upper, reduce_
 from spade_jax.decisions._regression.noise import Noise, checked_noise
 from spade_jax.decisions.names import Names, checked_hypothesis, names_for
 from spade_jax.kernels import Factor, Prior, Status
-from spade_jax.kernels.autoregression import Autoregression
-from spade_jax.kernels.factor import triangular_factor
-from spade_jax.kernels.responses import is_exact, joint_factor, separate_variances
-from spade_jax.kernels.sandwich import Sandwich, split_with_errors
+from spade_jax.kernels.covariances.autoregression import Autoregression
+from spade_jax.kernels.covariances.sandwich import Sandwich, split_with_errors
+from spade_jax.kernels.fitting.factor import triangular_factor
+from spade_jax.kernels.fitting.responses import is_exact, joint_factor, separate_variances
 from spade_jax.priors.hypothesis import Hypothesis
 
 # Known errors are as good as an estimate on so many rows, where F is chi-square over its df.

@@ -9,7 +9,7 @@ from spade_jax._checks import require_memory
 from spade_jax._compile import quick_jit
 from spade_jax.decisions._regression.covariance import on_timeline
 from spade_jax.kernels import Factor, Status
-from spade_jax.kernels.autoregression import (
+from spade_jax.kernels.covariances.autoregression import (
     Autoregression,
     fit_autoregression,
     highest_order,

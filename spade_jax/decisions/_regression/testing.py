@@ -14,11 +14,11 @@ from spade_jax.decisions._regression.least_squares import inverse_upper
 from spade_jax.decisions._regression.nearest import tangent
 from spade_jax.decisions._regression.problem import Options, Problem, prepare
 from spade_jax.kernels import Decision, EuclideanBlock, Prior, Split
-from spade_jax.kernels.autoregression import Autoregression
-from spade_jax.kernels.clusters import hotelling_split
-from spade_jax.kernels.discovery import whitened_constraints
-from spade_jax.kernels.prior import require_linear
-from spade_jax.kernels.sandwich import robust_split
+from spade_jax.kernels.covariances.autoregression import Autoregression
+from spade_jax.kernels.covariances.clusters import hotelling_split
+from spade_jax.kernels.covariances.sandwich import robust_split
+from spade_jax.kernels.deciding.discovery import whitened_constraints
+from spade_jax.kernels.priors.prior import require_linear
 from spade_jax.priors.hypothesis import Hypothesis
 
 # With under this share of a constraint's variance in the residuals, 5% tests reject over 16%.

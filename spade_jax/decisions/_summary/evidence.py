@@ -11,8 +11,8 @@ from spade_jax._compile import quick_jit
 from spade_jax.decisions._regression.least_squares import inverse_upper
 from spade_jax.decisions._regression.problem import Problem
 from spade_jax.decisions._regression.testing import Support, Test
-from spade_jax.kernels.distribution import static_critical
-from spade_jax.kernels.noncentral import noncentrality_for
+from spade_jax.kernels.distributions.distribution import static_critical
+from spade_jax.kernels.distributions.noncentral import noncentrality_for
 from spade_jax.priors.hypothesis import Hypothesis
 
 CONFIDENCE = 0.95

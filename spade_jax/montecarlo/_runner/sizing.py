@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import Jaxpr
 
-from spade_jax.kernels.routine import definitions_in
+from spade_jax.kernels.primitives.routine import definitions_in
 from spade_jax.montecarlo._runner.jaxprs import inner_jaxprs, live_equations, variables
 
 # A CPU's block should stay in cache. An accelerator pays for each launch, so its block is large.

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import PyTreeDef
 
-from spade_jax.kernels.routine import Routine, path_taken
+from spade_jax.kernels.primitives.routine import Routine, path_taken
 from spade_jax.montecarlo._runner.devices import usable_cores
 from spade_jax.montecarlo._runner.jaxprs import live_equations
 

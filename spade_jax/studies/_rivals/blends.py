@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from spade_jax.kernels import Decision, Split, decide, f_statistic, optimal_weight, shrink
-from spade_jax.kernels.linalg import squared_norm
+from spade_jax.kernels.primitives.linalg import squared_norm
 
 
 class Score(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.primitives.linalg import (
     cholesky,
     combine,
     gram,

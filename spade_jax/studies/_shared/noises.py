@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.linalg import matmul, solve_lower
+from spade_jax.kernels.primitives.linalg import matmul, solve_lower
 
 NOISES = ("equal", "unequal", "serial", "clustered")
 

@@ -15,7 +15,7 @@ from pydantic import Field
 
 from spade_jax import features, kernels, priors
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.linalg import matmul, power_sums
+from spade_jax.kernels.primitives.linalg import matmul, power_sums
 from spade_jax.studies._shared.quadrature import quadrature
 from spade_jax.studies._shared.rows import sample_noise_given_factor
 

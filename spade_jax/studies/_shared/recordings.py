@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from spade_jax.dynamics.trajectories import usable_recording, weak_form
 from spade_jax.kernels import Factor
-from spade_jax.kernels.factor import triangular_factor
+from spade_jax.kernels.fitting.factor import triangular_factor
 from spade_jax.studies._shared.systems import System
 
 Method = Callable[[System, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

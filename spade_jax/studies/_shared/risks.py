@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from spade_jax.kernels import Decision, Factor
-from spade_jax.kernels.linalg import matmul, squared_norm
+from spade_jax.kernels.primitives.linalg import matmul, squared_norm
 
 
 def risks_of(decision: Decision, factor: Factor, truth: Float[Array, " p"]) -> dict[str, Array]:

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.linalg import matmul, squared_norm
+from spade_jax.kernels.primitives.linalg import matmul, squared_norm
 
 
 def sample_noise_given_factor(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from spade_jax.kernels import EuclideanBlock, Split, superpose
-from spade_jax.kernels.linalg import cholesky, gram_of_rows
+from spade_jax.kernels.primitives.linalg import cholesky, gram_of_rows
 
 
 class Sweep(NamedTuple):

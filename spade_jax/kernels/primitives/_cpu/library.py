@@ -6,7 +6,7 @@ from functools import cache
 
 import jax
 
-from spade_jax.kernels._cpu.build import INSTRUCTION_SETS, library_path
+from spade_jax.kernels.primitives._cpu.build import INSTRUCTION_SETS, library_path
 
 SWITCH = "SPADE_JAX_NATIVE"
 

@@ -1,4 +1,4 @@
-// The factorisations and solves that kernels/linalg.py defines.
+// The factorisations and solves that kernels/primitives/linalg.py defines.
 #pragma once
 
 #include "products.h"

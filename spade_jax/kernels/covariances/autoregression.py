@@ -13,12 +13,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from spade_jax.kernels.discovery import whitened_constraints
-from spade_jax.kernels.factor import Factor
-from spade_jax.kernels.linalg import cholesky, diagonal, gram, matmul, solve_lower, solve_transposed
-from spade_jax.kernels.prior import Prior
-from spade_jax.kernels.projection import Split, cast_prior
-from spade_jax.kernels.sandwich import Sandwich, robust_split
+from spade_jax.kernels.covariances.sandwich import Sandwich, robust_split
+from spade_jax.kernels.deciding.discovery import whitened_constraints
+from spade_jax.kernels.fitting.factor import Factor
+from spade_jax.kernels.primitives.linalg import (
+    cholesky,
+    diagonal,
+    gram,
+    matmul,
+    solve_lower,
+    solve_transposed,
+)
+from spade_jax.kernels.priors.prior import Prior
+from spade_jax.kernels.priors.projection import Split, cast_prior
 from spade_jax.kernels.status import Status, flag
 
 # The highest order that is tried: one for so many residual degrees of freedom, and at most this.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels.distribution import f_critical, is_static
-from spade_jax.kernels.linalg import safe_reciprocal
-from spade_jax.kernels.noncentral import noncentral_tail
+from spade_jax.kernels.distributions.distribution import f_critical, is_static
+from spade_jax.kernels.distributions.noncentral import noncentral_tail
+from spade_jax.kernels.primitives.linalg import safe_reciprocal
 
 
 def crossover(block_noise: ArrayLike) -> Float[Array, "..."]:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from spade_jax.kernels.factor import Factor, free_fit
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.fitting.factor import Factor, free_fit
+from spade_jax.kernels.primitives.linalg import (
     combine,
     diagonal,
     matmul,
@@ -17,7 +17,7 @@ from spade_jax.kernels.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.prior import Prior, require_linear
+from spade_jax.kernels.priors.prior import Prior, require_linear
 from spade_jax.kernels.status import Status, accuracy_status, flag
 
 

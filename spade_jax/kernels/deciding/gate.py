@@ -5,15 +5,15 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from spade_jax.kernels.curved import CurvedPrior
-from spade_jax.kernels.distribution import f_p_value
-from spade_jax.kernels.factor import Factor, cholesky_factor, qr_factor
-from spade_jax.kernels.ftest import f_statistic, is_noise_free, rejects
-from spade_jax.kernels.inequalities import Inequalities
-from spade_jax.kernels.linalg import safe_reciprocal, squared_norm
-from spade_jax.kernels.prior import Prior, require_linear
-from spade_jax.kernels.projection import EuclideanBlock, Split, euclidean_block, split
-from spade_jax.kernels.shrinkage import RULES, Rule, minimax_weight, shrink, stein_weight
+from spade_jax.kernels.deciding.ftest import f_statistic, is_noise_free, rejects
+from spade_jax.kernels.deciding.shrinkage import RULES, Rule, minimax_weight, shrink, stein_weight
+from spade_jax.kernels.distributions.distribution import f_p_value
+from spade_jax.kernels.fitting.factor import Factor, cholesky_factor, qr_factor
+from spade_jax.kernels.primitives.linalg import safe_reciprocal, squared_norm
+from spade_jax.kernels.priors.curved import CurvedPrior
+from spade_jax.kernels.priors.inequalities import Inequalities
+from spade_jax.kernels.priors.prior import Prior, require_linear
+from spade_jax.kernels.priors.projection import EuclideanBlock, Split, euclidean_block, split
 from spade_jax.kernels.status import nan_if_failed
 
 AnyPrior = Prior | CurvedPrior | Inequalities

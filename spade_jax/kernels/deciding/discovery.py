@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from spade_jax.kernels.distribution import check_level, f_p_value, is_static
-from spade_jax.kernels.factor import Factor, free_fit
-from spade_jax.kernels.ftest import f_statistic
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.deciding.ftest import f_statistic
+from spade_jax.kernels.deciding.shrinkage import stein_weight
+from spade_jax.kernels.distributions.distribution import check_level, f_p_value, is_static
+from spade_jax.kernels.fitting.factor import Factor, free_fit
+from spade_jax.kernels.primitives.linalg import (
     Orthogonalised,
     cholesky,
     gram,
@@ -20,9 +21,8 @@ from spade_jax.kernels.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.prior import Prior
-from spade_jax.kernels.projection import Split, cast_prior, split
-from spade_jax.kernels.shrinkage import stein_weight
+from spade_jax.kernels.priors.prior import Prior
+from spade_jax.kernels.priors.projection import Split, cast_prior, split
 from spade_jax.kernels.status import Status, flag, nan_if_failed
 
 Procedure = Literal["bh", "by"]

@@ -13,17 +13,8 @@ from jax import lax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array
 
-from spade_jax.kernels.curved import (
-    STARTS,
-    CurvedPrior,
-    Parameters,
-    misfit,
-    residual_variance,
-    scatter,
-    with_best_linear,
-)
-from spade_jax.kernels.factor import Factor, free_fit
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.fitting.factor import Factor, free_fit
+from spade_jax.kernels.primitives.linalg import (
     Orthogonalised,
     cholesky,
     diagonal,
@@ -36,6 +27,15 @@ from spade_jax.kernels.linalg import (
     solve_shifted,
     solve_transposed,
     squared_norm,
+)
+from spade_jax.kernels.priors.curved import (
+    STARTS,
+    CurvedPrior,
+    Parameters,
+    misfit,
+    residual_variance,
+    scatter,
+    with_best_linear,
 )
 
 SCREENED = 256

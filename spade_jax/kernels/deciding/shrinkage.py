@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels.distribution import is_static
-from spade_jax.kernels.linalg import matmul, safe_reciprocal, squared_norm
+from spade_jax.kernels.distributions.distribution import is_static
+from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal, squared_norm
 
 RULES = ("stein", "minimax")
 Rule = Literal["stein", "minimax"]

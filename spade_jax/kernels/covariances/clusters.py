@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.covariances.sandwich import least_room
+from spade_jax.kernels.primitives.linalg import (
     cholesky,
     gram_of_rows,
     matmul,
@@ -20,8 +21,7 @@ from spade_jax.kernels.linalg import (
     solve_lower,
     squared_norm,
 )
-from spade_jax.kernels.projection import Split
-from spade_jax.kernels.sandwich import least_room
+from spade_jax.kernels.priors.projection import Split
 from spade_jax.kernels.status import Status, flag
 
 # Scores that one step of the bootstrap holds, so that they stay in cache.

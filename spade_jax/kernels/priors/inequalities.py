@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from spade_jax.kernels.discovery import whitened_constraints
-from spade_jax.kernels.factor import Factor
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.deciding.discovery import whitened_constraints
+from spade_jax.kernels.fitting.factor import Factor
+from spade_jax.kernels.primitives.linalg import (
     diagonal,
     matmul,
     orthogonalise,
@@ -20,8 +20,8 @@ from spade_jax.kernels.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.prior import Prior
-from spade_jax.kernels.projection import Split, cast_prior, split
+from spade_jax.kernels.priors.prior import Prior
+from spade_jax.kernels.priors.projection import Split, cast_prior, split
 from spade_jax.kernels.status import Status, flag
 
 

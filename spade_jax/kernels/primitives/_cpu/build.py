@@ -1,6 +1,6 @@
 """Compile the routines, once for each instruction set. Installing runs this file by its path.
 
-python spade_jax/kernels/_cpu/build.py [COMPILER_FLAG ...]
+python spade_jax/kernels/primitives/_cpu/build.py [COMPILER_FLAG ...]
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-// The continued fraction that kernels/distribution.py defines.
+// The continued fraction that kernels/distributions/distribution.py defines.
 #pragma once
 
 #include "packs.h"

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.primitives.linalg import (
     cholesky,
     combine,
     condition,
@@ -16,7 +16,7 @@ from spade_jax.kernels.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.sharding import gathered
+from spade_jax.kernels.primitives.sharding import gathered
 from spade_jax.kernels.status import Status, accuracy_status, flag
 
 

@@ -1,4 +1,4 @@
-// The products that kernels/linalg.py defines. Matrices are stored by rows.
+// The products that kernels/primitives/linalg.py defines. Matrices are stored by rows.
 #pragma once
 
 #include <array>

@@ -5,9 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from spade_jax.kernels.distribution import check_level, f_critical, f_p_value, is_static
-from spade_jax.kernels.linalg import safe_reciprocal, squared_norm
-from spade_jax.kernels.projection import Split
+from spade_jax.kernels.distributions.distribution import (
+    check_level,
+    f_critical,
+    f_p_value,
+    is_static,
+)
+from spade_jax.kernels.primitives.linalg import safe_reciprocal, squared_norm
+from spade_jax.kernels.priors.projection import Split
 
 # A violation must clear the rounding level by this factor to count as real.
 ROUNDING_MARGIN = 4

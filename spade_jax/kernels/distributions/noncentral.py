@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels.distribution import f_p_value, log_odds_density
-from spade_jax.kernels.linalg import matmul
+from spade_jax.kernels.distributions.distribution import f_p_value, log_odds_density
+from spade_jax.kernels.primitives.linalg import matmul
 
 # Poisson terms on each side of the mode, which span at least eight standard deviations.
 POISSON_TERMS = 64

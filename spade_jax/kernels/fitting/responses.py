@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from spade_jax.kernels import Factor, Status
-from spade_jax.kernels.factor import orthogonal_factor
-from spade_jax.kernels.sandwich import Sandwich
+from spade_jax.kernels.covariances.sandwich import Sandwich
+from spade_jax.kernels.fitting.factor import orthogonal_factor
 from spade_jax.kernels.status import flag
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from spade_jax.kernels.factor import Factor, free_fit
-from spade_jax.kernels.ftest import ROUNDING_MARGIN
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.deciding.ftest import ROUNDING_MARGIN
+from spade_jax.kernels.fitting.factor import Factor, free_fit
+from spade_jax.kernels.primitives.linalg import (
     cholesky,
     diagonal,
     gram_of_rows,
@@ -23,7 +23,7 @@ from spade_jax.kernels.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.projection import Split, require_size, with_noise
+from spade_jax.kernels.priors.projection import Split, require_size, with_noise
 from spade_jax.kernels.status import Status, flag
 
 STARTS = 8

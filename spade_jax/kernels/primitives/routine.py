@@ -17,8 +17,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from spade_jax.kernels._cpu import library
-from spade_jax.kernels.sharding import is_sharded, sharded_like
+from spade_jax.kernels.primitives._cpu import library
+from spade_jax.kernels.primitives.sharding import is_sharded, sharded_like
 
 path_taken = library.path_taken
 Shape = tuple[int, ...]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spade_jax._checks import require_few_coefficients
 from spade_jax._text import warn
-from spade_jax.kernels.echelon import RESIDUE, product_without_residue, reduce_rows
+from spade_jax.kernels.priors.echelon import RESIDUE, product_without_residue, reduce_rows
 
 
 @partial(

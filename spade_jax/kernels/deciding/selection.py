@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from spade_jax.kernels.distribution import check_level
-from spade_jax.kernels.factor import Factor
-from spade_jax.kernels.ftest import f_statistic
-from spade_jax.kernels.gate import decide
-from spade_jax.kernels.prior import Prior
-from spade_jax.kernels.projection import Split, split
-from spade_jax.kernels.shrinkage import shrink, stein_weight
+from spade_jax.kernels.deciding.ftest import f_statistic
+from spade_jax.kernels.deciding.gate import decide
+from spade_jax.kernels.deciding.shrinkage import shrink, stein_weight
+from spade_jax.kernels.distributions.distribution import check_level
+from spade_jax.kernels.fitting.factor import Factor
+from spade_jax.kernels.priors.prior import Prior
+from spade_jax.kernels.priors.projection import Split, split
 from spade_jax.kernels.status import nan_if_failed
 
 

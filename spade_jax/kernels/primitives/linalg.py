@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels.routine import Routine
+from spade_jax.kernels.primitives.routine import Routine
 
 SMALLEST_PANEL = 6
 LONGEST_UNROLLED = 2

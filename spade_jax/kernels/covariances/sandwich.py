@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from spade_jax.kernels.discovery import whitened_constraints
-from spade_jax.kernels.factor import Factor
-from spade_jax.kernels.ftest import is_noise_free
-from spade_jax.kernels.linalg import (
+from spade_jax.kernels.deciding.discovery import whitened_constraints
+from spade_jax.kernels.deciding.ftest import is_noise_free
+from spade_jax.kernels.fitting.factor import Factor
+from spade_jax.kernels.primitives.linalg import (
     gram,
     matmul,
     orthogonalise,
@@ -22,8 +22,14 @@ from spade_jax.kernels.linalg import (
     solve_lower,
     squared_norm,
 )
-from spade_jax.kernels.prior import Prior
-from spade_jax.kernels.projection import EuclideanBlock, Split, cast_prior, euclidean_block, split
+from spade_jax.kernels.priors.prior import Prior
+from spade_jax.kernels.priors.projection import (
+    EuclideanBlock,
+    Split,
+    cast_prior,
+    euclidean_block,
+    split,
+)
 from spade_jax.kernels.status import Status, flag
 
 LEVERAGE_POWERS = {"hc2": 1, "hc3": 2}

@@ -1,0 +1,1 @@
+"""The covariance of the free fit, for each kind of noise."""

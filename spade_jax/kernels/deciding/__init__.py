@@ -1,0 +1,1 @@
+"""The test, and what follows from it: imposing, shrinking, selecting and discovering."""

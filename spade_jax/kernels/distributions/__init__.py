@@ -1,0 +1,1 @@
+"""The distributions of the test statistic, and the closed forms that rest on them."""

@@ -1,0 +1,1 @@
+"""The operations that the statistics are made of, and their compiled twins for a CPU."""

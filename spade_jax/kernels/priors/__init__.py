@@ -1,0 +1,1 @@
+"""The kinds of prior, and the fit under each."""
