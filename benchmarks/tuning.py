@@ -125,7 +125,7 @@ def networks_table(constants: dict[str, Any], keys: jax.Array) -> None:
     data = [jax.lax.map(lambda key, point=point: trained(point, key), keys) for point in points]
 
     def row() -> list[str]:
-        tests = jax.jit(lambda own: jax.lax.map(lambda o: verdict.test_hamiltonian(*o, 0.05), own))
+        tests = jax.jit(lambda own: jax.lax.map(lambda o: verdict.verdict_on(*o, 0.05), own))
         return [f"{100 * tests(own).rejected.mean():.0f}" for own in data]
 
     table(constants, list(cases), row)

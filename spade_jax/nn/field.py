@@ -1,4 +1,4 @@
-"""Learn a vector field with networks, and let the data say whether it is Hamiltonian."""
+"""Learn a vector field with networks, and let the data say whether it obeys a linear law."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,48 +12,132 @@ from numpy.typing import ArrayLike
 from spade_jax._checks import checked_level
 from spade_jax._text import paragraph, percent
 from spade_jax.kernels import Status
-from spade_jax.nn.networks import MLP, HamiltonianNetwork
+from spade_jax.kernels.status import flag
+from spade_jax.nn.laws import Law, Lift, equivariance, named_law, own_law
+from spade_jax.nn.networks import MLP, LawfulNetwork
 from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, require_schedule
-from spade_jax.nn.verdict import FEWEST_ROWS, blend, test_hamiltonian, train_networks
+from spade_jax.nn.verdict import FEWEST_ROWS, Verdict, blend, train_networks, verdict_on
 
-_train = jax.jit(train_networks, static_argnames=("hidden", "steps"))
-_test = jax.jit(test_hamiltonian)
+_train = jax.jit(train_networks, static_argnames=("law", "hidden", "steps"))
+_test = jax.jit(verdict_on)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NeuralField:
-    """A learned field, to be called on states, and the test of the Hamiltonian prior behind it."""
+    """A learned field, to be called on states, and the test of the law behind it.
 
-    hamiltonian: HamiltonianNetwork = field(repr=False)
+    Attributes:
+        lawful: The network that obeys the law exactly.
+        mlp: The network that is free.
+        shrinkage: The MLP's share of the field. The rest is the lawful network's.
+        violation: The part that breaks the law, noise included, as a share of the field's size.
+        status: A ``Status``, which says under ``jit`` what would otherwise raise an error.
+    """
+
+    lawful: LawfulNetwork = field(repr=False)
     mlp: MLP = field(repr=False)
     f_statistic: float
     p_value: float
     df_num: int
     df_den: int
     rejected: bool
-    #: The MLP's share of the field. The rest is the Hamiltonian network's.
     shrinkage: float
-    #: The measured non-Hamiltonian part, noise included, as a share of the size of ``dxdt``.
     violation: float
     alpha: float
+    status: int = field(default=0, repr=False)
 
-    def __call__(self, x: ArrayLike) -> Float[Array, "*batch d"]:
-        """The derivatives at these states, which lie along the last axis."""
-        states, size = jnp.asarray(x, float), len(self.hamiltonian.scale[...])
+    @property
+    def hamiltonian(self) -> LawfulNetwork:
+        """Another name for ``lawful``. Under the Hamiltonian law, it has an ``energy``."""
+        return self.lawful
+
+    def __call__(self, x: ArrayLike) -> Float[Array, "*batch o"]:
+        """The field at these states, which lie along the last axis."""
+        states, size = jnp.asarray(x, float), len(self.mlp.trunk.centre[...])
         if states.shape[-1:] != (size,):
             raise ValueError(f"x has shape {states.shape}. Its last axis must hold {size} states.")
-        return blend(self.hamiltonian, self.mlp, self.shrinkage, states)
+        return blend(self.lawful, self.mlp, self.shrinkage, states)
 
     def __str__(self) -> str:
+        law = self.lawful.law.name
         test = (
-            f"The Hamiltonian prior is {'' if self.rejected else 'not '}rejected at alpha = "
+            f"The {law} prior is {'' if self.rejected else 'not '}rejected at alpha = "
             f"{self.alpha:g}: F({self.df_num}, {self.df_den}) = {self.f_statistic:.3g}, "
             f"p = {self.p_value:.2g}."
         )
         size = f"The measured violation, noise included, is {percent(self.violation)} of the field."
         if not self.shrinkage:
-            return paragraph(test, size, "The estimate is the Hamiltonian network.")
+            return paragraph(test, size, f"The estimate is the {law} network.")
         return paragraph(test, size, f"The MLP's share of the estimate is {self.shrinkage:.2f}.")
+
+
+def fit_field(
+    key: PRNGKeyArray,
+    x: ArrayLike,
+    y: ArrayLike,
+    law: str | Lift | None = None,
+    alpha: float = 0.05,
+    *,
+    symmetries: Sequence[ArrayLike] | None = None,
+    shape: int | tuple[int, ...] = (),
+    hidden: Sequence[int] = (32, 32),
+    steps: int = 300,
+    learning_rate: float = LEARNING_RATE,
+    weight_decay: float = WEIGHT_DECAY,
+) -> NeuralField:
+    """Learn the field ``y`` at ``x``, with a network that obeys a law unless the data reject it.
+
+    A lawful network and an MLP are trained on a random half of the rows, and the other half tests
+    the law and weighs the two. Both are then trained again on every row. Under ``jit``, ``vmap``
+    and the engine, the values are not checked, and trouble is in the result's ``status``.
+
+    Args:
+        key: The random key.
+        x: Exact states, by rows.
+        y: The field at those states, with noise that is independent from row to row.
+        law: ``"hamiltonian"``, ``"gradient"``, ``"divergence-free"`` or ``"rotation"``. Or a
+            function ``lift(g, x)``, linear in g, that gives a lawful field at one state from any
+            function g.
+        alpha: The level of the test.
+        symmetries: In place of ``law``, matrices R that generate a finite group. The law is then
+            ``f(R @ x) = R @ f(x)``.
+        shape: For a lift of your own, the shape of g's value. By default it is one number.
+        hidden: The width of each hidden layer.
+        steps: How many steps of AdamW to take.
+        learning_rate: The peak of AdamW's schedule.
+        weight_decay: AdamW's decay. Lower it for clean data.
+
+    Returns:
+        The field as a JAX function, with the verdict and both networks. It prints as a report.
+
+    >>> x = np.random.default_rng(0).normal(size=(500, 2))
+    >>> y = np.column_stack([x[:, 1], -np.sin(x[:, 0]) - 0.5 * x[:, 1]])
+    >>> fit_field(jax.random.key(0), x, y, "divergence-free").rejected
+    True
+    """
+    require_schedule(hidden, steps)
+    schedule = (tuple(hidden), steps, learning_rate, weight_decay)
+    # An operation on a constant gives a tracer whenever a trace is under way.
+    traced = any(isinstance(own, jax.core.Tracer) for own in (key, x, y, jnp.zeros(()) + 0))
+    x, y = (jnp.asarray(own, float) if traced else np.asarray(own, np.float64) for own in (x, y))
+    chosen = _law_for(law, symmetries, shape, x.shape, y.shape)
+    if traced:
+        lawful, mlp, verdict = _fit(key, x, y, chosen, alpha, schedule)
+        return NeuralField(lawful, mlp, alpha=alpha, **verdict._asdict())
+    alpha = checked_level(alpha, "alpha")
+    _require_usable(np.asarray(x), np.asarray(y))
+    with jax.enable_x64(True):
+        lawful, mlp, verdict = _fit(key, x, y, chosen, alpha, schedule)
+    if verdict.status == Status.NOT_FINITE:
+        raise ValueError("Training diverged. Lower learning_rate, or rescale very large data.")
+    if verdict.status == Status.SINGULAR:
+        raise ValueError(
+            "On these rows no field can be told from one that obeys the law.\n"
+            "Add noisy measurements at states that cover more of the space."
+        )
+    numbers = {name: value.item() for name, value in verdict._asdict().items()}
+    return NeuralField(lawful, mlp, alpha=alpha, **numbers)
 
 
 def fit_hamiltonian(
@@ -67,10 +151,7 @@ def fit_hamiltonian(
     learning_rate: float = LEARNING_RATE,
     weight_decay: float = WEIGHT_DECAY,
 ) -> NeuralField:
-    """Learn ``dxdt`` from ``x``, with a Hamiltonian network unless the data reject that prior.
-
-    A Hamiltonian network and an MLP are trained on a random half of the rows, and the other half
-    tests the prior and weighs the two. Both are then trained again on every row.
+    """``fit_field`` with the Hamiltonian law.
 
     Args:
         key: The random key.
@@ -84,57 +165,67 @@ def fit_hamiltonian(
 
     Returns:
         The field as a JAX function, with the verdict and both networks. It prints as a report.
-
-    >>> x = np.random.default_rng(0).normal(size=(500, 2))
-    >>> dxdt = np.column_stack([x[:, 1], -np.sin(x[:, 0]) - 0.5 * x[:, 1]])
-    >>> fit_hamiltonian(jax.random.key(0), x, dxdt).rejected
-    True
     """
-    alpha = checked_level(alpha, "alpha")
-    require_schedule(hidden, steps)
-    x, dxdt = _checked(x, dxdt)
-    schedule = (tuple(hidden), steps, learning_rate, weight_decay)
-    with jax.enable_x64(True):
-        order_key, network_key = jax.random.split(key)
-        order = np.asarray(jax.random.permutation(order_key, len(x)))
-        first, second = np.split(order, [len(x) // 2])
-        frozen = _train(network_key, x[first], dxdt[first], *schedule)
-        verdict = jax.device_get(_test(frozen, x[second], dxdt[second], alpha))
-        hamiltonian, mlp, noise = _train(network_key, x, dxdt, *schedule)
-    if verdict.status == Status.NOT_FINITE or not np.isfinite(noise).all():
-        raise ValueError("Training diverged. Lower learning_rate, or rescale very large data.")
-    if verdict.status == Status.SINGULAR or not verdict.df_num:
-        raise ValueError(
-            "On these rows no field can be told from a Hamiltonian one.\n"
-            "Add noisy measurements at states that cover more of the phase space."
-        )
-    return NeuralField(
-        hamiltonian,
-        mlp,
-        f_statistic=float(verdict.f_statistic),
-        p_value=float(verdict.p_value),
-        df_num=int(verdict.df_num),
-        df_den=int(verdict.df_den),
-        rejected=bool(verdict.rejected),
-        shrinkage=float(verdict.shrinkage),
-        violation=float(verdict.violation),
-        alpha=alpha,
+    return fit_field(
+        key,
+        x,
+        dxdt,
+        "hamiltonian",
+        alpha,
+        hidden=hidden,
+        steps=steps,
+        learning_rate=learning_rate,
+        weight_decay=weight_decay,
     )
 
 
-def _checked(x: ArrayLike, dxdt: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    x, dxdt = np.asarray(x, np.float64), np.asarray(dxdt, np.float64)
-    if x.ndim != 2 or x.shape != dxdt.shape or x.shape[1] % 2 or not x.shape[1]:
+def _fit(
+    key: PRNGKeyArray,
+    x: Array | np.ndarray,
+    y: Array | np.ndarray,
+    law: Law,
+    alpha: float,
+    schedule: tuple[tuple[int, ...], int, float, float],
+) -> tuple[LawfulNetwork, MLP, Verdict]:
+    order_key, network_key = jax.random.split(key)
+    first, second = jnp.split(jax.random.permutation(order_key, len(x)), [len(x) // 2])
+    frozen = _train(network_key, x[first], y[first], law, *schedule)
+    verdict = _test(frozen, x[second], y[second], alpha)
+    lawful, mlp, noise = _train(network_key, x, y, law, *schedule)
+    status = jnp.maximum(verdict.status, flag(~jnp.isfinite(noise).all(), Status.NOT_FINITE))
+    return lawful, mlp, verdict._replace(status=status)
+
+
+def _law_for(
+    law: str | Lift | None,
+    symmetries: Sequence[ArrayLike] | None,
+    shape: int | tuple[int, ...],
+    x: tuple[int, ...],
+    y: tuple[int, ...],
+) -> Law:
+    """The law that the arguments state, for data of these shapes."""
+    if (law is None) == (symmetries is None):
         raise ValueError(
-            f"x has shape {x.shape} and dxdt has shape {dxdt.shape}.\n"
-            "Give both a row per sample and an even number of columns: positions, then momenta."
+            "Give a law, such as 'divergence-free', or else symmetries=[matrix].\n"
+            "To test the two together, write one lift that obeys both."
         )
-    if len(x) < FEWEST_ROWS:
+    if len(x) != 2 or len(y) != 2 or x[0] != y[0] or not (callable(law) or x == y):
         raise ValueError(
-            f"{len(x)} rows are too few to train networks and test them.\n"
+            f"x has shape {x} and the field has shape {y}.\n"
+            "Give both a row per sample and a column per state."
+        )
+    if x[0] < FEWEST_ROWS:
+        raise ValueError(
+            f"{x[0]} rows are too few to train networks and test them.\n"
             f"Give at least {FEWEST_ROWS}, or fit named terms with spade_jax.fit."
         )
-    for name, values in ("x", x), ("dxdt", dxdt):
+    if symmetries is not None:
+        return equivariance(symmetries, x[1])
+    return own_law(law, shape, x[1], y[1]) if callable(law) else named_law(str(law), x[1])
+
+
+def _require_usable(x: np.ndarray, y: np.ndarray) -> None:
+    for name, values in ("x", x), ("y", y):
         if len(bad := np.argwhere(~np.isfinite(values))):
             raise ValueError(f"{name}{bad[0].tolist()} is NaN or infinite. Drop that row.")
     # Networks train in float32, which must still resolve the states.
@@ -143,4 +234,3 @@ def _checked(x: ArrayLike, dxdt: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
             f"Column {flat[0]} of x (counted from 0) barely varies beside its size.\n"
             "Subtract its mean, or if it is constant, add states where it differs."
         )
-    return x, dxdt

@@ -1,12 +1,16 @@
 """Small tanh networks that work in the units of their data."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
+
+from spade_jax.nn.laws import Law, symplectic
 
 # Spreading the first layer's units over the standardised inputs speeds up training.
 FIRST_BIAS_SCALE = 1.5
@@ -57,38 +61,56 @@ class MLP(nnx.Module):
         return y * _like(y, self.scale) + _like(y, self.centre)
 
 
-class HamiltonianNetwork(nnx.Module):
-    """The field of a learned energy. States are positions, then momenta.
+class LawfulNetwork(nnx.Module):
+    """The lift of a network: a field that obeys a linear law, whatever its weights.
 
-    ``scale`` is the typical size of each state's derivative, and errors are measured in it.
+    ``scale`` is the typical size of each entry of the field, and errors are measured in it.
     """
 
     def __init__(
         self,
+        law: Law,
         x: Float[Array, "n d"],
-        scale: Float[Array, " d"],
+        scale: Float[Array, " o"],
         hidden: Sequence[int],
         rngs: nnx.Rngs,
     ) -> None:
+        self.law = law
         self.trunk = Trunk(x, hidden, rngs)
-        self.last = _last_layer(hidden[-1], 1, rngs)
+        self.last = _last_layer(hidden[-1], math.prod(law.shape), rngs)
         self.scale = Units(_positive(scale))
-        # Each derivative times the spread of its conjugate state is an energy.
-        energies = abs(symplectic(self.scale[...])) * self.trunk.spread[...]
-        self.energy_unit = Units(energies.mean())
+        self.unit = Units(self._unit(x))
+
+    def free_function(self, x: Float[Array, "*batch d"]) -> Array:
+        """The function that is lifted, such as a potential or a stream function."""
+        values = self.last(self.trunk(x)).reshape(*x.shape[:-1], *self.law.shape)
+        return _like(values, self.unit) * values
+
+    def __call__(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch o"]:
+        fields = jax.vmap(partial(self.law.lift, self.free_function))(x.reshape(-1, x.shape[-1]))
+        return fields.reshape(*x.shape[:-1], fields.shape[-1])
+
+    def _unit(self, x: Array) -> Array:
+        """The unit in which a weight of the last layer moves the field as far as an MLP's does."""
+        fields = self.law.fields_of(self.trunk, x)
+        sizes2 = jnp.sum((fields / _like(fields, self.scale)) ** 2, axis=-1).mean(axis=(-2, -1))
+        return jnp.sqrt(jnp.mean(self.trunk(x) ** 2) / _positive(sizes2)).astype(x.dtype)
+
+
+class HamiltonianNetwork(LawfulNetwork):
+    """The field of a learned energy. States are positions, then momenta."""
 
     def energy(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
         """The Hamiltonian, up to a constant."""
-        return self.energy_unit[...] * self.last(self.trunk(x))[..., 0]
+        return self.unit[...] * self.last(self.trunk(x))[..., 0]
 
     def __call__(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        # The same lift, for all states at once. Training amplifies any change in the rounding.
         return symplectic(jax.grad(lambda states: self.energy(states).sum())(x))
 
-
-def symplectic(gradient: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
-    """``(dH/dp, -dH/dq)`` from ``(dH/dq, dH/dp)``."""
-    by_position, by_momentum = jnp.split(gradient, 2, axis=-1)
-    return jnp.concatenate([by_momentum, -by_position], axis=-1)
+    def _unit(self, x: Array) -> Array:
+        # Each derivative times the spread of its conjugate state is an energy.
+        return (abs(symplectic(self.scale[...])) * self.trunk.spread[...]).mean()
 
 
 def _last_layer(width: int, outputs: int, rngs: nnx.Rngs) -> nnx.Linear:

@@ -1,44 +1,45 @@
-"""Directions, on a sample of states, in which a field is Hamiltonian or cannot be."""
+"""Directions, on a sample of states, in which a field obeys a law or cannot be."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal, squared_norm
-from spade_jax.nn.networks import MLP, symplectic
+from spade_jax.nn.laws import Function, Law
+from spade_jax.nn.networks import MLP
 
-# A candidate violation is inseparable if less than this share of its length is not Hamiltonian.
+# A candidate violation is inseparable if less than this share of its length is not lawful.
 SEPARABLE = 0.01
 
 
 class Separation(NamedTuple):
     """Orthonormal fields on the sample, flattened, in units of the noise. Unused ones are zero."""
 
-    hamiltonian: Float[Array, "k values"]
+    lawful: Float[Array, "k values"]
     violating: Float[Array, "m values"]
 
 
 def separate(
-    energy_terms: Callable[[Float[Array, " d"]], Float[Array, " terms"]],
+    law: Law,
+    terms: Function,
     mlp: MLP,
     x: Float[Array, "n d"],
-    noise: Float[Array, " d"],
+    noise: Float[Array, " o"],
     directions: int,
 ) -> Separation:
-    """Span the fields of the energy's terms, then take the MLP's features furthest outside them."""
+    """Span the lifts of the terms, then take the MLP's features furthest outside them."""
+    values = len(x) * len(noise)
 
     def as_vectors(fields: Array) -> Array:
-        vectors = (fields / noise[None, None]).reshape(len(fields), -1)
+        vectors = (fields / jnp.broadcast_to(noise, fields.shape)).reshape(-1, values)
         return vectors * safe_reciprocal(jnp.sqrt(squared_norm(vectors)))[:, None]
 
-    allowed = as_vectors(symplectic(jax.vmap(jax.jacfwd(energy_terms), out_axes=1)(x)))
+    allowed = as_vectors(law.fields_of(terms, x))
     # Shorter remainders would give directions that are no longer orthogonal to the rest.
     resolvable = float(jnp.finfo(x.dtype).eps) ** 0.375
-    inside = _longest_first(allowed, min(len(allowed), x.size // 2), resolvable)
+    inside = _longest_first(allowed, min(len(allowed), values // 2), resolvable)
     candidates = remainder(as_vectors(_unit_fields(mlp, x)), inside)
     return Separation(inside, _longest_first(candidates, directions, SEPARABLE))
 
@@ -49,9 +50,9 @@ def remainder(vectors: Float[Array, "*c n"], basis: Float[Array, "k n"]) -> Floa
 
 
 def _unit_fields(mlp: MLP, x: Array) -> Array:
-    """Each unit of the MLP's last hidden layer, as the derivative of each state in turn."""
-    axes = jnp.eye(x.shape[1], dtype=x.dtype)
-    return jnp.einsum("nu,ad->uand", mlp.trunk(x), axes).reshape(-1, *x.shape)
+    """Each unit of the MLP's last hidden layer, as each entry of the field in turn."""
+    axes = jnp.eye(len(mlp.scale[...]), dtype=x.dtype)
+    return jnp.einsum("nu,ad->uand", mlp.trunk(x), axes)
 
 
 def _longest_first(vectors: Array, count: int, floor: float) -> Array:

@@ -1,7 +1,7 @@
 """Least-squares training in one ``scan``, so that it compiles and batches."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from spade_jax.nn.networks import MLP, HamiltonianNetwork
+from spade_jax.nn.networks import MLP, LawfulNetwork
 
-Network = TypeVar("Network", MLP, HamiltonianNetwork)
+Network = TypeVar("Network", MLP, LawfulNetwork)
+Progress = tuple[nnx.State, optax.OptState]
 
 LEARNING_RATE, WEIGHT_DECAY = 0.06, 0.15
 
@@ -95,7 +96,7 @@ def train(
         model = nnx.merge(graph, weights, *units)
         return jnp.mean(jnp.mean((model(x) - y) ** 2, axis=0) / model.scale[...] ** 2)
 
-    def step(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
+    def step(carry: Progress, _: None) -> tuple[Progress, None]:
         weights, state = carry
         updates, state = optimiser.update(jax.grad(loss)(weights), state, weights)
         return (optax.apply_updates(weights, updates), state), None

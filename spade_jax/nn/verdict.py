@@ -1,4 +1,4 @@
-"""The test of a Hamiltonian prior on frozen networks, as pure functions for jit and vmap."""
+"""The test of a linear law on frozen networks, as pure functions for jit and vmap."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +13,8 @@ from spade_jax.kernels import Decision, Factor, Prior, Status
 from spade_jax.kernels.covariances.sandwich import Sandwich, robust_split, sandwich_meat
 from spade_jax.kernels.primitives.linalg import cholesky, matmul, squared_norm
 from spade_jax.kernels.status import flag
-from spade_jax.nn.networks import MLP, HamiltonianNetwork
+from spade_jax.nn.laws import HAMILTONIAN, Law
+from spade_jax.nn.networks import MLP, HamiltonianNetwork, LawfulNetwork
 from spade_jax.nn.separation import Separation, remainder, separate
 from spade_jax.nn.training import train
 
@@ -28,11 +29,11 @@ LEAST_NOISE, LEAST_ROOM = 1e-3, 1e-3
 
 
 class Networks(NamedTuple):
-    """A Hamiltonian and a free network, trained on the same rows."""
+    """A lawful and a free network, trained on the same rows."""
 
-    hamiltonian: HamiltonianNetwork
+    lawful: LawfulNetwork
     mlp: MLP
-    noise: Float[Array, " d"]  # the MLP's training error in each derivative
+    noise: Float[Array, " d"]  # the MLP's training error in each entry of the field
 
 
 class Verdict(NamedTuple):
@@ -41,7 +42,7 @@ class Verdict(NamedTuple):
     f_statistic: Float[Array, ""]
     p_value: Float[Array, ""]
     df_num: Int[Array, ""]
-    df_den: Float[Array, ""]
+    df_den: Int[Array, ""]
     rejected: Bool[Array, ""]
     shrinkage: Float[Array, ""]  # the MLP's share of the estimate
     violation: Float[Array, ""]  # the length of the violating block over that of the data
@@ -51,61 +52,63 @@ class Verdict(NamedTuple):
 def train_networks(
     key: PRNGKeyArray,
     x: Float[Array, "n d"],
-    dxdt: Float[Array, "n d"],
+    y: Float[Array, "n o"],
+    law: Law,
     hidden: Sequence[int],
     steps: int,
     learning_rate: ArrayLike,
     weight_decay: ArrayLike,
 ) -> Networks:
-    """Train both networks in float32, with each derivative in units of its own size."""
-    x, dxdt, rngs = x.astype(jnp.float32), dxdt.astype(jnp.float32), nnx.Rngs(key)
-    scale, schedule = _rms(dxdt), (steps, learning_rate, weight_decay)
-    hamiltonian = train(HamiltonianNetwork(x, scale, hidden, rngs), x, dxdt, *schedule)
-    mlp = train(MLP(x, dxdt, scale, hidden, rngs), x, dxdt, *schedule)
-    noise = jnp.maximum(_rms(mlp(x) - dxdt), LEAST_NOISE * mlp.scale[...])
-    return Networks(hamiltonian, mlp, noise)
+    """Train both networks in float32, with each entry of the field in units of its own size."""
+    x, y, rngs = x.astype(jnp.float32), y.astype(jnp.float32), nnx.Rngs(key)
+    scale, schedule = _rms(y), (steps, learning_rate, weight_decay)
+    kind = HamiltonianNetwork if law == HAMILTONIAN else LawfulNetwork
+    lawful = train(kind(law, x, scale, hidden, rngs), x, y, *schedule)
+    mlp = train(MLP(x, y, scale, hidden, rngs), x, y, *schedule)
+    noise = jnp.maximum(_rms(mlp(x) - y), LEAST_NOISE * mlp.scale[...])
+    return Networks(lawful, mlp, noise)
 
 
-def test_hamiltonian(
-    networks: Networks, x: Float[Array, "n d"], dxdt: Float[Array, "n d"], alpha: ArrayLike
+def verdict_on(
+    networks: Networks, x: Float[Array, "n d"], y: Float[Array, "n o"], alpha: ArrayLike
 ) -> Verdict:
     """Test the prior on fresh rows and, if it is rejected, find the blend that fits them best."""
 
-    def energy_terms(state: Array) -> Array:
-        # Whatever the first block misses of a Hamiltonian field can pass for a violation, so it
+    def terms(state: Array) -> Array:
+        # Whatever the first block misses of a lawful field can pass for a violation, so it
         # gets more terms than the network's own.
-        trunk = networks.hamiltonian.trunk
+        trunk = networks.lawful.trunk
         bumps = _bumps(state, x[:BUMPS], trunk.spread[...])
         return jnp.concatenate([trunk(state), networks.mlp.trunk(state), bumps])
 
-    separation = separate(energy_terms, networks.mlp, x, networks.noise, DIRECTIONS)
+    separation = separate(networks.lawful.law, terms, networks.mlp, x, networks.noise, DIRECTIONS)
     hard, free, z = (
-        in_noise_units(networks, field)
-        for field in (networks.hamiltonian(x), networks.mlp(x), dxdt)
+        in_noise_units(networks, field) for field in (networks.lawful(x), networks.mlp(x), y)
     )
     test = block_test(separation, z - hard, alpha, states=len(x))
     weight = kernels.held_out_weight(jnp.column_stack([free, hard]), z, *jnp.eye(2, dtype=z.dtype))
-    block = matmul(test.theta_free, separation.violating).reshape(x.shape)
+    block = matmul(test.theta_free, separation.violating).reshape(y.shape)
     shares = _rms(block) * networks.noise / networks.mlp.scale[...]
     return Verdict(
         test.f_statistic,
         test.p_value,
         test.df_num,
-        test.df_den,
+        jnp.asarray(test.df_den, int),
         test.rejected,
         shrinkage=jnp.where(test.rejected, weight, 0),
         violation=jnp.sqrt(jnp.mean(shares**2)),
-        status=test.status,
+        status=jnp.maximum(test.status, flag(test.df_num == 0, Status.SINGULAR)),
     )
 
 
 def block_test(
     separation: Separation, error: Float[Array, " values"], alpha: ArrayLike, states: int | None
 ) -> Decision:
-    """Regress the Hamiltonian network's error on both blocks, and test that the second is zero.
+    """Regress the lawful network's error on both blocks, and test that the second is zero.
 
     Given the number of ``states`` the test is robust, with a cluster for each: noise differs
-    between derivatives, and the error of approximation between regions. With None it is classical.
+    between a field's entries, and the error of approximation between regions. With None it is
+    classical.
     """
     inside, outside = separation
     residual, used = remainder(error, inside), squared_norm(outside) > 0
@@ -135,10 +138,10 @@ def in_noise_units(networks: Networks, field: Float[Array, "n d"]) -> Float[Arra
 
 
 def blend(
-    hamiltonian: HamiltonianNetwork, mlp: MLP, shrinkage: ArrayLike, x: Float[Array, "*batch d"]
+    lawful: LawfulNetwork, mlp: MLP, shrinkage: ArrayLike, x: Float[Array, "*batch d"]
 ) -> Float[Array, "*batch d"]:
-    """The Hamiltonian network's field, plus this share of what the MLP adds to it."""
-    return kernels.shrink(hamiltonian(x), mlp(x), jnp.asarray(shrinkage))
+    """The lawful network's field, plus this share of what the MLP adds to it."""
+    return kernels.shrink(lawful(x), mlp(x), jnp.asarray(shrinkage))
 
 
 def _bumps(state: Array, centres: Array, spread: Array) -> Array:

@@ -14,7 +14,7 @@ from pydantic import Field, PositiveInt
 
 from spade_jax import montecarlo as mc
 from spade_jax.kernels import Status
-from spade_jax.nn.networks import symplectic
+from spade_jax.nn.laws import HAMILTONIAN, symplectic
 from spade_jax.nn.separation import separate
 from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY
 from spade_jax.nn.verdict import (
@@ -23,8 +23,8 @@ from spade_jax.nn.verdict import (
     blend,
     block_test,
     in_noise_units,
-    test_hamiltonian,
     train_networks,
+    verdict_on,
 )
 
 COUPLING = 0.5
@@ -70,10 +70,10 @@ def decisions_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     half = point.samples // 2
     frozen = train(key, x[:half], dxdt[:half], point)
     x, dxdt = x[half:], dxdt[half:]
-    verdict = test_hamiltonian(frozen, x, dxdt, point.alpha)
+    verdict = verdict_on(frozen, x, dxdt, point.alpha)
     features = x.shape[1] * point.hidden[-1]
-    separation = separate(frozen.hamiltonian.trunk, frozen.mlp, x, frozen.noise, features)
-    error = in_noise_units(frozen, dxdt - frozen.hamiltonian(x))
+    separation = separate(HAMILTONIAN, frozen.lawful.trunk, frozen.mlp, x, frozen.noise, features)
+    error = in_noise_units(frozen, dxdt - frozen.lawful(x))
     plain = block_test(separation, error, point.alpha, states=None)
     return {
         "reject": {"spade": verdict.rejected, "plain": plain.rejected},
@@ -87,7 +87,7 @@ def errors_trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """The error at fresh states of each network, trained on every row, and of SPADE's blend."""
     x, dxdt = draw_data(key, point)
     half = point.samples // 2
-    verdict = test_hamiltonian(
+    verdict = verdict_on(
         train(key, x[:half], dxdt[:half], point), x[half:], dxdt[half:], point.alpha
     )
     hamiltonian, mlp, _ = train(key, x, dxdt, point)
@@ -115,7 +115,7 @@ def draw_data(key: PRNGKeyArray, point: mc.Point) -> tuple[Array, Array]:
 
 def train(key: PRNGKeyArray, x: Array, dxdt: Array, point: mc.Point) -> Networks:
     schedule = (point.steps, LEARNING_RATE, WEIGHT_DECAY)
-    return train_networks(mc.split(key, 4)[2], x, dxdt, point.hidden, *schedule)
+    return train_networks(mc.split(key, 4)[2], x, dxdt, HAMILTONIAN, point.hidden, *schedule)
 
 
 STUDY = mc.Study(

@@ -36,7 +36,7 @@ def test_the_robust_block_test_keeps_its_size_under_uneven_noise_and_has_power(x
     rng, count = np.random.default_rng(1), 1000
     # Noise is loudest where the tested block is largest, which doubles the classical statistic.
     loudness = np.linalg.norm(separation.violating, axis=0) ** 2 * STATES / 2
-    errors = loudness * rng.normal(size=(count, 2 * STATES)) + 50 * separation.hamiltonian[0]
+    errors = loudness * rng.normal(size=(count, 2 * STATES)) + 50 * separation.lawful[0]
     rejects = jax.jit(jax.vmap(lambda error: block_test(separation, error, 0.05, STATES).rejected))
     assert rejects(errors).mean() == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / count))
     assert rejects(errors + 15 * separation.violating[0]).mean() > 0.95
@@ -66,7 +66,7 @@ def test_no_small_polynomial_fits_the_bead(x64):
         (X[:, :1], X[:, :1], {}, "even number of columns"),
         (X, X[1:], {}, "a row per sample"),
         (X[:50], X[:50], {}, "too few"),
-        (X, np.where(X[3, 1] == X, np.nan, X), {}, r"dxdt\[3, 1\] is NaN"),
+        (X, np.where(X[3, 1] == X, np.nan, X), {}, r"y\[3, 1\] is NaN"),
         (X + np.array([0, 1e6]), X, {}, "Column 1 .* barely varies"),
         (X, X, {"alpha": 5}, "alpha"),
         (X, X, {"hidden": []}, "one layer"),
