@@ -1,6 +1,7 @@
 """Numbers as people write them in cells."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -12,6 +13,11 @@ MISSING = frozenset(
 )
 
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
+# Joiners, fillers and variation selectors, which Unicode counts as marks or letters.
+_BLANKS = re.compile(
+    r"[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0"
+    r"\U000e0100-\U000e01ef]"
+)
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
     | {chr(0xFEE0 + ord(char)): char for char in "0123456789+-.,e"}  # full-width forms
@@ -33,6 +39,18 @@ _PLAIN = {
 }
 
 
+def visible(text: str) -> str:
+    r"""The text without the characters that leave no mark, other than spaces.
+
+    >>> visible("\u200bsoft\xadware")
+    'software'
+    """
+    if text.isascii() and text.isprintable():
+        return text
+    kept = (own for own in text if own.isspace() or unicodedata.category(own) not in ("Cf", "Cc"))
+    return _BLANKS.sub("", "".join(kept))
+
+
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
 
@@ -43,7 +61,7 @@ def read_number(cell: str, decimal: str) -> float | None:
     >>> read_number("1.234,5", ","), read_number("n/a", "."), read_number("1,5", ".")
     (1234.5, nan, None)
     """
-    cell = cell.strip().lower()
+    cell = visible(cell).strip().lower()
     if cell in MISSING:
         return np.nan
     cell = cell.translate(_TYPOGRAPHY)

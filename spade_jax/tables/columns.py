@@ -9,6 +9,7 @@ from spade_jax._text import printable, quoted, warn
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.parser import parse_tree
 from spade_jax.features.tree import FUNCTIONS
+from spade_jax.tables.cells import visible
 
 LONGEST_NAME = 500
 # "mass (kg)", "mass [kg]", "mass / kg", "mass, kg" and "mass in kg"
@@ -35,7 +36,7 @@ def matching_columns(name: str, columns: Sequence[str]) -> list[int]:
 
 
 def tidy(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name[:LONGEST_NAME]).split())
+    return " ".join(unicodedata.normalize("NFKC", visible(name[:LONGEST_NAME])).split())
 
 
 def without_unit(name: str) -> str:

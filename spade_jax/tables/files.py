@@ -1,4 +1,4 @@
-"""A file as a table: CSV, TSV, aligned text, a workbook, or NumPy's or MATLAB's arrays."""
+"""A file as a table: text, a workbook, arrays of NumPy or MATLAB, Stata's format or Parquet."""
 
 import os
 import re
@@ -9,11 +9,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from spade_jax._text import listed, option, printable, quoted, suggestion, warn
+from spade_jax._text import listed, option, printable, quoted, suggestion
 from spade_jax.features.parser import split_list
-from spade_jax.tables._reader import arrays, records, source
+from spade_jax.tables._reader import arrays, records, source, typed, workbooks
 from spade_jax.tables._reader.body import JOINT, Body, read_body
-from spade_jax.tables._reader.layout import Layout, find_layout, is_units
+from spade_jax.tables._reader.layout import Layout, find_layout, is_units, warn_of_units
 from spade_jax.tables._reader.records import Record
 from spade_jax.tables.cells import is_number, proven_mark
 from spade_jax.tables.columns import matching_columns
@@ -51,15 +51,11 @@ class FileTable(Table):
         return []
 
     def _report_lines_below(self, header: Record) -> None:
-        """A line of words under the names is most likely units, but could be a spoilt row."""
         for other in self._headers:
             doubtful = not other.comment and not is_units(other.cells)
             if doubtful and other.line > header.line > 0 and other.line not in self._reported:
                 self._reported.add(other.line)
-                warn(
-                    f"Skipped line {other.line}, which reads as units or more names: "
-                    f"{quoted(' '.join(other.cells).strip())}."
-                )
+                warn_of_units(other)
 
     def _advice(self) -> str:
         return self._hint
@@ -101,7 +97,7 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
     """Read a file as the commands do, working out its format, encoding, separator and header.
 
     Args:
-        path: CSV, TSV, aligned text, xlsx, xls, npy, npz or mat, compressed with gzip or not.
+        path: CSV, TSV, aligned text, xlsx, xls, npy, npz, mat, dta or Parquet, gzipped or not.
         **options: ``columns``, ``header_line``, ``separator``, ``decimal``, ``encoding``,
             ``sheet`` or ``missing``, for what the file leaves open.
 
@@ -137,15 +133,18 @@ def open_table(path: str | os.PathLike[str], options: TableOptions | None = None
 
 def _read(path: Path, options: TableOptions) -> Table:
     content = source.read_bytes(path)
+    frame, advice = typed.typed_frame(content), ""
     if (named := arrays.named_arrays(content)) is not None:
         columns, advice = arrays.as_columns(named)
-        names = [own.strip("`") for own in split_list(options.columns or "")] or list(columns)
-        if len(names) != len(columns):
+        frame = as_frame(columns)
+    if frame is not None:
+        names = [own.strip("`") for own in split_list(options.columns or "")] or list(frame)
+        if len(names) != frame.shape[1]:
             raise ValueError(
-                f"{option('columns')} gives {len(names)} names for {listed(list(columns))}. "
+                f"{option('columns')} gives {len(names)} names for {listed(list(frame))}. "
                 "Name every column, in order."
             )
-        return FrameTable(as_frame(columns).set_axis(names, axis=1), printable(path.name), advice)
+        return FrameTable(frame.set_axis(names, axis=1), printable(path.name), advice)
     start = (options.header_line or 1) - 1
     records_from, aligned, guessed = _open(content, options, start)
     layout = find_layout(_opening(records_from(start)), aligned, options.header_line)
@@ -164,7 +163,7 @@ def _open(
     """Records from any line on; whether spaces separate them; whether the encoding is a guess."""
     if content.startswith((source.ZIP_SIGNATURE, source.XLS_SIGNATURE)):
         return (
-            partial(records.sheet_records, source.sheet_rows(content, options.sheet)),
+            partial(records.sheet_records, workbooks.sheet_rows(content, options.sheet)),
             False,
             False,
         )
@@ -173,6 +172,7 @@ def _open(
         separator = records.find_separator(lines[start:])
     else:
         separator = records.named_separator(options.separator)
+    records.require_narrow(lines, separator, start)
     if separator != records.SPACE and " -> " in "".join(lines[: records.SAMPLE_LINES]):
         lines = [_STAMP.sub(lambda stamp: stamp[1] + separator, line) for line in lines]
     return partial(records.split_records, lines, separator), separator == records.SPACE, guessed

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from spade_jax._text import listed, printable, quoted, warn
-from spade_jax.tables.cells import is_missing, proven_mark, read_number
+from spade_jax.tables.cells import is_missing, proven_mark, read_number, visible
 
 
 class Labels(NamedTuple):
@@ -23,7 +23,7 @@ class Labels(NamedTuple):
 def read_labels(
     cells: Sequence[str], missing: Sequence[str] | None, column: str, order: Sequence[str] = ()
 ) -> Labels:
-    """Labels in a given order, or else sorted. Spacing and a number's spelling do not count.
+    """Labels in a given order, or else sorted. Only what shows counts, and a number's value.
 
     >>> read_labels(["10", " 2", "."], None, "site")
     Labels(codes=array([ 1,  0, -1]), levels=('2', '10'))
@@ -43,6 +43,7 @@ def read_labels(
     if not order:
         spellings.sort(key=None if None in numbers.values() else numbers.__getitem__)  # type: ignore[arg-type]
     _warn_of_near_twins(names, column)
+    _warn_of_hidden_characters(tidied, column)
     places = {name: place for place, name in enumerate(dict.fromkeys(map(names.get, spellings)))}
     code_of = {cell: places.get(names.get(text), -1) for cell, text in tidied.items()}
     return Labels(np.array([code_of[cell] for cell in cells], int), tuple(map(str, places)))
@@ -60,5 +61,16 @@ def _warn_of_near_twins(names: Mapping[str, str], column: str) -> None:
         )
 
 
+def _warn_of_hidden_characters(tidied: Mapping[str, str], column: str) -> None:
+    spellings = defaultdict(set)
+    for cell, text in tidied.items():
+        spellings[text].add(" ".join(unicodedata.normalize("NFC", cell).split()))
+    if group := next((own for own in spellings.values() if len(own) > 1), None):
+        warn(
+            f"In the column {quoted(column)}, {listed(sorted(group))} differ only in invisible "
+            "characters, and count as one label."
+        )
+
+
 def _tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", cell).split())
+    return " ".join(unicodedata.normalize("NFC", visible(cell)).split())

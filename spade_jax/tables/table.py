@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from spade_jax._text import listed, printable, quoted, suggestion
+from spade_jax._text import listed, option, printable, quoted, suggestion
 from spade_jax.features.parser import backticked
 from spade_jax.tables.cells import is_missing, read_number, read_numbers
 from spade_jax.tables.columns import matching_columns, tidy, without_unit
 from spade_jax.tables.labels import Labels, read_labels
-from spade_jax.tables.times import looks_like_time, seconds
+from spade_jax.tables.times import Stamps, looks_like_time, read_stamps
 
 Column = Float[np.ndarray, " rows"]
 Positions = Int[np.ndarray, " kept"]
@@ -90,13 +90,16 @@ class Table(ABC):
 
     def times(self, name: str) -> Column:
         """``numbers``, or for dates and clock times the seconds since the first of them."""
-        try:
-            return self.numbers(name)
-        except ValueError:
-            cells = self._cells(self.position(name))
-            if (found := seconds(cells, self.locate)) is None:
-                raise
-            return found
+        stamps = self.stamps(name)
+        return self.numbers(name) if stamps is None else stamps.elapsed()
+
+    def stamps(self, name: str) -> Stamps | None:
+        """A column of dates or clock times. None for any other."""
+        column = self.position(name)
+        with suppress(ValueError):
+            self.numbers(name)
+            return None
+        return read_stamps(self._text(column), self.locate)
 
     def labels(self, name: str) -> Labels:
         """A column as labels, such as those of clusters, trials or a factor's levels."""
@@ -146,7 +149,7 @@ class Table(ABC):
     def _not_numbers(self, column: int, example: str) -> ValueError:
         name = backticked(printable(self.columns[column]))
         if looks_like_time(example):
-            remedy = "Dates and clock times serve only as a recording's time. Convert them first."
+            remedy = f"Dates and clock times serve only in {option('time')}. Convert them first."
         elif any(char.isdigit() for char in example) and not example.strip()[0].isalpha():
             remedy = f"Remove the units or signs from its cells, or for labels write C({name})."
         else:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from spade_jax.features import parse
 from spade_jax.tables import Evaluation, TableOptions, open_table
-from spade_jax.tables._reader import source
+from spade_jax.tables._reader import source, workbooks
 
 CLEAN = "x,y\n0.5,10\n-1.25,2000\n3,0.125\n"
 VALUES = [[0.5, 10], [-1.25, 2000], [3, 0.125]]
@@ -203,7 +203,7 @@ def test_cells_beside_a_sheets_table_do_not_matter(tmp_path, monkeypatch):
     book.active["F3"], book.active["G3"], book.active["H3"] = 1.5, 2.5, 3.5
     book.save(tmp_path / "data.xlsx")
     assert Evaluation(open_table(tmp_path / "data.xlsx")).values(["x", "y"]).tolist() == VALUES
-    monkeypatch.setattr(source, "MAX_SHEET_CELLS", 30)
+    monkeypatch.setattr(workbooks, "MAX_SHEET_CELLS", 30)
     with pytest.raises(ValueError, match="past the limit of 30 cells"):
         open_table(tmp_path / "data.xlsx")
 

@@ -14,7 +14,7 @@ from spade_jax._text import listed, quoted
 from spade_jax.tables._reader import source
 
 NPY_SIGNATURE, MAT_SIGNATURE = b"\x93NUMPY", b"MATLAB "
-MAT_HEADER, MAT_COMPRESSED = 128, 15
+MAT_HEADER, MAT_COMPRESSED, MAT_OBJECT = 128, 15, 17
 
 
 def named_arrays(content: bytes) -> dict[str, np.ndarray] | None:
@@ -42,7 +42,9 @@ def as_columns(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray],
     shaped = {name: np.squeeze(array) for name, array in arrays.items()}
     lengths = [max(array.shape) for array in shaped.values() if array.ndim in (1, 2) and array.size]
     if not lengths:
-        raise ValueError("It has no vector or matrix of data.")
+        raise ValueError(
+            "It has no vector or matrix of data. Save the columns of a MATLAB table as vectors."
+        )
     length = max(lengths, key=lambda own: own * lengths.count(own))
     columns: dict[str, Any] = {}
     others = []
@@ -61,7 +63,7 @@ def as_columns(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray],
                 for number, own in numbered
                 if f"{name}{number}" not in arrays
             }
-    note = f" Left out for another shape than {length:,} rows: {listed(others)}."
+    note = f" Left out, as objects or for another shape than {length:,} rows: {listed(others)}."
     return columns, note if others else ""
 
 
@@ -94,16 +96,31 @@ def _mat(content: bytes) -> Iterator[tuple[str, np.ndarray]]:
 
     if matlab.matfile_version(io.BytesIO(content))[0] > 1:
         raise ValueError("It is in MATLAB's format 7.3. Save it again with save(..., '-v7').")
-    start, size, order = MAT_HEADER, 0, "<" if content[126:MAT_HEADER] == b"IM" else ">"
-    while start + 8 <= len(content):
-        kind, length = struct.unpack_from(f"{order}II", content, start)
-        element, start = content[start + 8 : start + 8 + length], start + 8 + length
-        if kind == MAT_COMPRESSED:
-            length = len(zlib.decompressobj().decompress(element, source.MAX_BYTES + 1 - size))
-        source.check_size(size := size + length)
+    content, objects = _without_objects(content)
     variables = matlab.whosmat(io.BytesIO(content))
     source.check_size(sum(8 * math.prod(shape) for _, shape, kind in variables if kind != "sparse"))
     for name, value in matlab.loadmat(io.BytesIO(content), simplify_cells=True).items():
         for key, own in value.items() if isinstance(value, dict) else [(name, value)]:
-            if isinstance(own, np.ndarray):
+            # Objects keep their data in a variable whose name starts so.
+            if type(own) is np.ndarray and not name.startswith("__"):
                 yield key if own is value else f"{name}.{key}", own
+    yield from ((name, np.zeros(0)) for name in objects)
+
+
+def _without_objects(content: bytes) -> tuple[bytes, list[str]]:
+    """The file without its objects, such as strings and dates, which stop SciPy; their names."""
+    start, size, order = MAT_HEADER, 0, "<" if content[126:MAT_HEADER] == b"IM" else ">"
+    kept, objects = [content[:MAT_HEADER]], []
+    while start + 8 <= len(content):
+        kind, length = struct.unpack_from(f"{order}II", content, start)
+        element = stored = content[start : (start := start + 8 + length)]
+        if kind == MAT_COMPRESSED:
+            element = zlib.decompressobj().decompress(stored[8:], source.MAX_BYTES + 1 - size)
+        source.check_size(size := size + len(element))
+        flags, _, tag, letters = struct.unpack_from(f"{order}4I", element, 16)
+        if flags & 0xFF != MAT_OBJECT:
+            kept.append(stored)
+        else:  # a name of up to four letters is packed into its tag
+            name = element[28 : 28 + (tag >> 16)] if tag >> 16 else element[32 : 32 + letters]
+            objects.append(name.decode("latin-1"))
+    return b"".join([*kept, content[start:]]), objects

@@ -1,11 +1,13 @@
 """Find the header and the first row of data among the opening records of a file."""
 
+import operator
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
-from spade_jax._text import option
+from spade_jax._text import option, quoted, warn
 from spade_jax.tables._reader.records import Record
 from spade_jax.tables.cells import is_missing, is_number
 
@@ -77,8 +79,21 @@ def _below_header(records: Sequence[Record], shape: Shape, line: int) -> Layout:
             f"Line {line} has {len(header.cells)} names, but the rows have {shape.width} cells. "
             f"Name the columns with {option('columns')}."
         )
-    first = next(r for r in below if not is_units(r.cells) and not _is_rule(r.cells))
-    return Layout(shape, [header._replace(cells=names)], first.line)
+    below = [r for r in below if not is_units(r.cells) and not _is_rule(r.cells)]
+    # A unit may be a number, as 1 is, but most are words.
+    worded = list(takewhile(lambda r: operator.lt(*shape.count(r.cells)), below[:-1]))
+    for record in worded:
+        if not record.comment:
+            warn_of_units(record)
+    return Layout(shape, [header._replace(cells=names)], below[len(worded)].line)
+
+
+def warn_of_units(record: Record) -> None:
+    """A line of words under the names is most likely units, but could be a spoilt row."""
+    warn(
+        f"Skipped line {record.line}, which reads as units or more names: "
+        f"{quoted(' '.join(record.cells).strip())}."
+    )
 
 
 def _shape(records: Sequence[Record], aligned: bool) -> Shape:

@@ -8,7 +8,9 @@ from itertools import islice
 from typing import NamedTuple
 
 from spade_jax._text import option, quoted
+from spade_jax.tables._reader import source
 from spade_jax.tables.cells import is_number
+from spade_jax.tables.times import looks_like_time
 
 SPACE = " "
 SEPARATORS = ("\t", ";", ",", "|", SPACE)
@@ -16,8 +18,6 @@ SAMPLE_LINES = 300
 SAMPLE_CHARACTERS = 200_000
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";"}
-# Its day and year would otherwise count as numbers between spaces.
-_SPACED_DATE = re.compile(r"\d\d? [A-Za-z]{3,9}\.? \d{4}(?: \d\d?:[\d:.]+)?")
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are cells.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//)[#%]*')
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(#\s.*)|(\S+)')
@@ -48,6 +48,16 @@ def find_separator(lines: Sequence[str]) -> str:
         if size > SAMPLE_CHARACTERS and len(sample) > 4:
             break
     return max(SEPARATORS, key=lambda separator: _merit(sample, separator))
+
+
+def require_narrow(lines: Sequence[str], separator: str, start: int) -> None:
+    """Refuse a line of too many cells without splitting it, which could fill the memory."""
+    most = source.MAX_COLUMNS
+    for index, line in enumerate(lines):
+        if len(line) >= most and index >= start:
+            bare = re.sub(r'"[^"]*"', "_", line, count=most + 1)
+            cells = bare.split(None if separator == SPACE else separator, most)
+            source.check_columns(len(cells), f"Line {index + 1}")
 
 
 def split_records(lines: Sequence[str], separator: str, start: int = 0) -> Iterator[Record]:
@@ -102,9 +112,19 @@ def _csv_record(lines: Iterable[str], separator: str) -> tuple[list[str], int]:
         return [], 0
 
 
+def _continued(lines: Sequence[str], start: int, separator: str) -> Iterator[str]:
+    """The lines that one record may run over. Its cells are limited as those of a line are."""
+    cells = 0
+    for index in range(start, len(lines)):
+        yield lines[index] + "\n"
+        if '"' in lines[index]:  # any other line lies within a cell
+            cells += lines[index].count(separator)
+            source.check_columns(cells, f"The row that starts at line {start + 1}")
+
+
 def _quoted_record(lines: Sequence[str], index: int, separator: str) -> tuple[list[str], int]:
     """The cells of the record that starts at a line, and the index of the line after it."""
-    cells, used = _csv_record((lines[i] + "\n" for i in range(index, len(lines))), separator)
+    cells, used = _csv_record(_continued(lines, index, separator), separator)
     if used == 1:
         return cells, index + 1
     # A stray quote would swallow rows. It shows in a quote that never closes, or in lines
@@ -120,8 +140,9 @@ def _quoted_record(lines: Sequence[str], index: int, separator: str) -> tuple[li
     return cells, index + used
 
 
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or bool(_SPACED_DATE.fullmatch(cell.strip()))
+def _is_value(cell: str, width: int) -> bool:
+    """A time stamp counts too, or its parts would pass for numbers between spaces or commas."""
+    return is_number(cell) or (width > 1 and looks_like_time(cell))
 
 
 def _merit(lines: Sequence[str], separator: str) -> tuple[int, bool, int]:
@@ -129,7 +150,7 @@ def _merit(lines: Sequence[str], separator: str) -> tuple[int, bool, int]:
     digits: Counter[int] = Counter()
     worded = set()
     for cells in rows:
-        found = sum(len(re.findall(r"\d", cell)) for cell in cells if _is_value(cell))
+        found = sum(len(re.findall(r"\d", cell)) for cell in cells if _is_value(cell, len(cells)))
         digits[len(cells)] += found
         if not found:
             worded.add(len(cells))

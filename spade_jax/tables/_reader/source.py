@@ -1,21 +1,16 @@
-"""From a path to lines of text, whatever the encoding, or to the rows of a worksheet."""
+"""From a path to lines of text, whatever the encoding, within the limits on size."""
 
 import codecs
 import gzip
 import io
-import warnings
-import zipfile
+import re
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from spade_jax._text import listed, option, quoted, suggestion, warn
+from spade_jax._text import option, quoted
 
 MAX_BYTES = 512 * 2**20
 MAX_LINES = 20_000_000
-MAX_SHEET_CELLS = 20_000_000
 MAX_COLUMNS = 20_000
 ZIP_SIGNATURE, XLS_SIGNATURE, GZIP_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"
 
@@ -29,14 +24,24 @@ _MARKS = {
 }
 _OTHER_FORMATS = {
     b"%PDF": "a PDF",
-    b"PAR1": "a Parquet file",
+    b"\x89HDF\r\n": "in the format HDF5, which NetCDF 4 also uses",
+    b"\x0e\x03\x13\x01": "in the format HDF4",
+    b"CDF\x01": "in the format NetCDF",
+    b"CDF\x02": "in the format NetCDF",
+    b"ARROW1": "in the format Feather",
+    b"SQLite format 3": "an SQLite database",
+    b"SIMPLE  =": "in the format FITS",
+    b"TDSm": "in LabVIEW's format TDMS",
+    b"$FL2": "in SPSS's format",
+    b"RDX3\n": "in R's format",
 }
+# HDF5 allows a block of the user's before its signature.
+_HDF5_OFFSETS = (512, 1024, 2048, 4096)
+_MARKUP = re.compile(r"\s*<(?:(!doctype html|html|table)\b|\?xml|([\w:.-]+)[^>]*>)", re.I)
 
 
-class _Sheet(NamedTuple):
-    title: str
-    visible: bool
-    rows: Callable[[], Iterable[Iterable[Any]]]
+class LimitError(ValueError):
+    """The file is sound, but too large."""
 
 
 def read_bytes(path: Path) -> bytes:
@@ -57,8 +62,9 @@ def read_bytes(path: Path) -> bytes:
 def text_lines(content: bytes, encoding: str | None) -> tuple[list[str], bool]:
     """The lines, and whether their encoding is only a guess."""
     for signature, kind in _OTHER_FORMATS.items():
-        if content.startswith(signature):
-            raise ValueError(f"The file is {kind}. Save it as CSV or xlsx.")
+        starts = (0, *_HDF5_OFFSETS) if "HDF5" in kind else (0,)
+        if any(content.startswith(signature, start) for start in starts):
+            raise _other_format(kind)
     encoding = encoding or _marked_encoding(content)
     guessed = False
     try:
@@ -75,6 +81,9 @@ def text_lines(content: bytes, encoding: str | None) -> tuple[list[str], bool]:
         # Code pages agree on digits and separators, so a wrong guess can only garble names.
         text, guessed = content.decode("cp1252", errors="backslashreplace"), True
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
+    # A name in angle brackets opens XML only if the file ends by closing it.
+    if (tag := _MARKUP.match(text[:1000])) and (not tag[2] or f"</{tag[2]}>" in text[-1000:]):
+        raise _other_format("in the format HTML" if tag[1] else "in the format XML")
     if text.count("\x00") > 1 + len(text) / 1000:
         raise ValueError(
             f"The file is not text. Save it as CSV or xlsx, or set {option('encoding')}."
@@ -87,90 +96,8 @@ def text_lines(content: bytes, encoding: str | None) -> tuple[list[str], bool]:
     return text.split("\n"), guessed
 
 
-def sheet_rows(content: bytes, sheet: str | None) -> list[list[str]]:
-    """The cells of a worksheet as text. A formula gives the value that was saved with it."""
-    import openpyxl
-
-    try:
-        if content.startswith(XLS_SIGNATURE):
-            return _chosen_rows(_old_sheets(content), sheet)
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            check_size(sum(member.file_size for member in archive.infolist()))
-        with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        for own in book.worksheets:
-            own.reset_dimensions()  # some programs record the wrong ones
-        sheets = [
-            _Sheet(
-                own.title, own.sheet_state == "visible", partial(own.iter_rows, values_only=True)
-            )
-            for own in book.worksheets
-        ]
-        return _chosen_rows(sheets, sheet)
-    except ValueError:
-        raise
-    except Exception as error:  # a damaged archive fails in whatever way its parsers do
-        raise ValueError(
-            f"The file is not a readable workbook, or has a password ({quoted(str(error))}). "
-            "Save it again as xlsx or CSV."
-        ) from error
-
-
-def _old_sheets(content: bytes) -> list[_Sheet]:
-    import xlrd
-
-    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
-
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            stamp = xlrd.xldate_as_datetime(cell.value, book.datemode)
-            return stamp.time() if cell.value < 1 else stamp
-        return (
-            xlrd.error_text_from_code[cell.value]
-            if cell.ctype == xlrd.XL_CELL_ERROR
-            else cell.value
-        )
-
-    def rows(sheet: Any) -> Iterator[Iterable[Any]]:
-        return (map(value, row) for row in sheet.get_rows())
-
-    return [_Sheet(own.name, not own.visibility, partial(rows, own)) for own in book.sheets()]
-
-
-def _chosen_rows(sheets: list[_Sheet], sheet: str | None) -> list[list[str]]:
-    titles = [worksheet.title for worksheet in sheets]
-    if sheet is not None:
-        numbered = {str(number): title for number, title in enumerate(titles, start=1)}
-        title = sheet if sheet in titles else numbered.get(sheet)
-        if title is None:
-            raise ValueError(f"There is no sheet {quoted(sheet)}. {suggestion(sheet, titles)}")
-        return _rows(sheets[titles.index(title)])
-    for worksheet in (each for each in sheets if each.visible):
-        rows = _rows(worksheet)
-        if any(cell[:1].isdigit() or cell[:1] == "-" for row in rows for cell in row):
-            if len(sheets) > 1:
-                warn(
-                    f"Reading the sheet {quoted(worksheet.title)} of {listed(titles)}. "
-                    f"Choose another with {option('sheet')}."
-                )
-            return rows
-    return []
-
-
-def _rows(worksheet: _Sheet) -> list[list[str]]:
-    rows: list[list[str]] = []
-    width = 1
-    for values in worksheet.rows():
-        cells = ["" if value is None else str(value) for value in values]
-        while cells and not cells[-1]:  # a cell with only a format is stored too
-            cells.pop()
-        rows.append(cells)
-        width = max(width, len(cells))
-        if width * len(rows) > MAX_SHEET_CELLS:
-            raise ValueError(
-                f"The sheet is past the limit of {MAX_SHEET_CELLS:,} cells. Save it as CSV."
-            )
-    return rows
+def _other_format(kind: str) -> ValueError:
+    return ValueError(f"The file is {kind}. Save its table as CSV or xlsx.")
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -184,16 +111,16 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def check_columns(count: int) -> None:
+def check_columns(count: int, subject: str = "It") -> None:
     if count > MAX_COLUMNS:
-        raise ValueError(
-            f"It is past the limit of {MAX_COLUMNS:,} columns. Save those that you use."
+        raise LimitError(
+            f"{subject} is past the limit of {MAX_COLUMNS:,} columns. Save those that you use."
         )
 
 
 def check_size(size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(
+        raise LimitError(
             f"The file is past the limit of {MAX_BYTES // 2**20} MB, once unpacked. "
             "Remove the columns that you do not use, or pass arrays from Python."
         )
