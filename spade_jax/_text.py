@@ -75,6 +75,27 @@ def paragraph(*sentences: str) -> str:
     return textwrap.fill(text, WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
+class Objection(str):
+    """A warning that undermines a verdict. It is text like any other, but reports put it first."""
+
+    __slots__ = ()
+
+
+def with_warnings(sections: Iterable[str], cautions: Sequence[str]) -> str:
+    """A report: first the objections, then its sections, and last the other warnings.
+
+    >>> print(with_warnings(["Rejected."], ["Few rows.", Objection("The model does not fit.")]))
+    Warning: The model does not fit.
+    <BLANKLINE>
+    Rejected.
+    <BLANKLINE>
+    Warning: Few rows.
+    """
+    before = [paragraph("Warning:", own) for own in cautions if isinstance(own, Objection)]
+    after = [paragraph("Warning:", own) for own in cautions if not isinstance(own, Objection)]
+    return "\n\n".join(filter(None, [*before, *sections, *after]))
+
+
 def table(rows: Sequence[Sequence[str]]) -> str:
     """Columns of text, the first aligned left and the others right.
 
