@@ -1,18 +1,15 @@
 """Checks of arguments, for every layer. Each refusal names the cause and a remedy."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from itertools import pairwise
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
+from spade_jax._system import free_memory
 from spade_jax._text import listed, quoted, suggestion
 
-CONTROL_GROUPS = Path("/sys/fs/cgroup")
 # A prior is held as square matrices of this side.
 MOST_COEFFICIENTS = 10_000
 
@@ -138,18 +135,3 @@ def require_memory(numbers: float, job: str, remedy: str) -> None:
             f"{job} is too large: it needs about {numbers / 2**27:,.1f} GiB of memory, and "
             f"{free / 2**30:,.1f} GiB is at hand.\n{remedy}"
         )
-
-
-def free_memory() -> int:
-    """The bytes at hand, within any limit that a container, a batch system or a shell has set."""
-    limits = [psutil.virtual_memory().available]
-    with suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # no limit at this level
-                limits.append(int((CONTROL_GROUPS / folder / "memory.max").read_text()))
-    with suppress(AttributeError):  # only some systems limit a process's address space
-        process = psutil.Process()
-        if (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-            limits.append(max(cap - process.memory_info().vms, 0))
-    return min(limits)

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from spade_jax.cli._shared.counts import OptionalWhole
 from spade_jax.cli._shared.deciding import DecisionOptions, OutputOptions, Reading
-from spade_jax.cli._shared.running import use_compile_cache
+from spade_jax.cli._shared.disk_cache import use_compile_cache
 from spade_jax.tables import open_table
 
 RECORDING, MODEL = Parameter(group="The recording"), Parameter(group="The model")

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from spade_jax.cli._shared.counts import OptionalWhole
 from spade_jax.cli._shared.deciding import Covariance, DecisionOptions, OutputOptions, Reading, Text
-from spade_jax.cli._shared.running import use_compile_cache
+from spade_jax.cli._shared.disk_cache import use_compile_cache
 from spade_jax.tables import open_table
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from spade_jax.cli._shared.deciding import OutputOptions, Reading, Text, named_prior
-from spade_jax.cli._shared.running import use_compile_cache
+from spade_jax.cli._shared.disk_cache import use_compile_cache
 from spade_jax.tables import open_table
 
 

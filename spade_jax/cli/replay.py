@@ -8,7 +8,8 @@ from cyclopts import Parameter
 
 from spade_jax._text import plain
 from spade_jax.cli._shared.counts import Whole
-from spade_jax.cli._shared.running import parse_changes, use_compile_cache
+from spade_jax.cli._shared.disk_cache import use_compile_cache
+from spade_jax.cli._shared.running import parse_changes
 
 
 def replay(

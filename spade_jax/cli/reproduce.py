@@ -6,7 +6,8 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from spade_jax.cli._shared.counts import OptionalWhole
-from spade_jax.cli._shared.running import ComputeOptions, summary, use_compile_cache
+from spade_jax.cli._shared.disk_cache import use_compile_cache
+from spade_jax.cli._shared.running import ComputeOptions, summary
 
 
 def reproduce(

@@ -7,7 +7,8 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from spade_jax.cli._shared.counts import OptionalWhole
-from spade_jax.cli._shared.running import ComputeOptions, parse_changes, summary, use_compile_cache
+from spade_jax.cli._shared.disk_cache import use_compile_cache
+from spade_jax.cli._shared.running import ComputeOptions, parse_changes, summary
 
 MOST_ROWS_PRINTED = 40
 

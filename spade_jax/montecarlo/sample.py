@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spade_jax._checks import free_memory
+from spade_jax._system import free_memory
 from spade_jax.montecarlo._runner.checks import traced_programs
 from spade_jax.montecarlo._runner.executors import LocalExecutor
 from spade_jax.montecarlo._runner.jobs import Task, plan_jobs

@@ -135,7 +135,8 @@ def labelled_numbers(outputs: Mapping[str, Any]) -> tuple[dict[Label, Float[Arra
 
 def is_built_in(trial: Trial) -> bool:
     """Whether the trial is part of this package, and so cannot change between runs."""
-    return str(getattr(trial, "__module__", "")).startswith("spade_jax.")
+    # A wrapper made with functools.wraps copies __module__, but keeps its own globals.
+    return str(getattr(trial, "__globals__", {}).get("__name__")).startswith("spade_jax.studies.")
 
 
 @contextmanager

@@ -2,8 +2,10 @@
 
 import runpy
 import sys
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from importlib import invalidate_caches
 from pathlib import Path
 from types import ModuleType
@@ -15,28 +17,34 @@ from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._storage.sources import is_users
 from spade_jax.montecarlo.study import blaming_the_study
 
-# Each module that a study file has loaded or hidden, with what had its name before.
-_displaced: dict[str, ModuleType | None] = {}
+# Python has one table of modules for all threads, so one study file is open at a time.
+_turn = threading.RLock()
+_clean_up: ContextVar[ExitStack] = ContextVar("clean_up")
 
 
 @contextmanager
 def own_modules() -> Iterator[None]:
     """Keep a study file's modules while its trial may import them, and then put back the old."""
-    try:
+    with ExitStack() as stack:
+        stack.callback(_clean_up.reset, _clean_up.set(stack))
         yield
-    finally:
-        _restore_modules()
 
 
 def run_file(path: Path, dtype: str) -> dict[str, Any]:
     """The names that the file defines."""
     if not path.is_file():
         raise ValueError(f"There is no file {path}. A study's path is relative to its config.")
-    _restore_modules()
+    if (clean_up := _clean_up.get(None)) is None:
+        with own_modules():
+            return run_file(path, dtype)
+    # Each module that the file loads or hides, with what had its name before.
+    displaced: dict[str, ModuleType | None] = {}
+    clean_up.enter_context(_turn)
+    clean_up.callback(_restore_modules, displaced)
     invalidate_caches()
     # The caller's own modules of the same names may be stale, or from another folder.
     for name in _modules_of(path.parent, list(sys.modules)):
-        _displaced[name] = sys.modules.pop(name)
+        displaced[name] = sys.modules.pop(name)
     imported, search_path, wrote = set(sys.modules), sys.path[:], sys.dont_write_bytecode
     # Python takes cached bytecode for current if an edit keeps the file's size and second.
     sys.path[:], sys.dont_write_bytecode = [str(path.parent), *search_path], True
@@ -49,14 +57,13 @@ def run_file(path: Path, dtype: str) -> dict[str, Any]:
         sys.dont_write_bytecode = wrote
         for folder in path.parent, *folders:
             for name in _modules_of(folder, sys.modules.keys() - imported):
-                _displaced.setdefault(name, None)
+                displaced.setdefault(name, None)
                 # A cluster receives their code itself.
                 cloudpickle.register_pickle_by_value(sys.modules[name])
 
 
-def _restore_modules() -> None:
-    while _displaced:
-        name, before = _displaced.popitem()
+def _restore_modules(displaced: dict[str, ModuleType | None]) -> None:
+    for name, before in displaced.items():
         with suppress(KeyError, ValueError):  # it was hidden, and never loaded again
             cloudpickle.unregister_pickle_by_value(sys.modules.pop(name))
         if before:

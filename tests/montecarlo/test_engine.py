@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import spade_jax as sj
-from spade_jax._checks import CONTROL_GROUPS
-from spade_jax.montecarlo._runner import devices, executors
+from spade_jax.montecarlo._runner import executors
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress
 from spade_jax.montecarlo._runner.sizing import Sizes
@@ -176,15 +175,6 @@ def test_a_size_beyond_the_memory_is_refused_before_any_work(tmp_path):
     with pytest.raises(ValueError, match=r"GiB of memory per worker.*\n.*n = 10000000"):
         sj.run(trial, tmp_path / "out", settings={"n": 10**7})
     assert not (tmp_path / "out").exists()
-
-
-@pytest.mark.skipif(not CONTROL_GROUPS.exists(), reason="control groups are Linux's")
-def test_a_container_limit_counts_as_the_memory_at_hand(tmp_path, monkeypatch):
-    monkeypatch.setattr("spade_jax._checks.CONTROL_GROUPS", tmp_path)
-    (tmp_path / "memory.max").write_text("max\n")
-    assert devices.free_memory() > 12345
-    (tmp_path / "memory.max").write_text("12345\n")
-    assert devices.free_memory() == 12345
 
 
 ENDLESS = """

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -39,3 +40,13 @@ def test_the_callers_module_of_that_name_is_neither_used_nor_replaced(tmp_path, 
     monkeypatch.setitem(sys.modules, "mine", mine)
     assert scale_in(tmp_path / "other", 2, "mine") == 2
     assert sys.modules["mine"] is mine
+
+
+def test_study_files_in_two_threads_each_get_their_own_modules(tmp_path):
+    def slow_scale(number):
+        """Its import leaves time for the other thread to load a module of the same name."""
+        return scale_in(tmp_path / str(number), f"__import__('time').sleep(0.2) or {number}")
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(slow_scale, [1, 2])) == [1, 2]
+    assert "beside" not in sys.modules

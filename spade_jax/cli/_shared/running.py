@@ -1,8 +1,6 @@
 """What the commands that simulate share: where to compute, changes to a config, a summary."""
 
-import os
 import re
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -16,7 +14,6 @@ import tomllib
 
 from cyclopts import Parameter
 
-CACHE_BYTES = 2**30
 BARE_TEXT = re.compile(r"[^\W\d][\w .:/()+-]*")
 
 
@@ -69,20 +66,3 @@ def parse_changes(changes: list[str], option: str = "--set") -> dict[str, Any]:
             name, value = "grid", keys.get("grid", {}) | axes if isinstance(axes, dict) else axes
         keys[name] = value
     return keys
-
-
-def use_compile_cache() -> None:
-    """Keep compiled programs on disk between commands, unless the user has set JAX's own cache."""
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spade-jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError) as error:
-        print(f"Compiled programs will not be cached: {error}", file=sys.stderr)
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

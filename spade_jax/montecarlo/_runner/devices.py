@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from spade_jax._checks import free_memory
+from spade_jax._system import free_memory
 from spade_jax.kernels.primitives.routine import path_taken
 from spade_jax.montecarlo._runner.sizing import Hardware
 

@@ -25,8 +25,16 @@ def precision(dtype: str, settings: JaxSettings = ()) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(dtype == "float64"))
         stack.enter_context(jax.default_matmul_precision("highest"))
+        # JAX exports a thread's own switch for most of its settings, but not for all.
+        switches = getattr(jax.config, "_value_holders", {})
         for name, value in settings:
-            # JAX exports a thread's own switch for only a few of its settings.
-            switch: Any = jax.config._value_holders[name]
-            stack.enter_context(switch(value))
+            public = name.removeprefix("jax_")
+            switch = switches[name] if name in switches else getattr(jax, public, None)
+            if switch is not None:
+                stack.enter_context(switch(value))
+            elif (held := jax.config.values.get(name, value)) != value:
+                raise ValueError(
+                    f"The run has {name} = {value} and a worker has {held}, which this JAX cannot "
+                    f"change for one thread.\nSet it everywhere, with the variable {name.upper()}."
+                )
         yield

@@ -5,13 +5,14 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 from filelock import FileLock, Timeout
 
+from spade_jax._system import has_locks
 from spade_jax._text import warn
 from spade_jax.montecarlo._runner.tally import Tally
 from spade_jax.montecarlo._storage.identity import differences
@@ -40,7 +41,7 @@ class RunFolder:
             raise ValueError(f"{self.path} is a file. Give a folder for the run.")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.path / LOCK).acquire(blocking=False)
+            lock = self._lock()
         except Timeout:
             raise ValueError(
                 f"{self.path} is in use by another run. Wait for it, or choose another folder."
@@ -154,6 +155,15 @@ class RunFolder:
                 f"{table} is missing or damaged. The same run command writes it again."
             )
         return Results(config, text, record)
+
+    def _lock(self) -> AbstractContextManager[object]:
+        if has_locks(self.path):
+            return FileLock(self.path / LOCK).acquire(blocking=False)
+        warn(
+            f"The file system of {self.path} has no locks, so nothing keeps a second run out of "
+            "that folder. Start only one there at a time."
+        )
+        return nullcontext()
 
     def _read_json(self, name: str) -> dict[str, Any]:
         try:
