@@ -29,6 +29,11 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+def printable_lines(text: str) -> str:
+    """``printable`` for a whole report or message, which keeps its line breaks."""
+    return "\n".join(map(printable, text.split("\n")))
+
+
 def quoted(text: str) -> str:
     """The text in quotes, printable and short enough for a message."""
     ending = "..." if len(text) > LONGEST_QUOTE else ""
@@ -93,7 +98,7 @@ def with_warnings(sections: Iterable[str], cautions: Sequence[str]) -> str:
     """
     before = [paragraph("Warning:", own) for own in cautions if isinstance(own, Objection)]
     after = [paragraph("Warning:", own) for own in cautions if not isinstance(own, Objection)]
-    return "\n\n".join(filter(None, [*before, *sections, *after]))
+    return printable_lines("\n\n".join(filter(None, [*before, *sections, *after])))
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

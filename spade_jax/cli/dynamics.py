@@ -22,6 +22,8 @@ def dynamics(
     rate: Annotated[float | None, RECORDING] = None,
     inputs: Annotated[str, RECORDING, Parameter(alias="--input", show_default=False)] = "",
     trial: Annotated[str | None, RECORDING] = None,
+    since: Annotated[str | None, RECORDING, Parameter(name="--from")] = None,
+    until: Annotated[str | None, RECORDING, Parameter(name="--to")] = None,
     order: Annotated[Literal[1, 2], MODEL] = 1,
     terms: Annotated[str | None, MODEL, Parameter(allow_leading_hyphen=True)] = None,
     degree: Annotated[OptionalWhole, MODEL] = None,
@@ -42,7 +44,7 @@ def dynamics(
     Parameters
     ----------
     file
-        The table: CSV, TSV, aligned text, xlsx, xls, mat, npy or npz, gzipped or not.
+        The table: CSV, TSV, aligned text, xlsx, xls, mat, npy, npz, dta or Parquet, gzipped or not.
     more_files
         Tables of further trajectories, with the same columns.
     states
@@ -56,6 +58,11 @@ def dynamics(
         The columns of control inputs. Named laws leave their terms free.
     trial
         The column that labels each row's trajectory.
+    since
+        Leave out the samples before this time: a number in the units of --time, or a date or
+        clock time written as in its column. With --rate, each trajectory starts at 0.
+    until
+        Leave out the samples after this time.
     order
         2 if the states are positions alone. The velocity of `theta` is then `theta_t`.
     terms
@@ -95,7 +102,7 @@ def dynamics(
         basis = features.polynomial(names, degree or 0, input_names)
     tables = (open_table(path, reading) for path in _distinct([file, *more_files]))
     columns = [column for _, column in measured + driving]
-    t, x = read_trajectories(tables, columns, time, rate, trial)
+    t, x = read_trajectories(tables, columns, time, rate, trial, (since, until))
     model = fit_trajectories(
         basis,
         t,

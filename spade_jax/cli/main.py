@@ -9,7 +9,7 @@ from typing import Any
 from cyclopts import App, CycloptsError
 
 from spade_jax import __version__
-from spade_jax._text import flags
+from spade_jax._text import flags, printable_lines
 from spade_jax.cli.dynamics import dynamics
 from spade_jax.cli.fit import fit
 from spade_jax.cli.plan import plan
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except CycloptsError:  # Cyclopts has printed it
             return BAD_INPUT
         except (ValueError, OSError) as error:
-            print(f"Error: {_cause(error)}", file=sys.stderr)
+            print(f"Error: {printable_lines(_cause(error))}", file=sys.stderr)
             return BAD_INPUT
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
@@ -67,4 +67,4 @@ def _cause(error: Exception) -> str:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(f"Warning: {printable_lines(str(message))}", file=sys.stderr)

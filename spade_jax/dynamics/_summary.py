@@ -4,16 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spade_jax._text import counted, listed, paragraph, printable
+from spade_jax._text import Objection, counted, listed, paragraph, printable, with_warnings
 from spade_jax.decisions import Result
 from spade_jax.dynamics.trajectories import Summary
 
 # Estimating the noise leaves a little correlation, which does not disturb the test.
 NOTABLE_CORRELATION = 0.2
+# Filtered noise, or strong process noise, takes the fitted noise this far from the scatter.
+NOTABLE_RATIO = 2
 
 
 def report(decision: Result, system: Sequence[str], summary: Summary, doubts: Sequence[str]) -> str:
-    """The decision's report, then the fitted system, the recording and the warnings."""
+    """The decision's report, the fitted system and the recording, between the warnings."""
     sections = [
         decision.report(warnings=False),
         "\n  ".join(["The fitted system:", *system]),
@@ -26,12 +28,18 @@ def report(decision: Result, system: Sequence[str], summary: Summary, doubts: Se
                 f"may be slightly biased: {listed(summary.smoothed_terms)}.",
             )
         )
-    return "\n\n".join(sections + [paragraph("Warning:", doubt) for doubt in doubts])
+    return with_warnings(sections, doubts)
 
 
 def cautions(decision: Result, summary: Summary, times: np.ndarray) -> list[str]:
     """Everything that speaks against the verdict. ``times`` are those of the windows."""
-    found = summary.warnings
+    # The cause of a misfit says more than its marks on the residuals.
+    marks = _residual_cautions(decision, summary, times) if summary.fits else []
+    return [*summary.warnings, *map(Objection, marks), *decision.explanations]
+
+
+def _residual_cautions(decision: Result, summary: Summary, times: np.ndarray) -> list[str]:
+    found = []
     wild = [own for own in decision.residuals.outliers if own.term is None]
     if wild and not summary.faults:
         found.append(
@@ -54,12 +62,17 @@ def cautions(decision: Result, summary: Summary, times: np.ndarray) -> list[str]
             "or the noise changes along the motion. Do not trust a narrow verdict. Add terms, or "
             'use covariance="hc3" (--covariance hc3).'
         )
-    return found + decision.explanations
+    return found
 
 
 def _recording(summary: Summary) -> str:
     trajectories = f"{summary.trajectories:,} trajector{'ies' if summary.trajectories > 1 else 'y'}"
     process = _levels(summary.process_noise) if any(summary.process_noise.values()) else ""
+    scatter = {
+        name: own
+        for name, own in summary.scatter.items()
+        if not 1 / NOTABLE_RATIO < summary.noise[name] / own < NOTABLE_RATIO
+    }
     return paragraph(
         f"{counted(summary.samples, 'sample')} of {trajectories}, in",
         f"{counted(summary.windows, 'window')} of {summary.window} samples",
@@ -68,11 +81,12 @@ def _recording(summary: Summary) -> str:
         * bool(summary.missing),
         f"Too long to bridge: {counted(summary.gaps, 'gap')}." * bool(summary.gaps),
         f"Measurement noise: {_levels(summary.noise)}.",
+        f"From one sample to the next it is {_levels(scatter)}." * bool(scatter),
         f"It grows with the size of {listed(summary.growing_noise)}, and is weighed so."
         * bool(summary.growing_noise),
         f"Held from each sample to the next: {listed(summary.held_inputs)}."
         * bool(summary.held_inputs),
-        f"Process noise over one unit of time: {process}."
+        f"Process noise{'' if summary.fits else ' and misfit'} over one unit of time: {process}."
         if process
         else "No process noise found.",
         "The rows above are these windows, in units of their noise. A violation that is small in",

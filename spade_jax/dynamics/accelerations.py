@@ -4,6 +4,7 @@ from typing import Any
 
 from spade_jax.decisions.names import Names, checked_hypothesis
 from spade_jax.features import Basis
+from spade_jax.features.basis import require_basis
 from spade_jax.kernels import Prior
 from spade_jax.kernels.deciding.gate import AnyPrior
 from spade_jax.kernels.priors.manifolds import Lossless
@@ -26,6 +27,7 @@ def second_order(basis: Basis, prior: AnyPrior | str) -> Any:
     >>> second_order(from_terms("q, v", "sin(q), v"), "hamiltonian").equations()
     ['q[v] = 0']
     """
+    require_basis(basis)
     return hypothesis_of(basis, prior, order=2).prior
 
 

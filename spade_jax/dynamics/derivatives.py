@@ -10,6 +10,7 @@ from scipy import special
 from spade_jax._checks import real_array, require_same_rows
 from spade_jax._text import listed, quoted
 from spade_jax.features import Basis
+from spade_jax.features.basis import require_basis
 from spade_jax.tables import as_table
 from spade_jax.tables.frames import as_frame, is_table
 
@@ -38,6 +39,7 @@ def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> t
     >>> Phi.tolist(), z.tolist()
     ([[1.0, 0.0], [2.0, 0.0], [0.0, 1.0], [0.0, 2.0]], [3.0, 5.0, 4.0, 6.0])
     """
+    require_basis(basis)
     traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x, dxdt, noise)))
     xp = jax.numpy if traced else np
     if traced:

@@ -69,6 +69,11 @@ def require_increasing(
         )
 
 
+def require_rate(rate: float) -> None:
+    if not 0 < rate < np.inf:
+        raise ValueError(f"The rate is {rate}. Give the samples per unit of time, above zero.")
+
+
 def _likely_rate(t: np.ndarray, rows: np.ndarray) -> str:
     """From the rows at which the clock ticks, since the first and last ticks may be cut short."""
     steps = np.diff(t[rows])
@@ -102,8 +107,7 @@ def _times(t: Any, rate: float | None, lengths: list[int]) -> list[Float[np.ndar
     if (t is None) == (rate is None) or (rate is None and not np.iterable(t)):
         raise ValueError("Give either the time of each sample, or t=None and the sample rate.")
     if rate is not None:
-        if not 0 < rate < np.inf:
-            raise ValueError(f"The rate is {rate}. Give the samples per unit of time, above zero.")
+        require_rate(rate)
         return [np.arange(length) / rate for length in lengths]
     t = t if isinstance(t, list | tuple) else np.asanyarray(t)
     times = [_in_numbers(own) for own in (t if len(t) and np.ndim(t[0]) else [t] * len(lengths))]

@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spade_jax._text import listed, suggestion, warn
-from spade_jax.dynamics._faults import differenced_columns, wild_samples
-from spade_jax.dynamics._weak_form.held import is_stepwise, with_held_inputs
-from spade_jax.dynamics._weak_form.identifiability import require_identifiable, require_room
-from spade_jax.dynamics._weak_form.scales import least_noise, require_motion, sample_noise
-from spade_jax.dynamics._weak_form.terms import Terms, average_terms
-from spade_jax.dynamics._weak_form.tuning import HOLD_EVIDENCE, NARROWEST
-from spade_jax.dynamics._weak_form.whitening import Whitened, whiten
-from spade_jax.dynamics._weak_form.width import checked_width, narrowed, require_length, usual_width
-from spade_jax.dynamics._weak_form.windows import Windows, lay_out
+from spade_jax._text import Objection, listed, suggestion, warn
+from spade_jax.dynamics._faults import differenced_columns
+from spade_jax.dynamics._misfit import find_misfit
+from spade_jax.dynamics._weak_form.fitting import best_fit
+from spade_jax.dynamics._weak_form.held import is_stepwise
+from spade_jax.dynamics._weak_form.identifiability import require_room
+from spade_jax.dynamics._weak_form.scales import require_motion
+from spade_jax.dynamics._weak_form.tuning import NARROWEST
+from spade_jax.dynamics._weak_form.width import require_length
 from spade_jax.dynamics.recording import Recording, checked_recording
 from spade_jax.features import Basis
 from spade_jax.features.parser import split_list
@@ -48,12 +47,15 @@ class Summary:
     held_inputs: tuple[str, ...] = ()  # taken as constant from each sample to the next
     growing_noise: tuple[str, ...] = ()  # states whose noise grows with their size
     drift: float = 1.0  # the p-value for coefficients that change along a trajectory
+    fits: bool = True  # False if a term is missing or an input acts late
+    delays: dict[str, float] = field(default_factory=dict)  # the samples by which each acts late
+    scatter: dict[str, float] = field(default_factory=dict)  # the white noise, without a model
     faults: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def warnings(self) -> list[str]:
         """What casts doubt on the rows, whatever is decided from them."""
-        found = list(self.faults)
+        found: list[str] = list(self.faults)
         if self.drift < DRIFT_LEVEL and not found:
             found.append(
                 f"The coefficients change along the trajectory (p = {self.drift:.2g}), so a state "
@@ -66,6 +68,7 @@ class Summary:
                 "The estimates of the noise did not settle, so the p-value is approximate. A term "
                 "is probably missing, or the data are too noisy for this many terms."
             )
+        found = list(map(Objection, found))
         if self.unused_trajectories:
             found.append(
                 f"Left out {self.unused_trajectories:,} of the trajectories, too short for a "
@@ -131,13 +134,6 @@ def from_trajectories(
     return form.Phi, form.z
 
 
-class _Attempt(NamedTuple):
-    used: Recording
-    windows: Windows
-    terms: Terms
-    whitened: Whitened
-
-
 def usable_recording(basis: Basis, t: Any, x: Any, order: int, rate: float | None) -> Recording:
     """``checked_recording``, and the refusals that take no time."""
     recording = checked_recording(basis, t, x, order, rate)
@@ -147,40 +143,28 @@ def usable_recording(basis: Basis, t: Any, x: Any, order: int, rate: float | Non
     return recording
 
 
+def regression_rows(basis: Basis, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of ``weak_form`` without its checks, for a study that reads no warning."""
+    whitened = best_fit(basis, recording).whitened
+    return whitened.Phi, whitened.z
+
+
 def weak_form(
     basis: Basis, recording: Recording, window: int | None = None, hold: Hold = None
 ) -> WeakForm:
-    """Average the equations over windows, and whiten them."""
-    noise, stepwise = sample_noise(recording), is_stepwise(recording)
-    usual = usual_width(recording, noise, len(basis.terms))
-    width = usual if window is None else checked_width(window, recording, len(basis.terms))
-    held, process_noise = (
-        stepwise if hold is None else _checked_hold(hold, basis),
-        np.zeros_like(noise),
-    )
-
-    def attempt(width: int, held: np.ndarray) -> _Attempt:
-        return _attempt(basis, recording, width, noise, process_noise, held)
-
-    found = attempt(min(width, usual), held)
-    for group in (stepwise, ~stepwise) if hold is None else ():
-        if group.any():
-            other = attempt(min(width, usual), held ^ group)
-            if other.whitened.deviance < found.whitened.deviance - HOLD_EVIDENCE:
-                found, held = other, held ^ group
-    if width > usual:
-        # Wide windows have too few modes to tell process noise from that of the measurements, and
-        # taking one for the other would shrink the standard errors.
-        process_noise = found.whitened.process_noise
-        found = attempt(width, held)
-    if found.whitened.noise_driven and window is None and narrowed(width) < width:
-        found = attempt(width := narrowed(width), held)
-    used, windows, terms, whitened = found
+    """The best fit, with the checks of the recording and of the model."""
+    stated = None if hold is None else _checked_hold(hold, basis)
+    fit, stepwise = best_fit(basis, recording, window, stated), is_stepwise(recording)
+    (width, held, scatter, _), used, windows, terms, whitened = fit
     longest = used.take(max(windows.stretches, key=lambda stretch: stretch.stop - stretch.start))
-    faults = wild_samples(recording, basis.inputs)
-    if len(recording.names) == len(basis.states):
-        faults += differenced_columns(longest)
-    if hold is None and (loose := list(compress(basis.inputs, stepwise & ~held))):
+    holdings = [stepwise if stated is None else stated]
+    if stated is None and not stepwise.all():  # an input that never rests may still be held
+        holdings.append(np.ones_like(stepwise))
+    misfit = find_misfit(basis, recording, fit, holdings)
+    faults = differenced_columns(longest) if len(recording.names) == len(basis.states) else []
+    faults += misfit.warnings
+    loose = list(compress(basis.inputs, stepwise & ~held))
+    if hold is None and loose and not misfit.causes:
         faults.append(
             f"The input {listed(loose)} jumps, but holding it from each sample fits worse than "
             "letting it jump between samples, as was done. If it is logged at the end of the step "
@@ -197,7 +181,7 @@ def weak_form(
         window=width,
         window_duration=float(width * np.median(windows.spacing)),
         windows=len(windows.rows),
-        noise=dict(zip(used.names, whitened.noise.tolist(), strict=True)),
+        noise=dict(zip(used.names, misfit.noise.tolist(), strict=True)),
         process_noise=dict(
             zip(basis.states[-len(noise) :], whitened.process_noise.tolist(), strict=True)
         ),
@@ -206,6 +190,9 @@ def weak_form(
         held_inputs=tuple(compress(basis.inputs, held)),
         growing_noise=tuple(compress(used.names, np.ptp(terms.profile, axis=0))),
         drift=whitened.drift,
+        fits=not misfit.causes,
+        delays=misfit.delays,
+        scatter=dict(zip(used.names, scatter.tolist(), strict=True)),
         faults=tuple(faults),
     )
     return WeakForm(whitened.Phi, whitened.z, summary, longest, used.t[windows.rows[:, width // 2]])
@@ -225,25 +212,3 @@ def _checked_hold(hold: Hold, basis: Basis) -> Bool[np.ndarray, " inputs"]:
             f"{suggestion(unknown[0], basis.inputs)}"
         )
     return np.isin(basis.inputs, names)
-
-
-def _attempt(
-    basis: Basis,
-    recording: Recording,
-    width: int,
-    noise: Float[np.ndarray, " measured"],
-    least_process_noise: Float[np.ndarray, " measured"],
-    held: Bool[np.ndarray, " inputs"],
-) -> _Attempt:
-    order = len(basis.states) // len(recording.names)
-    used, windows = lay_out(recording, width, order)
-    terms = average_terms(basis, used, windows, noise)
-    require_identifiable(terms, basis, windows, noise)
-    response = windows.means[order] @ (used.x - used.x.mean(axis=0))
-    if held.any():
-        terms = with_held_inputs(terms, basis, used, windows, response, held)
-    first = windows.rows[:, 0]
-    age = used.t[first] - used.t[np.searchsorted(used.trial, used.trial[first])]
-    levels = noise, least_noise(recording), least_process_noise
-    whitened = whiten(terms, response, windows, *levels, age - age.mean())
-    return _Attempt(used, windows, terms, whitened)

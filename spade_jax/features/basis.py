@@ -121,6 +121,16 @@ class Basis:
         return f"Basis(states={list(self.states)}, terms={list(self.terms)}{inputs})"
 
 
+def require_basis(basis: object) -> None:
+    """Refuse a function, or another library's object, where the terms must be known by name."""
+    if not isinstance(basis, Basis):
+        raise ValueError(
+            f"The basis is a {type(basis).__name__}, but it must be a Basis, whose terms have "
+            "names.\nWrite them out, as in sj.features.from_terms('q, p', '1, p, sin(q)'), or "
+            "use sj.features.polynomial."
+        )
+
+
 def from_terms(states: Names, terms: str | Iterable[str | Expression], inputs: Names = ()) -> Basis:
     """A basis of terms written as expressions. Physical priors leave terms with an input free.
 

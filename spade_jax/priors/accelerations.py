@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from spade_jax._text import listed
 from spade_jax.features import Basis, parse
+from spade_jax.features.basis import require_basis
 from spade_jax.features.parser import backticked
 from spade_jax.kernels import Prior
 from spade_jax.priors.coefficients import Coefficients
@@ -32,6 +33,7 @@ class FirstOrder(NamedTuple):
 
 def measured_states(basis: Basis, order: int) -> tuple[str, ...]:
     """The states that the data hold: all of them, or for second order the first half."""
+    require_basis(basis)
     if order not in (1, 2):
         raise ValueError(f"order is {order!r}. It must be 1, or 2 for positions alone.")
     if len(basis.states) % order:

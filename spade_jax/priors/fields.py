@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from spade_jax._text import listed
 from spade_jax.features import Basis, Expression
+from spade_jax.features.basis import require_basis
 from spade_jax.features.expression import parse_terms
 from spade_jax.kernels import Prior
 from spade_jax.priors._derivation.points import sample_points
@@ -116,6 +117,7 @@ def gradient_flow(basis: Basis, *, points: Points = None) -> Prior:
     >>> print(gradient_flow(polynomial(["x", "y"], degree=1)).equations()[0])
     x[y] - y[x] = 0
     """
+    require_basis(basis)
     identity = np.eye(len(basis.states))
     return from_law(lambda field, x: _upper(_curl(identity, field, x)), basis, points=points)
 
@@ -136,6 +138,7 @@ def conserved(basis: Basis, quantity: Any = None, *, points: Points = None) -> P
     >>> conserved(polynomial(["q", "p"], degree=1), "q**2 + p**2").dimension
     1
     """
+    require_basis(basis)
     function = _as_function(np.ones(len(basis.states)) if quantity is None else quantity, basis)
     return from_law(lambda field, x: jax.jvp(function, (x,), (field(x),))[1], basis, points=points)
 
@@ -158,6 +161,7 @@ def equivariant(
     >>> equivariant(polynomial(["x", "y"], degree=3), generators=[[0, -1], [1, 0]]).dimension
     4
     """
+    require_basis(basis)
     maps = square_matrices(matrices, len(basis.states))
     flows = square_matrices(generators, len(basis.states))
     if not maps and not flows:
@@ -185,6 +189,7 @@ def time_reversible(basis: Basis, reversal: Any = None, *, points: Points = None
     >>> print(*time_reversible(from_terms(["q", "p"], ["q", "p"])).equations(), sep=", ")
     q[q] = 0, p[p] = 0
     """
+    require_basis(basis)
     if reversal is None:
         reversal = basis.states[degrees_of_freedom(basis) :]
     if _is_text(reversal):
@@ -198,6 +203,7 @@ def time_reversible(basis: Basis, reversal: Any = None, *, points: Points = None
 
 def degrees_of_freedom(basis: Basis) -> int:
     """Half the number of states, which must be even."""
+    require_basis(basis)
     if len(basis.states) % 2:
         raise ValueError(
             "This law needs an even number of states, the positions and then their momenta, "

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from spade_jax._text import Objection, printable
 from spade_jax.dynamics import TrajectoryFit
 from spade_jax.report import style
 
@@ -60,13 +61,15 @@ def dynamics_figure(model: TrajectoryFit) -> Figure:
             # A run that diverges must not flatten the data.
             reach, (low, high) = np.ptp(recording.x[:, state]), panel.get_ylim()
             panel.set_ylim(max(low, x.min() - reach), min(high, x.max() + reach))
-        panels[0].set_ylabel(name)
+        panels[0].set_ylabel(printable(name))
     several = model.summary.samples > len(recording.t)
     extent = f"{len(recording.t):,} samples" + " of the longest unbroken stretch" * several
     grid[0, 0].set_title(f"(a) One free run over {extent}")
     grid[0, 1].set_title("(b) Its end")
     for panel in grid[-1]:
         panel.set_xlabel("time")
-    figure.suptitle(decision.headline, wrap=True)
+    objections = [own for own in model.warnings if isinstance(own, Objection)]
+    doubt = "The report warns that this verdict may be wrong. " * bool(objections)
+    figure.suptitle(doubt + printable(decision.headline), wrap=True)
     figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure

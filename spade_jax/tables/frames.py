@@ -9,18 +9,20 @@ from spade_jax._text import printable, quoted
 from spade_jax.features.parser import backticked
 from spade_jax.tables.cells import is_number
 from spade_jax.tables.labels import Labels, read_labels
-from spade_jax.tables.table import Column, Table
+from spade_jax.tables.table import OPENING_ROWS, Column, Table
 
 UNITS = "spade_jax.units"  # our key among a frame's attributes
 
 
 class FrameTable(Table):
-    """A pandas DataFrame, whose named index levels count as columns."""
+    """A pandas DataFrame, whose named index levels count as columns, as does an index of dates."""
 
     def __init__(self, frame: Any, name: str = "", advice: str = "") -> None:
         levels = [own for own in frame.index.names if own is not None and own not in frame.columns]
         self._series = [frame.iloc[:, column] for column in range(frame.shape[1])]
         self._series += [frame.index.get_level_values(own).to_series() for own in levels]
+        if frame.index.names == [None] and "index" not in frame.columns and _is_time(frame.index):
+            levels, self._series = ["index"], [*self._series, frame.index.to_series()]
         super().__init__([str(column) for column in (*frame.columns, *levels)], len(frame))
         self._index, self.name, self._hint = frame.index, name, advice
         self.missing, self.units = frame.attrs.get("missing"), frame.attrs.get(UNITS, {})
@@ -55,9 +57,16 @@ class FrameTable(Table):
         order = list(map(str, self._series[column].cat.categories))
         return read_labels(self._cells(column), self.missing or (), self.columns[column], order)
 
+    def first_cell(self, column: int) -> str:
+        return next(map(str, self._series[column].iloc[:OPENING_ROWS].dropna()), "")
+
     def _cells(self, column: int) -> list[str]:
         series = self._series[column]
         return ["" if gap else str(x) for x, gap in zip(series, series.isna(), strict=True)]
+
+
+def _is_time(index: Any) -> bool:
+    return index.inferred_type.startswith(("date", "time", "period"))
 
 
 def as_table(data: Any) -> Table:

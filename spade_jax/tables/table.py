@@ -18,6 +18,7 @@ from spade_jax.tables.times import Stamps, looks_like_time, read_stamps
 
 Column = Float[np.ndarray, " rows"]
 Positions = Int[np.ndarray, " kept"]
+OPENING_ROWS = 100
 
 
 class Table(ABC):
@@ -72,6 +73,10 @@ class Table(ABC):
             )
         return matches[0]
 
+    def first_cell(self, column: int) -> str:
+        """The first that is not missing among the opening rows, which shows a column's kind."""
+        return next((own for own in self._cells(column)[:OPENING_ROWS] if not is_missing(own)), "")
+
     def in_degrees(self, name: str) -> bool:
         """Whether the table says that a column is in degrees."""
         column = self.columns[self.position(name)]
@@ -100,6 +105,19 @@ class Table(ABC):
             self.numbers(name)
             return None
         return read_stamps(self._text(column), self.locate)
+
+    def time_of(self, name: str, stamp: str) -> float:
+        """A date or a clock time, on the scale that ``times`` gives a column."""
+        if (stamps := self.stamps(name)) is None:
+            raise ValueError(f"The column {quoted(name)} holds numbers. Give a number.")
+        known = np.flatnonzero(~np.isnan(stamps.days))
+        # Every date helps to settle the order of day and month, but a clock counts from its first.
+        cells = np.array(self._text(self.position(name)), object)[
+            known[: None if stamps.dated else 1]
+        ]
+        both = read_stamps([*cells, stamp], lambda _: "an end of the range")
+        assert both is not None
+        return float(both.elapsed()[-1])
 
     def labels(self, name: str) -> Labels:
         """A column as labels, such as those of clusters, trials or a factor's levels."""

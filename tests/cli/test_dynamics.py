@@ -1,8 +1,10 @@
 import json
+from xml.dom import minidom
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 from spade_jax.cli.main import main
 
@@ -177,3 +179,59 @@ def test_rounded_times_and_other_rising_columns_pass_with_a_rate(run, data):
 @pytest.mark.parametrize(("terms", "remedy"), [("q, q_t", "add --order 2"), ("q, u", "--inputs")])
 def test_an_unknown_variable_names_its_option(run, data, terms, remedy):
     assert remedy in run(data, *TIME, "--states", "q", "--terms", terms, "--prior", "odd")[2]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        (*TIME, "--from", 2, "--to", 12),
+        ("--rate", 20, "--from", 2, "--to", 12),
+        ("--time", "stamp", "--from", 2, "--to", "2024-03-01 00:00:07"),
+        ("--time", "clock", "--from", "23:59:57", "--to", "00:00:07"),
+    ],
+)
+def test_a_range_of_time_is_as_if_the_rest_were_cut(record, data, options):
+    stamps = pd.Timestamp("2024-02-29 23:59:55") + pd.to_timedelta(data.t.round(2), "s")
+    data = data.assign(stamp=stamps, clock=stamps.dt.strftime("%H:%M:%S.%f"))[:300]
+    cut = record(data[data.t.between(2, 12)], *TIME, *MODEL)
+    found = record(data, *options, *MODEL)
+    assert found["theta_free"] == pytest.approx(cut["theta_free"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("bound", "message"), [(99, "from 0 to 14.95"), ("soon", "Cannot read"), ("9:00:00", "numbers")]
+)
+def test_a_bad_range_is_refused(run, data, bound, message):
+    status, _, err = run(data[:300], *TIME, "--from", bound, *MODEL)
+    assert status == 2
+    assert message in err
+
+
+def test_the_advice_on_a_delay_mends_the_fit(record):
+    u, decay = np.repeat([0.0, 3, 1, 4, 0, 2], 100), np.exp(-1 / 40)
+    x = signal.lfilter([0, 0, 0, 0, 1 - decay], [1, -decay], u)
+    table = pd.DataFrame({"x": np.random.default_rng(0).normal(x, 0.01), "u": u})
+    model = ("--rate", 1, "--states", "x", "--terms", "x, u", "--prior", "x[x] = -1/40")
+    (warning,) = record(table, *model, "--inputs", "u")["warnings"]
+    advice = warning.split('"')[1]
+    mended = record(table, *model, "--inputs", advice)
+    assert (advice, mended["summary"]["fits"]) == ("u = lag(u, 3)", True)
+    assert mended["theta_free"][0] == pytest.approx(-1 / 40, abs=4 * mended["se_free"][0])
+
+
+def test_a_ring_down_says_first_that_its_terms_do_not_fit(run, public_data):
+    options = ("--time", "X * 0.002", "--states", "CH2", "--order", 2, "--terms", "1, CH2, CH2_t")
+    _, out, _ = run(public_data / "ringdown.csv", *options, "--prior", "hamiltonian")
+    assert out.startswith("Warning: The model does not fit")
+
+
+@pytest.mark.parametrize("terms", ["`{0}`, `{0}_t`", "`{0}`, 2*`{0}`"])
+def test_control_characters_are_spelled_out(run, data, tmp_path, terms):
+    name, plot = "a\x1b[2J\x9bb", tmp_path / "fit.svg"
+    options = ("--states", f"`{name}`", "--order", 2, "--terms", terms.format(name), "--plot", plot)
+    table = data[:300].rename(columns={"q": name})
+    status, out, err = run(table, *TIME, *options, "--prior", "hamiltonian")
+    assert r"a\x1b[2J\x9bb" in out + err
+    assert (out + err).replace("\n", "").isprintable()
+    if not status:
+        minidom.parse(str(plot))

@@ -79,9 +79,9 @@ class OutputOptions:
         if not self.json:
             print(report)
             return
-        print(json.dumps(record, indent=2, allow_nan=False))
         for warning in record.get("warnings", ()):
             warn(warning)
+        print(json.dumps(record, indent=2, allow_nan=False))
 
 
 def named_prior(option: str) -> tuple[str, str]:

@@ -7,13 +7,17 @@ from jaxtyping import Int
 
 from spade_jax._text import option, quoted, warn
 from spade_jax.cli._shared.clocks import warn_of_lost_rows
-from spade_jax.dynamics.recording import require_increasing
+from spade_jax.dynamics.recording import require_increasing, require_rate
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.parser import split_list
 from spade_jax.tables import Evaluation, Table
+from spade_jax.tables.cells import read_number
 from spade_jax.tables.evaluation import groups
+from spade_jax.tables.table import Column
+from spade_jax.tables.times import looks_like_time
 
 Rows = Int[np.ndarray, " rows"]
+Span = tuple[str | None, str | None]
 
 
 def named_columns(given: str) -> list[tuple[str, Expression]]:
@@ -42,6 +46,7 @@ def read_trajectories(
     time: str | None,
     rate: float | None,
     trial: str | None,
+    span: Span = (None, None),
 ) -> tuple[list[np.ndarray] | None, list[np.ndarray]]:
     """The times, if there is a column of them, and the values of each trajectory."""
     times, values = [], []
@@ -52,6 +57,9 @@ def read_trajectories(
             if time is not None:
                 numbers = np.column_stack([numbers, evaluation.times(time)])
             trials = _trials(table, trial)
+            if span != (None, None):
+                clock = numbers[:, -1] if time is not None else _counted(trials, rate or 0)
+                trials = _within(trials, clock, [_bound(table, time, own) for own in span])
         except ValueError as error:
             place = "" if table.name in str(error) else f"In {table.name}: "
             raise ValueError(f"{place}{error}") from None
@@ -87,6 +95,46 @@ def _trials(table: Table, trial: str | None) -> list[Rows]:
             f"{option('missing')}."
         )
     return groups(codes)
+
+
+def _counted(trials: list[Rows], rate: float) -> Column:
+    """Each row's time, from the start of its trajectory."""
+    require_rate(rate)
+    clock = np.empty(sum(map(len, trials)))
+    for rows in trials:
+        clock[rows] = np.arange(len(rows)) / rate
+    return clock
+
+
+def _bound(table: Table, time: str | None, text: str | None) -> float | None:
+    """An end of the range of time, from a number or a time stamp."""
+    if text is None:
+        return None
+    if (number := read_number(text, ".")) is not None and not np.isnan(number):
+        return number
+    if time is None or time.strip("`") not in table or not looks_like_time(text):
+        raise ValueError(
+            f"Cannot read {quoted(text)} as an end of the range. Give --from and --to as numbers "
+            "such as 2.5, or as time stamps if --time names a column of them."
+        )
+    return table.time_of(time.strip("`"), text)
+
+
+def _within(trials: list[Rows], clock: Column, bounds: list[float | None]) -> list[Rows]:
+    """The rows from the first bound to the second, both included."""
+    low, high = (
+        -np.inf if bounds[0] is None else bounds[0],
+        np.inf if bounds[1] is None else bounds[1],
+    )
+    # An expression such as "X * 0.002" may miss a bound by a rounding error.
+    slack = 4 * np.spacing(abs(clock))
+    inside = (clock + slack >= low) & (clock - slack <= high)
+    if not inside.any():
+        raise ValueError(
+            f"No sample lies between {low:.10g} and {high:.10g}: the times run from "
+            f"{np.nanmin(clock):.10g} to {np.nanmax(clock):.10g}. Change --from or --to."
+        )
+    return [rows[inside[rows]] for rows in trials if inside[rows].any()]
 
 
 def _unbroken(table: Table, trials: list[Rows]) -> Iterator[Rows]:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import sparse
 
-from spade_jax.dynamics._weak_form.terms import Terms
+from spade_jax.dynamics._weak_form.terms import Samples, Terms
 from spade_jax.dynamics._weak_form.windows import Windows
 from spade_jax.dynamics.recording import Recording
 from spade_jax.features import Basis
@@ -28,12 +29,8 @@ def with_held_inputs(
     held: Bool[np.ndarray, " inputs"],
 ) -> Terms:
     """Each term is a continuous part, which the usual weights suit, plus a staircase of jumps."""
-    earlier = np.where(held, np.vstack([recording.u[:1], recording.u[:-1]]), recording.u)
-    after, before = (basis(np.hstack([terms.states, u])) for u in (recording.u, earlier))
-    jumps = np.nan_to_num(after - before)
-    weights = windows.means[0].copy()
-    weights.data = (_interval_weights(recording.t, windows) - windows.weights[0]).ravel()
-    averages = terms.averages + weights @ np.cumsum(jumps, axis=0)
+    jumps = jumps_of(basis, terms.states, recording.u, held)
+    averages = terms.averages + staircase_weights(recording.t, windows) @ np.cumsum(jumps, axis=0)
     if len(windows.means) == 2:
         # At first order a jump also kinks the states: Euler and Maclaurin's term allows for that.
         lengths = np.linalg.norm(averages, axis=0)
@@ -41,6 +38,22 @@ def with_held_inputs(
         bends = np.einsum("jnk,nj->nk", terms.slopes[0], kinks)
         averages += windows.means[0] @ (bends * windows.spacing[:, None] / 12)
     return terms._replace(averages=averages)
+
+
+def jumps_of(
+    basis: Basis, states: Samples, u: Samples, held: Bool[np.ndarray, " inputs"]
+) -> Float[np.ndarray, "samples terms"]:
+    """How far each term jumps as the held inputs take their new values."""
+    earlier = np.where(held, np.vstack([u[:1], u[:-1]]), u)
+    after, before = (basis(np.hstack([states, own])) for own in (u, earlier))
+    return np.nan_to_num(after - before)
+
+
+def staircase_weights(t: Float[np.ndarray, " samples"], windows: Windows) -> sparse.csr_array:
+    """What must be added to the usual weights to average a staircase."""
+    weights = windows.means[0].copy()
+    weights.data = (_interval_weights(t, windows) - windows.weights[0]).ravel()
+    return weights
 
 
 def _interval_weights(

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import interpolate
 
 from spade_jax._text import quoted
 from spade_jax.dynamics._weak_form.scales import noise_profile
-from spade_jax.dynamics._weak_form.tuning import KNOTS_PER_WINDOW, SPLINE_DEGREE
+from spade_jax.dynamics._weak_form.splines import knot_spacing, slope
 from spade_jax.dynamics._weak_form.windows import Windows
 from spade_jax.dynamics.recording import Recording
 from spade_jax.features import Basis, Expression
@@ -49,21 +48,22 @@ def average_terms(
     smoothed = np.array(moving) & [owner is None for owner in owners]
     velocity, velocity_noise = np.ones_like(x), np.ones(count)
     if smoothed.any():
+        spline = recording.t, windows, knot_spacing(x, recording.t, windows, noise)
         # A spline is linear in its data, so white noise shows how much of it the slope passes.
         probe = np.random.default_rng(0).normal(size=(len(x), 1))
-        velocity, probe = np.hsplit(_rate(np.hstack([x, probe]), recording.t, windows), [count])
+        velocity, probe = np.hsplit(slope(np.hstack([x, probe]), *spline), [count])
         velocity_noise = noise * np.sqrt(np.mean(windows.means[0] @ probe**2))
     points, steps = np.hstack([x, velocity, u]), np.append(noise, velocity_noise)
     values, slopes = _linearised(basis, points, steps, np.hstack([profile, profile]), recording.t)
     averages, direct, by_parts = windows.means[0] @ values, slopes[:count], slopes[count:]
     for state, term in np.argwhere(np.broadcast_to(smoothed, (count, len(smoothed)))):
-        direct[state, :, term] -= _rate(by_parts[state, :, term], recording.t, windows)
+        direct[state, :, term] -= slope(by_parts[state, :, term], *spline)
     for term, state in enumerate(owners):
         if state is not None:
             integral = _integral(basis, term, state)
             direct[:, :, term] = 0
-            value, slope = _central(integral, x[:, state], noise[state], profile[:, state])
-            averages[:, term], by_parts[state, :, term] = windows.means[1] @ value, slope
+            value, height = _central(integral, x[:, state], noise[state], profile[:, state])
+            averages[:, term], by_parts[state, :, term] = windows.means[1] @ value, height
     return Terms(averages, [direct, by_parts], smoothed, np.hstack([x, velocity]), profile)
 
 
@@ -127,18 +127,3 @@ def _central(
 ) -> tuple[np.ndarray, np.ndarray]:
     below, middle, above = np.split(integral(np.concatenate([q - step, q, q + step])), 3)
     return middle - ((above + below) / 2 - middle) * profile, (above - below) / (2 * step)
-
-
-def _rate(signal: np.ndarray, t: Float[np.ndarray, " samples"], windows: Windows) -> np.ndarray:
-    """The time derivative of a least-squares spline through each stretch."""
-    rate, spacing = np.empty_like(signal), max(windows.rows.shape[1] / KNOTS_PER_WINDOW, 2)
-    for stretch in windows.stretches:
-        times = t[stretch] - t[stretch.start]
-        pieces = int((len(times) - SPLINE_DEGREE) / spacing)
-        # Longer pieces at the ends keep the spline from following the last few samples.
-        inner = np.linspace(SPLINE_DEGREE / 2, len(times) - 1 - SPLINE_DEGREE / 2, pieces + 1)[1:-1]
-        knots = np.concatenate([[0], times[inner.round().astype(int)], times[-1:]])
-        knots = np.pad(knots, SPLINE_DEGREE, "edge")
-        spline = interpolate.make_lsq_spline(times, signal[stretch], knots, SPLINE_DEGREE)
-        rate[stretch] = spline(times, 1)
-    return rate

@@ -37,6 +37,9 @@ DIFFERENCE_ORDER = 8
 RESOLUTION = 1e-5
 # The spline that stands for a velocity in terms that do not go by parts.
 SPLINE_DEGREE, KNOTS_PER_WINDOW = 7, 6
+# Its knots come closer by this factor, at most so many times, while that improves its fit by so
+# many standard deviations more than noise would. Closer knots let more noise into the velocity.
+REFINEMENT, REFINEMENTS, REFINEMENT_EVIDENCE = 1.4, 4, 2
 
 # Process noise stays in the model above this likelihood ratio statistic, plus one for each
 # equation: about the 5% point of its chi-bar-square. A single equation has few slow modes to show
@@ -54,3 +57,12 @@ PROFILE_EVIDENCE, LEAST_PROFILE = 24, 1e-4
 # An input that moves in steps is taken as held, and any other as smooth, unless the opposite
 # lowers the deviance by this much: odds of 150 to 1, Kass and Raftery's "very strong".
 HOLD_EVIDENCE = 10
+
+# Warnings that the model does not fit. ``benchmarks/misfit.py`` counts the true and the false ones.
+# Terms are missing if monomials explain the residuals at this level, and this share of them. The
+# first-order account of the noise leaves a smaller share, which a long recording would detect.
+MISFIT_LEVEL, LEAST_MISFIT = 1e-3, 0.05
+HIGHEST_DEGREE, MOST_MONOMIALS = 5, 130
+# A delay, of up to so many windows, must lower the deviance by this much: the 0.1% point of
+# chi-square, and a little more for the search.
+LONGEST_DELAY, DELAY_EVIDENCE = 8, 14

@@ -34,6 +34,20 @@ Jacobians = list[Float[np.ndarray, "measured samples equations"]]
 PerState = Float[np.ndarray, " measured"]
 
 
+class Remainder(NamedTuple):
+    """What other terms could still explain. Its rows go by window, and then by equation."""
+
+    factor: banded.Band
+    design: Float[np.ndarray, "rows p"]
+    theta: Float[np.ndarray, " p"]
+    residual: Float[np.ndarray, " rows"]
+    errors: Float[np.ndarray, "samples measured"]  # the noise that the residuals reveal
+
+    def whitened(self, averages: Float[np.ndarray, "windows terms"]) -> banded.Columns:
+        """Other terms as columns like those of the design."""
+        return banded.solve(self.factor, _design(averages, self.errors.shape[1]))
+
+
 class Whitened(NamedTuple):
     """The regression, with one equation's rows after another's, and the noise behind it."""
 
@@ -45,6 +59,7 @@ class Whitened(NamedTuple):
     noise_driven: bool  # whether process noise drives much of the motion
     deviance: float
     drift: float  # the p-value for coefficients that change along a trajectory
+    remainder: Remainder
 
 
 def whiten(
@@ -80,9 +95,9 @@ def whiten(
         fit.levels[count:] *= min(1 + STUDENT * fit.process_uncertainty(), LARGEST_MARGIN)
         fit.refit()
         fit.remove_ito_bias()
-    return Whitened(
-        *fit.rows(), found[:count], found[count:], settled, noise_driven, deviance, drift
-    )
+    left = fit.remainder()
+    noises = found[:count], found[count:]
+    return Whitened(*_rows(left), *noises, settled, noise_driven, deviance, drift, left)
 
 
 class _Fit:
@@ -135,11 +150,12 @@ class _Fit:
         self.sources = [level * unit for level, unit in zip(self.levels, units, strict=False)]
         self.factor = banded.cholesky(variances.total(self.sources))
         self.misfit = (self.response - terms.averages @ self.theta.T).ravel()
-        self.denoised = terms.averages
+        self.denoised, self.errors = terms.averages, np.zeros_like(terms.profile)
         if self.near:
             pull = banded.solve(self.factor, banded.solve(self.factor, self.misfit[:, None]), True)
             pull = pull.reshape(-1, count)
-            self.denoised = _denoised(terms, jacobians, windows, pull, self.levels[:count])
+            self.errors = _errors(terms, jacobians, windows, pull, self.levels[:count])
+            self.denoised = _denoised(terms, windows, self.errors)
         self.design = _design(self.denoised @ self.mixing, count)
         self.solution = variances.solve(self.factor, self.design, self.misfit)
         change = self.solution.coefficients.reshape(count, -1) @ self.mixing.T
@@ -197,15 +213,21 @@ class _Fit:
         share = 1 - decay / (shown + np.hypot(shown, decay))
         return self.solution.root.T @ (share / 2 * slopes @ self.mixing).ravel()
 
-    def rows(self) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, " rows"]]:
-        """A regression whose least-squares fit and covariance are those of this one."""
-        Phi = banded.solve(self.factor, _design(self.denoised, self.count))
-        residual = self.solution.residual
-        # Data cleaner than the levels allow must not get smaller standard errors than they give.
-        spread = np.sqrt(residual @ residual / (len(Phi) - self.theta.size))
-        z = Phi @ self.theta.ravel() + residual / np.clip(spread, np.finfo(float).tiny, 1)
-        by_equation = np.arange(len(z)).reshape(-1, self.count).T.ravel()
-        return Phi[by_equation], z[by_equation]
+    def remainder(self) -> Remainder:
+        """The whitened design, and what it leaves."""
+        design = banded.solve(self.factor, _design(self.denoised, self.count))
+        theta, residual = self.theta.ravel(), self.solution.residual
+        return Remainder(self.factor, design, theta, residual, self.errors)
+
+
+def _rows(left: Remainder) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, " rows"]]:
+    """A regression whose least-squares fit and covariance are those of this fit."""
+    Phi, residual = left.design, left.residual
+    # Data cleaner than the levels allow must not get smaller standard errors than they give.
+    spread = np.sqrt(residual @ residual / (len(Phi) - left.theta.size))
+    z = Phi @ left.theta + residual / np.clip(spread, np.finfo(float).tiny, 1)
+    by_equation = np.arange(len(z)).reshape(-1, left.errors.shape[1]).T.ravel()
+    return Phi[by_equation], z[by_equation]
 
 
 def _design(averages: Float[np.ndarray, "windows terms"], count: int) -> banded.Columns:
@@ -230,20 +252,26 @@ def _measurement(
     return banded.covariance(loadings.swapaxes(0, 1), windows)
 
 
-def _denoised(
+def _errors(
     terms: Terms,
     jacobians: Jacobians,
     windows: Windows,
     pull: Float[np.ndarray, "windows equations"],
     levels: Float[np.ndarray, " measured"],
+) -> Float[np.ndarray, "samples measured"]:
+    """The expected noise of each sample, given the residuals."""
+    spread = [mean.T @ pull for mean in windows.means]
+    carried = sum(np.einsum("jne,ne->nj", *pair) for pair in zip(jacobians, spread, strict=False))
+    return levels * terms.profile * (spread[-1] - carried)
+
+
+def _denoised(
+    terms: Terms, windows: Windows, errors: Float[np.ndarray, "samples measured"]
 ) -> Float[np.ndarray, "windows terms"]:
     """The terms without the noise that the residuals reveal, as in total least squares.
 
     That noise is in both the design and the residual, and would bias the fit by an amount that
     does not shrink with more data.
     """
-    spread = [mean.T @ pull for mean in windows.means]
-    carried = sum(np.einsum("jne,ne->jn", *pair) for pair in zip(jacobians, spread, strict=False))
-    errors = levels[:, None] * terms.profile.T * (spread[-1].T - carried)
     pairs = zip(windows.means, terms.slopes, strict=False)
-    return terms.averages - sum(mean @ np.einsum("jnk,jn->nk", own, errors) for mean, own in pairs)
+    return terms.averages - sum(mean @ np.einsum("jnk,nj->nk", own, errors) for mean, own in pairs)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spade_jax.dynamics.trajectories import usable_recording, weak_form
+from spade_jax.dynamics.trajectories import regression_rows, usable_recording
 from spade_jax.kernels import Factor
 from spade_jax.kernels.fitting.factor import triangular_factor
 from spade_jax.studies._shared.systems import System
@@ -38,7 +38,7 @@ def factors_of(
 def by_weak_form(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The regression that users get, with its defaults."""
     recording = usable_recording(system.basis, list(t), list(x), system.order, None)
-    return weak_form(system.basis, recording)[:2]
+    return regression_rows(system.basis, recording)
 
 
 def _reduced(
