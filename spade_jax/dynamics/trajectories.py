@@ -183,7 +183,7 @@ def weak_form(
         windows=len(windows.rows),
         noise=dict(zip(used.names, misfit.noise.tolist(), strict=True)),
         process_noise=dict(
-            zip(basis.states[-len(noise) :], whitened.process_noise.tolist(), strict=True)
+            zip(basis.states[-len(scatter) :], whitened.process_noise.tolist(), strict=True)
         ),
         smoothed_terms=tuple(compress(basis.terms, terms.smoothed)),
         settled=whitened.settled,

@@ -78,7 +78,7 @@ def missing_terms(basis: Basis, fit: WindowFit) -> MissingTerms | None:
         return None
     labels = [(term, state) for state in states for term in candidates.terms]
     ranked = np.argsort(-alone * SIMPLICITY**degrees)[:MOST_NAMED]
-    best = [Candidate(*labels[k], alone[k] / total) for k in ranked]
+    best = [Candidate(labels[k][0], labels[k][1], alone[k] / total) for k in ranked]
     return MissingTerms(p_value, share, -df * np.log1p(-share), best)
 
 
