@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from spade_jax.decisions.fit_table import fit_table as fit_table
     from spade_jax.decisions.plan import plan as plan
     from spade_jax.decisions.select import select as select
+    from spade_jax.kernels import NoVerdictError as NoVerdictError
     from spade_jax.kernels import Prior as Prior
     from spade_jax.simulate import load as load
     from spade_jax.simulate import plot as plot
@@ -40,6 +41,7 @@ _SUBPACKAGES = (
     "report",
 )
 _HOMES = {
+    "NoVerdictError": "kernels",
     "Prior": "kernels",
     "discover": "decisions",
     "fit": "decisions",

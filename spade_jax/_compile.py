@@ -9,7 +9,6 @@ import numpy as np
 
 # With more numbers than this in its arguments, optimised code repays the wait for it.
 MOST_NUMBERS = 200_000
-PADDED_LENGTH = 256
 UNOPTIMISED: Any = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
@@ -52,8 +51,3 @@ def quick_jit(
             return jax.device_get(jitted(small)(*arguments, **keywords))
 
     return call
-
-
-def padded(tree: Any) -> Any:
-    """The tree with zeros after each vector, so that many sizes share one program."""
-    return jax.tree.map(lambda x: np.pad(x, (0, -len(x) % PADDED_LENGTH)) if x.ndim else x, tree)

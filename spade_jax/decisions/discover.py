@@ -12,17 +12,22 @@ from spade_jax._compile import quick_jit
 from spade_jax._text import paragraph, percent
 from spade_jax.decisions._regression.hypotheses import joint_prior
 from spade_jax.decisions._regression.problem import Options
-from spade_jax.decisions._regression.testing import run_tests
+from spade_jax.decisions._regression.testing import hard_fit, require_solved, run_tests
 from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
 from spade_jax.decisions.results import SeveralResult
 from spade_jax.kernels.deciding.discovery import discover_from_splits
+from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.priors.hypothesis import PriorLike
 
 PROCEDURES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
 
-_discover = quick_jit(discover_from_splits, "method")
+_discover = quick_jit(
+    lambda joint, *others, **keywords: discover_from_splits(joint.dense(), *others, **keywords),
+    "method",
+)
+_with_fit = quick_jit(JointFactor.with_fit)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,20 +102,19 @@ def discover(
     q, method = checked_level(q, "q"), checked_choice(method, "method", ("bh", "by"))
     problem, tests = run_tests(Phi, z, priors, options, "discover")
     laws, runs = {name: test.law for name, test in tests.items()}, list(tests.values())
-    decisions = {name: test.decide(q, gate=False) for name, test in tests.items()}
-    p_values = [own.p_value for own in decisions.values()] if problem.noise.bootstrap else None
-    scaled, splits = [run.imposed for run in runs], [run.parts for run in runs]
-    found = _discover(problem.factor, scaled, splits, q, method=method, p_values=p_values)
+    tested = [problem.for_kernels(law.prior) for law in laws.values()]
+    splits, p_values = [run.parts for run in runs], [run.decision.p_value for run in runs]
+    found = _discover(problem.free.joint, tested, splits, q, method=method, p_values=p_values)
     relaxed = list(compress(laws, found.relaxed))
     kept = {name: law for name, law in laws.items() if name not in relaxed}
-    imposed = problem.scaled(joint_prior(kept, len(problem.scale)))
-    problem.require_solved(found.status)
+    imposed = problem.for_kernels(joint_prior(kept, len(problem.origin)))
+    require_solved(problem, runs[0].law, found.status)
     # Projecting clears the rounding error in the kept laws' equations.
-    centred = problem.factor._replace(whitened=found.theta @ problem.factor.lower)
-    theta = replace(problem, factor=centred).restricted(imposed)[0]
+    centred = replace(problem.free, joint=_with_fit(problem.free.joint, found.theta))
+    theta = hard_fit(centred, imposed)[0].hard
     return DiscoverResult(
-        **estimates_of(problem, next(iter(decisions.values())), theta, imposed),
-        tests={name: summarise_test(problem, tests[name], own) for name, own in decisions.items()},
+        **estimates_of(problem, runs[0], theta, hard_fit(problem.free, imposed)),
+        tests={name: summarise_test(problem, test) for name, test in tests.items()},
         _tests=[tests[name] for name in relaxed],
         _level=q / len(runs),  # what a law must reach if it alone is false
         relaxed=relaxed,

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import checked_choice, checked_level
-from spade_jax._compile import quick_jit
 from spade_jax._text import listed, paragraph, percent, plain
 from spade_jax.decisions._regression.problem import Options, Problem, prepare
 from spade_jax.decisions._regression.testing import Test, run_test
@@ -16,15 +15,11 @@ from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import Evidence, summarise_test
 from spade_jax.decisions.results import Result
-from spade_jax.kernels import CurvedPrior, Decision
-from spade_jax.kernels.covariances.sandwich import robust_euclidean_block
+from spade_jax.kernels import CurvedPrior
 from spade_jax.kernels.deciding.shrinkage import RULES
-from spade_jax.kernels.priors.prior import require_linear
 from spade_jax.priors.energy import Hamiltonian
 from spade_jax.priors.hypothesis import PriorLike
 from spade_jax.priors.masses import Conservation, conservation
-
-_euclidean_block = quick_jit(robust_euclidean_block)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,8 +69,9 @@ class FitResult(Result, Evidence):
         origin = getattr(self._tests[0].given.prior, "origin", None)
         if origin is None or origin.law != "lossless":
             return Conservation(None, {})
-        root = self._problem.covariance_root / self._problem.scale[:, None]
-        found = conservation(origin, self.theta_hard, self.theta_free, root)
+        found = conservation(
+            origin, self.theta_hard, self.theta_free, np.asarray(self._errors[0].root)
+        )
         return found._replace(energy=None) if self.rejected else found
 
     @cached_property
@@ -162,8 +158,10 @@ def fit(
         rule: ``"minimax"`` shrinks with the least regret at the worst violation, whatever the test
             and the gate say.
         **options: ``weights``, proportional to 1 / variance, or ``errors``, the known standard
-            deviations. ``covariance``: ``"classical"``; ``"hc0"`` to ``"hc3"``; ``"ar"`` or
-            ``"hac"``, with optional ``lags``; ``"cluster"`` or ``"cr2"``, with ``clusters``.
+            deviations. ``covariance``: ``"classical"``; ``"multivariate"``, for correlated
+            responses; ``"hc0"`` to ``"hc3"``; ``"ar"`` or ``"hac"``, with optional ``lags``;
+            ``"cluster"`` or ``"cr2"``, with ``clusters``. ``time`` and ``panel``, each row's time
+            and unit, which ``"ar"`` and ``"hac"`` follow in place of the order of the rows.
             ``bootstrap``, a number of draws, and its ``seed``. ``names`` of the coefficients, by
             default those of a DataFrame or of the prior.
 
@@ -184,39 +182,26 @@ def fit(
     problem = prepare(Phi, z, [prior], **options)
     law = problem.hypothesis(prior)
     if geometry == "euclidean":
-        require_linear(law.prior, "The Euclidean geometry")
-    test = run_test(problem, law)
-    if geometry == "gram":
-        decision = test.decide(alpha, bool(gate), rule)
-    else:
-        decision = _decide_euclidean(problem, test, alpha, bool(gate), rule)
+        law = law.as_linear("The Euclidean geometry")
+    choices = alpha, bool(gate), geometry, rule
+    return fit_result(problem, run_test(problem, law, *choices), *choices)
+
+
+def fit_result(
+    problem: Problem, test: Test, alpha: float, gate: bool, geometry: str, rule: str
+) -> FitResult:
+    """The result of a test that was run with these choices."""
     return FitResult(
-        **estimates_of(problem, decision, decision.theta, test.imposed),
-        **vars(summarise_test(problem, test, decision)),
+        **estimates_of(problem, test, test.decision.theta),
+        **vars(summarise_test(problem, test)),
         _tests=[test],
         _level=alpha,
         rule=rule,
         active=test.active,
-        approximate=isinstance(law.prior, CurvedPrior),
-        rejected=bool(decision.rejected),
-        shrinkage=float(decision.shrinkage),
+        approximate=isinstance(test.given.prior, CurvedPrior),
+        rejected=bool(test.decision.rejected),
+        shrinkage=float(test.decision.shrinkage),
         alpha=alpha,
-        gate=bool(gate),
+        gate=gate,
         geometry=geometry,
-    )
-
-
-def _decide_euclidean(
-    problem: Problem, test: Test, alpha: float, gate: bool, rule: str
-) -> Decision:
-    """Decide in the user's units, up to a common factor that keeps their squares in range."""
-    units = problem.scale / np.exp2(np.log2(problem.scale).mean().round())
-    parts = test.parts._replace(free=test.parts.free / units, hard=test.parts.hard / units)
-    factor = problem.factor._replace(lower=problem.factor.lower * units[:, None])
-    block = _euclidean_block(factor, test.imposed.rescaled(1 / units), parts, problem.sandwich)
-    decision = test._replace(parts=parts).decide(alpha, gate, rule, block)
-    return decision._replace(
-        theta=decision.theta * units,
-        theta_free=decision.theta_free * units,
-        theta_hard=decision.theta_hard * units,
     )

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from spade_jax._text import listed, printable, warn
 from spade_jax.features import Basis, Expression, parse
 from spade_jax.features.parser import backticked
 from spade_jax.kernels import CurvedPrior, Inequalities, Prior
-from spade_jax.kernels.deciding.gate import AnyPrior
+from spade_jax.kernels.priors.interface import AnyPrior, thawed
 from spade_jax.priors.coefficients import Terms
 from spade_jax.priors.hypothesis import Hypothesis
 from spade_jax.tables.columns import matching_columns
@@ -90,6 +89,7 @@ def checked_hypothesis(
             "Prior.from_constraints(R, r) or Prior.from_basis(B). For several named priors, use "
             "select or discover."
         )
+    prior = thawed(prior)
     if prior.size != len(names):
         several = f", for one of the {responses} responses after another" if responses > 1 else ""
         raise ValueError(
@@ -160,18 +160,19 @@ def _key(name: str) -> tuple[str, str]:
 
 
 def _reordered(prior: AnyPrior, order: np.ndarray, names: tuple[str, ...], label: str) -> Any:
+    if (order == np.arange(len(names))).all():
+        return prior.named(names)
     if isinstance(prior, Inequalities):
         return Inequalities(
             prior.rows[:, order], prior.bounds, _reordered(prior.equalities, order, names, label)
         )
-    if (order == np.arange(len(names))).all():
-        return replace(prior, names=names)
     if isinstance(prior, CurvedPrior):
         raise ValueError(
             f"{label} orders the coefficients {listed(prior.names or ())}, but the columns are "
             f"{listed(names)}.\nPut both in the same order."
         )
-    return Prior.from_constraints(prior.constraints[:, order], prior.target, names)
+    linear = prior.linear(label)
+    return Prior.from_constraints(linear.constraints[:, order], linear.target, names)
 
 
 def _own_names(priors: Sequence[Any], size: int) -> tuple[str, ...] | None:

@@ -29,7 +29,6 @@ from spade_jax.kernels.distributions.noncentral import (
     noncentral_tail,
     noncentrality_for,
 )
-from spade_jax.kernels.priors.prior import require_linear
 from spade_jax.priors.hypothesis import PriorLike
 
 # The curves run from no violation to twice the detectable one; the report shows every tenth point.
@@ -146,8 +145,12 @@ def plan(
     problem = prepare(Phi, response, [prior], weights=weights, names=names)
     sigma, source = _sigma(problem, sigma, has_pilot=z is not None)
     law, rule = problem.hypothesis(prior), checked_choice(rule, "rule", RULES)
-    require_linear(law.prior, "A plan")
-    rows, size, count = len(problem.residuals.values), law.prior.size, law.prior.codimension
+    law = law.as_linear("A plan")
+    rows, size, count = (
+        len(problem.residuals.values),
+        law.prior.size,
+        law.prior.linear("A plan").codimension,
+    )
     if not count:
         raise ValueError("The prior constrains nothing. Give it at least one equation.")
     # A violation of one step has noncentrality 1, and so has at least a gap of one standard error.

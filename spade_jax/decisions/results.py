@@ -7,10 +7,9 @@ from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from spade_jax._text import paragraph, plain
+from spade_jax._text import plain, with_warnings
 from spade_jax.decisions._diagnostics.cautions import cautions
 from spade_jax.decisions._diagnostics.coordinates import coordinate_cautions
 from spade_jax.decisions._regression.model import new_design
@@ -80,24 +79,43 @@ class Result(Estimates, ABC):
         )
         return list(dict.fromkeys(chain.from_iterable(found)))
 
-    def predict(self, data: Any, estimate: str = "spade") -> Float[np.ndarray, "rows ..."]:
-        """The fitted response on new rows.
+    def predict(
+        self,
+        data: object,
+        estimate: str = "spade",
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+        weights: ArrayLike | None = None,
+        errors: ArrayLike | None = None,
+    ) -> Any:
+        """The fitted response on new rows, and if asked a band around it.
 
         Args:
             data: A design, or a table or its path. A table needs the columns that the terms use,
                 and a row that misses one gives NaN.
-            estimate: ``"spade"``, ``"free"`` or ``"hard"``.
+            estimate: ``"spade"``, ``"free"`` or ``"hard"``. SPADE's estimate has no band, and the
+                hard fit's is valid only if the prior is true.
+            interval: ``"confidence"`` for the mean response on each row, or ``"prediction"`` for a
+                new measurement of it, whose noise is taken to be normal and of the usual size.
+            alpha: One minus the coverage on each row.
+            weights: For a prediction band of a weighted fit, the weights of the new rows.
+            errors: For that of a fit with known errors, the errors of the new rows.
 
         Returns:
-            A value for each row, or with several responses a column for each.
+            A value for each row, or with several responses a column for each. With an interval, a
+            DataFrame with the columns ``fit``, ``se``, ``lower`` and ``upper``, each of which has
+            a column for each of several responses.
 
         >>> from spade_jax import fit_table
         >>> data = {"x": [0, 1, 2, 3], "y": [1.1, 2.9, 5.2, 6.8]}
         >>> fit_table(data, "y", "1, x", "[x] = 2").predict({"x": [10]}).round(2).tolist()
         [21.0]
         """
-        theta = self.estimate(estimate).reshape(len(self._problem.unit), -1).T
-        predictions = new_design(data, self._model, self.residuals.terms) @ theta
+        design = new_design(data, self._model, self.residuals.terms)
+        if interval is not None:
+            return intervals.bands(self, design, estimate, interval, alpha, weights, errors)
+        predictions = design @ self.estimate(estimate).reshape(len(self._problem.unit), -1).T
         return predictions if self.responses else predictions[:, 0]
 
     def cov_params(self, estimate: str = "free") -> "pd.DataFrame":
@@ -157,8 +175,7 @@ class Result(Estimates, ABC):
     def report(self, warnings: bool = True) -> str:
         """The decision, the coefficients, the noise and, unless left out, the warnings."""
         sections = [*self._sections(), wording.coefficients(self), wording.noise(self)]
-        sections += [paragraph("Warning:", warning) for warning in self.warnings if warnings]
-        return "\n\n".join(filter(None, sections))
+        return with_warnings(sections, self.warnings if warnings else ())
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as strict JSON data: a number that is not finite becomes None."""

@@ -7,9 +7,9 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import checked_level
-from spade_jax._compile import padded, quick_jit
+from spade_jax._compile import quick_jit
 from spade_jax._text import paragraph, percent
-from spade_jax.decisions._regression.hypotheses import FREE, joint_prior, require_nested
+from spade_jax.decisions._regression.hypotheses import FREE, require_nested
 from spade_jax.decisions._regression.problem import Options
 from spade_jax.decisions._regression.testing import run_tests
 from spade_jax.decisions._summary import wording
@@ -95,14 +95,15 @@ def select(
     alpha = checked_level(alpha, "alpha")
     problem, tests = run_tests(Phi, z, priors, options, "select")
     require_nested({name: test.law for name, test in tests.items()})
-    runs, size = list(tests.values()), len(problem.scale)
-    selection = _select(padded([run.parts for run in runs]), alpha, [run.p_value for run in runs])
-    decisions = {name: test.decide(alpha) for name, test in tests.items()}
-    index = int(selection.selected)
-    imposed = runs[index].imposed if index < len(runs) else joint_prior({}, size)
+    runs = list(tests.values())
+    selection = _select([run.parts for run in runs], alpha, [run.p_value for run in runs])
+    index, first = int(selection.selected), runs[0]
+    imposed = first.parts._replace(hard=first.parts.free), first.errors[0]
+    if index < len(runs):
+        imposed = runs[index].parts, runs[index].errors[1]
     return SelectResult(
-        **estimates_of(problem, next(iter(decisions.values())), selection.theta[:size], imposed),
-        tests={name: summarise_test(problem, tests[name], own) for name, own in decisions.items()},
+        **estimates_of(problem, first, selection.theta, imposed),
+        tests={name: summarise_test(problem, test) for name, test in tests.items()},
         _tests=runs,
         _level=alpha / (len(runs) + 1),
         selected=[*tests, FREE][index],

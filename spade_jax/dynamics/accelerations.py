@@ -6,7 +6,7 @@ from spade_jax.decisions.names import Names, checked_hypothesis
 from spade_jax.features import Basis
 from spade_jax.features.basis import require_basis
 from spade_jax.kernels import Prior
-from spade_jax.kernels.deciding.gate import AnyPrior
+from spade_jax.kernels.priors.interface import AnyPrior
 from spade_jax.kernels.priors.manifolds import Lossless
 from spade_jax.priors.accelerations import Accelerations, coefficients_of, measured_states
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
@@ -44,5 +44,5 @@ def hypothesis_of(basis: Basis, prior: PriorLike, order: int) -> Hypothesis:
         return Hypothesis.from_text(prior, coefficients_of(basis, order))
     if order == 2 and isinstance(prior, Prior) and prior.size == basis.size:
         whole = checked_hypothesis(prior, coefficient_names(basis, 1)).prior
-        prior = Accelerations(basis).given_kinematics(whole)
+        prior = Accelerations(basis).given_kinematics(whole.linear("A law of second order"))
     return checked_hypothesis(prior, coefficient_names(basis, order))

@@ -6,7 +6,7 @@ trouble per problem in a ``status`` field.
 
 from spade_jax.kernels.deciding.discovery import Discovery, discover, partial_structure, step_up
 from spade_jax.kernels.deciding.ftest import f_statistic
-from spade_jax.kernels.deciding.gate import Decision, decide, spade, spade_from_factor
+from spade_jax.kernels.deciding.gate import Decision, decide
 from spade_jax.kernels.deciding.selection import Selection, select
 from spade_jax.kernels.deciding.shrinkage import (
     held_out_weight,
@@ -14,6 +14,8 @@ from spade_jax.kernels.deciding.shrinkage import (
     shrink,
     stein_weight,
 )
+from spade_jax.kernels.deciding.spade import spade, spade_from_factor
+from spade_jax.kernels.deciding.uncertainty import fit_covariance
 from spade_jax.kernels.distributions.distribution import f_critical, f_p_value
 from spade_jax.kernels.distributions.theory import (
     crossover,
@@ -35,16 +37,16 @@ from spade_jax.kernels.fitting.factor import (
 )
 from spade_jax.kernels.priors.curved import CurvedPrior
 from spade_jax.kernels.priors.inequalities import Inequalities
+from spade_jax.kernels.priors.interface import Split
 from spade_jax.kernels.priors.prior import Prior
 from spade_jax.kernels.priors.projection import (
     EuclideanBlock,
-    Split,
     euclidean_block,
     split,
     split_aligned,
     superpose,
 )
-from spade_jax.kernels.status import Status
+from spade_jax.kernels.status import NoVerdictError, Status
 
 __all__ = [
     "CurvedPrior",
@@ -53,6 +55,7 @@ __all__ = [
     "EuclideanBlock",
     "Factor",
     "Inequalities",
+    "NoVerdictError",
     "Prior",
     "Selection",
     "Split",
@@ -66,6 +69,7 @@ __all__ = [
     "f_critical",
     "f_p_value",
     "f_statistic",
+    "fit_covariance",
     "free_fit",
     "gaussian_crossover",
     "gaussian_risks",

@@ -110,7 +110,7 @@ def sample_folds_given_factor(
     ``gaussian_rows``, with row i in part ``i % count``, at a cost that does not depend on n.
     """
     normal_key, chisquare_key = draws.split(key)
-    width, lengths = len(factor.whitened) + 1, _part_lengths(factor.rows, count)
+    width, lengths = len(factor.whitened) + 1, _part_lengths(int(factor.rows), count)
     height = min(lengths[0], width)
     degrees = lengths[:, None] - np.arange(height)
     # Fresh triangles by Bartlett's decomposition, then one change of coordinates for them all.
@@ -129,7 +129,7 @@ def sample_rows_given_factor(
     """Rows that have this factor, and the folds that are drawn from the same key."""
     parts, lengths = (
         sample_folds_given_factor(key, factor, count),
-        _part_lengths(factor.rows, count),
+        _part_lengths(int(factor.rows), count),
     )
     height = parts.shape[1]
     present = np.arange(lengths[0]) < lengths[:, None, None]

@@ -1,20 +1,23 @@
 """A last layer that is solved by SPADE instead of trained."""
 
 import math
+from typing import Unpack
 
 import jax.numpy as jnp
 from flax import nnx
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from spade_jax import kernels
-from spade_jax.kernels import Decision, Factor, Prior
-from spade_jax.kernels.covariances.sandwich import robust_split
-from spade_jax.kernels.deciding.discovery import whitened_constraints
+from spade_jax._checks import checked_choice
+from spade_jax.kernels import Decision, Factor
+from spade_jax.kernels.covariances.classical import Classical
+from spade_jax.kernels.covariances.interface import FreeFit
+from spade_jax.kernels.covariances.keywords import COVARIANCES, NoiseKeywords
+from spade_jax.kernels.deciding.assembly import decide_test, restrict, run_test, weighted_rows
 from spade_jax.kernels.deciding.shrinkage import RULES, Rule
-from spade_jax.kernels.fitting.responses import joint_factor, response_factors, separate_variances
-from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal, solve_transposed
-from spade_jax.kernels.priors.projection import cast_prior
+from spade_jax.kernels.fitting.factor import Count, orthogonal_factor
+from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.primitives.linalg import matmul, solve_transposed
+from spade_jax.kernels.priors.interface import AnyPrior
 from spade_jax.kernels.status import nan_if_failed
 from spade_jax.nn._rows import counted_rows, require_rows
 
@@ -22,7 +25,8 @@ from spade_jax.nn._rows import counted_rows, require_rows
 class SpadeHead(nnx.Module):
     """A linear layer whose weights are fitted, in each forward pass, to the rows it is given.
 
-    It has no parameters and no bias. Gradients pass through the fit to the features beneath.
+    It has no parameters and no bias, and its prior is static, so an optimiser finds nothing in it
+    to change. Gradients pass through the fit to the features beneath.
 
     Args:
         prior: On the weights, one output's after another's. Each output has its own noise.
@@ -31,7 +35,11 @@ class SpadeHead(nnx.Module):
         ridge: This multiple of the squared weights is added to the sum of squares. It allows
             dependent features, and more features than rows, but makes the test approximate.
         rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
+        covariance: As for ``sj.fit``, such as ``"multivariate"``, ``"hc3"`` or ``"ar"``.
+        lags: As for ``sj.fit``.
+        bootstrap: As for ``sj.fit``. Each call then takes a ``key``.
 
+    >>> from spade_jax import Prior
     >>> head = SpadeHead(Prior.from_constraints([1, 1]))  # the two outputs sum to zero
     >>> targets = jnp.array([[1.0, -2.0], [3.0, -4.0], [2.0, -3.0]])
     >>> predictions, decision = nnx.jit(SpadeHead.__call__)(head, jnp.ones((3, 1)), targets)
@@ -41,18 +49,20 @@ class SpadeHead(nnx.Module):
 
     def __init__(
         self,
-        prior: Prior,
+        prior: AnyPrior,
         *,
         alpha: float = 0.05,
         gate: bool = True,
         ridge: float = 0.0,
         rule: Rule = "stein",
+        covariance: str = "classical",
+        lags: int | None = None,
+        bootstrap: int | None = None,
     ) -> None:
-        if not isinstance(prior, Prior):
+        if not isinstance(prior, AnyPrior):
             raise ValueError(
                 f"prior is a {type(prior).__name__}.\n"
-                "Give a Prior of linear equations on the weights, such as "
-                "Prior.from_constraints(R)."
+                "Give a Prior on the weights, such as Prior.from_constraints(R)."
             )
         if not 0 < alpha < 1:
             raise ValueError(f"alpha is {alpha}. It must lie between 0 and 1, such as 0.05.")
@@ -60,7 +70,9 @@ class SpadeHead(nnx.Module):
             raise ValueError(f"ridge is {ridge}. It must be zero or positive, such as 1e-3.")
         if rule not in RULES:
             raise ValueError(f"rule is {rule!r}. Choose 'stein' or 'minimax'.")
-        self.prior, self.rule = nnx.data(prior), rule
+        self.prior = nnx.data(prior.frozen())
+        self.covariance = checked_choice(covariance, "covariance", COVARIANCES)
+        self.rule, self.lags, self.bootstrap = rule, lags, bootstrap
         self.alpha, self.gate, self.ridge = float(alpha), bool(gate), float(ridge)
 
     def __call__(
@@ -70,10 +82,12 @@ class SpadeHead(nnx.Module):
         query: Float[ArrayLike, "*batch q"] | None = None,
         *,
         mask: Bool[ArrayLike, " n"] | None = None,
+        **noise: Unpack[NoiseKeywords],
     ) -> tuple[Float[Array, "*batch o"], Decision]:
         """Fit the rows where ``mask`` is true, and predict at ``query``.
 
-        Without a query it predicts the fitted rows, and zero for masked ones.
+        Without a query it predicts the fitted rows, and zero for masked ones. The other keywords
+        are those of ``kernels.spade`` on the noise, such as ``weights``, ``clusters`` and ``key``.
         """
         features, targets = jnp.asarray(features), jnp.asarray(targets)
         require_rows(features, targets, mask, ("features", "targets"))
@@ -82,8 +96,13 @@ class SpadeHead(nnx.Module):
                 f"There are {len(features)} rows for {features.shape[1]} features, so the noise "
                 "cannot be estimated.\nAdd rows, or give the head a ridge."
             )
-        features, targets, rows = counted_rows(features, targets, mask)
-        decision = self._solve(features, targets, rows, 0)
+        own = NoiseKeywords(covariance=self.covariance, lags=self.lags, bootstrap=self.bootstrap)
+        noise = own | noise
+        if self.ridge and noise["covariance"].lower() == "ar":
+            raise ValueError("The covariance 'ar' cannot have a ridge. Leave it out, or use 'hac'.")
+        features, targets, _ = counted_rows(features, targets, mask)
+        data = weighted_rows(features, targets, mask, **noise)
+        decision = self._decide(data.free_fit(self._with_ridge(data.Phi, data.z, data.rows)))
         return self.predict(decision, features if query is None else query), decision
 
     def decide(self, factors: Factor) -> Decision:
@@ -93,7 +112,13 @@ class SpadeHead(nnx.Module):
                 "The head needs one factor per output.\n"
                 "Stream targets of shape (rows, outputs), even for a single output."
             )
-        return self._solve(factors.lower[0].T, factors.whitened.T, factors.rows[0], factors.rss)
+        if self.covariance != "classical" or self.bootstrap:
+            raise ValueError(
+                "This head's covariance needs the rows, which a factor no longer holds.\n"
+                "Call the head on the rows, or use one with the classical covariance."
+            )
+        lower, whitened, rss, rows, *_ = SharedFactor.of(factors)
+        return self._decide(Classical().estimate(self._with_ridge(lower.T, whitened.T, rows, rss)))
 
     def predict(
         self, decision: Decision, features: Float[ArrayLike, "*batch q"]
@@ -111,7 +136,8 @@ class SpadeHead(nnx.Module):
         predictions = matmul(features, jnp.where(jnp.isnan(weights), 0, weights).T)
         return nan_if_failed(predictions, decision.status)
 
-    def _solve(self, Phi: Array, z: Array, rows: Array, earlier_rss: ArrayLike) -> Decision:
+    def _with_ridge(self, Phi: Array, z: Array, rows: Count, rss: ArrayLike = 0) -> SharedFactor:
+        """The factor of these rows and the ridge's. Earlier rows left ``rss`` besides."""
         size, outputs = Phi.shape[1], z.shape[1]
         if self.prior.size != outputs * size:
             raise ValueError(
@@ -122,21 +148,24 @@ class SpadeHead(nnx.Module):
         if self.ridge:
             Phi = jnp.vstack([Phi, math.sqrt(self.ridge) * identity])
             z = jnp.pad(z, ((0, size), (0, 0)))
-        factors = response_factors(Phi, z, rows, earlier_rss)
+        responses = SharedFactor.each(
+            lambda own, earlier: orthogonal_factor(Phi, own, rows, earlier),
+            z.T,
+            jnp.broadcast_to(rss, outputs),
+        )
+        regained = self._damped(responses.lower, identity) if self.ridge else 0
+        return responses._replace(rows=rows + regained)
 
-        def damped(directions: Array) -> Array:
-            """The degrees of freedom that the ridge takes from these whitened unit directions."""
-            return self.ridge * jnp.sum(solve_transposed(factors.lower[0], directions) ** 2)
+    def _damped(self, lower: Array, directions: Array) -> Array:
+        """The degrees of freedom that the ridge takes from these whitened unit directions."""
+        return self.ridge * jnp.sum(solve_transposed(lower, directions) ** 2)
 
-        if self.ridge:
-            factors = factors._replace(rows=factors.rows + damped(identity))
-        joint, units = joint_factor(factors)
-        joint = joint._replace(lower=joint.lower / jnp.repeat(units, size)[:, None])
-        prior = lax.stop_gradient(cast_prior(self.prior, joint))
-        parts = robust_split(joint, prior, separate_variances(joint, outputs))
-        if self.ridge and prior.codimension:
-            normals = whitened_constraints(joint, prior)[0].reshape(-1, size)
-            parts = parts._replace(df_num=jnp.maximum(prior.codimension - damped(normals), 1))
-        decision = kernels.decide(parts, self.alpha, gate=self.gate, rule=self.rule)
-        variances = factors.rss * safe_reciprocal(factors.rows - size)
-        return decision._replace(sigma2=nan_if_failed(variances, decision.status))
+    def _decide(self, free: FreeFit) -> Decision:
+        restriction = restrict(free, self.prior)
+        test = run_test(free, restriction)
+        if self.ridge and test.p_value is None and free.noise_root() is None:
+            tangent, lower = restriction.tangent(None), free.joint.lower
+            lost = self._damped(lower, tangent.normals.reshape(-1, len(lower)))
+            df_num = jnp.maximum(tangent.rank - lost, jnp.minimum(tangent.rank, 1))
+            test = test._replace(parts=test.parts._replace(df_num=df_num))
+        return decide_test(free, test, self.prior, self.alpha, gate=self.gate, rule=self.rule)

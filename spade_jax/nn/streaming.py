@@ -42,7 +42,7 @@ def stream_factor(batches: Iterable[Sequence[Any]], devices: Sequence[Any] | Non
     merged: list[Factor] = []
     rows, single = 0, False
     for count, (factor, single) in enumerate(_factors(batches, devices), start=1):  # noqa: B007
-        rows += int(factor.rows[0])
+        rows += int(np.ravel(factor.rows)[0])
         merged.append(jax.device_put(factor, devices[0]))
         while len(merged) > count.bit_count():
             merged[-2:] = [_merge(*merged[-2:])]

@@ -9,9 +9,14 @@ from flax import nnx
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from spade_jax import kernels
-from spade_jax.kernels import Decision, Factor, Prior, Status
-from spade_jax.kernels.covariances.sandwich import Sandwich, robust_split, sandwich_meat
-from spade_jax.kernels.primitives.linalg import cholesky, matmul, squared_norm
+from spade_jax.kernels import Decision, Factor, Status
+from spade_jax.kernels.covariances.classical import Classical
+from spade_jax.kernels.covariances.clusters import Clustered, Clusters
+from spade_jax.kernels.covariances.interface import WhitenedRows
+from spade_jax.kernels.deciding.assembly import run_test
+from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.primitives.linalg import matmul, squared_norm
+from spade_jax.kernels.priors.interface import Restriction, Tangent
 from spade_jax.kernels.status import flag
 from spade_jax.nn.laws import HAMILTONIAN, Law
 from spade_jax.nn.networks import MLP, HamiltonianNetwork, LawfulNetwork
@@ -92,7 +97,7 @@ def verdict_on(
     return Verdict(
         test.f_statistic,
         test.p_value,
-        test.df_num,
+        jnp.asarray(test.df_num),
         jnp.asarray(test.df_den, int),
         test.rejected,
         shrinkage=jnp.where(test.rejected, weight, 0),
@@ -121,15 +126,18 @@ def block_test(
         rounding=jnp.zeros((), error.dtype),
         status=flag(~jnp.isfinite(residual).all(), Status.NOT_FINITE),
     )
-    sandwich = None
+    responses = SharedFactor.of(factor)
+    free = Classical().estimate(responses)
     if states is not None:
         # Residuals under the prior, restored for their leverage, keep the size in small samples.
         restored = residual / jnp.sqrt(jnp.maximum(1 - squared_norm(inside.T), LEAST_ROOM))
-        clusters = jnp.arange(len(error)) // (len(error) // states)
-        meat, df = sandwich_meat(outside.T, restored[:, None], "cluster", clusters=clusters)
-        sandwich = Sandwich(cholesky(meat + jnp.diag(jnp.where(used, 0, meat[0, 0]))), df[None])
-    parts = robust_split(factor, Prior.from_constraints(np.eye(size)), sandwich)
-    return kernels.decide(parts._replace(df_num=jnp.sum(used)), alpha)
+        labels = np.arange(len(error)) // (len(error) // states)
+        sandwich = Clustered(Clusters.of(labels, np.ones(len(error), bool)))
+        rows = WhitenedRows(outside.T, restored[:, None])
+        free = sandwich.estimate(responses._replace(rows=len(error)), rows)
+    tangent = Tangent(jnp.diag(used).astype(error.dtype), factor.whitened, jnp.sum(used))
+    parts = kernels.split_aligned(free.joint.dense(), 0)._replace(df_num=tangent.rank)
+    return kernels.decide(run_test(free, Restriction(parts, lambda _: tangent)).parts, alpha)
 
 
 def in_noise_units(networks: Networks, field: Float[Array, "n d"]) -> Float[Array, " values"]:

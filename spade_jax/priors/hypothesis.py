@@ -1,15 +1,18 @@
 """A prior together with the equations that the user wrote for it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from spade_jax._compile import quick_jit
 from spade_jax._text import printable
-from spade_jax.kernels import CurvedPrior, Prior
-from spade_jax.kernels.deciding.gate import AnyPrior
+from spade_jax.kernels import CurvedPrior, Inequalities, Prior
+from spade_jax.kernels.priors.interface import AnyPrior, require_linear
 from spade_jax.priors.coefficients import Coefficients, Terms
-from spade_jax.priors.equations import Statement
+from spade_jax.priors.curved import jacobians
+from spade_jax.priors.equations import Curves, Statement
+from spade_jax.priors.one_sided import require_feasible
 from spade_jax.priors.text import joined, read_parts
 
 
@@ -19,7 +22,7 @@ class Hypothesis(NamedTuple):
     A curved prior has none. Those of a one-sided prior are its bounds, and then its equations.
     """
 
-    prior: Any
+    prior: AnyPrior
     rows: Float[np.ndarray, "e p"]
     target: Float[np.ndarray, " e"]
     texts: tuple[str, ...]
@@ -29,9 +32,12 @@ class Hypothesis(NamedTuple):
         """State a prior by its reduced equations."""
         if isinstance(prior, CurvedPrior):
             return cls(prior, np.zeros((0, prior.size)), np.zeros(0), ())
+        if not isinstance(prior, Inequalities):
+            prior = prior.linear("A report of equations")
         texts = tuple(map(printable, prior.equations()))
         if isinstance(prior, Prior):
             return cls(prior, np.asarray(prior.constraints), np.asarray(prior.target), texts)
+        require_feasible(prior)
         signs = np.sign([row[np.flatnonzero(row)[0]] for row in np.asarray(prior.rows)])
         rows = np.vstack([signs[:, None] * prior.rows, prior.equalities.constraints])
         return cls(prior, rows, np.append(signs * prior.bounds, prior.equalities.target), texts)
@@ -47,11 +53,11 @@ class Hypothesis(NamedTuple):
         parts = read_parts(text, coefficients)
         if not isinstance(prior := joined(parts, coefficients), Prior):
             return cls.from_prior(prior)
-        forms: list[Any] = []
+        forms: list[np.ndarray] = []
         texts: list[str] = []
         for part in parts:
             if isinstance(part, Statement):
-                forms.append(part.form)
+                forms.append(np.asarray(part.form))
                 texts.append(part.text)
             else:
                 named = cls.from_prior(part)
@@ -60,5 +66,32 @@ class Hypothesis(NamedTuple):
         system = np.reshape(forms, (-1, prior.size + 1))
         return cls(prior, system[:, :-1], -system[:, -1], tuple(texts))
 
+    def as_linear(self, job: str) -> "Hypothesis":
+        """The hypothesis as linear equations, for a job that can use no other kind."""
+        linear = require_linear(self.prior, job)
+        return self if linear is self.prior else self.from_prior(linear)
+
+    def at(
+        self, free: Float[np.ndarray, " p"], binding: Bool[np.ndarray, " k"] | None
+    ) -> "Hypothesis":
+        """The linear equations that stand for the prior in the report of a fit.
+
+        Of inequalities, they are those that bind. Curved equations that were given as text are
+        taken to first order about the free fit.
+        """
+        if binding is not None:
+            kept = np.flatnonzero(np.append(binding, np.ones(len(self.rows) - len(binding))))
+            texts = tuple(self.texts[index] for index in kept)
+            return Hypothesis(self.prior, self.rows[kept], self.target[kept], texts)
+        if not isinstance(curves := getattr(self.prior, "function", None), Curves):
+            return self
+        with np.errstate(all="ignore"):
+            rows, gaps = jacobians(curves, free[None])[0], _gaps(free, curves=curves)
+        if not np.isfinite(rows).all():
+            return self
+        return Hypothesis(self.prior, rows, rows @ free - gaps, curves.texts)
+
+
+_gaps = quick_jit(lambda theta, curves: curves(theta), "curves")
 
 PriorLike = AnyPrior | Hypothesis | str

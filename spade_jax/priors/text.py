@@ -13,8 +13,8 @@ from spade_jax._text import listed, quoted, suggestion
 from spade_jax.features import Basis
 from spade_jax.features.parser import backticked, split_list
 from spade_jax.kernels import CurvedPrior, Prior
-from spade_jax.kernels.deciding.gate import AnyPrior
 from spade_jax.kernels.priors.echelon import reduce_rows
+from spade_jax.kernels.priors.interface import AnyPrior
 from spade_jax.priors import fields, matrices
 from spade_jax.priors.coefficients import Coefficients, Terms
 from spade_jax.priors.curved import from_curves, low_rank, orthogonal

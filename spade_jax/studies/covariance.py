@@ -12,22 +12,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.covariances.sandwich import (
-    COVARIANCES,
-    Sandwich,
-    default_lags,
-    robust_split,
-    sandwich_meat,
-)
-from spade_jax.kernels.primitives.linalg import cholesky
 from spade_jax.studies._shared.noises import (
     NOISES,
     NoiseSettings,
-    cluster_numbers,
     data_sets,
-    fitted,
+    decided,
     innovations,
 )
+
+COVARIANCES = ("classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster")
 
 
 def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
@@ -44,20 +37,10 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
 def _tests(
     point: mc.Point, data: Float[Array, "n p"]
 ) -> tuple[Bool[Array, " covariances"], Int[Array, " covariances"]]:
-    factor, prior, design, residuals = fitted(point, data)
-    lags, clusters = default_lags(point.samples), jnp.asarray(cluster_numbers(point))
-    df = jnp.asarray(point.samples - point.terms, data.dtype)
-    estimates = [(jnp.eye(point.terms) * factor.rss / df, df)]
-    estimates += [
-        sandwich_meat(design, residuals, kind, lags=lags, clusters=clusters)
-        for kind in COVARIANCES[1:]
-    ]
-
-    def test(meat: Array, df: Array) -> tuple[Array, Array]:
-        parts = robust_split(factor, prior, Sandwich(cholesky(meat), df[None]))
-        return kernels.decide(parts, point.alpha).rejected, parts.status
-
-    return jax.vmap(test)(*map(jnp.stack, zip(*estimates, strict=True)))
+    decisions = [decided(point, data, name) for name in COVARIANCES]
+    return jnp.stack([own.rejected for own in decisions]), jnp.stack(
+        [own.status for own in decisions]
+    )
 
 
 STUDY = mc.Study(trial, NoiseSettings)

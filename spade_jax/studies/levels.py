@@ -6,35 +6,22 @@ Each kind of noise is a metric. The prior is true where ``effect`` is zero.
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from pydantic import Field
 
-from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.covariances import autoregression, clusters
-from spade_jax.kernels.covariances.sandwich import (
-    Sandwich,
-    adjusted_design,
-    default_lags,
-    robust_split,
-    sandwich_meat,
-)
-from spade_jax.kernels.deciding.discovery import whitened_constraints
-from spade_jax.kernels.primitives.linalg import cholesky, matmul
-from spade_jax.kernels.priors.projection import cast_prior
 from spade_jax.studies._shared.noises import (
     NOISES,
     NoiseSettings,
     autoregressive,
-    cluster_numbers,
     data_sets,
-    fitted,
+    decided,
     innovations,
 )
 
 KINDS = (*NOISES, "persistent", "moving_average")
+TESTS = ("hc3", "hac", "cluster", "classical", "cr2", "ar")
 
 
 class LevelSettings(NoiseSettings):
@@ -60,45 +47,9 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, dict[str, Array]]:
 def _tests(
     key: PRNGKeyArray, point: mc.Point, data: Float[Array, "n p"]
 ) -> dict[str, Bool[Array, ""]]:
-    factor, prior, design, residuals = fitted(point, data)
-    groups = cluster_numbers(point)
-    normals, targets = whitened_constraints(factor, cast_prior(prior, factor))
-
-    def split(kind: str, rows: Array = design) -> kernels.Split:
-        lags = default_lags(point.samples)
-        meat, df = sandwich_meat(rows, residuals, kind, lags=lags, clusters=jnp.asarray(groups))
-        return robust_split(factor, prior, Sandwich(cholesky(meat), df[None]))
-
-    def scores(adjusted: Array, labels: np.ndarray) -> clusters.Scores:
-        return clusters.cluster_scores(
-            design, adjusted, normals, jnp.asarray(labels), int(labels[-1]) + 1
-        )
-
-    def bootstrap(own: clusters.Scores) -> Array:
-        gap = matmul(normals, factor.whitened) - targets
-        return (
-            clusters.wild_p_value(key, own, design, residuals, normals, gap, point.draws)
-            <= point.alpha
-        )
-
-    enlarged = clusters.cr2_design(design, jnp.asarray(groups), int(groups[-1]) + 1)
-    _, df = clusters.wishart_moments(scores(enlarged, groups))
-    highest = autoregression.highest_order(point.samples - point.terms)
-    products = autoregression.lagged_products(
-        jnp.pad(data, ((0, 0), (1, 0)), constant_values=1), highest
-    )
-    serial = autoregression.fit_autoregression(products, point.samples, np.arange(1, highest + 1))
-    splits = {kind: split(kind) for kind in ("hc3", "hac", "cluster")} | {
-        "classical": kernels.split(factor, prior),
-        "cr2": clusters.hotelling_split(split("cr2", enlarged), df),
-        "ar": serial.split(prior),
-    }
-    return {name: kernels.decide(parts, point.alpha).rejected for name, parts in splits.items()} | {
-        "hc3_bootstrap": bootstrap(
-            scores(adjusted_design(design, "hc3"), np.arange(point.samples))
-        ),
-        "cluster_bootstrap": bootstrap(scores(design, groups)),
-    }
+    tests = {name: decided(point, data, name) for name in TESTS}
+    tests |= {f"{name}_bootstrap": decided(point, data, name, key) for name in ("hc3", "cluster")}
+    return {name: decision.rejected for name, decision in tests.items()}
 
 
 STUDY = mc.Study(trial, LevelSettings)

@@ -14,9 +14,9 @@ from pydantic import Field, model_validator
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.deciding.discovery import all_whitened_constraints, discover_from_splits
+from spade_jax.kernels.deciding.discovery import discover_from_splits
 from spade_jax.kernels.primitives.linalg import matmul, squared_norm
-from spade_jax.kernels.priors.projection import cast_prior
+from spade_jax.kernels.priors.projection import cast_prior, whitened_constraints
 from spade_jax.montecarlo.samplers import sample_rows_given_factor
 
 
@@ -57,7 +57,7 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     )
     all_laws = kernels.split_aligned(factor, point.unconstrained)
     # A test needs only the law's violation, which costs far less than the fit under that law.
-    blocks = all_whitened_constraints(factor, [cast_prior(law, factor) for law in laws])
+    blocks = whitened_constraints(factor, [cast_prior(law, factor) for law in laws])
     tests = [
         all_laws._replace(violation=matmul(normals, factor.whitened), df_num=point.block)
         for normals, _ in blocks

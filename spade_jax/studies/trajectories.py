@@ -79,7 +79,7 @@ def record(
 @cache
 def _prior(name: str) -> kernels.Prior:
     system = system_named(name)
-    return hypothesis_of(system.basis, system.law, system.order).prior
+    return hypothesis_of(system.basis, system.law, system.order).prior.linear("This study")
 
 
 def _central_differences(

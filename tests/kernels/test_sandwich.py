@@ -5,8 +5,6 @@ import pytest
 import statsmodels.api as sm
 
 from spade_jax import kernels
-from spade_jax.kernels.covariances.sandwich import Sandwich, robust_split, sandwich_meat
-from spade_jax.kernels.primitives.linalg import cholesky, solve_lower
 
 R = np.eye(3)[1:]
 PRIOR = kernels.Prior.from_constraints(R)
@@ -14,12 +12,9 @@ GROUPS = np.arange(40) % 8
 
 
 def wald(Phi, z, covariance):
-    factor = kernels.cholesky_factor(Phi, z)
-    design = solve_lower(factor.lower, Phi)
-    residuals = (z - design @ factor.whitened)[:, None]
-    meat, df = sandwich_meat(design, residuals, covariance, lags=2, clusters=GROUPS)
-    parts = robust_split(factor, PRIOR, Sandwich(cholesky(meat), df[None]))
-    return kernels.f_statistic(parts), parts.status
+    settings = {"hac": {"lags": 2}, "cluster": {"clusters": GROUPS}}.get(covariance, {})
+    decision = kernels.spade(Phi, z, PRIOR, covariance=covariance, **settings)
+    return decision.f_statistic, decision.status
 
 
 @pytest.mark.parametrize(
@@ -50,7 +45,7 @@ def test_the_gradient_agrees_with_differences(x64):
     assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-5)
 
 
-@pytest.mark.parametrize(("covariance", "message"), [("hc4", "Choose"), ("cluster", "per row")])
+@pytest.mark.parametrize(("covariance", "message"), [("hc4", "choices"), ("cluster", "per row")])
 def test_bad_options_are_refused(covariance, message):
     with pytest.raises(ValueError, match=message):
-        sandwich_meat(jnp.ones((4, 1)), jnp.ones((4, 1)), covariance)
+        kernels.spade(jnp.ones((4, 3)), jnp.ones(4), PRIOR, covariance=covariance)

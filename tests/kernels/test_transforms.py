@@ -45,6 +45,7 @@ def every_kernel(Phi, z, wrap=lambda kernel: kernel):
     call("decide", parts, x)
     call("spade_from_factor", factor, PRIOR, geometry="euclidean")
     call("spade", Phi, z, PRIOR)
+    call("fit_covariance", Phi, z, PRIOR)
     call("select", factor, [PRIOR])
     call("discover", factor, [PRIOR])
     call("partial_structure", factor, [PRIOR], z[:1])

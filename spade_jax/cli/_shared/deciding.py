@@ -13,7 +13,9 @@ from spade_jax.tables import TableOptions
 Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
 Reading = Annotated[TableOptions | None, Parameter(name="*", group="Reading the file")]
 Flag = Annotated[bool, Parameter(negative=())]
-Covariance = Literal["classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster", "cr2", "ar"]
+Covariance = Literal[
+    "classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster", "cr2", "ar", "multivariate"
+]
 FIGURE_TYPES = (".png", ".pdf", ".svg")
 
 

@@ -4,32 +4,29 @@ from collections.abc import Sequence
 
 from spade_jax._text import quoted
 from spade_jax.decisions._diagnostics.residuals import Residuals
-from spade_jax.decisions._regression.noise import CLUSTERED, SERIAL
-from spade_jax.decisions._regression.testing import LEAST_SHARE
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import Evidence
+from spade_jax.kernels import Status
+from spade_jax.kernels.covariances.clusters import LEAST_SHARE
+from spade_jax.kernels.covariances.keywords import CLUSTERED, SERIAL
 
 # Below these counts per constraint, the sandwich tests reject a true prior far too often.
 CLUSTERS_PER_CONSTRAINT = 20
 ROWS_PER_CONSTRAINT = 100
 STRONG_CORRELATION = 0.3
-FEW_CARRIERS = 10
+FEW_DF = 10
 MISFIT_LEVEL = 0.01
 MOST_NAMED = 3
 
 
 def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list[str]:
     """Everything that speaks against the assumptions or accuracy of tests at this level."""
-    found: list[str] = []
+    found: list[str] = list(result._model.doubts) if result._model else []
     if not result.noise_free:
-        found += result._model.doubts if result._model else ()
         found += _misfit_cautions(result) + _residual_cautions(result)
         found += _support_cautions(result, tests, level) or _size_cautions(result, tests)
     if result.inaccurate:
-        found.append(
-            "The terms are nearly collinear, so fewer than 8 digits of the coefficients may be "
-            "right. Centre the variables before taking powers, or drop a term."
-        )
+        found.append(Status.INACCURATE.message)
     if result.residuals.exact.any() and not result.residuals.exact.all():
         found.append(
             "A response is fitted exactly. Equations on it alone that hold still count as degrees "
@@ -90,10 +87,10 @@ def _residual_cautions(result: Estimates) -> list[str]:
         " A covariance estimates the noise, so give weights of 1 / error**2 in place of errors."
         * (result.goodness_of_fit is not None)
     )
-    independent = result.covariance not in SERIAL + CLUSTERED
+    independent = result.covariance not in (*SERIAL, *CLUSTERED)
     correlation = residuals.serial_correlation if independent else None
     if correlation is not None:
-        serial = advice("ar") + (", on one response at a time" if result.responses else "")
+        serial = advice("ar")
         found.append(
             f"The residuals show serial correlation ({correlation:.2f} between successive rows), "
             f"which can make the p-value wrong. If the rows are in time order use {serial}, and "
@@ -101,12 +98,12 @@ def _residual_cautions(result: Estimates) -> list[str]:
             f"Otherwise a term may be missing.{unstate}"
         )
     if (
-        result.covariance in ("classical", "ar")
+        result.covariance in ("classical", "multivariate", "ar")
         and (p_value := residuals.unequal_variance) is not None
     ):
         use = "Use" if correlation is None else "If it remains once the correlation is mended, use"
         remedy = f"{use} {advice('hc3', bootstrap=True)}, or give weights."
-        if not classical:
+        if result.covariance == "ar":
             blocks = advice("cluster", bootstrap=True)
             remedy = f"Give weights, or take long blocks of rows as clusters with {blocks}."
         found.append(
@@ -116,7 +113,13 @@ def _residual_cautions(result: Estimates) -> list[str]:
     if classical and (correlation := residuals.response_correlation) is not None:
         found.append(
             f"The residuals of two responses are correlated ({correlation:.2f}), which matters "
-            f"for a prior that spans both. Use {advice('hc3', bootstrap=True)}."
+            f"for a prior that spans both. Use {advice('multivariate')}."
+        )
+    if result.covariance == "ar" and result.responses and residuals.serial_correlation is not None:
+        found.append(
+            "The responses share one autoregression, which leaves serial correlation in one of "
+            f"them ({residuals.serial_correlation:.2f}). Fit each alone, or take long blocks of "
+            f"rows as clusters with {advice('cluster', bootstrap=True)}."
         )
     return found
 
@@ -143,11 +146,11 @@ def _support_cautions(result: Estimates, tests: Sequence[Evidence], level: float
                 f"This bootstrap gives no p below {least:.2g}, so it can never reject a "
                 f"prior by itself. {remedy}"
             ]
-    carriers = min(test.support.carriers for test in tests)
-    if result.covariance == "cluster" and carriers < min(FEW_CARRIERS, (result.clusters or 0) / 4):
+    df = min(test.support.df for test in tests)
+    if result.covariance == "cluster" and df < min(FEW_DF, (result.clusters or 0) / 4):
         fault = "too seldom" if result.bootstrap else "too often"
         return [
-            f"Few clusters carry what the prior constrains: they give {carriers:.2g} degrees of "
+            f"Few clusters carry what the prior constrains: they give {df:.2g} degrees of "
             f"freedom, so this test rejects {fault}. Use {advice('cr2')}."
         ]
     return []

@@ -1,7 +1,6 @@
 """Is a law of energy rejected for friction, or only for the coordinates that it was stated in?"""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,7 +9,7 @@ from scipy import special
 
 from spade_jax.decisions._regression.problem import Problem
 from spade_jax.decisions._regression.testing import Test, run_test
-from spade_jax.kernels import Decision, Prior
+from spade_jax.kernels import Decision, NoVerdictError, Prior
 from spade_jax.priors.accelerations import coefficients_of
 from spade_jax.priors.fields import Origin
 from spade_jax.priors.hypothesis import Hypothesis
@@ -34,14 +33,13 @@ def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: boo
     If a velocity runs ``one_way``, the data cannot show that the motion is reversible.
     """
     origin = getattr(test.given.prior, "origin", None)
-    if origin is None or (own := test.decide(level)).p_value >= level:
+    if origin is None or (own := test.decision).p_value >= level:
         return []
     for name, other in _kept(problem, origin, level, one_way):
         both = own
         if name == "time-reversible" and isinstance(test.given.prior, Prior):
             both = (
-                _decided(problem, replace(test.given.prior, names=None) & _law(origin, name), level)
-                or own
+                _decided(problem, test.given.prior.named(None) & _law(origin, name), level) or own
             )
         extra = [d.df_num * d.f_statistic for d in (both, other)]
         if special.chdtrc(max(both.df_num - other.df_num, 1), max(extra[0] - extra[1], 0)) < BEYOND:
@@ -53,7 +51,7 @@ def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: boo
     if (
         origin.law == "lossless"
         or len(origin.basis.states) < 4
-        or not _breaks_a_coupling(problem, test, own)
+        or not _breaks_a_coupling(problem, test, origin)
     ):
         return []
     return [
@@ -71,7 +69,7 @@ def _kept(
     if (
         origin.law != "lossless"
         and len(origin.basis.states) > 2
-        and len(problem.scale) <= LARGEST_UNASKED
+        and len(problem.origin) <= LARGEST_UNASKED
     ):
         volumes = _decided(problem, _law(origin, "divergence-free"), BEYOND * level)
         names = ["lossless"] * (volumes is not None and not volumes.rejected) + names
@@ -92,16 +90,16 @@ def _law(origin: Origin, name: str) -> Any:
 
 def _decided(problem: Problem, prior: Any, level: float) -> Decision | None:
     try:
-        return prior and run_test(problem, Hypothesis.from_prior(prior)).decide(level)
-    except ValueError:  # it cannot be tested on these data
+        return prior and run_test(problem, Hypothesis.from_prior(prior), level).decision
+    except NoVerdictError:
         return None
 
 
-def _breaks_a_coupling(problem: Problem, test: Test, decision: Decision) -> bool:
+def _breaks_a_coupling(problem: Problem, test: Test, origin: Origin) -> bool:
     """Whether an equation clearly fails that holds no damping, and so could hold other masses."""
-    origin, rows = test.given.prior.origin, test.law.rows / problem.scale
-    gaps = abs(rows @ decision.theta_free - test.law.target)
-    broken = gaps > -special.ndtri(BEYOND) * np.linalg.norm(rows @ problem.covariance_root, axis=1)
+    rows = test.law.rows
+    gaps = abs(rows @ (test.parts.free + problem.origin) - test.law.target)
+    broken = gaps > -special.ndtri(BEYOND) * np.linalg.norm(rows @ test.errors[0].root, axis=1)
     volumes = _law(origin, "divergence-free")
     damping = np.zeros(rows.shape[1], bool) if volumes is None else volumes.constraints.any(axis=0)
     return bool(

@@ -40,10 +40,17 @@ class Residuals:
     terms: tuple[str, ...]
     used: Bool[np.ndarray, " given"]  # which of the rows given have a weight
     places: dict[int, str] = field(default_factory=dict)  # of the outliers, if in a table
+    successive: Int[np.ndarray, "2 pairs"] | None = None  # by default, neighbouring rows
 
     @classmethod
     def of(
-        cls, rows: Rows, reduced: Reduced, exact: np.ndarray, terms: Sequence[str], used: np.ndarray
+        cls,
+        rows: Rows,
+        reduced: Reduced,
+        exact: np.ndarray,
+        terms: Sequence[str],
+        used: np.ndarray,
+        successive: np.ndarray | None = None,
     ) -> "Residuals":
         """Keep what the checks need: the design of a few thousand rows at most."""
         count = len(rows.design)
@@ -56,7 +63,16 @@ class Residuals:
         design = rows.design[both].astype(np.float64, copy=False)
         kept = Rows(design, rows.responses[both], roots[both])
         return cls(
-            reduced.residuals, fitted, exact, sample, others, kept, reduced.upper, (*terms,), used
+            reduced.residuals,
+            fitted,
+            exact,
+            sample,
+            others,
+            kept,
+            reduced.upper,
+            (*terms,),
+            used,
+            successive=successive,
         )
 
     @property
@@ -129,10 +145,12 @@ class Residuals:
     def serial_correlation(self) -> float | None:
         """The strongest correlation between successive residuals, if it is significant."""
         unit = _unit(self.values[:, self._noisy])
-        correlations = np.sum(unit[1:] * unit[:-1], axis=0) / np.sum(unit**2, axis=0)
+        earlier, later = (unit[:-1], unit[1:]) if self.successive is None else unit[self.successive]
+        pairs = len(later) + 1
+        correlations = np.sum(earlier * later, axis=0) / np.sum(unit**2, axis=0) * len(unit) / pairs
         # Fitting smooth terms to independent noise leaves a negative correlation, down to -q/n.
         count, size = len(unit), self.sample_design.shape[1]
-        return _significant(correlations, np.where(correlations < 0, size / count, 0), count)
+        return _significant(correlations, np.where(correlations < 0, size / count, 0), pairs)
 
     @cached_property
     def response_correlation(self) -> float | None:

@@ -2,21 +2,20 @@
 
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import reduce
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from spade_jax._text import listed, quoted
 from spade_jax.kernels import Prior
-from spade_jax.priors.hypothesis import Hypothesis
+from spade_jax.kernels.priors.interface import require_linear
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 FREE = "free"
 
 
-def checked_mapping(priors: Any) -> dict[str, Any]:
+def checked_mapping(priors: Mapping[str, PriorLike]) -> dict[str, PriorLike]:
     """At least one prior, each with a name."""
     if not isinstance(priors, Mapping) or not priors:
         raise ValueError(
@@ -33,9 +32,10 @@ def require_nested(chain: Mapping[str, Hypothesis]) -> None:
             f"The name {FREE!r} stands for no prior at all, which always ends the chain.\n"
             "Leave that entry out, or rename it."
         )
-    for (first, inner), (second, outer) in pairwise(chain.items()):
+    priors = {name: require_linear(law.prior, "select") for name, law in chain.items()}
+    for (first, inner), (second, outer) in pairwise(priors.items()):
         first, second = quoted(str(first)), quoted(str(second))
-        forwards, backwards = inner.prior.is_within(outer.prior), outer.prior.is_within(inner.prior)
+        forwards, backwards = inner.is_within(outer), outer.is_within(inner)
         if forwards and backwards:
             raise ValueError(
                 f"The priors are not strictly nested: {first} and {second} are the same prior.\n"
@@ -68,7 +68,7 @@ def joint_prior(laws: Mapping[str, Hypothesis], size: int) -> Prior:
 
 
 def _intersection(laws: Sequence[Hypothesis], size: int) -> Prior | None:
-    unnamed = [replace(law.prior, names=None) for law in laws]
+    unnamed = [require_linear(law.prior, "discover").named(None) for law in laws]
     try:
         return reduce(operator.and_, unnamed, Prior.from_basis(np.eye(size)))
     except ValueError:

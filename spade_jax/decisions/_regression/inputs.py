@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spade_jax._checks import mask_of, real_array, require_finite
 from spade_jax._text import warn
 from spade_jax.decisions._regression.least_squares import Rows
 from spade_jax.decisions.names import ORDER
+from spade_jax.kernels.covariances.keywords import require_one_per_row
 
 MEANINGS = {
     "weights": "A weight is 1 / variance, up to a common factor; zero leaves the row out.",
@@ -15,10 +17,12 @@ MEANINGS = {
 }
 
 
-def checked_rows(Phi: Any, z: Any, weights: Any, errors: Any) -> tuple[Rows, np.ndarray]:
+def checked_rows(
+    Phi: ArrayLike, z: ArrayLike, weights: ArrayLike | None, errors: ArrayLike | None
+) -> tuple[Rows, np.ndarray]:
     """The rows as given, and which of them count: not those that are masked or have weight zero."""
     design, responses = _checked_data(Phi, z)
-    roots = _root_weights(weights, errors, responses)
+    roots = root_weights(weights, errors, len(responses))
     hidden = np.zeros(len(design), bool)
     for mask in map(mask_of, (Phi, z, weights, errors)):
         if mask is not None and mask.any():
@@ -33,7 +37,7 @@ def checked_rows(Phi: Any, z: Any, weights: Any, errors: Any) -> tuple[Rows, np.
     return Rows(design, responses, roots), ~hidden if roots is None else ~hidden & (roots > 0)
 
 
-def _checked_data(Phi: Any, z: Any) -> tuple[np.ndarray, np.ndarray]:
+def _checked_data(Phi: ArrayLike, z: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The design, and the responses as one float64 column each."""
     design, response = real_array(Phi, "Phi"), real_array(z, "z")
     if design.ndim != 2 or not design.shape[1]:
@@ -49,17 +53,16 @@ def _checked_data(Phi: Any, z: Any) -> tuple[np.ndarray, np.ndarray]:
     return design, (response[:, None] if response.ndim == 1 else response).astype(np.float64)
 
 
-def _root_weights(weights: Any, errors: Any, responses: np.ndarray) -> np.ndarray | None:
+def root_weights(
+    weights: ArrayLike | None, errors: ArrayLike | None, rows: int
+) -> np.ndarray | None:
+    """What each row is multiplied by, if either weights or errors are given."""
     if errors is None:
-        return None if weights is None else np.sqrt(_per_row(weights, "weights", len(responses)))
+        return None if weights is None else np.sqrt(_per_row(weights, "weights", rows))
     if weights is not None:
         raise ValueError("errors already weigh the rows, by 1 / errors**2. Leave weights out.")
-    if responses.shape[1] > 1:
-        raise ValueError(
-            "errors are for a single response.\nFit each response alone, or stack their rows."
-        )
-    errors = errors if np.ndim(errors) else np.full(len(responses), errors)
-    if not (deviations := _per_row(errors, "errors", len(responses))).all():
+    errors = errors if np.ndim(errors) else np.full(rows, errors)
+    if not (deviations := _per_row(errors, "errors", rows)).all():
         raise ValueError(
             f"errors[{np.argmin(deviations)}] is 0, which would give that row endless weight.\n"
             "Give each row its standard deviation, or drop the row."
@@ -67,7 +70,7 @@ def _root_weights(weights: Any, errors: Any, responses: np.ndarray) -> np.ndarra
     return 1 / deviations
 
 
-def _per_row(values: Any, name: str, rows: int) -> np.ndarray:
+def _per_row(values: ArrayLike, name: str, rows: int) -> np.ndarray:
     """One finite number per row, none negative."""
     array = real_array(values, name).astype(np.float64)
     require_one_per_row(array, name, rows)
@@ -79,14 +82,6 @@ def _per_row(values: Any, name: str, rows: int) -> np.ndarray:
             f"{name}[{negative[0]}] is {array[negative[0]]:g}, which is negative.\n{MEANINGS[name]}"
         )
     return array
-
-
-def require_one_per_row(array: np.ndarray, name: str, rows: int) -> None:
-    """Refuse anything but a vector as long as the design."""
-    if array.shape != (rows,):
-        raise ValueError(
-            f"{name} has shape {array.shape}. It must have shape ({rows},), one per row of Phi."
-        )
 
 
 def warn_of_closed_gaps(labels: Any, covariance: str) -> None:

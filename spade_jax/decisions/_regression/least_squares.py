@@ -16,6 +16,8 @@ from spade_jax.features.collinearity import require_independent
 CHUNK_ROWS = 4096
 # The normal equations lose twice this number's digits; past it, QR is worth its time.
 GRAM_CONDITION = 1e3
+# A response is centred first if it lies this many times its range from zero.
+LARGE_CONSTANT = 1e3
 SAFE_SQUARES = (1e-200, 1e200)
 
 
@@ -60,6 +62,33 @@ def reduce_rows(rows: Rows, terms: Sequence[str]) -> Reduced:
     with np.errstate(all="ignore"):
         reduced = _by_gram(rows) if len(rows.design) > CHUNK_ROWS else None
         return reduced or _by_qr(rows, terms)
+
+
+def centred(rows: Rows, terms: Sequence[str]) -> tuple[Rows, np.ndarray, Float[np.ndarray, " p"]]:
+    """The rows less any large constant in each response, those constants, and their coefficients.
+
+    Subtracting a nearby number is exact, so the digits that the constant would cost are saved.
+    That needs a constant among the terms, or indicators that add up to one.
+    """
+    first, size = rows.responses[0], rows.design.shape[1]
+    constants = np.where(abs(first) / LARGE_CONSTANT > np.ptp(rows.responses, axis=0), first, 0)
+    if constants.any():
+        ones = reduce_rows(Rows(rows.design, np.ones((len(rows.design), 1)), None), terms)
+        shares = linalg.solve_triangular(ones.upper, ones.whitened[:, 0])
+        peaks = rows.design[abs(rows.design.astype(float)).argmax(axis=0), np.arange(size)]
+        weights = np.round(shares * peaks) / peaks
+        if np.all(rows.design @ weights == 1):
+            rest = rows._replace(responses=rows.responses - constants)
+            return rest, constants, np.outer(constants, weights).ravel()
+    return rows, 0 * constants, np.zeros(size * len(first))
+
+
+def whitened_design(rows: Rows, upper: Float[np.ndarray, "q q"]) -> Float[np.ndarray, "n q"]:
+    """The weighted design with orthonormal columns."""
+    design, whitening = np.empty(rows.design.shape), inverse_upper(upper)
+    for part, chunk, _ in rows.chunks():
+        design[part] = chunk @ whitening
+    return design
 
 
 def inverse_upper(upper: Float[np.ndarray, "q q"]) -> Float[np.ndarray, "q q"]:

@@ -1,115 +1,116 @@
-"""What the user says of the noise: the covariance and its settings, checked."""
+"""What the user says of the noise, checked and turned into a covariance of the kernels."""
 
-from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
+from numpy.typing import ArrayLike
 
-from spade_jax._checks import checked_choice, mask_of
-from spade_jax.decisions._regression.inputs import require_one_per_row
-from spade_jax.kernels.covariances import sandwich
-
-COVARIANCES = (*sandwich.COVARIANCES, "cr2", "ar")
-SERIAL, CLUSTERED = ("hac", "ar"), ("cluster", "cr2")
-FEWEST_DRAWS, MOST_DRAWS = 19, 10**7
-MOST_AR_LAGS = 24
+from spade_jax._checks import mask_of, real_array
+from spade_jax.kernels import NoVerdictError
+from spade_jax.kernels.covariances import keywords
+from spade_jax.kernels.covariances.bootstrap import WildBootstrap
+from spade_jax.kernels.covariances.interface import Covariance
 
 
 class Noise(NamedTuple):
-    """A covariance with its settings."""
+    """A covariance, and what a report says of it."""
 
-    covariance: str
+    name: str
+    covariance: Covariance
     lags: int | None
-    clusters: Int[np.ndarray, " n"] | None  # numbered from zero
-    known: bool  # whether the weights are 1 / variance itself
-    bootstrap: int | None
-    seed: int
-
-    @property
-    def cluster_count(self) -> int | None:
-        """How many clusters there are, if the rows are clustered."""
-        return None if self.clusters is None else int(self.clusters.max()) + 1
+    clusters: int | None
+    patterns: int | None  # of signs, if there is a bootstrap
+    # If time or a panel is given: the pairs of rows that are one step apart, among those used.
+    successive: Int[np.ndarray, "2 pairs"] | None
 
     def require_enough_clusters(self, constraints: int) -> None:
         """The scores of G clusters sum to zero, so they measure at most G - 1 directions."""
-        if self.cluster_count is not None and self.cluster_count <= max(constraints, 1):
-            raise ValueError(
-                f"Too few clusters: {self.cluster_count} cannot test {constraints} constraints, "
+        if self.clusters is not None and self.clusters <= max(constraints, 1):
+            raise NoVerdictError(
+                f"Too few clusters: {self.clusters} cannot test {constraints} constraints, "
                 f"which takes at least {max(constraints, 1) + 1}, and far more to be reliable.\n"
                 "Use finer clusters, test fewer constraints, or choose another covariance."
             )
 
 
 def checked_noise(
-    used: np.ndarray,
-    covariance: str,
-    lags: Any,
-    clusters: Any,
-    known: bool,
-    bootstrap: Any,
-    seed: Any,
+    used: Bool[np.ndarray, " given"],
+    shape: tuple[int, int],
+    known_variance: float | None,
+    covariance: str = "classical",
+    lags: int | None = None,
+    clusters: ArrayLike | None = None,
+    time: ArrayLike | None = None,
+    panel: ArrayLike | None = None,
+    bootstrap: int | None = None,
+    seed: int | None = None,
 ) -> Noise:
-    """The settings for the rows marked ``used``, with defaults filled in."""
-    covariance, rows = checked_choice(covariance, "covariance", COVARIANCES), int(used.sum())
-    if known and (covariance != "classical" or bootstrap is not None):
-        raise ValueError(
-            "errors state the noise, and another covariance or a bootstrap would estimate it.\n"
-            "Leave those out, or give the errors as weights, 1 / error**2."
-        )
-    if bootstrap is not None:
-        bootstrap = _whole(bootstrap, "bootstrap", FEWEST_DRAWS, MOST_DRAWS)
-        if covariance in SERIAL:
-            raise ValueError(
-                f"The bootstrap flips rows or clusters apart, which would undo the correlation "
-                f"that {covariance} allows for.\nLeave it out, and use the covariance 'ar'."
-            )
-        if covariance == "classical":
-            covariance = "hc3" if clusters is None else "cluster"
-    elif seed is not None:
+    """The noise of the rows that are ``used``, for so many responses and terms."""
+    if seed is not None and bootstrap is None:
         raise ValueError("seed is for the bootstrap. Give bootstrap too, or leave seed out.")
-    for name, value, owners in ("lags", lags, SERIAL), ("clusters", clusters, CLUSTERED):
-        if value is not None and covariance not in owners:
-            raise ValueError(
-                f"{name} would be ignored by the {covariance} covariance.\n"
-                f"Choose the covariance {owners[0]!r} or {owners[1]!r}, or leave {name} out."
-            )
-    if lags is not None:
-        lags = _whole(
-            lags, "lags", 0, min(MOST_AR_LAGS, rows // 4) if covariance == "ar" else rows - 1
-        )
+    seed = keywords.checked_whole(seed or 0, "seed", 0, 2**63 - 1)
+    groups, units = _numbered(clusters, used, "clusters"), _numbered(panel, used, "panel")
+    times = None if time is None else padded(_times(time, used))
+    chosen = keywords.covariance_from(
+        padded(used),
+        shape,
+        known_variance=known_variance,
+        covariance=covariance,
+        clusters=groups,
+        lags=lags,
+        time=times,
+        panel=units,
+        bootstrap=bootstrap,
+        key=None if bootstrap is None else np.array(divmod(seed, 2**32), np.uint32),
+    )
+    successive = None
+    if time is not None or panel is not None:
+        order, steps, *_ = keywords.checked_timeline(padded(used), times, units)
+        later = np.flatnonzero(steps == 1)
+        successive = (np.cumsum(used) - 1)[np.stack([order[later - 1], order[later]])]
     return Noise(
-        covariance,
-        sandwich.default_lags(rows) if covariance == "hac" and lags is None else lags,
-        _numbered(clusters, used, covariance) if covariance in CLUSTERED else None,
-        known,
-        bootstrap,
-        _whole(seed or 0, "seed", 0, 2**63 - 1),
+        name=keywords.covariance_name(covariance, clusters, bootstrap),
+        covariance=chosen,
+        lags=getattr(chosen, "lags", lags),
+        clusters=None if groups is None else len(np.unique(groups[padded(used)])),
+        patterns=int(chosen.patterns()[0]) if isinstance(chosen, WildBootstrap) else None,
+        successive=successive,
     )
 
 
-def _whole(value: Any, name: str, least: int, most: int) -> int:
-    if not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise ValueError(f"{name} is {value!r}. It must be a whole number from {least} to {most}.")
-    return int(value)
+def padded(rows: np.ndarray) -> np.ndarray:
+    """The rows, and then rows of zeros, so that similar lengths share one compiled program."""
+    padding = -len(rows) % max(256, 2 ** (len(rows).bit_length() - 3))
+    return np.pad(rows, [(0, padding)] + [(0, 0)] * (rows.ndim - 1))
 
 
-def _numbered(clusters: Any, used: np.ndarray, covariance: str) -> np.ndarray:
+def _numbered(given: ArrayLike | None, used: np.ndarray, name: str) -> np.ndarray | None:
+    if given is None:
+        return None
     import pandas as pd  # slow to import, and needed only here
 
-    if clusters is None:
+    labels = np.asarray(given, dtype=None if hasattr(given, "dtype") else object)
+    keywords.require_one_per_row(labels, name, len(used))
+    numbers, _ = pd.factorize(labels)
+    if (mask := mask_of(given)) is not None:
+        numbers[mask] = -1
+    _require_on_each_row(numbers >= 0, used, name, "label")
+    return padded(numbers)
+
+
+def _times(given: ArrayLike, used: np.ndarray) -> np.ndarray:
+    """Numbers as they are, and dates or durations as whole numbers of their own unit."""
+    times = np.asarray(getattr(given, "values", given))
+    keywords.require_one_per_row(times, "time", len(used))
+    times = times if times.dtype.kind in "mM" else real_array(given, "time")
+    _require_on_each_row(np.isfinite(times), used, "time", "value")
+    return times if times.dtype.kind == "f" else times.astype(np.int64)
+
+
+def _require_on_each_row(is_given: np.ndarray, used: np.ndarray, name: str, what: str) -> None:
+    if (lacking := used & ~is_given).any():
         raise ValueError(
-            f"The covariance {covariance!r} needs to know each row's group.\n"
-            "Give clusters, one label per row (--clusters COLUMN on the command line)."
+            f"{name} has no {what} at row {lacking.argmax()}, counted from 0.\n"
+            f"Give that row a {what}, or drop it."
         )
-    labels = np.asarray(clusters, dtype=None if hasattr(clusters, "dtype") else object)
-    require_one_per_row(labels, "clusters", len(used))
-    numbers, _ = pd.factorize(labels[used])
-    if (mask := mask_of(clusters)) is not None:
-        numbers[mask[used]] = -1
-    if numbers.min() < 0:
-        raise ValueError(
-            f"clusters has no label at row {np.flatnonzero(used)[numbers.argmin()]}, counted "
-            "from 0.\nGive that row a label, or drop it."
-        )
-    return numbers

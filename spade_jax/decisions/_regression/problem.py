@@ -1,37 +1,32 @@
-"""Checked data, reduced to what the kernels need, in units where every column has length near 1."""
+"""Checked data, reduced on the host and then fitted freely by the kernels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, TypedDict
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from spade_jax._checks import require_finite, require_same_rows, row_labels
+from spade_jax._checks import require_finite, require_memory, require_same_rows, row_labels
 from spade_jax._compile import quick_jit
 from spade_jax._text import quoted, suggestion
 from spade_jax.decisions._diagnostics.residuals import Residuals
-from spade_jax.decisions._regression import inputs, serial
-from spade_jax.decisions._regression.covariance import Robust, estimate_sandwich, whitened_design
-from spade_jax.decisions._regression.least_squares import inverse_upper, reduce_rows
-from spade_jax.decisions._regression.noise import Noise, checked_noise
+from spade_jax.decisions._regression import inputs
+from spade_jax.decisions._regression.least_squares import centred, reduce_rows, whitened_design
+from spade_jax.decisions._regression.noise import Noise, checked_noise, padded
 from spade_jax.decisions.names import Names, checked_hypothesis, names_for
-from spade_jax.kernels import Factor, Prior, Status
-from spade_jax.kernels.covariances.autoregression import Autoregression
-from spade_jax.kernels.covariances.sandwich import Sandwich, split_with_errors
-from spade_jax.kernels.fitting.factor import triangular_factor
-from spade_jax.kernels.fitting.responses import is_exact, joint_factor, separate_variances
-from spade_jax.priors.hypothesis import Hypothesis
+from spade_jax.kernels import NoVerdictError, Status
+from spade_jax.kernels.covariances.autoregression import AutoregressiveFit
+from spade_jax.kernels.covariances.interface import Covariance, FreeFit, WhitenedRows
+from spade_jax.kernels.covariances.sandwich import least_room
+from spade_jax.kernels.fitting.factor import assessed
+from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.priors.interface import AnyPrior
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
-# Known errors are as good as an estimate on so many rows, where F is chi-square over its df.
-ENDLESS_ROWS = 10**12
-
-_restricted = quick_jit(split_with_errors)
-_sandwich = quick_jit(Autoregression.sandwich)
+EPSILON = float(np.finfo(float).eps)
 
 
 class Options(TypedDict, total=False):
@@ -41,6 +36,8 @@ class Options(TypedDict, total=False):
     covariance: str
     lags: int | None
     clusters: ArrayLike | None
+    time: ArrayLike | None
+    panel: ArrayLike | None
     names: Sequence[str] | Names | None
     errors: ArrayLike | None
     bootstrap: int | None
@@ -49,168 +46,143 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Problem:
-    """The kernels see ``scale * theta``, and each response divided by its ``unit``."""
+    """The free fit, and what a report needs besides. The kernels see ``theta - origin``."""
 
-    factor: Factor
-    sandwich: Sandwich | None
-    scale: Float[np.ndarray, " p"]
-    unit: Float[np.ndarray, " responses"]
-    sigma: Float[np.ndarray, " responses"]  # in the user's units, for a row of weight 1
+    free: FreeFit
+    origin: Float[np.ndarray, " p"]  # the coefficients of a large constant in the response
+    unit: Float[np.ndarray, " responses"]  # what the kernels divide each response by
+    sigma: Float[np.ndarray, " responses"]  # for a row of weight 1
+    known: bool  # whether the weights are 1 / variance itself
     weighted: bool
     total_weight: float
     names: Names
     noise: Noise
     residuals: Residuals
-    ordinary: Factor  # the same as factor, unless the noise is autoregressive
-    robust: Robust | None = None
-    autoregression: Autoregression | None = None
+    full_leverage: dict[int, Float[np.ndarray, " q"]]  # the whitened rows whose leverage is 1
 
     @property
     def noise_free(self) -> bool:
         """Whether the data show no noise, and none is stated."""
-        return bool(self.residuals.exact.all()) and not self.noise.known
+        return bool(self.residuals.exact.all()) and not self.known
 
-    def hypothesis(self, given: Any, name: str | None = None) -> Hypothesis:
+    def hypothesis(self, given: PriorLike, name: str | None = None) -> Hypothesis:
         """Check a prior against these data."""
         label = "The prior" if name is None else f"The prior {quoted(str(name))}"
         return checked_hypothesis(given, self.names, len(self.unit), label)
 
-    def scaled(self, prior: Prior) -> Prior:
-        """The prior as the kernels see it. Its names would only cause recompiling."""
-        return replace(prior, names=None).rescaled(self.scale)
-
-    @cached_property
-    def noise_root(self) -> Float[np.ndarray, "p p"]:
-        """A square root of the whitened free fit's covariance."""
-        if self.sandwich is None or self.noise_free:
-            level = 0 if self.noise_free else self.sigma[0] / self.unit[0]
-            return np.eye(len(self.scale)) * level
-        return np.asarray(self.sandwich.root)
-
-    @cached_property
-    def covariance_root(self) -> Float[np.ndarray, "p p"]:
-        """A square root of the free fit's covariance, in the kernels' units."""
-        return inverse_upper(np.transpose(self.factor.lower)) @ self.noise_root
-
-    def restricted(
-        self, scaled: Prior, noise_root: np.ndarray | None = None
-    ) -> tuple[np.ndarray, Float[np.ndarray, "p p"]]:
-        """The fit that imposes a prior, and a square root of its covariance.
-
-        With classical noise that is the restricted regression's, by its own residuals.
-        """
-        parts, root = _restricted(
-            self.factor, scaled, self.noise_root if noise_root is None else noise_root
-        )
-        if self.sandwich is None and not self.noise_free:
-            rss = self.factor.rss + parts.violation @ parts.violation
-            root = root * np.sqrt(rss / (self.factor.rows - scaled.dimension) / parts.sigma2)
-        return parts.hard, root
-
-    def require_solved(self, status: Any) -> None:
-        """Turn a kernel's failure into a message. Collinear terms were refused earlier."""
-        if status < Status.SINGULAR:
-            return
-        if self.noise.covariance == "classical":
-            raise ValueError(
-                "The terms are too nearly collinear to impose this prior in float64.\n"
-                "Centre the variables before taking powers, or drop a term."
-            )
-        raise ValueError(
-            f"The {self.noise.covariance} covariance is singular in a direction that the prior "
-            "constrains: too few rows or clusters\ncarry a term, as when it marks a single "
-            "cluster. Test fewer constraints, or choose another covariance."
-        )
+    def for_kernels(self, prior: AnyPrior) -> AnyPrior:
+        """The prior on ``theta - origin``, stated so that it loses few digits on these columns."""
+        scale = np.outer(1 / self.unit, np.hypot.reduce(self.residuals.upper, initial=0)).ravel()
+        shifted = prior.shifted(self.origin) if self.origin.any() else prior
+        return shifted.conditioned(_power_of_two(scale))
 
 
 def prepare(
-    Phi: Any,
-    z: Any,
-    priors: Sequence[Any],
+    Phi: ArrayLike,
+    z: ArrayLike,
+    priors: Sequence[PriorLike],
     *,
     weights: ArrayLike | None = None,
-    covariance: str = "classical",
-    lags: int | None = None,
-    clusters: ArrayLike | None = None,
-    names: Sequence[str] | Names | None = None,
     errors: ArrayLike | None = None,
-    bootstrap: int | None = None,
-    seed: int | None = None,
+    names: Sequence[str] | Names | None = None,
     present: np.ndarray | None = None,
-    **unknown: Any,
+    **settings: Any,
 ) -> Problem:
     """Check and reduce the data. A table's rows that are not ``present`` keep their places."""
-    for keyword in unknown:
+    for keyword in settings.keys() - Options.__annotations__:
         hint = suggestion(keyword, Options.__annotations__)
         raise ValueError(f"There is no keyword {quoted(keyword)} here. {hint}")
-    require_same_rows(Phi=Phi, z=z, weights=weights, clusters=clusters, errors=errors)
+    labelled = {name: settings.get(name) for name in ("clusters", "time", "panel")}
+    require_same_rows(Phi=Phi, z=z, weights=weights, errors=errors, **labelled)
     rows, used = inputs.checked_rows(Phi, z, weights, errors)
-    named, terms = names_for(Phi, z, priors, names, rows.design.shape[1], rows.responses.shape[1])
+    size, responses, known = rows.design.shape[1], rows.responses.shape[1], errors is not None
+    named, terms = names_for(Phi, z, priors, names, size, responses)
     used &= True if present is None else present
     if not used.all():
         require_finite(rows.design, "Phi", terms)
         rows = rows.taken(used)
-    (count, size), known = rows.design.shape, errors is not None
+    count, roots = len(rows.design), rows.root_weights
     inputs.require_residual_df(count + known, size)
-    noise = checked_noise(used, covariance, lags, clusters, known, bootstrap, seed)
-    inputs.warn_of_closed_gaps(row_labels(Phi if hasattr(Phi, "iloc") else z), noise.covariance)
-    reduced = reduce_rows(rows, terms)
+    total_weight = count if roots is None else float(np.sum(roots**2))
+
+    rest, constants, origin = centred(rows, terms)
+    reduced = reduce_rows(rest, terms)
+    # Powers of two bring every column and response near length 1, and change no digit.
     lengths = _power_of_two(np.hypot.reduce(reduced.upper, initial=0))
-    ends = np.vstack([reduced.whitened, reduced.residual_length])
-    unit = _power_of_two(np.hypot.reduce(ends, initial=0))
-    body = np.pad(reduced.upper / lengths, ((0, 1), (0, 0)))
-    triangles = np.stack([np.column_stack([body, end]) for end in (ends / unit).T])
-    factor, sandwich, noise_unit, exact = _joint_factor(triangles, count)
-    unit *= noise_unit
-    if known:
-        factor = factor._replace(rss=ENDLESS_ROWS / unit[0] ** 2, rows=size + ENDLESS_ROWS)
-    problem = Problem(
-        factor=factor,
-        ordinary=factor,
-        sandwich=sandwich,
-        scale=np.outer(1 / unit, lengths).ravel(),
-        unit=unit,
+    unit = _power_of_two(np.hypot(np.hypot.reduce(reduced.whitened), reduced.residual_length))
+    noise = checked_noise(used, (responses, size), unit[0] ** -2 if known else None, **settings)
+    if settings.get("time") is None:
+        inputs.warn_of_closed_gaps(row_labels(Phi if hasattr(Phi, "iloc") else z), noise.name)
+    whitened, full_leverage = (np.zeros((0, size)), np.zeros((0, responses))), {}
+    if noise.covariance.needs_rows:
+        numbers = noise.covariance.working_numbers(len(used), size, 0)
+        require_memory(numbers, f"The covariance {noise.name!r}", "Use 'hac' or 'cluster'.")
+        design = _in_place(whitened_design(rows, reduced.upper), used)
+        whitened = (design, _in_place(reduced.residuals / unit, used))
+        alone = np.flatnonzero(1 - np.einsum("ij,ij->i", design, design) <= least_room(float))
+        full_leverage = dict(zip(alone.tolist(), design[alone], strict=True))
+    free, exact, noise_unit = _fit_freely(
+        (reduced.upper / lengths).T,
+        (reduced.whitened / unit).T,
+        (reduced.residual_length / unit) ** 2,
+        count,
+        EPSILON * abs(constants) / unit * np.sqrt(total_weight),
+        (lengths, unit),
+        noise.covariance,
+        whitened,
+    )
+    if free.joint.status > Status.NOT_CONVERGED:
+        raise NoVerdictError(Status(int(free.joint.status)).message)
+    residuals = Residuals.of(rows, reduced, exact, terms, used, noise.successive)
+    if isinstance(free, AutoregressiveFit) and not exact.all():
+        noise = noise._replace(lags=int(free.order))
+        residuals = replace(
+            residuals, values=np.asarray(free.innovations)[: len(used)][used] * unit
+        )
+    return Problem(
+        free=free,
+        origin=origin,
+        unit=unit * noise_unit,
         sigma=np.ones(1) if known else reduced.residual_length / np.sqrt(count - size),
-        weighted=rows.root_weights is not None and bool(np.any(rows.root_weights != 1)),
-        total_weight=count if rows.root_weights is None else float(np.sum(rows.root_weights**2)),
+        known=known,
+        weighted=roots is not None and bool(np.any(roots != 1)),
+        total_weight=total_weight,
         names=named,
         noise=noise,
-        residuals=Residuals.of(rows, reduced, exact, terms, used),
-    )
-    if noise.covariance == "classical" or (noise.covariance == "ar" and problem.noise_free):
-        return problem
-    return _with_covariance(problem, whitened_design(rows, reduced.upper), reduced.residuals / unit)
-
-
-def _with_covariance(problem: Problem, design: np.ndarray, residuals: np.ndarray) -> Problem:
-    noise, checks = problem.noise, problem.residuals
-    if noise.covariance != "ar":
-        robust = estimate_sandwich(noise, design, residuals, checks.exact, checks.used)
-        return replace(problem, sandwich=robust.sandwich, robust=robust)
-    fit = serial.generalised_fit(problem.factor, design, residuals, checks.used, noise.lags)
-    return replace(
-        problem,
-        factor=fit.factor,
-        sandwich=_sandwich(fit),
-        autoregression=fit,
-        noise=noise._replace(lags=int(fit.order)),
-        residuals=replace(
-            checks, values=serial.innovations(residuals, fit, checks.used) * problem.unit
-        ),
+        residuals=residuals,
+        full_leverage=full_leverage,
     )
 
 
 @quick_jit
-def _joint_factor(triangles: Array, rows: int) -> tuple[Factor, Sandwich | None, Array, Array]:
-    """One factor for all responses, its covariance, their units, and which are free of noise."""
-    factors = jax.vmap(lambda triangle: triangular_factor(triangle, rows))(triangles)
-    exact = is_exact(factors)
-    if len(triangles) > 1:  # even a response of zeros is known only to rounding
-        factors = factors._replace(rounding=jnp.maximum(factors.rounding, np.finfo(float).eps))
-    joint, units = joint_factor(factors)
-    return joint, separate_variances(joint, len(triangles)), units, exact
+def _fit_freely(
+    lower: Float[Array, "q q"],
+    whitened: Float[Array, "r q"],
+    rss: Float[Array, " r"],
+    count: int,
+    granularity: Float[Array, " r"],
+    scales: tuple[Array, Array],
+    covariance: Covariance,
+    rows: tuple[Array, Array],
+) -> tuple[FreeFit, Array, Array]:
+    """The free fit in the user's units, which responses are exact, and the unit of each.
+
+    ``granularity`` is the length of the rounding errors that a removed constant left in the data.
+    """
+    responses = SharedFactor.each(lambda fit, own: assessed(lower, fit, own, count), whitened, rss)
+    rounding = responses.rounding + jnp.where(rss <= (2 * granularity) ** 2, 16 * granularity, 0)
+    # Beside other responses, even one that is all zero is known only to rounding.
+    responses = responses._replace(rounding=jnp.maximum(rounding, EPSILON * (len(rss) > 1)))
+    free = covariance.estimate(responses, WhitenedRows(*rows))
+    return replace(free, joint=free.joint.rescaled(*scales)), responses.exact, responses.units
+
+
+def _in_place(values: Float[np.ndarray, "n c"], used: np.ndarray) -> Float[np.ndarray, "padded c"]:
+    """The rows that are used in their places, with zeros for the others."""
+    spread = np.zeros((len(padded(used)), values.shape[1]))
+    spread[np.flatnonzero(used)] = values
+    return spread
 
 
 def _power_of_two(lengths: np.ndarray) -> np.ndarray:
-    """Dividing by these changes no digit."""
     return np.ldexp(1.0, np.frexp(lengths)[1])

@@ -1,167 +1,119 @@
-"""The test of a prior, under whichever covariance was chosen."""
+"""The call of the kernels that tests a prior and decides on it, and the words for its failures."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
-from spade_jax import kernels
-from spade_jax._compile import padded, quick_jit
+from spade_jax._checks import require_memory
+from spade_jax._compile import quick_jit
 from spade_jax._text import quoted
 from spade_jax.decisions._regression.hypotheses import checked_mapping
 from spade_jax.decisions._regression.least_squares import inverse_upper
-from spade_jax.decisions._regression.nearest import tangent
 from spade_jax.decisions._regression.problem import Options, Problem, prepare
-from spade_jax.kernels import Decision, EuclideanBlock, Prior, Split
-from spade_jax.kernels.covariances.autoregression import Autoregression
-from spade_jax.kernels.covariances.clusters import hotelling_split
-from spade_jax.kernels.covariances.sandwich import robust_split
-from spade_jax.kernels.deciding.discovery import whitened_constraints
-from spade_jax.kernels.priors.prior import require_linear
-from spade_jax.priors.hypothesis import Hypothesis
-
-# With under this share of a constraint's variance in the residuals, 5% tests reject over 16%.
-LEAST_SHARE = 0.5
-# A row whose whitened terms have less than this in common with a prior is not involved in it.
-UNINVOLVED = 1e-8
-
-# Compiled apart, so that each program serves every decision and every law of the same shape.
-_split, _normals = quick_jit(robust_split), quick_jit(whitened_constraints)
-_decide = quick_jit(kernels.decide, "gate", "rule")
-_hotelling, _ar_df = quick_jit(hotelling_split), quick_jit(Autoregression.df)
-_ar_df_of_each = quick_jit(jax.vmap(Autoregression.df, (None, 0)))
-
-
-class Support(NamedTuple):
-    """How well the rows or clusters measure the noise of what a prior constrains."""
-
-    share: float = 1.0  # of its variance, in the worst direction
-    carriers: float = np.inf  # about how many clusters bear on it
+from spade_jax.kernels import Decision, NoVerdictError, Split, Status
+from spade_jax.kernels.covariances.interface import FreeFit, Support
+from spade_jax.kernels.deciding import assembly
+from spade_jax.kernels.deciding.uncertainty import Uncertainty, uncertainty
+from spade_jax.kernels.priors.interface import AnyPrior
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 
 class Test(NamedTuple):
-    """A prior's split, and what the kernels need besides to decide on it."""
+    """A prior's test and the decision on it. Its fits are of ``theta - problem.origin``."""
 
     given: Hypothesis
-    law: Hypothesis  # linear: for another kind of prior, its tangent
-    imposed: Prior  # in the kernels' units
+    law: Hypothesis  # the linear equations that stand for it in a report
+    active: tuple[str, ...] | None  # of a one-sided prior, the inequalities that bind
     parts: Split
-    p_value: float | None  # the bootstrap's
+    p_value: Array | None  # if it does not come from the F distribution alone
+    decision: Decision
     support: Support
-    active: tuple[str, ...] | None
-
-    def decide(
-        self,
-        alpha: float,
-        gate: bool = True,
-        rule: str = "stein",
-        euclidean: EuclideanBlock | None = None,
-    ) -> Decision:
-        """``kernels.decide``, compiled once whatever the number of coefficients."""
-        options = {"gate": gate, "rule": rule, "p_value": self.p_value}
-        decision = _decide(padded(self.parts), alpha, euclidean=padded(euclidean), **options)
-        return jax.tree.map(lambda x: x[: len(self.parts.free)] if x.ndim else x, decision)
+    errors: tuple[Uncertainty, Uncertainty]  # of the free and the hard fit
 
 
-def run_test(problem: Problem, given: Hypothesis) -> Test:
-    """Split the free fit by a prior, so that its F statistic suits the covariance."""
-    law, imposed, active = tangent(problem, given)
-    noise, scaled = problem.noise, problem.scaled(law.prior)
-    noise.require_enough_clusters(scaled.codimension)
-    parts = _split(problem.factor, scaled, problem.sandwich)
-    p_value, support = None, Support()
-    if noise.covariance != "classical" and scaled.codimension and not problem.noise_free:
-        normals, targets = _normals(problem.factor, scaled)
-        if problem.autoregression is not None:
-            parts = parts._replace(df_den=_ar_df(problem.autoregression, normals))
-        support = _support(problem, normals)
-        problem.require_solved(parts.status)
-        if noise.covariance == "cr2":
-            parts = _with_hotelling(parts, support)
-        if noise.bootstrap and problem.robust and problem.robust.scored:
-            gap = normals @ problem.factor.whitened - targets
-            p_value = problem.robust.scored.p_value(normals, gap, noise)
-    problem.require_solved(parts.status)
-    if imposed is not law.prior:
-        scaled = problem.scaled(imposed)
-        parts = parts._replace(hard=problem.restricted(scaled)[0])
-    parts = parts._replace(df_den=np.float64(parts.df_den))
-    return Test(given, law, scaled, parts, p_value, support, active)
+def run_test(
+    problem: Problem,
+    given: Hypothesis,
+    alpha: float = 0.05,
+    gate: bool = True,
+    geometry: str = "gram",
+    rule: str = "stein",
+) -> Test:
+    """Test a prior under the problem's covariance, or raise ``NoVerdictError``."""
+    noise, prior = problem.noise, problem.for_kernels(given.prior)
+    constraints = getattr(prior, "codimension", len(given.rows))
+    require_memory(
+        noise.covariance.working_numbers(len(problem.residuals.used), prior.size, constraints),
+        "The bootstrap" if noise.patterns else "The test under this covariance",
+        "Test fewer constraints at once. With very many rows, the test needs no bootstrap.",
+    )
+    # The Euclidean geometry is best served by the equations as they were given.
+    stated = given.prior.shifted(problem.origin).named(None) if geometry == "euclidean" else prior
+    call = _decide_at_length if noise.patterns else _decide
+    *found, (binding, tested) = call(
+        problem.free, prior, stated, alpha, gate=gate, geometry=geometry, rule=rule
+    )
+    test = Test(given, given, None, *found)
+    noise.require_enough_clusters(int(test.parts.df_num))
+    require_solved(problem, given, test.parts.status)
+    active = None if binding is None else tuple(given.texts[i] for i in np.flatnonzero(binding))
+    return test._replace(
+        law=given.at(np.add(test.parts.free, problem.origin), tested), active=active
+    )
 
 
 def run_tests(
-    Phi: Any, z: Any, priors: Any, options: Options, job: str
+    Phi: ArrayLike, z: ArrayLike, priors: Mapping[str, PriorLike], options: Options, job: str
 ) -> tuple[Problem, dict[str, Test]]:
     """Prepare the data, and test each of a dict of linear priors."""
     priors = checked_mapping(priors)
     problem, tests = prepare(Phi, z, list(priors.values()), **options), {}
     for name, prior in priors.items():
+        # The refusals of a prior that is not text already name it.
+        law = None if isinstance(prior, str) else problem.hypothesis(prior, name)
         try:
-            law = problem.hypothesis(prior, name)
-            require_linear(law.prior, job)
-            tests[name] = run_test(problem, law)
+            law = law or problem.hypothesis(prior, name)
+            tests[name] = run_test(problem, law.as_linear(job))
         except ValueError as error:
-            if str(error).startswith("The prior '"):
-                raise
-            raise ValueError(f"The prior {quoted(str(name))} cannot be tested. {error}") from None
+            kind = NoVerdictError if isinstance(error, NoVerdictError) else ValueError
+            raise kind(f"The prior {quoted(str(name))} cannot be tested. {error}") from None
     return problem, tests
 
 
-def df_of_each(problem: Problem, root: Float[np.ndarray, "p p"]) -> Float[np.ndarray, " p"]:
-    """The degrees of freedom of each coefficient, whose error is ``root`` times the whitened."""
-    lengths = np.linalg.norm(root, axis=1, keepdims=True)
-    normals = np.where(lengths > 0, root, np.eye(1, len(root))) / np.where(lengths > 0, lengths, 1)
-    if problem.autoregression is not None:
-        return _ar_df_of_each(problem.autoregression, normals[:, None])
-    if problem.noise.covariance == "cr2" and problem.robust and problem.robust.scored:
-        return problem.robust.scored.df_of_each(normals)
-    classical = problem.factor.rows - len(root)
-    return np.full(len(root), classical if problem.sandwich is None else problem.sandwich.df[0])
+def require_solved(problem: Problem, law: Hypothesis, status: Array) -> None:
+    """Turn a kernel's failure into a message."""
+    if status < Status.SINGULAR:
+        return
+    message = law.prior.explain(Status(int(status)))
+    if status == Status.FULL_LEVERAGE and problem.full_leverage:
+        upper = problem.residuals.upper
+        normals = law.rows.reshape(-1, len(upper)) @ inverse_upper(upper)
+        rows = problem.full_leverage
+        row = max(rows, key=lambda own: np.linalg.norm(normals @ rows[own]))
+        message = message.replace("One row", f"Row {row} (counted from 0)")
+    raise NoVerdictError(message.replace("The covariance", f"The {problem.noise.name} covariance"))
 
 
-def unmeasured(problem: Problem) -> np.ndarray:
-    """Which coefficients rest on a row with no residual, whose noise a sandwich misses."""
-    if not problem.robust or not problem.robust.lone:
-        return np.zeros(len(problem.scale), bool)
-    normals = inverse_upper(np.transpose(problem.factor.lower))
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    return _overlaps(problem, normals).max(axis=1, initial=0) > UNINVOLVED
+@quick_jit
+def hard_fit(free: FreeFit, prior: AnyPrior) -> tuple[Split, Uncertainty]:
+    """The fit that imposes a prior without testing it, and its error."""
+    restriction = assembly.restrict(free, prior)
+    return restriction.parts, uncertainty(free, restriction)
 
 
-def _overlaps(problem: Problem, normals: Float[np.ndarray, "m p"]) -> Float[np.ndarray, "m lone"]:
-    if not problem.robust or not problem.robust.lone or problem.noise_free:
-        return np.zeros((len(normals), 0))
-    rows = np.array(list(problem.robust.lone.values()))
-    return np.sum((normals.reshape(len(normals), -1, rows.shape[1]) @ rows.T) ** 2, axis=1)
+def _path(
+    free: FreeFit, prior: AnyPrior, stated: AnyPrior, alpha: float, **choices: object
+) -> tuple[object, ...]:
+    restriction = assembly.restrict(free, prior)
+    test = assembly.run_test(free, restriction)
+    decision = assembly.decide_test(free, test, stated, alpha, **choices)  # type: ignore[arg-type]
+    imposed, tested = restriction.tangent(None), restriction.tangent(free.noise_root())
+    errors = uncertainty(free), uncertainty(free, restriction)
+    return *test, decision, free.support(tested), errors, (imposed.binding, tested.binding)
 
 
-def _support(problem: Problem, normals: Float[np.ndarray, "m p"]) -> Support:
-    covariance, robust = problem.noise.covariance, problem.robust
-    if robust and robust.scored and problem.noise.clusters is not None:
-        return Support(*robust.scored.moments(normals))
-    overlaps = _overlaps(problem, normals).sum(axis=0)
-    if robust and overlaps.sum() > UNINVOLVED and covariance in ("hc2", "hc3"):
-        row = list(robust.lone)[overlaps.argmax()]
-        raise ValueError(
-            f"Row {row} (counted from 0) alone decides a coefficient that the prior involves: its "
-            f"leverage is 1, so {covariance} cannot measure its noise.\nLeave that coefficient out "
-            "of the prior, or use the classical covariance."
-        )
-    return Support(share=max(1 - overlaps.sum(), 0))
-
-
-def _with_hotelling(parts: Split, support: Support) -> Split:
-    if support.share < LEAST_SHARE:
-        raise ValueError(
-            "There is no verdict: a single cluster carries a term that the prior constrains, so "
-            "its effect cannot be told from that cluster's noise.\nAdd clusters that have the "
-            "term, or leave it out of the prior."
-        )
-    if not support.carriers > parts.df_num - 1:
-        raise ValueError(
-            f"There is no verdict: the clusters give {support.carriers:.3g} degrees of freedom, "
-            f"too few for {parts.df_num} constraints.\nTest fewer constraints, or use the "
-            "covariance 'cluster' with a bootstrap."
-        )
-    return _hotelling(parts, support.carriers)
+_decide = quick_jit(_path, "gate", "geometry", "rule")
+_decide_at_length = quick_jit(_path, "gate", "geometry", "rule", loops=True)

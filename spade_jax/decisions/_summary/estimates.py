@@ -10,9 +10,11 @@ from scipy import special
 
 from spade_jax._checks import checked_choice
 from spade_jax.decisions._diagnostics.residuals import Residuals
+from spade_jax.decisions._regression.model import Model
 from spade_jax.decisions._regression.problem import Problem
-from spade_jax.decisions._regression.testing import unmeasured
-from spade_jax.kernels import Prior, Status
+from spade_jax.decisions._regression.testing import Test
+from spade_jax.kernels import Split, Status
+from spade_jax.kernels.deciding.uncertainty import Uncertainty
 
 Coefficients = Float[np.ndarray, " p"]
 
@@ -35,7 +37,7 @@ class Estimates:
     theta_hard: Coefficients  # obeys the prior, the selected structure or the kept laws
     se_free: Coefficients
     se_hard: Coefficients
-    sigma2: Any  # a float, or an array with one variance per response
+    sigma2: float | Float[np.ndarray, " responses"]
     rows: int
     covariance: str
     lags: int | None
@@ -49,9 +51,9 @@ class Estimates:
     bootstrap: int | None = None  # the patterns of signs behind each p-value
     autoregression: tuple[float, ...] = ()  # of the noise on its earlier values
     goodness_of_fit: GoodnessOfFit | None = None  # with known errors
-    _problem: Any = field(default=None, repr=False)
-    _imposed: Any = field(default=None, repr=False)
-    _model: Any = field(default=None, repr=False)  # from a table to its design
+    _problem: Problem = field(repr=False)
+    _errors: tuple[Uncertainty, Uncertainty] = field(repr=False)  # of the free and the hard fit
+    _model: Model | None = field(default=None, repr=False)  # from a table to its design
 
     @property
     def coefficients(self) -> dict[str, dict[str, float]]:
@@ -68,45 +70,46 @@ class Estimates:
         return estimates[checked_choice(name, "estimate", tuple(estimates))]
 
 
-def estimates_of(problem: Problem, test: Any, theta: ArrayLike, imposed: Prior) -> dict[str, Any]:
-    """The fields of ``Estimates``, from values in the kernels' units and any prior's test."""
-    hard, hard_root = problem.restricted(imposed)
+def estimates_of(
+    problem: Problem, test: Test, theta: ArrayLike, imposed: tuple[Split, Uncertainty] | None = None
+) -> dict[str, Any]:
+    """The fields of ``Estimates``. The hard fit is the test's, unless another is ``imposed``."""
+    parts, hard_errors = imposed or (test.parts, test.errors[1])
     with np.errstate(over="ignore"):
         variances = problem.sigma**2
-    noise, fit, unknown = problem.noise, problem.autoregression, unmeasured(problem)
-    signs = 2 ** min(noise.cluster_count or len(problem.residuals.values), 60)
+    noise, origin = problem.noise, problem.origin
+    coefficients = getattr(problem.free, "coefficients", np.zeros(0))
     return {
         "names": problem.names.coefficients,
-        "theta": theta / problem.scale,
-        "theta_free": test.theta_free / problem.scale,
-        "theta_hard": hard / problem.scale,
-        "se_free": _errors(problem.covariance_root, unknown) / problem.scale,
-        "se_hard": _errors(hard_root, unknown) / problem.scale,
+        "theta": theta + origin,
+        "theta_free": test.parts.free + origin,
+        "theta_hard": parts.hard + origin,
+        "se_free": standard_errors(test.errors[0]),
+        "se_hard": standard_errors(hard_errors),
         "sigma2": float(variances[0]) if len(variances) == 1 else variances,
         "rows": len(problem.residuals.values),
-        "covariance": problem.noise.covariance,
-        "lags": problem.noise.lags,
-        "clusters": problem.noise.cluster_count,
+        "covariance": noise.name,
+        "lags": noise.lags,
+        "clusters": noise.clusters,
         "weighted": problem.weighted,
-        "noise_free": bool(test.noise_free),
-        "inaccurate": bool(problem.factor.status == Status.INACCURATE),
+        "noise_free": bool(test.decision.noise_free),
+        "inaccurate": bool(problem.free.joint.status == Status.INACCURATE),
         "residuals": problem.residuals,
         "responses": problem.names.equations if len(variances) > 1 else (),
-        "bootstrap": None
-        if problem.noise_free
-        else noise.bootstrap and min(noise.bootstrap, signs),
-        "autoregression": () if fit is None else tuple(fit.coefficients[: noise.lags].tolist()),
-        "goodness_of_fit": _goodness_of_fit(problem) if noise.known else None,
+        "bootstrap": None if problem.noise_free else noise.patterns,
+        "autoregression": () if problem.noise_free else tuple(coefficients[: noise.lags].tolist()),
+        "goodness_of_fit": _goodness_of_fit(problem) if problem.known else None,
         "_problem": problem,
-        "_imposed": imposed,
+        "_errors": (test.errors[0], hard_errors),
     }
 
 
-def _errors(root: np.ndarray, unknown: np.ndarray) -> np.ndarray:
-    return np.where(unknown & root.any(axis=1), np.nan, np.linalg.norm(root, axis=1))
+def standard_errors(errors: Uncertainty) -> Coefficients:
+    """That of each coefficient, or NaN if the covariance cannot measure it."""
+    return np.where(errors.unmeasured, np.nan, np.hypot.reduce(errors.root, axis=1, initial=0))
 
 
 def _goodness_of_fit(problem: Problem) -> GoodnessOfFit:
     values = problem.residuals.values
-    chi2, df = float(np.sum(values**2)), len(values) - len(problem.scale)
+    chi2, df = float(np.sum(values**2)), len(values) - len(problem.origin)
     return GoodnessOfFit(chi2, df, float(special.chdtrc(df, chi2)) if df else np.nan)

@@ -1,7 +1,7 @@
 """What the data say about one prior: its test, the size of its violation, and its equations."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,8 @@ from jaxtyping import Float
 from spade_jax._compile import quick_jit
 from spade_jax.decisions._regression.least_squares import inverse_upper
 from spade_jax.decisions._regression.problem import Problem
-from spade_jax.decisions._regression.testing import Support, Test
+from spade_jax.decisions._regression.testing import Test
+from spade_jax.kernels.covariances.interface import Support
 from spade_jax.kernels.distributions.distribution import static_critical
 from spade_jax.kernels.distributions.noncentral import noncentrality_for
 from spade_jax.priors.hypothesis import Hypothesis
@@ -58,18 +59,18 @@ class Evidence:
     support: Support = field(default_factory=Support, kw_only=True, repr=False)
 
 
-def summarise_test(problem: Problem, run: Test, test: Any) -> Evidence:
-    """Describe the kernel's ``Decision`` on a law, in the user's units."""
-    law, statistic, df_den = run.law, float(test.f_statistic), float(test.df_den)
-    df_den = round(df_den) if np.isclose(df_den, round(df_den), rtol=1e-12) else df_den
+def summarise_test(problem: Problem, test: Test) -> Evidence:
+    """Describe the test of a prior, in the user's units."""
+    df_den = float(test.decision.df_den)
+    is_whole = np.isfinite(df_den) and np.isclose(df_den, round(df_den), rtol=1e-12)
     return Evidence(
-        f_statistic=statistic,
-        p_value=float(test.p_value),
-        df_num=law.prior.codimension,
-        df_den=np.inf if problem.noise.known else df_den,
-        support=run.support,
-        violation=_violation(problem, law, test),
-        equations=_equations(problem, law, test),
+        f_statistic=float(test.decision.f_statistic),
+        p_value=float(test.decision.p_value),
+        df_num=int(test.parts.df_num),
+        df_den=round(df_den) if is_whole else df_den,
+        support=Support() if problem.noise_free else Support(*map(float, test.support)),
+        violation=_violation(problem, test),
+        equations=_equations(problem, test),
     )
 
 
@@ -89,34 +90,41 @@ def noncentrality_interval(statistic: float, df_num: int, df_den: float) -> np.n
 
 def gap_per_noise(problem: Problem, law: Hypothesis) -> Float[np.ndarray, " equations"]:
     """The standard error of each equation's gap under classical noise of one ``problem.unit``."""
-    reach = law.rows / problem.scale @ inverse_upper(np.transpose(problem.factor.lower))
-    return np.hypot.reduce(reach, axis=1, initial=0)
+    rows = law.rows.reshape(len(law.rows), len(problem.unit), -1) * problem.unit[:, None]
+    reach = rows @ inverse_upper(problem.residuals.upper)
+    return np.hypot.reduce(reach, axis=(1, 2), initial=0)
 
 
-def _violation(problem: Problem, law: Hypothesis, test: Any) -> Violation:
-    unit = problem.unit[0] if len(problem.unit) == 1 else 1.0
-    rows, ordinary = len(problem.residuals.values), problem.ordinary
-    per_row = unit / np.sqrt(problem.total_weight if len(problem.unit) == 1 else ordinary.rows)
-    variance = ordinary.rss / (ordinary.rows - len(problem.scale))
-    noise = float(np.sqrt(variance * rows * len(problem.unit)) * per_row)
-    length = np.linalg.norm((test.theta_free - test.theta_hard) @ ordinary.lower)
-    statistic, count = float(test.f_statistic), law.prior.codimension
-    if test.noise_free or not count:
+def _violation(problem: Problem, test: Test) -> Violation:
+    parts, unit, rows = test.parts, problem.unit, len(problem.residuals.values)
+    shift = (parts.free - parts.hard).reshape(len(unit), -1) @ problem.residuals.upper.T
+    length = np.linalg.norm(shift / unit[:, None])
+    if len(unit) == 1:
+        per_row = unit[0] / np.sqrt(problem.total_weight)
+        noise = float(problem.sigma[0] * np.sqrt(rows / problem.total_weight))
+    else:
+        per_row, noise = 1 / np.sqrt(rows * len(unit)), float(not problem.noise_free)
+    statistic, count = float(test.decision.f_statistic), int(parts.df_num)
+    if test.decision.noise_free or not count:
         size = float(length * per_row) if statistic else 0.0
         return Violation(size, size, size, noise)
     # What one unit of noncentrality is worth: sigma, unless the covariance is a sandwich.
-    worth = length / np.sqrt(count * statistic) if statistic > 1e-12 else np.sqrt(test.sigma2)
-    limits = np.sqrt(noncentrality_interval(statistic, count, float(test.df_den))) * worth * per_row
+    worth = length / np.sqrt(count * statistic) if statistic > 1e-12 else np.sqrt(parts.sigma2)
+    limits = (
+        np.sqrt(noncentrality_interval(statistic, count, float(parts.df_den))) * worth * per_row
+    )
     return Violation(float(length * per_row), float(limits[0]), float(limits[1]), noise)
 
 
-def _equations(problem: Problem, law: Hypothesis, test: Any) -> tuple[Equation, ...]:
-    rows = law.rows / problem.scale
-    gaps = rows @ test.theta_free - law.target
-    errors = np.hypot.reduce(rows @ problem.covariance_root, axis=1, initial=0)
+def _equations(problem: Problem, test: Test) -> tuple[Equation, ...]:
+    law = test.law
+    if not len(law.rows):
+        return ()
+    gaps = law.rows @ test.parts.free - (law.target - law.rows @ problem.origin)
+    errors = np.hypot.reduce(law.rows @ test.errors[0].root, axis=1, initial=0)
     order = abs(gaps) / np.where(errors > 0, errors, np.inf)
-    if test.noise_free:
+    if test.decision.noise_free:
         order = abs(gaps) / gap_per_noise(problem, law)
-        gaps, errors = np.where(order > problem.factor.rounding, gaps, 0), np.zeros_like(gaps)
+        gaps = np.where(order > test.parts.rounding, gaps, 0)
     ranked = np.argsort(-order, kind="stable")
     return tuple(Equation(law.texts[i], float(gaps[i]), float(errors[i])) for i in ranked)

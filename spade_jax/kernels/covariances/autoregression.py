@@ -1,166 +1,180 @@
 """Generalised least squares under autoregressive noise, whose order and size the data choose.
 
-With the filter ``a = (1, -phi)``, the exact likelihood needs only ``sum(a[i] * a[j] * D[i, j])``,
-where D holds the lagged products of ``[design, response]`` (Box and Jenkins, 1970).
+Several responses share one autoregression, and their innovations may be correlated.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jax.tree_util import register_dataclass
+from jaxtyping import Array, Float, Int
 
-from spade_jax.kernels.covariances.sandwich import Sandwich, robust_split
-from spade_jax.kernels.deciding.discovery import whitened_constraints
-from spade_jax.kernels.fitting.factor import Factor
+from spade_jax.kernels.covariances.interface import (
+    STATIC,
+    Covariance,
+    FreeFit,
+    PriorTest,
+    WhitenedRows,
+)
+from spade_jax.kernels.covariances.likelihood import Likelihood, contract, filter_of
+from spade_jax.kernels.covariances.multivariate import correlated_factor, kenward_roger
+from spade_jax.kernels.covariances.sandwich import wald_split
+from spade_jax.kernels.covariances.series import Series
+from spade_jax.kernels.covariances.timeline import Timeline, namespace
+from spade_jax.kernels.fitting.factor import Count
+from spade_jax.kernels.fitting.responses import SharedFactor
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
     diagonal,
     gram,
+    gram_of_rows,
     matmul,
+    safe_reciprocal,
     solve_lower,
-    solve_transposed,
+    squared_norm,
 )
-from spade_jax.kernels.priors.prior import Prior
-from spade_jax.kernels.priors.projection import Split, cast_prior
-from spade_jax.kernels.status import Status, flag
+from spade_jax.kernels.priors.interface import Split, Tangent
+from spade_jax.kernels.status import Status, first_failure, flag
 
 # The highest order that is tried: one for so many residual degrees of freedom, and at most this.
 DF_PER_ORDER, HIGHEST_ORDER = 10, 8
-MOST_STEPS = 200
-# Of the inverse tanh of a partial autocorrelation, which so stays 1e-5 inside the unit circle.
-FARTHEST = 6.0
+FEWEST_RESIDUAL_DF = 5
 
 
-class Autoregression(NamedTuple):
-    """The generalised fit, in the coordinates of the design that was given."""
+@register_dataclass
+@dataclass(frozen=True)
+class AutoregressiveFit(FreeFit):
+    """The generalised fit, with Kenward and Roger's (1997) allowance for estimating phi.
 
-    coefficients: Float[Array, " highest"]  # phi, with zeros past the order
+    Attributes:
+        coefficients: phi, with zeros past the order.
+        order: How many of them there are.
+        shifts: How one standard error of phi, along each of its axes, moves the whitened fit.
+        slopes: How it moves the precision of each response's whitened fit.
+        innovations: What the earlier residuals do not predict of each row's, in its own units.
+    """
+
+    coefficients: Float[Array, " highest"]
     order: Int[Array, ""]
-    factor: Factor
-    # How one standard error of phi, along each of its axes, moves the whitened fit and its
-    # precision.
-    shifts: Float[Array, "highest q"]
+    shifts: Float[Array, "highest p"]
     slopes: Float[Array, "highest q q"]
+    innovations: Float[Array, "n r"]
 
-    def sandwich(self) -> Sandwich:
-        """The covariance, with Kenward and Roger's (1997) allowance for estimating phi."""
-        size, dtype = len(self.factor.whitened), self.shifts.dtype
-        df = jnp.asarray(self.factor.rows - size, dtype)
-        covariance = jnp.eye(size, dtype=dtype) * self.factor.rss / df + 2 * gram(self.shifts)
-        return Sandwich(cholesky(covariance), df[None])
+    def noise_root(self) -> Float[Array, "p p"]:
+        sigma2 = jnp.where(self.joint.rss > self.joint.rounding**2, self.sigma2, 1)
+        identity = jnp.eye(self.shifts.shape[1], dtype=sigma2.dtype)
+        return cholesky(sigma2 * identity + 2 * gram(self.shifts))
 
-    def df(self, normals: Float[Array, "m q"]) -> Float[Array, ""]:
-        """Satterthwaite's degrees of freedom, for orthonormal constraints on the whitened fit."""
-        moved = jnp.einsum("sa,iab,tb->ist", normals, self.slopes, normals, precision="highest")
-        df = self.factor.rows - len(self.factor.whitened) - self.order.astype(normals.dtype)
-        return jnp.maximum(1 / (1 / df + jnp.sum(moved**2) / (2 * len(normals))), 1)
+    def test(self, parts: Split, tangent: Tangent) -> PriorTest:
+        parts = wald_split(parts, tangent, self.noise_root())
+        violation = parts.violation * jnp.sqrt(self._for_variances(tangent)[0])
+        return PriorTest(parts._replace(violation=violation, df_den=self.df(tangent)))
 
-    def split(self, prior: Prior) -> Split:
-        """The split for the test of a prior."""
-        parts = robust_split(self.factor, prior, self.sandwich())
-        normals, _ = whitened_constraints(self.factor, cast_prior(prior, self.factor))
-        return parts._replace(df_den=self.df(normals))
+    def df(self, tangent: Tangent) -> Float[Array, ""]:
+        """Satterthwaite's, for the errors in both the variances and phi."""
+        normals = tangent.normals.reshape(len(tangent.normals), *self.joint.whitened.shape)
+        moved = contract("sra,iab,trb->ist", normals, self.slopes, normals)
+        from_phi = jnp.sum(moved**2) / (2 * jnp.maximum(tangent.rank, 1))
+        return jnp.maximum(1 / (1 / self._for_variances(tangent)[1] + from_phi), 1)
 
-
-def highest_order(df: int) -> int:
-    """The highest order that so many residual degrees of freedom can support."""
-    return min(max(df // DF_PER_ORDER, 1), HIGHEST_ORDER)
-
-
-def lagged_products(series: Float[Array, "n c"], highest: int) -> Float[Array, "lags lags c c"]:
-    """``D[i, j]``, the symmetric part of the sum of ``outer(series[t + i], series[t + j])``.
-
-    The sum is over the ``n - i - j`` terms that leave as many rows at the start as at the end.
-    """
-    rows, bands = len(series), []
-    for lag in range(highest + 1):
-        early, late, trimmed = series[: rows - lag], series[lag:], highest - lag
-        ends = sum(
-            one[:trimmed, :, None] * other[:trimmed, None]
-            for one, other in ((early, late), (early[::-1], late[::-1]))
-        )
-        lost = jnp.pad(jnp.cumsum(ends, axis=0), ((1, lag), (0, 0), (0, 0)))
-        bands.append(matmul(early.T, late)[None] - lost)
-    i, j = np.indices((highest + 1, highest + 1))
-    products = jnp.stack(bands)[abs(i - j), np.minimum(i, j)]
-    return (products + products.mT) / 2
+    def _for_variances(self, tangent: Tangent) -> tuple[Array, Array]:
+        df = self.response_df - self.order.astype(self.shifts.dtype)
+        if self.joint.mixing is None:
+            return jnp.ones_like(df), df
+        return kenward_roger(tangent, self.joint, df)
 
 
-def fit_autoregression(
-    products: Float[Array, "lags lags c c"],
-    rows: Any,
-    orders: Int[ArrayLike, " tried"],
-    skipped: int = 0,
-) -> Autoregression:
-    """Restricted maximum likelihood at each of the orders, and the best of them by BIC.
+@register_dataclass
+@dataclass(frozen=True)
+class Autoregressive(Covariance):
+    """The noise of each unit is an autoregression, of a given order or the best by BIC."""
 
-    The first ``skipped`` columns are nuisances, such as one for each missing row, and are left
-    out of the result.
-    """
-    highest, size, dtype = len(products) - 1, products.shape[-1] - 1, products.dtype
-    df, lags = jnp.asarray(rows - size, dtype), jnp.arange(1, highest + 1, dtype=dtype)
-    contract, identity = partial(jnp.einsum, precision="highest"), jnp.eye(size + 1, dtype=dtype)
+    series: Series
+    chooses_order: bool = field(metadata=STATIC)
 
-    def whitened(angles: Array) -> tuple[Array, Array, Array]:
-        """The filtered products' factor and its inverse, and the deviance's slope in a a'."""
-        a = _filter(jnp.tanh(angles))
-        lower = cholesky(contract("i,j,ijab->ab", a, a, products))
-        inverse = solve_lower(lower, identity).T
-        weights = gram(inverse[:-1]) + df * gram(inverse[-1:])
-        return lower, inverse, contract("ijab,ab->ij", products, weights)
-
-    def fitted(order: Array) -> tuple[Array, Array]:
-        free = lags <= order
-
-        # The deviance is concave in the products, so its tangent in them lies above it, and a
-        # step that lowers the tangent lowers the deviance.
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            done, angles, _ = state
-            partials, tangent = jnp.tanh(angles), whitened(angles)[2]
-            slope = jax.jacfwd(lambda own: _filter(jnp.tanh(own)))(angles) * free[None]
-            gradient = matmul(matmul(_filter(partials), tangent), slope) + lags * partials
-            curvature = matmul(matmul(slope.T, tangent), slope) + jnp.diag(lags * (1 - partials**2))
-            root = cholesky(curvature)
-            gain = solve_lower(root, gradient)
-            moved = jnp.clip(
-                angles - jnp.clip(solve_transposed(root, gain), -1, 1), -FARTHEST, FARTHEST
+    @classmethod
+    def of(
+        cls, timeline: Timeline, terms: int, order: int | None, is_panel: bool
+    ) -> "Autoregressive":
+        """For a design with so many terms."""
+        is_known = namespace(timeline.rows) is not jnp
+        rows = int(timeline.rows) if is_known else len(timeline.order)
+        if rows - terms < FEWEST_RESIDUAL_DF + (order or 0):
+            raise ValueError(
+                f"{rows} rows for {terms} coefficients are too few to estimate serial "
+                "correlation.\nAdd rows, or drop terms."
             )
-            return done + 1, moved, jnp.sum(gradient * (angles - moved))
+        highest = int(_highest_order(rows - terms)) if order is None else max(order, 1)
+        return cls(Series.of(timeline, highest, order, is_panel), order is None)
 
-        tolerance = jnp.finfo(dtype).eps ** 0.5
-        start: tuple[Array, ...] = jnp.int32(0), jnp.zeros(highest, dtype), jnp.ones((), dtype)
-        angles = lax.while_loop(lambda s: (s[2] > tolerance) & (s[0] < MOST_STEPS), step, start)[1]
-        logs = 2 * jnp.log(diagonal(whitened(angles)[0]))
-        deviance = logs[:-1].sum() + df * logs[-1] + 2 * jnp.sum(lags * jnp.log(jnp.cosh(angles)))
-        return angles, deviance + order * jnp.log(df)
+    def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> AutoregressiveFit:
+        (count, size), dtype, exact = responses.whitened.shape, rows.design.dtype, responses.exact
+        likelihood = self._likelihood(responses, rows)
+        orders = jnp.asarray(self.series.order, dtype)[None]
+        if self.chooses_order:
+            orders = jnp.minimum(likelihood.lags, jnp.minimum(orders, _highest_order(responses.df)))
+        angles, order, is_found = likelihood.best(jnp.where(exact.all(), 0, orders))
+        a, lower = filter_of(angles), likelihood.lower(angles)
+        terms, noise = slice(-count - size, -count), slice(-count, None)
 
-    orders = jnp.asarray(orders)
-    candidates, criteria = jax.vmap(fitted)(orders.astype(dtype))
-    best = jnp.argmin(jnp.where(jnp.isnan(criteria), jnp.inf, criteria))
-    (lower, inverse, tangent), a = whitened(candidates[best]), _filter(jnp.tanh(candidates[best]))
-    free = lags <= orders[best].astype(dtype)
-    axes = solve_lower(
-        cholesky(tangent[1:, 1:] * jnp.outer(free, free)), jnp.diag(free * 1.0).astype(dtype)
-    ).T
-    moves = 2 * contract("ki,j,ijab,sa,tb->kst", axes, a, products[1:], inverse, inverse)
-    kept, length = slice(skipped, size), lower[-1, -1]
-    status = flag(~jnp.isfinite(criteria[best]), Status.SINGULAR)
-    factor = Factor(
-        lower[kept, kept], lower[-1, kept], length**2, rows - skipped, 0 * length, status
-    )
-    return Autoregression(
-        -a[1:], orders[best], factor, moves[:, kept, -1] * length, moves[:, kept, kept]
-    )
+        lengths = jnp.sqrt(jnp.where(exact, 1, responses.rss))
+        noise_root = lower[noise, noise] * jnp.where(exact, 0, lengths)[:, None]
+        status = first_failure(responses.status, self.series.status)
+        generalised = responses._replace(
+            lower=matmul(responses.lower, lower[terms, terms]),
+            whitened=matmul(responses.whitened, lower[terms, terms])
+            + lower[noise, terms] * lengths[:, None],
+            rss=jnp.where(exact, responses.rss, squared_norm(noise_root)),
+            rounding=jnp.where(exact, responses.rounding, 0),
+            status=first_failure(status, flag(~is_found, Status.TOO_SMOOTH)),
+        )
+        joint = generalised.joint()
+        if joint.mixing is not None:
+            joint = correlated_factor(generalised, gram_of_rows(noise_root))
+            noise_root = matmul(joint.mixing.T, noise_root)  # type: ignore[union-attr]
+
+        inverse, information = likelihood.slope(angles)
+        free = (likelihood.lags <= order).astype(dtype)
+        axes = solve_lower(cholesky(information[1:, 1:] * jnp.outer(free, free)), jnp.diag(free)).T
+        change = 2 * contract("ki,j,ijab->kab", axes, a, likelihood.products[1:])
+        moves = contract("kab,sa,tb->kst", change, inverse[terms], inverse[-count - size :])
+        shifts = contract("rt,kst->krs", noise_root, moves[:, :, size:]).reshape(len(axes), -1)
+        shrunk = jnp.sqrt(generalised.rss * safe_reciprocal(responses.rss))
+        innovations = self._innovations(rows.residuals, a, order, shrunk)
+        return AutoregressiveFit(
+            joint,
+            responses.variances,
+            -a[1:],
+            order.astype(int),
+            shifts,
+            moves[:, :, :size],
+            innovations,
+        )
+
+    def working_numbers(self, rows: int, size: int, constraints: int) -> float:
+        return 3 * self.series.length * (self.series.missing + size)
+
+    def _likelihood(self, responses: SharedFactor, rows: WhitenedRows) -> Likelihood:
+        """Of a column for each missing step, the design, and the residuals scaled to length 1."""
+        series, dtype, exact = self.series, rows.design.dtype, responses.exact
+        scale = jnp.where(exact, 0, 1 / jnp.sqrt(jnp.where(exact, 1, responses.rss)))
+        values = series.spread(jnp.hstack([rows.design, rows.residuals * scale[None]]))
+        products = series.lagged_products(jnp.hstack([series.indicators().astype(dtype), values]))
+        # A column of zeros, whether a spare one or an exact response, gets a length to divide by.
+        products = products.at[0, 0].add(jnp.diag(diagonal(products[0, 0]) == 0))
+        units = jnp.sum(series.lengths > 0, dtype=dtype)
+        return Likelihood(products, jnp.asarray(responses.df, dtype), units, len(exact))
+
+    def _innovations(self, residuals: Array, a: Array, order: Array, shrunk: Array) -> Array:
+        """A row that lacks its predecessors is only scaled, by ``shrunk``."""
+        known = self.series.spread(jnp.pad(residuals, ((0, 0), (0, 1)), constant_values=1))
+        lags = jnp.arange(len(a))
+        earlier = known[self.series.places[:, None] - lags[None]]
+        is_complete = jnp.all((earlier[..., -1] == 1) | (lags > order)[None], axis=1)
+        filtered = contract("nkr,k->nr", earlier[..., :-1], a)
+        return jnp.where(is_complete[:, None], filtered, residuals * shrunk[None])
 
 
-def _filter(partials: Float[Array, " highest"]) -> Float[Array, " lags"]:
-    """``(1, -phi)`` from the partial autocorrelations, by Durbin and Levinson's recursion."""
-    a = jnp.ones(1, partials.dtype)
-    for partial_correlation in partials:
-        a = jnp.pad(a, (0, 1))
-        a -= partial_correlation * a[::-1]
-    return a
+def _highest_order(df: Count) -> Array:
+    """The highest order that so many residual degrees of freedom can support."""
+    return namespace(df).clip(df // DF_PER_ORDER, 1, HIGHEST_ORDER)

@@ -1,155 +1,226 @@
-"""Tests that hold their level on few clusters: CR2, and the wild bootstrap.
+"""Noise that is correlated in any way within groups of rows: the cluster sandwich, and CR2."""
 
-As in ``sandwich``, the design is whitened and a prior is ``normals @ u = targets``. A covariance
-that corrects for leverage does so through ``adjusted``, a design whose rows are enlarged.
-"""
-
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jax.tree_util import register_dataclass
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from spade_jax.kernels.covariances.sandwich import least_room
+from spade_jax.kernels.covariances.interface import (
+    STATIC,
+    Covariance,
+    PriorTest,
+    Support,
+    WhitenedRows,
+)
+from spade_jax.kernels.covariances.sandwich import (
+    SandwichFit,
+    least_room,
+    meat_root,
+    row_scores,
+    safe_sqrt,
+)
+from spade_jax.kernels.covariances.timeline import namespace
+from spade_jax.kernels.deciding.ftest import is_noise_free
+from spade_jax.kernels.fitting.factor import Count
+from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.fitting.spectra import eigh, inverse_root
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
-    gram_of_rows,
-    matmul,
+    combine,
     safe_reciprocal,
     solve_lower,
     squared_norm,
 )
-from spade_jax.kernels.priors.projection import Split
-from spade_jax.kernels.status import Status, flag
+from spade_jax.kernels.priors.interface import Split, Tangent
+from spade_jax.kernels.status import Status, first_failure, flag
 
-# Scores that one step of the bootstrap holds, so that they stay in cache.
-SCORES_AT_ONCE = 2**16
+# With under this share of a constraint's variance in the residuals, 5% tests reject over 16%.
+LEAST_SHARE = 0.5
 
 
-class Scores(NamedTuple):
-    """How each cluster's noise enters the estimate of the constraints' covariance."""
+@register_dataclass
+@dataclass(frozen=True)
+class Clusters:
+    """Groups of rows, numbered from zero in the order in which they first appear.
 
-    loadings: Float[Array, "n responses m"]  # of each residual on its cluster's score
-    couplings: Float[Array, "clusters m p"]  # of the fit on each cluster's score
-    clusters: Int[Array, " n"]
+    Attributes:
+        numbers: Each row's group. A row that does not count has any.
+        count: How many groups there are.
+        capacity: The length of arrays by group. It is the number of rows if the labels are traced.
+    """
+
+    numbers: Int[Array, " n"]
+    count: Count
+    capacity: int = field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, labels: Int[ArrayLike, " n"], used: Bool[ArrayLike, " n"]) -> "Clusters":
+        """Number the labels of the rows that are used."""
+        xp = namespace(labels, used)
+        labels, used, rows = xp.asarray(labels), xp.asarray(used), xp.arange(np.size(used))
+        order = xp.lexsort((~used, labels))
+        first = order[xp.searchsorted(labels[order], labels)]
+        opens = used & (first == rows)
+        numbers = xp.maximum(xp.cumsum(opens) - 1, 0)[first]
+        if xp is jnp:
+            return cls(numbers, opens.sum(), len(rows))
+        return cls(numbers, int(opens.sum()), max(int(opens.sum()), 1))
 
     def summed(self, values: Float[Array, "n ..."]) -> Float[Array, "clusters ..."]:
         """The total over each cluster's rows."""
-        return jax.ops.segment_sum(values, self.clusters, len(self.couplings))
+        return jax.ops.segment_sum(values, self.numbers, self.capacity)
+
+    def products(
+        self, left: Float[Array, "n a"], right: Float[Array, "n b"]
+    ) -> Float[Array, "clusters a b"]:
+        """``left.T @ right`` over each cluster's rows, without holding each row's product."""
+        by_column = jax.lax.map(lambda column: self.summed(column[:, None] * right), left.T)
+        return by_column.swapaxes(0, 1)
 
 
-def cr2_design(design: Float[Array, "n q"], clusters: Int[Array, " n"], count: int) -> Array:
-    """Bell and McCaffrey's (2002) adjustment: each cluster's rows times ``(I - H) ** -0.5``.
+class ScoreMap(NamedTuple):
+    """How the noise enters each cluster's score for some constraints."""
 
-    The root is taken of a q by q matrix, whatever the cluster's size. This calls LAPACK.
-    """
+    loadings: Float[Array, "n r m"]  # of each residual on its cluster's score
+    couplings: Float[Array, "clusters m p"]  # of the whitened fit on each cluster's score
 
-    def leverages(column: Array) -> Array:
-        return jax.ops.segment_sum(column[:, None] * design, clusters, count)
-
-    values, vectors = jnp.linalg.eigh(lax.map(leverages, design.T).swapaxes(0, 1))
-    room = jnp.where(1 - values > least_room(design.dtype), 1 - values, 0)
-    roots = matmul(vectors * jnp.sqrt(safe_reciprocal(room))[:, None], vectors.mT)
-    return lax.map(lambda root: jnp.sum(root[clusters] * design, axis=1), roots.swapaxes(0, 1)).T
-
-
-def cluster_scores(
-    design: Float[Array, "n q"],
-    adjusted: Float[Array, "n q"],
-    normals: Float[Array, "m p"],
-    clusters: Int[Array, " n"],
-    count: int,
-) -> Scores:
-    """The scores of these constraints, with clusters numbered from zero to ``count - 1``."""
-    by_response = normals.reshape(len(normals), -1, design.shape[1])
-    loadings = jnp.einsum("nq,mrq->nrm", adjusted, by_response, precision="highest")
-
-    def coupling(loading: Float[Array, "n responses"]) -> Array:
-        products = loading[:, :, None] * design[:, None]
-        return jax.ops.segment_sum(products.reshape(len(design), -1), clusters, count)
-
-    return Scores(
-        loadings, lax.map(coupling, jnp.moveaxis(loadings, 2, 0)).swapaxes(0, 1), clusters
-    )
+    @classmethod
+    def of(
+        cls, normals: Float[Array, "m p"], design: Array, adjusted: Array, clusters: Clusters
+    ) -> "ScoreMap":
+        """``adjusted`` is the whitened design, with its rows enlarged for their leverage."""
+        (rows, size), (m, p) = design.shape, normals.shape
+        loadings = combine(adjusted, normals.reshape(m * p // size, size).T)
+        couplings = clusters.products(loadings, design).reshape(clusters.capacity, m, p)
+        return cls(loadings.reshape(rows, m, p // size).mT, couplings)
 
 
-def wishart_moments(scores: Scores) -> tuple[Float[Array, "m m"], Float[Array, ""]]:
-    """The mean of the estimated covariance under white noise, and the df of a Wishart like it.
+@register_dataclass
+@dataclass(frozen=True)
+class ClusterFit(SandwichFit):
+    """A sandwich of clusters. It keeps the rows, to tell how well they measure a constraint."""
 
-    The mean is the identity for an unbiased estimate. The degrees of freedom match the total
-    variance, as in the HTZ test of Pustejovsky and Tipton (2018).
-    """
-    (count, m, size), contract = scores.couplings.shape, partial(jnp.einsum, precision="highest")
-    own = scores.summed(contract("nrs,nrt->nst", scores.loadings, scores.loadings))
-    mean = own.sum(axis=0) - contract("gsa,gta->st", scores.couplings, scores.couplings)
-    whitening = solve_lower(cholesky(mean), jnp.eye(m, dtype=mean.dtype)).T
-    couplings = contract("st,gta->gsa", whitening, scores.couplings)
-    own = contract("su,guv,tv->gst", whitening, own, whitening)
-    fitted = contract("gsa,gta->gst", couplings, couplings)
+    design: Float[Array, "n q"]
+    adjusted: Float[Array, "n q"]
+    clusters: Clusters
 
-    def variance(blocks: Array) -> Array:
-        return jnp.sum(blocks * blocks.mT) + jnp.sum(jnp.trace(blocks, axis1=-2, axis2=-1) ** 2)
+    def support(self, tangent: Tangent) -> Support:
+        """The mean of the estimated covariance under white noise, and the df of a Wishart like it.
 
-    # The same sum over all pairs of clusters, in whichever order holds fewer numbers.
-    if count <= size:
-        pairs = variance(contract("gsa,hta->ghst", couplings, couplings))
-    else:
-        moments = contract("gsa,gtb->satb", couplings, couplings)
-        pairs = jnp.sum(moments * (moments + moments.swapaxes(0, 2)))
-    return mean, m * (m + 1) / (pairs - variance(fitted) + variance(own - fitted))
+        The degrees of freedom match the total variance, as in the HTZ test of Pustejovsky and
+        Tipton (2018).
+        """
+        if not len(tangent.normals):
+            return Support()
+        loadings, couplings = ScoreMap.of(
+            tangent.normals, self.design, self.adjusted, self.clusters
+        )
+        (count, m, size), contract = couplings.shape, partial(jnp.einsum, precision="highest")
+        own = self.clusters.summed(contract("nrs,nrt->nst", loadings, loadings))
+        mean = own.sum(axis=0) - contract("gsa,gta->st", couplings, couplings)
+        mean += jnp.diag(squared_norm(tangent.normals) == 0)
+        whitening = solve_lower(cholesky(mean), jnp.eye(m, dtype=mean.dtype)).T
+        couplings = contract("st,gta->gsa", whitening, couplings)
+        own = contract("su,guv,tv->gst", whitening, own, whitening)
+        fitted = contract("gsa,gta->gst", couplings, couplings)
+
+        def variance(blocks: Array) -> Array:
+            traces = jnp.trace(blocks, axis1=-2, axis2=-1)
+            return jnp.sum(blocks * blocks.mT) + jnp.sum(traces**2)
+
+        # The same sum over all pairs of clusters, in whichever order holds fewer numbers.
+        if count <= size:
+            pairs = variance(contract("gsa,hta->ghst", couplings, couplings))
+        else:
+            moments = contract("gsa,gtb->satb", couplings, couplings)
+            pairs = jnp.sum(moments * (moments + moments.swapaxes(0, 2)))
+        spread = safe_reciprocal(pairs - variance(fitted) + variance(own - fitted))
+        df = jnp.where(tangent.rank > 0, tangent.rank * (tangent.rank + 1) * spread, self.df_den)
+        return Support(eigh(jax.lax.stop_gradient(mean))[0][0], df)
 
 
-def hotelling_split(parts: Split, df: Float[Array, ""]) -> Split:
-    """A split whose Wald statistic is Hotelling's on ``df``, rescaled to follow an F."""
-    df_den = df - parts.df_num + 1
-    return parts._replace(
-        violation=parts.violation * jnp.sqrt(jnp.maximum(df_den, 0) / df),
-        df_den=df_den,
-        status=jnp.maximum(parts.status, flag(~(df_den > 0), Status.SINGULAR)),
-    )
+@register_dataclass
+@dataclass(frozen=True)
+class CR2Fit(ClusterFit):
+    """Wald's statistic is taken to be Hotelling's, on the clusters' effective df."""
+
+    def df(self, tangent: Tangent) -> Float[Array, ""]:
+        return jnp.asarray(self.support(tangent).df - tangent.rank + 1)
+
+    def test(self, parts: Split, tangent: Tangent) -> PriorTest:
+        if not len(tangent.normals):
+            return SandwichFit(self.joint, self.variances, self.root, self.df_den).test(
+                parts, tangent
+            )
+        parts, (share, df) = super().test(parts, tangent).parts, self.support(tangent)
+        exact, df_den = is_noise_free(parts), jnp.asarray(parts.df_den)
+        lone, few = (share < LEAST_SHARE) & ~exact, ~(df_den > 0) & ~exact
+        scale = jnp.where(exact, 1, jnp.maximum(df_den, 0) * safe_reciprocal(jnp.asarray(df)))
+        status = first_failure(parts.status, flag(lone, Status.SINGLE_CLUSTER))
+        return PriorTest(
+            parts._replace(
+                violation=parts.violation * safe_sqrt(scale),
+                df_den=jnp.where(exact, self.df_den, df_den),
+                status=first_failure(status, flag(few, Status.TOO_FEW_CLUSTERS)),
+            )
+        )
 
 
-def wild_p_value(
-    key: PRNGKeyArray,
-    scores: Scores,
-    design: Float[Array, "n q"],
-    residuals: Float[Array, "n responses"],
-    normals: Float[Array, "m p"],
-    gap: Float[Array, " m"],
-    draws: int,
-) -> Float[Array, ""]:
-    """The wild bootstrap's p-value of Wald's statistic, with the prior imposed.
+@register_dataclass
+@dataclass(frozen=True)
+class Clustered(Covariance):
+    """The cluster sandwich, with the usual correction for the numbers of rows and clusters."""
 
-    Each draw flips the signs of whole clusters (Cameron, Gelbach and Miller, 2008). If there are
-    no more patterns of signs than ``draws``, each is taken once. Ties count against rejecting.
-    ``residuals`` are the free fit's, and ``gap`` is its ``normals @ u - targets``.
-    """
-    count, m, size = scores.couplings.shape
-    restricted = residuals + matmul(design, matmul(gap, normals).reshape(-1, design.shape[1]).T)
-    shifts = scores.summed((restricted[:, :, None] * design[:, None]).reshape(len(design), -1))
-    own = scores.summed(jnp.sum(scores.loadings * restricted[:, :, None], axis=1)).T
-    couplings = scores.couplings.swapaxes(0, 1).reshape(-1, size).T
+    clusters: Clusters
 
-    def wald(signs: Float[Array, " clusters"]) -> Array:
-        shift = matmul(signs, shifts)
-        meat = gram_of_rows(own * signs[None] - matmul(shift, couplings).reshape(m, count))
-        return squared_norm(solve_lower(cholesky(meat), matmul(normals, shift)))
+    def adjusted(self, design: Float[Array, "n q"]) -> Float[Array, "n q"]:
+        """The rows, which this covariance does not enlarge."""
+        return design
 
-    is_whole, words = 2**count <= draws, -(-count // 32)
-    total = 2**count if is_whole else draws
-    at_once = min(max(SCORES_AT_ONCE // (m * count), 16), total)
-    observed = wald(jnp.ones(count, design.dtype)) * (1 - jnp.finfo(design.dtype).eps ** 0.5)
+    def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> ClusterFit:
+        count = self.clusters.count
+        others = jnp.maximum(count - 1, 1)
+        correction = count / others * (responses.rows - 1) / jnp.maximum(responses.df, 1)
+        return self._fit(ClusterFit, responses, rows, correction)
 
-    def beyond(first: Array) -> Array:
-        numbers = first + jnp.arange(at_once, dtype=jnp.uint32)
-        bits = numbers[:, None]
-        if not is_whole:
-            bits = jax.random.bits(jax.random.fold_in(key, first), (at_once, words), jnp.uint32)
-        bits = (bits[..., None] >> jnp.arange(32, dtype=jnp.uint32)[None, None]) & 1
-        signs = 1 - 2 * bits.reshape(at_once, -1)[:, :count].astype(design.dtype)
-        return jnp.sum((jax.vmap(wald)(signs) >= observed) & (numbers < total), dtype=design.dtype)
+    def working_numbers(self, rows: int, size: int, constraints: int) -> float:
+        count, m = self.clusters.capacity, constraints
+        return 3 * m * (count * (size + m) + rows * m) + 3 * (m * min(count, size)) ** 2
 
-    extreme = lax.map(beyond, jnp.arange(0, total, at_once, dtype=jnp.uint32)).sum()
-    return extreme / total if is_whole else (extreme + 1) / (total + 1)
+    def _fit(
+        self, kind: type[ClusterFit], responses: SharedFactor, rows: WhitenedRows, scale: ArrayLike
+    ) -> ClusterFit:
+        adjusted, clusters = self.adjusted(rows.design), self.clusters
+        scores = clusters.summed(row_scores(adjusted, rows.standardised(responses).residuals))
+        root = meat_root(scores * jnp.sqrt(jnp.asarray(scale, scores.dtype)), responses)
+        joint, df = responses.joint(), clusters.count - 1
+        return kind(joint, responses.variances, root, df, rows.design, adjusted, clusters)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class CR2(Clustered):
+    """Bell and McCaffrey's (2002) sandwich, which is unbiased when the noise is white."""
+
+    def adjusted(self, design: Float[Array, "n q"]) -> Float[Array, "n q"]:
+        """Each cluster's rows times ``(I - H) ** -0.5``, by the root of a q by q matrix."""
+        room = jnp.eye(design.shape[1], dtype=design.dtype)[None]
+        room -= self.clusters.products(design, design)
+        roots = jax.vmap(partial(inverse_root, floor=least_room(design.dtype)))(room)
+
+        def column(root: Float[Array, "clusters q"]) -> Array:
+            return jnp.sum(root[self.clusters.numbers] * design, axis=1)
+
+        return jax.lax.map(column, roots.swapaxes(0, 1)).T
+
+    def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> ClusterFit:
+        return self._fit(CR2Fit, responses, rows, 1)
+
+    def working_numbers(self, rows: int, size: int, constraints: int) -> float:
+        roots = 4 * self.clusters.capacity * size**2
+        return max(roots, super().working_numbers(rows, size, constraints))

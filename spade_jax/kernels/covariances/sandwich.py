@@ -1,177 +1,197 @@
-"""The test under noise that is not independent and equal: sandwich covariances and Wald's F.
+"""Sandwich covariances for unequal and for serially correlated noise, and Wald's test with them.
 
-Everything is in whitened coordinates, ``u = L.T @ theta``. There the design is orthonormal, so
-the bread of the sandwich is the identity and the covariance of ``u`` is the meat alone.
+The whitened design is orthonormal, so the bread of the sandwich is the identity and the
+covariance of the whitened fit is the meat alone.
 """
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jax.tree_util import register_dataclass
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
 
-from spade_jax.kernels.deciding.discovery import whitened_constraints
+from spade_jax.kernels.covariances.interface import (
+    STATIC,
+    Covariance,
+    FreeFit,
+    PriorTest,
+    Support,
+    WhitenedRows,
+)
+from spade_jax.kernels.covariances.timeline import Timeline
 from spade_jax.kernels.deciding.ftest import is_noise_free
-from spade_jax.kernels.fitting.factor import Factor
+from spade_jax.kernels.fitting.factor import Count
+from spade_jax.kernels.fitting.responses import SharedFactor
 from spade_jax.kernels.primitives.linalg import (
+    cholesky,
+    combine,
+    diagonal,
     gram,
-    matmul,
     orthogonalise,
     safe_reciprocal,
     solve_lower,
     squared_norm,
 )
-from spade_jax.kernels.priors.prior import Prior
-from spade_jax.kernels.priors.projection import (
-    EuclideanBlock,
-    Split,
-    cast_prior,
-    euclidean_block,
-    split,
-)
-from spade_jax.kernels.status import Status, flag
-
-LEVERAGE_POWERS = {"hc2": 1, "hc3": 2}
-COVARIANCES = ("classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster")
+from spade_jax.kernels.priors.interface import Split, Tangent
+from spade_jax.kernels.status import Status, first_failure, flag
 
 
-class Sandwich(NamedTuple):
-    """The covariance ``root @ root.T`` of the whitened free fit, and its degrees of freedom.
+@register_dataclass
+@dataclass(frozen=True)
+class SandwichFit(FreeFit):
+    """A free fit with the whitened covariance ``root @ root.T``, and its degrees of freedom."""
 
-    ``df`` has one entry per response, each of which owns an equal run of the coefficients.
+    root: Float[Array, "p c"]
+    df_den: Count
+
+    def noise_root(self) -> Float[Array, "p c"]:
+        return self.root
+
+    def df(self, tangent: Tangent) -> Count:
+        return self.df_den
+
+    def test(self, parts: Split, tangent: Tangent) -> PriorTest:
+        return PriorTest(wald_split(parts, tangent, self.root)._replace(df_den=self.df(tangent)))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class RowSandwichFit(SandwichFit):
+    """A sandwich of single rows. It cannot see the noise of a row whose leverage is 1."""
+
+    blind: Float[Array, "q q"]  # projects on the whitened rows that have leverage 1
+    #: Whether the covariance promises to make up for leverage, which it cannot do for those rows.
+    corrects_leverage: bool = field(metadata=STATIC)
+
+    def test(self, parts: Split, tangent: Tangent) -> PriorTest:
+        if self.corrects_leverage:
+            unseen = self.unmeasured(tangent.normals).any() & ~is_noise_free(parts)
+            status = first_failure(parts.status, flag(unseen, Status.FULL_LEVERAGE))
+            parts = parts._replace(status=status)
+        return super().test(parts, tangent)
+
+    def support(self, tangent: Tangent) -> Support:
+        return Support(share=jnp.maximum(1 - self._unseen_share(tangent.normals).sum(), 0))
+
+    def unmeasured(self, normals: Float[Array, "k p"]) -> Bool[Array, " k"]:
+        return self._unseen_share(normals) > jnp.finfo(normals.dtype).eps ** 0.5
+
+    def _unseen_share(self, normals: Float[Array, "k p"]) -> Float[Array, " k"]:
+        by_response = normals.reshape(len(normals), *self.joint.whitened.shape)
+        return jnp.sum(combine(by_response, self.blind) * by_response, axis=(1, 2))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Heteroskedastic(Covariance):
+    """Each row has a variance of its own: White's covariance, in the versions HC0 to HC3."""
+
+    version: int = field(metadata=STATIC)
+
+    def adjusted(self, design: Float[Array, "n q"]) -> Float[Array, "n q"]:
+        """The rows, enlarged to make up for how each one's leverage shrinks its residual."""
+        if self.version < 2:
+            return design
+        room = 1 - squared_norm(design)
+        enlargement = safe_reciprocal(jnp.where(room > least_room(design.dtype), room, 0))
+        if self.version == 2:
+            enlargement = safe_sqrt(enlargement)
+        return design * enlargement[:, None]
+
+    def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> RowSandwichFit:
+        scores = row_scores(self.adjusted(rows.design), rows.standardised(responses).residuals)
+        if self.version == 1:
+            scores *= jnp.sqrt(jnp.asarray(responses.rows / responses.df, scores.dtype))
+        return _row_sandwich(responses, rows, scores, self.version >= 2)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class NeweyWest(Covariance):
+    """Rows of one unit that are at most ``lags`` steps apart may be correlated in any way."""
+
+    lags: Count
+    timeline: Timeline
+
+    def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> RowSandwichFit:
+        """Bartlett's weights are the overlaps of windows of ``lags + 1`` steps.
+
+        The meat is therefore the sum of the squared totals of the scores in every window. A total
+        changes only when a row enters the window or leaves it.
+        """
+        scores = row_scores(rows.design, rows.standardised(responses).residuals)
+        order, changes, durations = self.timeline.windows(self.lags + 1)
+        totals = jnp.cumsum(scores[order] * changes.astype(scores.dtype)[:, None], axis=0)
+        shares = durations.astype(scores.dtype) / jnp.asarray(self.lags + 1, scores.dtype)
+        responses = responses._replace(status=first_failure(responses.status, self.timeline.status))
+        return _row_sandwich(responses, rows, totals * jnp.sqrt(shares)[:, None], False)
+
+
+def wald_split(parts: Split, tangent: Tangent, root: Float[Array, "p c"]) -> Split:
+    """The split whose F statistic is Wald's, for the covariance ``root @ root.T``.
+
+    The violation becomes the least noise that would explain the gap. Those of nested priors share
+    their coordinates, as ``select`` needs.
     """
-
-    root: Float[Array, "p p"]
-    df: Float[Array, " responses"]
-
-
-def sandwich_meat(
-    design: Float[Array, "n q"],
-    residuals: Float[Array, "n responses"],
-    covariance: str,
-    *,
-    rows: Any = None,
-    lags: ArrayLike = 0,
-    clusters: Int[Array, " n"] | None = None,
-) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
-    """The covariance of the whitened fit, and the denominator degrees of freedom for its test.
-
-    ``design`` is ``Phi @ inv(L.T)``. Rows of zeros may follow the first ``rows``. ``clusters``
-    numbers the groups from zero, without gaps. For ``"cr2"`` the design is ``cr2_design``'s.
-
-    >>> design, residuals = jnp.full((4, 1), 0.5), jnp.array([[1.0], [1.0], [-1.0], [-1.0]])
-    >>> [float(sandwich_meat(design, residuals, kind)[0][0, 0]) for kind in ("hc0", "hc3")]
-    [1.0, 1.777...]
-    """
-    if covariance not in (kinds := (*COVARIANCES[1:], "cr2")):
-        raise ValueError(f"covariance is {covariance!r}. Choose from {', '.join(kinds)}.")
-    rows = jnp.asarray(len(design) if rows is None else rows, design.dtype)
-    df = rows - design.shape[1]
-    design = adjusted_design(design, covariance)
-    scores = (residuals[:, :, None] * design[:, None, :]).reshape(len(design), -1)
-    if covariance == "hac":
-        return _bartlett(scores, jnp.asarray(lags)), df
-    if covariance in ("cluster", "cr2"):
-        if clusters is None:
-            raise ValueError("covariance 'cluster' needs clusters, one group number per row.")
-        count = jnp.max(clusters).astype(design.dtype) + 1
-        sums = jax.ops.segment_sum(scores, clusters, num_segments=len(scores))
-        scale = 1 if covariance == "cr2" else count / (count - 1) * (rows - 1) / df
-        return gram(sums) * scale, count - 1
-    return gram(scores) * (rows / df if covariance == "hc1" else 1), df
+    loadings = combine(tangent.normals, root)
+    # The root comes from a sum of squares, so what it lacks shows at the square root of eps.
+    span = orthogonalise(loadings, floor=100 * jnp.finfo(root.dtype).eps * jnp.sum(root**2))
+    least = combine(solve_lower(span.lower, tangent.gap), span.directions)
+    exact = is_noise_free(parts)
+    unmeasured = (jnp.sum(diagonal(span.lower) != 0) < tangent.rank) & ~exact
+    classical = jnp.pad(parts.violation, (0, len(least) - len(parts.violation)))
+    return parts._replace(
+        violation=jnp.where(exact, classical, least * safe_sqrt(parts.sigma2)),
+        status=first_failure(parts.status, flag(unmeasured, Status.SINGULAR_COVARIANCE)),
+    )
 
 
-def adjusted_design(design: Float[Array, "n q"], covariance: str) -> Float[Array, "n q"]:
-    """The rows, enlarged to make up for how each one's leverage shrinks its residual.
-
-    A row that alone decides a coefficient has no residual, and counts for nothing.
-    """
-    if covariance not in LEVERAGE_POWERS:
-        return design
-    room = 1 - squared_norm(design)
-    room = jnp.where(room > least_room(design.dtype), room, 0)
-    return design * safe_reciprocal(room)[:, None] ** (LEVERAGE_POWERS[covariance] / 2)
+def row_scores(design: Float[Array, "n q"], residuals: Float[Array, "n r"]) -> Float[Array, "n p"]:
+    """What each row's residuals add to the whitened fit, one response's after another's."""
+    return (residuals[:, :, None] * design[:, None, :]).reshape(len(design), -1)
 
 
-def least_room(dtype: Any) -> float:
-    """A leverage within this of 1 is 1, but for rounding."""
+def meat_root(scores: Float[Array, "k p"], responses: SharedFactor) -> Float[Array, "p c"]:
+    """A square root of ``scores.T @ scores``, with at least p columns."""
+    # An exact response is in units of its rounding error, of which its residuals show only a part.
+    rounding = jnp.diag(jnp.repeat(responses.exact, len(responses.lower)).astype(scores.dtype))
+    if len(scores) <= 2 * scores.shape[1]:  # the meat may lack rank, which Cholesky would blur
+        return jnp.hstack([scores.T, rounding])
+    return cholesky(gram(scores) + rounding)
+
+
+def least_room(dtype: DTypeLike) -> float:
+    """A leverage that is within this distance of 1 is 1, but for rounding."""
     return float(jnp.finfo(dtype).eps) ** 0.625
 
 
-def default_lags(rows: int) -> int:
+def default_lags(rows: Count) -> Count:
     """Newey and West's (1994) rule of thumb for the lags of ``"hac"``.
 
     >>> default_lags(100), default_lags(10_000)
     (4, 11)
     """
-    return min(int(4 * (rows / 100) ** (2 / 9)), rows - 1)
+    lags = 4 * (rows / 100) ** (2 / 9)
+    if isinstance(rows, int):
+        return min(int(lags), rows - 1)
+    return jnp.minimum(jnp.asarray(lags).astype(int), rows - 1)
 
 
-def robust_split(factor: Factor, prior: Prior, sandwich: Sandwich | None) -> Split:
-    """``split``, with the violation rescaled so that its F statistic is Wald's.
+def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a finite gradient at zero."""
+    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
 
-    The violation becomes the least noise that would explain it. Those of nested priors share
-    their coordinates, as ``select_from_splits`` needs. With no sandwich this is ``split``.
-    """
-    parts = split(factor, prior)
-    if sandwich is None:
-        return parts
-    if not prior.codimension:
-        return parts._replace(violation=jnp.zeros_like(parts.violation), df_den=sandwich.df.sum())
-    normals, targets = whitened_constraints(factor, cast_prior(prior, factor))
-    loadings = matmul(normals, sandwich.root)
-    # The root comes from a sum of squares, so what it lacks shows at the square root of eps.
-    floor = 100 * jnp.finfo(loadings.dtype).eps * jnp.sum(sandwich.root**2)
-    span = orthogonalise(loadings, floor=floor)
-    gap = matmul(normals, factor.whitened) - targets
-    least = matmul(solve_lower(span.lower, gap), span.directions)
-    exact = is_noise_free(parts)
-    unmeasured = flag(jnp.any(jnp.diagonal(span.lower) == 0) & ~exact, Status.SINGULAR)
-    return parts._replace(
-        violation=jnp.where(exact, parts.violation, least * jnp.sqrt(parts.sigma2)),
-        df_den=jnp.where(exact, parts.df_den, _satterthwaite(loadings, sandwich.df)),
-        status=jnp.maximum(parts.status, unmeasured),
+
+def _row_sandwich(
+    responses: SharedFactor, rows: WhitenedRows, scores: Array, corrects_leverage: bool
+) -> RowSandwichFit:
+    full = 1 - squared_norm(rows.design) <= least_room(scores.dtype)
+    return RowSandwichFit(
+        responses.joint(),
+        responses.variances,
+        root=meat_root(scores, responses),
+        df_den=responses.df,
+        blind=gram(jnp.where(full[:, None], rows.design, 0)),
+        corrects_leverage=corrects_leverage,
     )
-
-
-def robust_euclidean_block(
-    factor: Factor, prior: Prior, parts: Split, sandwich: Sandwich | None
-) -> EuclideanBlock:
-    """``euclidean_block``, with the noise in the block measured by the sandwich."""
-    block = euclidean_block(factor, prior, parts.free)
-    if sandwich is None:
-        return block
-    normals = orthogonalise(cast_prior(prior, factor).constraints).directions
-    noise = jnp.sum(matmul(solve_lower(factor.lower, normals), sandwich.root) ** 2)
-    return block._replace(spread=noise * safe_reciprocal(parts.sigma2))
-
-
-def split_with_errors(
-    factor: Factor, prior: Prior, root: Float[Array, "p p"]
-) -> tuple[Split, Float[Array, "p p"]]:
-    """``split``, and a root of the hard fit's covariance from one of the whitened free fit's."""
-
-    def hard(noise: Array) -> Array:
-        return split(factor._replace(whitened=noise), replace(prior, offset=0 * prior.offset)).hard
-
-    return split(factor, prior), jax.vmap(hard, 1, 1)(root)
-
-
-def _bartlett(scores: Array, lags: Array) -> Array:
-    """Newey and West's meat. Moving sums of the scores give Bartlett's weights at any lag."""
-    count = len(scores)
-    totals = jnp.concatenate([jnp.zeros_like(scores[:1]), jnp.cumsum(scores, axis=0)])
-    index = jnp.arange(count)
-    inside = totals[1:] - totals[jnp.maximum(index - lags, 0)]
-    overhanging = jnp.where((index >= count - lags)[:, None], totals[-1] - totals[:-1], 0)
-    meat = gram(inside) + gram(overhanging)
-    return meat / (lags + 1).astype(scores.dtype)
-
-
-def _satterthwaite(loadings: Array, df: Array) -> Array:
-    """The degrees of freedom of a variance that mixes those of several responses."""
-    if len(df) == 1:
-        return df[0]
-    shares = jnp.sum(squared_norm(loadings.reshape(len(loadings), len(df), -1)), axis=0)
-    return jnp.sum(shares) ** 2 / jnp.sum(shares**2 / df)

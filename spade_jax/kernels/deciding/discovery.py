@@ -1,12 +1,20 @@
 """Which subset: relax the laws that the data contradict, at a controlled false discovery rate."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from spade_jax.kernels.deciding.assembly import (
+    Data,
+    DataKeywords,
+    as_free_fit,
+    held_fixed,
+    restrict,
+    run_test,
+)
 from spade_jax.kernels.deciding.ftest import f_statistic
 from spade_jax.kernels.deciding.shrinkage import stein_weight
 from spade_jax.kernels.distributions.distribution import check_level, f_p_value, is_static
@@ -21,8 +29,9 @@ from spade_jax.kernels.primitives.linalg import (
     solve_transposed,
     squared_norm,
 )
+from spade_jax.kernels.priors.interface import require_linear
 from spade_jax.kernels.priors.prior import Prior
-from spade_jax.kernels.priors.projection import Split, cast_prior, split
+from spade_jax.kernels.priors.projection import Split, cast_prior, whitened_constraints
 from spade_jax.kernels.status import Status, flag, nan_if_failed
 
 Procedure = Literal["bh", "by"]
@@ -38,12 +47,6 @@ class Discovery(NamedTuple):
         p_values: Each law's, unadjusted.
         shrinkage: The share of each law's violation that is kept.
         status: A ``Status``.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> zero = kernels.Prior.from_constraints([1])
-    >>> kernels.discover(factor, [zero], q=0.1).relaxed.tolist()
-    [True]
     """
 
     theta: Float[Array, "*batch p"]
@@ -55,15 +58,21 @@ class Discovery(NamedTuple):
 
 
 def discover(
-    factor: Factor, laws: Sequence[Prior], q: ArrayLike = 0.1, method: Procedure = "bh"
+    factor: Data,
+    laws: Sequence[Prior],
+    q: ArrayLike = 0.1,
+    method: Procedure = "bh",
+    **options: Unpack[DataKeywords],
 ) -> Discovery:
     """Test each law against the free fit, relax the discoveries and impose the others.
 
     Args:
-        factor: The data, reduced.
+        factor: The data, as a ``Factor`` or as the pair ``(Phi, z)``.
         laws: The linear priors, which may overlap.
         q: The false discovery rate.
         method: ``"bh"``, or ``"by"`` for any dependence between the tests.
+        **options: With the pair ``(Phi, z)``, the keywords of ``spade`` that describe the data:
+            ``solver``, ``mask``, and those of the noise.
 
     Returns:
         The ``Discovery``.
@@ -74,7 +83,11 @@ def discover(
     >>> discover(factor, laws).relaxed.tolist()
     [True, False]
     """
-    return discover_from_splits(factor, laws, [split(factor, law) for law in laws], q, method)
+    free = as_free_fit(factor, **options)
+    laws = [held_fixed(require_linear(law, "discover")) for law in laws]
+    tests = [run_test(free, restrict(free, law)) for law in laws]
+    splits, p_values = [test.parts for test in tests], [test.p_value for test in tests]
+    return discover_from_splits(free.joint.dense(), laws, splits, q, method, p_values)
 
 
 def discover_from_splits(
@@ -83,21 +96,21 @@ def discover_from_splits(
     splits: Sequence[Split],
     q: ArrayLike,
     method: Procedure,
-    p_values: Any = None,
+    p_values: Sequence[Array | None] | None = None,
 ) -> Discovery:
     """``discover`` with each law's test given by its split, which may be a robust one."""
     if not laws:
         raise ValueError("There are no laws to test. Give at least one prior.")
     status = jnp.max(jnp.stack([parts.status for parts in splits]))
     statistics = nan_if_failed(jnp.stack([f_statistic(parts) for parts in splits]), status)
-    pairs = zip(statistics, splits, strict=True)
-    p_values = jnp.stack(p_values or [f_p_value(f, s.df_num, s.df_den) for f, s in pairs])
-    relaxed = step_up(p_values, q, method)
+    tests = zip(statistics, splits, p_values or [None] * len(laws), strict=True)
+    chances = jnp.stack([f_p_value(f, s.df_num, s.df_den) if p is None else p for f, s, p in tests])
+    relaxed = step_up(chances, q, method)
     weights = jnp.where(relaxed, stein_weight(statistics), 0)
     theta, consistent = partial_structure(factor, laws, weights)
     status = jnp.maximum(status, flag(~consistent, Status.SINGULAR))
     theta, weights = nan_if_failed(theta, status), nan_if_failed(weights, status)
-    return Discovery(theta, relaxed, statistics, p_values, weights, status)
+    return Discovery(theta, relaxed, statistics, chances, weights, status)
 
 
 def step_up(
@@ -144,16 +157,10 @@ def partial_structure(
 
     Returns:
         The estimate, and whether the imposed laws can hold together.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> zero = kernels.Prior.from_constraints([1])
-    >>> partial_structure(factor, [zero], jnp.array([0.5]))[0].round(3).tolist()
-    [1.0]
     """
     independent = _known_independent(laws)
     laws = [cast_prior(law, factor) for law in laws]
-    blocks = all_whitened_constraints(factor, laws)
+    blocks = whitened_constraints(factor, laws)
     normals, targets = (jnp.concatenate(arrays) for arrays in zip(*blocks, strict=True))
     sizes = [law.codimension for law in laws]
     weight = jnp.concatenate([jnp.full(n, w) for n, w in zip(sizes, weights, strict=True)])
@@ -175,22 +182,6 @@ def partial_structure(
     conflict2 = squared_norm(jnp.where(imposed, violation, 0))
     consistent = conflict2 <= _dependence_floor(point) * size2
     return free_fit(factor._replace(whitened=point)), consistent
-
-
-def whitened_constraints(factor: Factor, law: Prior) -> tuple[Array, Array]:
-    """The law as ``normals @ u = targets`` with orthonormal rows, where ``u = L.T @ theta``."""
-    return all_whitened_constraints(factor, [law])[0]
-
-
-def all_whitened_constraints(factor: Factor, laws: Sequence[Prior]) -> list[tuple[Array, Array]]:
-    """``whitened_constraints`` for each law, with one solve for them all."""
-    rows = solve_lower(factor.lower, jnp.concatenate([law.constraints for law in laws]))
-    ends = np.cumsum([law.codimension for law in laws])[:-1]
-    spans = [orthogonalise(block) for block in jnp.split(rows, ends)]
-    return [
-        (span.directions, solve_lower(span.lower, law.target))
-        for span, law in zip(spans, laws, strict=True)
-    ]
 
 
 def _known_independent(laws: Sequence[Prior]) -> bool:

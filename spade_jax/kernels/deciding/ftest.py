@@ -1,7 +1,5 @@
 """The specification test: does the violating block exceed what noise would give?"""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -11,8 +9,9 @@ from spade_jax.kernels.distributions.distribution import (
     f_p_value,
     is_static,
 )
+from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.primitives.linalg import safe_reciprocal, squared_norm
-from spade_jax.kernels.priors.projection import Split
+from spade_jax.kernels.priors.interface import Split
 
 # A violation must clear the rounding level by this factor to count as real.
 ROUNDING_MARGIN = 4
@@ -29,12 +28,6 @@ def f_statistic(parts: Split) -> Float[Array, ""]:
 
     Returns:
         The statistic.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> zero = kernels.Prior.from_constraints([1])
-    >>> round(float(f_statistic(kernels.split(factor, zero))), 3)
-    12.0
     """
     extra = squared_norm(parts.violation)
     resolution = parts.rounding**2
@@ -49,7 +42,7 @@ def is_noise_free(parts: Split) -> Bool[Array, ""]:
     return parts.sigma2 * parts.df_den <= parts.rounding**2
 
 
-def rejects(statistic: Float[Array, ""], df_num: Any, df_den: Any, alpha: ArrayLike) -> Array:
+def rejects(statistic: Float[Array, ""], df_num: Count, df_den: Count, alpha: ArrayLike) -> Array:
     """Whether the test rejects at level ``alpha``."""
     check_level(alpha, "alpha")
     if not is_static(alpha, df_num, df_den):

@@ -1,6 +1,6 @@
-"""SPADE for one prior: test it, then impose it or shrink towards it."""
+"""From a tested split to the decision: impose the prior, or shrink towards it."""
 
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -8,18 +8,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from spade_jax.kernels.deciding.ftest import f_statistic, is_noise_free, rejects
 from spade_jax.kernels.deciding.shrinkage import RULES, Rule, minimax_weight, shrink, stein_weight
 from spade_jax.kernels.distributions.distribution import f_p_value
-from spade_jax.kernels.fitting.factor import Factor, cholesky_factor, qr_factor
+from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.primitives.linalg import safe_reciprocal, squared_norm
-from spade_jax.kernels.priors.curved import CurvedPrior
-from spade_jax.kernels.priors.inequalities import Inequalities
-from spade_jax.kernels.priors.prior import Prior, require_linear
-from spade_jax.kernels.priors.projection import EuclideanBlock, Split, euclidean_block, split
+from spade_jax.kernels.priors.projection import EuclideanBlock, Split
 from spade_jax.kernels.status import nan_if_failed
-
-AnyPrior = Prior | CurvedPrior | Inequalities
-Geometry = Literal["gram", "euclidean"]
-Solver = Literal["cholesky", "qr"]
-SOLVERS = {"cholesky": cholesky_factor, "qr": qr_factor}
 
 
 class Decision(NamedTuple):
@@ -33,18 +25,11 @@ class Decision(NamedTuple):
         p_value: The chance of so large a statistic if the prior is true.
         df_num: The numerator's degrees of freedom.
         df_den: The denominator's degrees of freedom.
-        sigma2: The variance of the noise, from the free fit.
+        sigma2: The variance of the noise, from the free fit, or one for each response.
         rejected: The verdict, which is False for a problem that failed.
         shrinkage: The share of the violating block that is kept.
         noise_free: Whether the residuals are rounding error.
         status: A ``Status``.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> zero = kernels.Prior.from_constraints([1])
-    >>> decision = kernels.spade_from_factor(factor, zero)
-    >>> round(float(decision.p_value), 3), decision.theta.tolist()
-    (0.074, [0.0])
     """
 
     theta: Float[Array, "*batch p"]
@@ -52,94 +37,13 @@ class Decision(NamedTuple):
     theta_hard: Float[Array, "*batch p"]
     f_statistic: Float[Array, "*batch"]
     p_value: Float[Array, "*batch"]
-    df_num: Any
-    df_den: Any
-    sigma2: Float[Array, "*batch"]
+    df_num: Count
+    df_den: Count
+    sigma2: Float[Array, "..."]
     rejected: Bool[Array, "*batch"]
     shrinkage: Float[Array, "*batch"]
     noise_free: Bool[Array, "*batch"]
     status: Int[Array, "*batch"]
-
-
-def spade(
-    Phi: Float[ArrayLike, "n p"],
-    z: Float[ArrayLike, " n"],
-    prior: AnyPrior,
-    alpha: ArrayLike = 0.05,
-    *,
-    gate: bool = True,
-    geometry: Geometry = "gram",
-    solver: Solver = "cholesky",
-    mask: Bool[ArrayLike, " n"] | None = None,
-    rule: Rule = "stein",
-) -> Decision:
-    """Fit ``z = Phi @ theta + noise``, imposing the prior as far as the data allow.
-
-    If the F test keeps the prior, the estimate obeys it exactly. Otherwise the violating block is
-    shrunk. ``gate``, ``geometry``, ``solver`` and ``rule`` are static under ``jit``.
-
-    Args:
-        Phi: The design, with a row for each observation.
-        z: The response.
-        prior: A linear, curved or one-sided prior.
-        alpha: The level of the test.
-        gate: With False, shrink even if the prior is not rejected.
-        geometry: ``"gram"``, or ``"euclidean"`` to shrink in the coefficients' own units.
-        solver: ``"cholesky"``, or ``"qr"`` for an ill-conditioned design.
-        mask: Which rows count, by default all. The others may hold anything.
-        rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
-
-    Returns:
-        The ``Decision``. Numerical trouble is in its ``status``, and does not raise.
-
-    >>> Phi = jnp.tile(jnp.eye(2), (2, 1))
-    >>> decision = spade(Phi, jnp.array([1.0, 1.5, 2.0, 2.5]), Prior.from_constraints([1, -1]))
-    >>> bool(decision.rejected), decision.theta.round(2).tolist()
-    (False, [1.75, 1.75])
-    """
-    if solver not in SOLVERS:
-        raise ValueError(f"solver is {solver!r}. Choose 'cholesky' or 'qr'.")
-    factor = SOLVERS[solver](Phi, z, mask)
-    return spade_from_factor(factor, prior, alpha, gate=gate, geometry=geometry, rule=rule)
-
-
-def spade_from_factor(
-    factor: Factor,
-    prior: AnyPrior,
-    alpha: ArrayLike = 0.05,
-    *,
-    gate: bool = True,
-    geometry: Geometry = "gram",
-    rule: Rule = "stein",
-) -> Decision:
-    """``spade`` for data that are already reduced to a factor.
-
-    Args:
-        factor: The data, reduced.
-        prior: The law on the coefficients.
-        alpha: The level of the test.
-        gate: With False, shrink even if the prior is not rejected.
-        geometry: ``"gram"``, or ``"euclidean"`` to shrink in the coefficients' own units.
-        rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
-
-    Returns:
-        The ``Decision``.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> zero = kernels.Prior.from_constraints([1])
-    >>> round(float(spade_from_factor(factor, zero).f_statistic), 3)
-    12.0
-    """
-    if geometry not in ("gram", "euclidean"):
-        raise ValueError(f"geometry is {geometry!r}. Choose 'gram' or 'euclidean'.")
-    parts = split(factor, prior) if isinstance(prior, Prior) else prior.split(factor)
-    normal = None
-    if geometry == "euclidean":
-        normal = euclidean_block(
-            factor, require_linear(prior, "The Euclidean geometry"), parts.free
-        )
-    return decide(parts, alpha, gate=gate, euclidean=normal, rule=rule)
 
 
 def decide(
@@ -163,12 +67,6 @@ def decide(
 
     Returns:
         The ``Decision``.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> zero = kernels.Prior.from_constraints([1])
-    >>> bool(decide(kernels.split(factor, zero), alpha=0.1).rejected)
-    True
     """
     if rule not in RULES:
         raise ValueError(f"rule is {rule!r}. Choose 'stein' or 'minimax'.")

@@ -2,18 +2,25 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from spade_jax.kernels.deciding.assembly import (
+    Data,
+    DataKeywords,
+    as_free_fit,
+    restrict,
+    run_test,
+)
 from spade_jax.kernels.deciding.ftest import f_statistic
 from spade_jax.kernels.deciding.gate import decide
 from spade_jax.kernels.deciding.shrinkage import shrink, stein_weight
 from spade_jax.kernels.distributions.distribution import check_level
-from spade_jax.kernels.fitting.factor import Factor
+from spade_jax.kernels.priors.interface import require_linear
 from spade_jax.kernels.priors.prior import Prior
-from spade_jax.kernels.priors.projection import Split, split
+from spade_jax.kernels.priors.projection import Split
 from spade_jax.kernels.status import nan_if_failed
 
 
@@ -27,12 +34,6 @@ class Selection(NamedTuple):
         p_values: Each prior's, unadjusted.
         shrinkage: The share kept of the part outside the previous structure.
         status: A ``Status``.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> zero = kernels.Prior.from_constraints([1])
-    >>> int(kernels.select(factor, [zero]).selected)
-    0
     """
 
     theta: Float[Array, "*batch p"]
@@ -43,15 +44,19 @@ class Selection(NamedTuple):
     status: Int[Array, "*batch"]
 
 
-def select(factor: Factor, chain: Sequence[Prior], alpha: ArrayLike = 0.05) -> Selection:
+def select(
+    factor: Data, chain: Sequence[Prior], alpha: ArrayLike = 0.05, **options: Unpack[DataKeywords]
+) -> Selection:
     """Choose among priors that are nested, the strictest first. Nesting is not checked.
 
     Each test runs at ``alpha / K``, where K counts the free model too.
 
     Args:
-        factor: The data, reduced.
+        factor: The data, as a ``Factor`` or as the pair ``(Phi, z)``.
         chain: The linear priors, each within the next.
         alpha: The level of the test.
+        **options: With the pair ``(Phi, z)``, the keywords of ``spade`` that describe the data:
+            ``solver``, ``mask``, and those of the noise.
 
     Returns:
         The ``Selection``.
@@ -62,11 +67,13 @@ def select(factor: Factor, chain: Sequence[Prior], alpha: ArrayLike = 0.05) -> S
     >>> int(select(factor, chain).selected)
     1
     """
-    return select_from_splits([split(factor, prior) for prior in chain], alpha)
+    free = as_free_fit(factor, **options)
+    tests = [run_test(free, restrict(free, require_linear(prior, "select"))) for prior in chain]
+    return select_from_splits([test.parts for test in tests], alpha, [t.p_value for t in tests])
 
 
 def select_from_splits(
-    chain: Sequence[Split], alpha: ArrayLike = 0.05, p_values: Sequence[Any] | None = None
+    chain: Sequence[Split], alpha: ArrayLike = 0.05, p_values: Sequence[Array | None] | None = None
 ) -> Selection:
     """``select`` from the splits of one factor, whose violations share their coordinates."""
     if not chain:

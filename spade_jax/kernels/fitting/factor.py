@@ -1,6 +1,6 @@
 """Least squares, reduced to the one factor that every decision needs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,6 +19,9 @@ from spade_jax.kernels.primitives.linalg import (
 from spade_jax.kernels.primitives.sharding import gathered
 from spade_jax.kernels.status import Status, accuracy_status, flag
 
+#: A number of rows or degrees of freedom. It is a Python number if it is known while tracing.
+Count = int | Array
+
 
 class Factor(NamedTuple):
     """All that the data say: ``Phi.T @ Phi = L @ L.T`` and ``whitened = inv(L) @ Phi.T @ z``.
@@ -30,17 +33,12 @@ class Factor(NamedTuple):
         rows: How many there are: a Python int if known while tracing.
         rounding: A residual shorter than this may be rounding error.
         status: A ``Status``.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> factor.rows, round(float(factor.rss), 3)
-    (3, 2.0)
     """
 
     lower: Float[Array, "p p"]
     whitened: Float[Array, " p"]
     rss: Float[Array, ""]
-    rows: Any
+    rows: Count
     rounding: Float[Array, ""]
     status: Int[Array, ""]
 
@@ -64,12 +62,11 @@ def cholesky_factor(
     >>> free_fit(factor).round(3).tolist(), round(float(factor.rss), 3)
     ([2.0], 4.0)
     """
-    Phi, z, rows = _prepared(Phi, z, mask)
-    return _assessed(*normal_equations(Phi, z), rows, squared=True)
+    return normal_factor(*prepared(Phi, z, mask))
 
 
 def gram_factor(
-    gram: Float[Array, "p p"], moment: Float[Array, " p"], total: Float[Array, ""], rows: Any
+    gram: Float[Array, "p p"], moment: Float[Array, " p"], total: Float[Array, ""], rows: Count
 ) -> Factor:
     """Factor from ``Phi.T @ Phi``, ``Phi.T @ z`` and ``z @ z``, without a second pass.
 
@@ -90,7 +87,7 @@ def gram_factor(
     lower = cholesky(gram)
     whitened = solve_lower(lower, moment)
     rss = jnp.maximum(total - squared_norm(whitened), 0)
-    factor = _assessed(lower, whitened, rss, rows, squared=True)
+    factor = assessed(lower, whitened, rss, rows, squared=True)
     cancelled = accuracy_status(jnp.finfo(gram.dtype).eps * total / factor.rss) > 0
     return factor._replace(status=jnp.maximum(factor.status, flag(cancelled, Status.INACCURATE)))
 
@@ -113,14 +110,13 @@ def qr_factor(
     >>> round(float(qr_factor(jnp.ones((2, 1)), jnp.array([1.0, 3.0])).rss), 3)
     2.0
     """
-    Phi, z, rows = _prepared(Phi, z, mask)
-    return orthogonal_factor(Phi, z, rows)
+    return orthogonal_factor(*prepared(Phi, z, mask))
 
 
-def triangular_factor(triangle: Float[Array, "q q"], rows: Any) -> Factor:
+def triangular_factor(triangle: Float[Array, "q q"], rows: Count) -> Factor:
     """The factor held in the ``R`` of any QR decomposition of ``[Phi, z]``."""
     upper = triangle[:-1] * jnp.where(jnp.diagonal(triangle)[:-1, None] < 0, -1, 1)
-    return _assessed(upper[:, :-1].T, upper[:, -1], triangle[-1, -1] ** 2, rows)
+    return assessed(upper[:, :-1].T, upper[:, -1], triangle[-1, -1] ** 2, rows)
 
 
 def merge_factors(first: Factor, second: Factor) -> Factor:
@@ -134,11 +130,6 @@ def merge_factors(first: Factor, second: Factor) -> Factor:
 
     Returns:
         The ``Factor`` of all the rows.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> merge_factors(factor, factor).rows
-    6
     """
     design = jnp.concatenate([first.lower.T, second.lower.T])
     response = jnp.concatenate([first.whitened, second.whitened])
@@ -153,11 +144,6 @@ def free_fit(factor: Factor) -> Float[Array, " p"]:
 
     Returns:
         A coefficient for each column of the design.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> free_fit(factor).round(3).tolist()
-    [2.0]
     """
     return solve_transposed(factor.lower, factor.whitened)
 
@@ -171,26 +157,26 @@ def add_signal(factor: Factor, theta: Float[Array, " p"]) -> Factor:
 
     Returns:
         The factor of the new response.
-
-    >>> from spade_jax import kernels
-    >>> factor = kernels.qr_factor(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0]))
-    >>> round(float(free_fit(add_signal(factor, jnp.array([5.0])))[0]), 3)
-    7.0
     """
     return factor._replace(whitened=factor.whitened + combine(theta, factor.lower))
 
 
+def normal_factor(Phi: Float[Array, "n p"], z: Float[Array, " n"], rows: Count) -> Factor:
+    """``cholesky_factor`` of prepared arrays, in which so many rows count."""
+    return assessed(*normal_equations(Phi, z), rows, squared=True)
+
+
 def orthogonal_factor(
-    Phi: Float[Array, "n p"], z: Float[Array, " n"], rows: Any, earlier_rss: ArrayLike = 0
+    Phi: Float[Array, "n p"], z: Float[Array, " n"], rows: Count, earlier_rss: ArrayLike = 0
 ) -> Factor:
     """``qr_factor`` of arrays that stand for ``rows`` rows, which left ``earlier_rss`` besides."""
     floor = (4 * jnp.finfo(z.dtype).eps) ** 2 * squared_norm(Phi.T)
     _, lower, whitened, residuals = orthogonalise(Phi.T, z, floor)
-    return _assessed(lower, whitened, squared_norm(residuals) + earlier_rss, rows)
+    return assessed(lower, whitened, squared_norm(residuals) + earlier_rss, rows)
 
 
-def _assessed(
-    lower: Array, whitened: Array, rss: Array, rows: Any, squared: bool = False
+def assessed(
+    lower: Array, whitened: Array, rss: Array, rows: Count, squared: bool = False
 ) -> Factor:
     """Attach the status and the rounding level. Normal equations square the condition number."""
     kappa, lengths = condition(lower)
@@ -208,13 +194,16 @@ def _assessed(
     return Factor(lower, whitened, rss, rows, rounding, status)
 
 
-def _prepared(Phi: ArrayLike, z: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array, Any]:
+def prepared(
+    Phi: ArrayLike, z: ArrayLike, mask: ArrayLike | None, several: bool = False
+) -> tuple[Array, Array, Count]:
     """Arrays of one floating type with masked rows zeroed, and the number of rows that count."""
     Phi, z = gathered(jnp.asarray(Phi)), gathered(jnp.asarray(z))
-    if Phi.ndim != 2 or z.shape != Phi.shape[:1]:
+    if Phi.ndim != 2 or z.shape[:1] != Phi.shape[:1] or z.ndim > 1 + several or 0 in z.shape[1:]:
+        columns = " or (n, responses)" if several else ""
         raise ValueError(
-            f"Phi has shape {Phi.shape} and z has shape {z.shape}; they must be (n, p) and (n,).\n"
-            "Kernels take one problem at a time: use jax.vmap for a batch."
+            f"Phi has shape {Phi.shape} and z has shape {z.shape}; they must be (n, p) and "
+            f"(n,){columns}.\nKernels take one problem at a time: use jax.vmap for a batch."
         )
     dtype = jnp.result_type(Phi, z, float)
     if dtype not in (jnp.float32, jnp.float64):
@@ -223,6 +212,7 @@ def _prepared(Phi: ArrayLike, z: ArrayLike, mask: ArrayLike | None) -> tuple[Arr
     if mask is None:
         return Phi, z, len(z)
     mask = gathered(jnp.asarray(mask, bool))
-    if mask.shape != z.shape:
-        raise ValueError(f"mask has shape {mask.shape}; it must be {z.shape}, one flag per row.")
-    return jnp.where(mask[:, None], Phi, 0), jnp.where(mask, z, 0), jnp.sum(mask)
+    if mask.shape != z.shape[:1]:
+        raise ValueError(f"mask has shape {mask.shape}; it must be ({len(z)},), one flag per row.")
+    z = jnp.where(mask.reshape(-1, *[1] * (z.ndim - 1)), z, 0)
+    return jnp.where(mask[:, None], Phi, 0), z, jnp.sum(mask)

@@ -1,6 +1,6 @@
 """Priors that are curved sets: the nearest point by damped Newton steps from several starts."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from spade_jax.kernels.deciding.ftest import ROUNDING_MARGIN
 from spade_jax.kernels.fitting.factor import Factor, free_fit
+from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
     diagonal,
@@ -23,7 +24,14 @@ from spade_jax.kernels.primitives.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.priors.projection import Split, require_size, with_noise
+from spade_jax.kernels.priors.interface import (
+    AnyPrior,
+    Restriction,
+    Tangent,
+    require_size,
+    with_noise,
+)
+from spade_jax.kernels.priors.tangents import tangent_to
 from spade_jax.kernels.status import Status, flag
 
 STARTS = 8
@@ -46,7 +54,7 @@ class Nearest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CurvedPrior(ABC):
+class CurvedPrior(AnyPrior):
     """A smooth set of coefficients, ``theta = h(parameters)``, held as a pytree.
 
     ``sj.priors`` builds them. The parameters may be redundant: ``dimension`` is the set's own.
@@ -89,12 +97,33 @@ class CurvedPrior(ABC):
         lower = orthogonalise(tangents, floor=jnp.finfo(tangents.dtype).eps).lower
         return jnp.sum(diagonal(lower) != 0) == self.dimension
 
-    def split(self, factor: Factor) -> Split:
-        """The free fit, split at the nearest point of the set."""
+    def restrict(self, joint: JointFactor) -> Restriction:
+        """Split the free fit at the nearest point of the set."""
+        factor = joint.dense()
         found = nearest(factor, self)
         violation = factor.whitened - matmul(found.theta, factor.lower)
-        factor = factor._replace(status=found.status)
-        return with_noise(factor, free_fit(factor), found.theta, violation, self.codimension)
+
+        def tangent(_: Array | None) -> Tangent:
+            # Those of the search have no derivative, and a robust test's gradient needs one.
+            slopes = jax.jacfwd(misfit)(found.parameters, self, factor).T
+            lengths = jnp.sqrt(squared_norm(lax.stop_gradient(slopes)))[:, None]
+            slopes *= safe_reciprocal(lengths.max() if self.isotropic else lengths)
+            return tangent_to(slopes, violation, self.dimension, factor.rounding)
+
+        noise, free = factor._replace(status=found.status), free_fit(factor)
+        return Restriction(
+            with_noise(noise, free, found.theta, violation, self.codimension), tangent
+        )
+
+    def explain(self, status: Status) -> str:
+        """Why a fit under this prior ended with this status, and what to do about it."""
+        if status != Status.SINGULAR:
+            return status.message
+        return (
+            "There is no verdict: the best fit under the prior lies at a singular point of it, "
+            "where no F test holds.\nA parameter has lost its effect there, or the equations are "
+            "redundant or cross. State the simpler law that holds at that point."
+        )
 
     def __and__(self, other: Any) -> Any:
         raise ValueError(

@@ -1,16 +1,16 @@
 """One-sided priors: the hard fit is a quadratic programme, and the test counts what binds."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float, Int
 
-from spade_jax.kernels.deciding.discovery import whitened_constraints
-from spade_jax.kernels.fitting.factor import Factor
+from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.kernels.primitives.linalg import (
     diagonal,
     matmul,
@@ -20,18 +20,20 @@ from spade_jax.kernels.primitives.linalg import (
     solve_transposed,
     squared_norm,
 )
+from spade_jax.kernels.priors.interface import AnyPrior, Restriction, Tangent
 from spade_jax.kernels.priors.prior import Prior
-from spade_jax.kernels.priors.projection import Split, cast_prior, split
-from spade_jax.kernels.status import Status, flag
+from spade_jax.kernels.priors.projection import linear_tangent, split
+from spade_jax.kernels.status import Status, first_failure, flag
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Inequalities:
+class Inequalities(AnyPrior):
     """The coefficients with ``rows @ theta >= bounds`` that also obey some linear equations.
 
     The test is Cox and Shi's (2023): an F whose numerator has as many degrees of freedom as there
-    are independent constraints that bind. ``sj.priors.inequalities`` and text build them, and
+    are independent constraints that bind. If only one binds, their refinement raises the level, up
+    to that of the one-sided t test. ``sj.priors.inequalities`` and text build these priors, and
     ``a & b`` joins them with others or with a ``Prior``.
 
     Attributes:
@@ -67,9 +69,59 @@ class Inequalities:
         texts = [sign.join(text.rsplit(" = ", 1)) for text, sign in zip(stated, signs, strict=True)]
         return texts + self.equalities.equations()
 
-    def split(self, factor: Factor) -> Split:
-        """The free fit, split at the nearest point that obeys the prior."""
-        return split_at_bounds(factor, self)[0]
+    def named(self, names: tuple[str, ...] | None) -> "Inequalities":
+        """The same prior, with other names for its coefficients."""
+        return replace(self, equalities=self.equalities.named(names))
+
+    def conditioned(self, scale: np.ndarray) -> "Inequalities":
+        """The same prior, with its equations solved in units where every column has length 1."""
+        return replace(self, equalities=self.equalities.conditioned(scale))
+
+    def shifted(self, origin: np.ndarray) -> "Inequalities":
+        """The same law for ``theta - origin``."""
+        return Inequalities(
+            self.rows, self.bounds - self.rows @ origin, self.equalities.shifted(origin)
+        )
+
+    def restrict(self, joint: JointFactor) -> Restriction:
+        """Split the free fit at the nearest point that obeys the prior."""
+        factor = joint.dense()
+        parts, dtype = split(factor, self.equalities), factor.rss.dtype
+        rows, bounds = (jnp.asarray(own, dtype) for own in (self.rows, self.bounds))
+        normals, equations = (
+            solve_lower(factor.lower, rows),
+            linear_tangent(factor, self.equalities),
+        )
+        shortfall = bounds - matmul(rows, parts.free)
+        reach = matmul(abs(rows), abs(parts.hard) + abs(parts.free)) + abs(bounds)
+        nearest = _nearest(normals, shortfall, reach, equations.normals, equations.gap)
+
+        def tangent(root: Float[Array, "p c"] | None) -> Tangent:
+            """The test counts what binds in the metric of the covariance, not of the design."""
+            found, variance = nearest, parts.sigma2
+            if root is not None:
+                held = orthogonalise(matmul(equations.normals, root))
+                gap, variance = solve_lower(held.lower, equations.gap), jnp.ones_like(variance)
+                found = _nearest(matmul(normals, root), shortfall, reach, held.directions, gap)
+            tested = jnp.vstack(
+                [equations.normals, jnp.where(found.independent[:, None], normals, 0)]
+            )
+            span = orthogonalise(tested)
+            gap = solve_lower(span.lower, jnp.concatenate([equations.gap, -shortfall]))
+            count = equations.rank + jnp.sum(found.independent)
+            tau = found.clearance * lax.rsqrt(jnp.where(variance > 0, variance, 1))
+            # An equation is a pair of inequalities that both bind, which leaves nothing to refine.
+            level = jnp.where((count == 1) & (equations.rank == 0), 2 * ndtr(tau), 1)
+            status = flag(found.status > 0, Status.SINGULAR_COVARIANCE)
+            return Tangent(span.directions, gap, count, found.binding, level, status)
+
+        at_bounds = parts._replace(
+            hard=parts.hard + solve_transposed(factor.lower, nearest.step),
+            violation=parts.violation - nearest.step,
+            df_num=(parts.df_num + jnp.sum(nearest.independent)).astype(dtype),
+            status=first_failure(parts.status, nearest.status),
+        )
+        return Restriction(at_bounds, tangent, one_sided=True)
 
     def __and__(self, other: "Prior | Inequalities") -> "Inequalities":
         if isinstance(other, Prior):
@@ -87,30 +139,44 @@ class Inequalities:
         return f"Inequalities(size={self.size}, count={len(self.rows)})"
 
 
-def split_at_bounds(factor: Factor, prior: Inequalities) -> tuple[Split, Bool[Array, " k"]]:
-    """The split, and which of the inequalities bind at the hard fit."""
-    parts, dtype = split(factor, prior.equalities), factor.rss.dtype
-    rows, bounds = (jnp.asarray(own, dtype) for own in (prior.rows, prior.bounds))
-    normals = solve_lower(factor.lower, rows)
-    units = safe_reciprocal(jnp.sqrt(squared_norm(normals)))
-    held, _ = whitened_constraints(factor, cast_prior(prior.equalities, factor))
-    normals = (normals - matmul(matmul(normals, held.T), held)) * units[:, None]
+class _Nearest(NamedTuple):
+    step: Float[Array, " c"]  # from the nearest point that obeys the equations
+    binding: Bool[Array, " k"]
+    independent: Bool[Array, " k"]  # those that bind, less any that follow from the others
+    clearance: Float[Array, ""]  # Cox and Shi's tau if one binds, before dividing by the noise
+    status: Int[Array, ""]
+
+
+def _nearest(
+    normals: Float[Array, "k c"],
+    shortfall: Float[Array, " k"],
+    reach: Float[Array, " k"],
+    held: Float[Array, "m c"],
+    gap: Float[Array, " m"],
+) -> _Nearest:
+    """The shortest x with ``normals @ x >= shortfall`` and ``held @ x = -gap``.
+
+    The rows of ``held`` are orthonormal. Each shortfall is a difference of numbers of the size
+    ``reach``, which sets its rounding error.
+    """
+    eps, lengths = jnp.finfo(normals.dtype).eps, squared_norm(normals)
+    units = lax.stop_gradient(safe_reciprocal(jnp.sqrt(lengths)))
+    shortfall = (shortfall + matmul(normals, matmul(gap, held))) * units
     # An inequality that the equations settle keeps only rounding of its normal and its shortfall.
-    eps, reach = jnp.finfo(dtype).eps, matmul(abs(rows), abs(parts.hard)) + abs(bounds)
-    shortfall = (bounds - matmul(rows, parts.hard)) * units
+    normals = (normals - matmul(matmul(normals, held.T), held)) * units[:, None]
     binding = _binding(*lax.stop_gradient((normals, shortfall - 64 * eps * reach * units)))
     span = orthogonalise(jnp.where(binding[:, None], normals, 0), floor=eps)
     step = matmul(solve_lower(span.lower, shortfall), span.directions)
-    slack = eps**0.5 * (jnp.sqrt(squared_norm(step)) + reach * units)
-    unmet = flag(jnp.any(matmul(normals, step) < shortfall - slack), Status.NOT_CONVERGED)
-    return parts._replace(
-        hard=parts.hard + solve_transposed(factor.lower, step),
-        violation=parts.violation - step,
-        df_num=(parts.df_num + jnp.sum(diagonal(span.lower) != 0)).astype(dtype),
-        status=jnp.where(
-            parts.status < int(Status.SINGULAR), jnp.maximum(parts.status, unmet), parts.status
-        ),
-    ), binding
+    slack = matmul(normals, step) - shortfall
+    unmet = jnp.any(slack < -(eps**0.5) * (jnp.sqrt(squared_norm(step)) + reach * units))
+    independent = diagonal(span.lower) != 0
+    # tau is the least ratio of another inequality's slack to 1 less its correlation with this one.
+    lengths = jnp.where(squared_norm(normals) > 0, squared_norm(normals), 1)
+    apart = jnp.sqrt(lengths) - matmul(normals, span.directions.sum(axis=0))
+    is_other = apart > 64 * eps
+    ratios = jnp.maximum(slack, 0) / jnp.where(is_other, apart, 1)
+    clearance = jnp.min(jnp.where(is_other, ratios, jnp.finfo(eps.dtype).max ** 0.25))
+    return _Nearest(step, binding, independent, clearance, flag(unmet, Status.NOT_CONVERGED))
 
 
 def _binding(normals: Float[Array, "k p"], shortfall: Float[Array, " k"]) -> Bool[Array, " k"]:

@@ -11,7 +11,10 @@ from numpy.typing import ArrayLike
 
 from spade_jax._checks import require_few_coefficients
 from spade_jax._text import warn
+from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.kernels.priors.echelon import RESIDUE, product_without_residue, reduce_rows
+from spade_jax.kernels.priors.interface import AnyPrior, Restriction
+from spade_jax.kernels.priors.projection import linear_tangent, split
 
 
 @partial(
@@ -21,7 +24,7 @@ from spade_jax.kernels.priors.echelon import RESIDUE, product_without_residue, r
     drop_fields=["origin"],
 )
 @dataclass(frozen=True, eq=False, repr=False)
-class Prior:
+class Prior(AnyPrior):
     """The coefficients that obey a law: ``theta = offset + basis @ c`` for some ``c``.
 
     The same set solves ``constraints @ theta = target``. Build one from either description; the
@@ -92,6 +95,26 @@ class Prior:
         """The number of independent constraints, m = p - k."""
         return self.size - self.dimension
 
+    def restrict(self, joint: JointFactor) -> Restriction:
+        """Project the free fit onto the prior."""
+        factor = joint.dense()
+        return Restriction(split(factor, self), lambda _: linear_tangent(factor, self))
+
+    def linear(self, job: str) -> "Prior":
+        """The prior itself, since it is linear."""
+        return self
+
+    def conditioned(self, scale: np.ndarray) -> "Prior":
+        """The same prior, with its equations solved in units where every column has length 1."""
+        own = self.rescaled(scale)
+        return Prior(
+            own.basis / scale[:, None], own.offset / scale, own.constraints * scale, own.target
+        )
+
+    def shifted(self, origin: np.ndarray) -> "Prior":
+        """The same law for ``theta - origin``."""
+        return Prior.from_constraints(self.constraints, self.target - self.constraints @ origin)
+
     def __and__(self, other: "Prior") -> "Prior":
         if not isinstance(other, Prior):
             return NotImplemented
@@ -143,16 +166,6 @@ class Prior:
                 f"One prior is on {', '.join(self.names)} and the other on "
                 f"{', '.join(other.names)}.\nBuild both on the same terms, in the same order."
             )
-
-
-def require_linear(prior: Any, job: str) -> Prior:
-    """Refuse a curved or one-sided prior where only linear equations can serve."""
-    if not isinstance(prior, Prior):
-        raise ValueError(
-            f"{job} needs a prior of linear equations, and this one is {type(prior).__name__}.\n"
-            "Curved priors and inequalities serve one at a time, in fit and kernels.spade."
-        )
-    return prior
 
 
 def checked_rows(

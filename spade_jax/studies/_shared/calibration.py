@@ -78,7 +78,7 @@ class Comparison(NamedTuple):
     def _scores(self, point: mc.Point, measure: LinearMap) -> dict[str, blends.Score]:
         errors = error_sweep(self.noise, self.signal, self.step, measure=measure).at(self.amount)
         best_weight = blends.soft_oracle_weight(self.signal, self.amount, point.sigma)
-        rows = errors.df_den + len(self.step)
+        rows = int(errors.df_den) + len(self.step)
         _, scores = blends.common_scores(errors, best_weight, point.alpha, rows)
         return scores | {"held_out": blends.weight_score(errors, self.weight)}
 

@@ -4,7 +4,7 @@ The design is a constant and standard normal terms, and the prior is that the la
 zero. Dependence in the noise alone hardly disturbs a slope's test, so the terms share it.
 """
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.primitives.linalg import matmul, solve_lower
+from spade_jax.kernels.covariances.keywords import CLUSTERED
 
 NOISES = ("equal", "unequal", "serial", "clustered")
 
@@ -38,15 +38,6 @@ class NoiseSettings(mc.Settings):
                 "or lower 'cluster_size'."
             )
         return self
-
-
-class Fitted(NamedTuple):
-    """Least squares on one data set, with its whitened design."""
-
-    factor: kernels.Factor
-    prior: kernels.Prior
-    design: Float[Array, "n p"]
-    residuals: Float[Array, "n 1"]
 
 
 def innovations(key: PRNGKeyArray, point: mc.Point) -> tuple[Array, Array]:
@@ -73,13 +64,20 @@ def autoregressive(first: Array, shocks: Float[Array, "n p"], rho: Array) -> Flo
     return lax.scan(step, first, shocks)[1]
 
 
-def fitted(point: mc.Point, data: Float[Array, "n p"]) -> Fitted:
-    """The fit of the last column on a constant and the others."""
+def decided(
+    point: mc.Point, data: Float[Array, "n p"], covariance: str, key: PRNGKeyArray | None = None
+) -> kernels.Decision:
+    """The kernel's decision, for the fit of the last column on a constant and the others.
+
+    With a key, its p-value is the bootstrap's.
+    """
     Phi, z = jnp.pad(data[:, :-1], ((0, 0), (1, 0)), constant_values=1), data[:, -1]
     prior = kernels.Prior.from_constraints(np.eye(point.terms)[-point.constraints :])
-    factor = kernels.cholesky_factor(Phi, z)
-    design = matmul(Phi, solve_lower(factor.lower, jnp.eye(point.terms)))
-    return Fitted(factor, prior, design, (z - matmul(design, factor.whitened))[:, None])
+    groups = cluster_numbers(point) if covariance in CLUSTERED else None
+    draws = None if key is None else point.draws
+    return kernels.spade(
+        Phi, z, prior, point.alpha, covariance=covariance, clusters=groups, bootstrap=draws, key=key
+    )
 
 
 def cluster_numbers(point: mc.Point) -> np.ndarray:

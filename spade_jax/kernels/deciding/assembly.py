@@ -1,0 +1,237 @@
+"""The one path from data to a decision: fit freely, test a prior, and decide.
+
+Tables, the head, recordings and studies all take these steps, and assemble no test of their own.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Literal, NamedTuple, TypeVar, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from spade_jax._text import quoted, suggestion
+from spade_jax.kernels.covariances.classical import ENDLESS_ROWS, Classical
+from spade_jax.kernels.covariances.interface import Covariance, FreeFit, PriorTest, WhitenedRows
+from spade_jax.kernels.covariances.keywords import (
+    NoiseKeywords,
+    covariance_from,
+    require_one_per_row,
+)
+from spade_jax.kernels.covariances.timeline import namespace
+from spade_jax.kernels.deciding.ftest import f_statistic
+from spade_jax.kernels.deciding.gate import Decision, decide
+from spade_jax.kernels.deciding.shrinkage import Rule
+from spade_jax.kernels.distributions.distribution import f_p_value, is_static
+from spade_jax.kernels.fitting.factor import (
+    Count,
+    Factor,
+    normal_factor,
+    orthogonal_factor,
+    prepared,
+)
+from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.primitives.linalg import combine, diagonal, safe_reciprocal, solve_lower
+from spade_jax.kernels.priors.interface import (
+    AnyPrior,
+    Restriction,
+    Split,
+    require_linear,
+    require_size,
+)
+from spade_jax.kernels.priors.prior import Prior
+from spade_jax.kernels.priors.projection import cast_prior, euclidean_block
+from spade_jax.kernels.status import first_failure, nan_if_failed
+
+Law = TypeVar("Law", bound=AnyPrior)
+Geometry = Literal["gram", "euclidean"]
+Solver = Literal["cholesky", "qr"]
+SOLVERS: dict[str, Callable[[Array, Array, Count], Factor]] = {
+    "cholesky": normal_factor,
+    "qr": orthogonal_factor,
+}
+#: What the kernels of several priors take: a factor, or the pair ``(Phi, z)``.
+Data = Factor | FreeFit | tuple[ArrayLike, ArrayLike]
+
+
+class DataKeywords(NoiseKeywords, total=False):
+    """The keywords of the kernels that describe the data."""
+
+    solver: Solver
+    mask: ArrayLike | None
+
+
+class WeightedRows(NamedTuple):
+    """The rows times the roots of their weights, with zeros for those that do not count."""
+
+    Phi: Float[Array, "n q"]
+    z: Float[Array, "n r"]
+    rows: Count
+    covariance: Covariance
+
+    def free_fit(self, responses: SharedFactor) -> FreeFit:
+        """The free fit under the covariance, given the least squares of each response."""
+        rows = WhitenedRows(self.Phi[:0], self.z[:0])
+        if self.covariance.needs_rows:
+            identity = jnp.eye(len(responses.lower), dtype=self.z.dtype)
+            design = combine(self.Phi, solve_lower(responses.lower, identity))
+            rows = WhitenedRows(design, self.z - combine(design, responses.whitened.T))
+        return self.covariance.estimate(responses, rows)
+
+
+def weighted_rows(
+    Phi: ArrayLike,
+    z: ArrayLike,
+    mask: Bool[ArrayLike, " n"] | None = None,
+    **noise: Unpack[NoiseKeywords],
+) -> WeightedRows:
+    """Apply the mask and the weights, and build the covariance that the keywords name."""
+    for keyword in noise.keys() - NoiseKeywords.__annotations__:
+        hint = suggestion(keyword, NoiseKeywords.__annotations__)
+        raise TypeError(f"There is no keyword {quoted(keyword)} here. {hint}")
+    weights, errors = noise.pop("weights", None), noise.pop("errors", None)
+    count = len(np.shape(z)) and np.shape(z)[0]
+    if weights is not None:
+        if errors is not None:
+            raise ValueError("errors already weigh the rows, by 1 / errors**2. Leave weights out.")
+        require_one_per_row(weights, "weights", count)
+        xp = namespace(mask, weights)
+        counted = xp.asarray(weights) != 0
+        if xp is jnp or not counted.all():
+            mask = counted if mask is None else counted & xp.asarray(mask, bool)
+    Phi, z, rows = prepared(Phi, z, mask, several=True)
+    used = np.ones(count, bool) if mask is None else namespace(mask).asarray(mask, bool)
+    z = z.reshape(count, -1)
+    if weights is not None or errors is not None:
+        roots = _root_weights(weights, errors, used, z)[:, None]
+        Phi, z = Phi * roots, z * roots
+    known = None if errors is None else 1.0
+    shape = z.shape[1], Phi.shape[1]
+    return WeightedRows(Phi, z, rows, covariance_from(used, shape, known_variance=known, **noise))  # type: ignore[misc]
+
+
+def fit_freely(
+    Phi: ArrayLike,
+    z: ArrayLike,
+    *,
+    solver: Solver = "cholesky",
+    mask: Bool[ArrayLike, " n"] | None = None,
+    **noise: Unpack[NoiseKeywords],
+) -> FreeFit:
+    """The fit without a prior, under the noise that the keywords of ``spade`` describe."""
+    if solver not in SOLVERS:
+        raise ValueError(f"solver is {solver!r}. Choose 'cholesky' or 'qr'.")
+    data = weighted_rows(Phi, z, mask, **noise)
+    responses = SharedFactor.each(lambda own: SOLVERS[solver](data.Phi, own, data.rows), data.z.T)
+    return data.free_fit(responses._replace(rows=data.rows))
+
+
+def as_free_fit(data: Data, **options: Unpack[DataKeywords]) -> FreeFit:
+    """The free fit of the pair ``(Phi, z)`` with these keywords, or that of a factor."""
+    if not isinstance(data, Factor | FreeFit):
+        if not isinstance(data, tuple | list) or len(data) != 2:
+            raise ValueError(f"Give a Factor or the pair (Phi, z), not a {type(data).__name__}.")
+        return fit_freely(data[0], data[1], **options)
+    if options:
+        raise ValueError(
+            f"{next(iter(options))} needs the rows, which a factor no longer holds.\n"
+            "Give the pair (Phi, z) in place of the factor."
+        )
+    return data if isinstance(data, FreeFit) else Classical().estimate(SharedFactor.of(data))
+
+
+def restrict(free: FreeFit, prior: AnyPrior) -> Restriction:
+    """The fit under a prior. No gradient reaches the prior, so that training cannot move it."""
+    if not isinstance(prior, AnyPrior):
+        raise ValueError(
+            f"The prior is a {type(prior).__name__}.\nBuild one with Prior.from_constraints(R, r) "
+            "or a function of spade_jax.priors. For text, use priors.from_text."
+        )
+    require_size(prior, free.joint)
+    return held_fixed(prior).restrict(free.joint)
+
+
+def held_fixed(prior: Law) -> Law:
+    """The prior without a gradient. One that is known while tracing has none, and stays known."""
+    return jax.tree.map(lambda leaf: leaf if is_static(leaf) else lax.stop_gradient(leaf), prior)
+
+
+def run_test(free: FreeFit, restriction: Restriction) -> PriorTest:
+    """Test a prior against the free fit, under the free fit's covariance."""
+    parts = restriction.parts
+    if free.is_textbook and not restriction.one_sided:
+        return PriorTest(parts)
+    tangent = restriction.tangent(free.noise_root())
+    if restriction.one_sided:
+        parts = parts._replace(df_num=jnp.asarray(tangent.rank, parts.sigma2.dtype))
+    if tangent.status is not None:
+        parts = parts._replace(status=first_failure(parts.status, tangent.status))
+    parts, p_value = free.test(parts, tangent)
+    if tangent.level_factor is not None:
+        statistic = f_statistic(parts)
+        if p_value is None:
+            p_value = f_p_value(statistic, parts.df_num, parts.df_den)
+        p_value /= jnp.where(statistic > 0, tangent.level_factor, 1)
+    return PriorTest(parts, None if p_value is None else nan_if_failed(p_value, parts.status))
+
+
+def decide_test(
+    free: FreeFit,
+    test: PriorTest,
+    prior: AnyPrior,
+    alpha: ArrayLike = 0.05,
+    *,
+    gate: bool = True,
+    geometry: Geometry = "gram",
+    rule: Rule = "stein",
+) -> Decision:
+    """Impose a tested prior, or shrink towards it. ``sigma2`` has an entry for each response."""
+    if geometry not in ("gram", "euclidean"):
+        raise ValueError(f"geometry is {geometry!r}. Choose 'gram' or 'euclidean'.")
+    parts = test.parts
+    choose = partial(decide, alpha=alpha, gate=gate, rule=rule, p_value=test.p_value)
+    if geometry == "gram":
+        decision = choose(parts)
+    else:
+        law = require_linear(held_fixed(prior), "The Euclidean geometry")
+        decision = _in_euclidean_geometry(free, parts, law, choose)
+    df_den = decision.df_den
+    if not isinstance(df_den, int) and jnp.issubdtype(jnp.result_type(df_den), jnp.floating):
+        df_den = jnp.where(df_den > ENDLESS_ROWS / 2, jnp.inf, df_den)
+    return decision._replace(sigma2=nan_if_failed(free.variances, parts.status), df_den=df_den)
+
+
+def _in_euclidean_geometry(
+    free: FreeFit, parts: Split, prior: Prior, choose: Callable[..., Decision]
+) -> Decision:
+    """Decide in the coefficients' own units, times a power of two that keeps squares in range."""
+    factor, root = free.joint.dense(), free.noise_root()
+    exponents = jnp.frexp(diagonal(lax.stop_gradient(factor.lower)))[1]
+    unit = jnp.ldexp(jnp.ones_like(parts.sigma2), exponents.sum() // len(exponents))
+    factor, law = factor._replace(lower=factor.lower / unit), cast_prior(prior, factor)
+    parts = parts._replace(free=parts.free * unit, hard=parts.hard * unit)
+    root = None if root is None else root * jnp.sqrt(safe_reciprocal(parts.sigma2))
+    block = euclidean_block(factor, replace(law, offset=law.offset * unit), parts.free, root=root)
+    found = choose(parts, euclidean=block)
+    return found._replace(
+        theta=found.theta / unit,
+        theta_free=found.theta_free / unit,
+        theta_hard=found.theta_hard / unit,
+    )
+
+
+def _root_weights(
+    weights: ArrayLike | None, errors: ArrayLike | None, used: ArrayLike, like: Array
+) -> Float[Array, " n"]:
+    """A weight that is negative, or an error that is not positive, gives NaN."""
+    if weights is not None:
+        return jnp.sqrt(jnp.where(used, jnp.asarray(weights, like.dtype), 1))
+    deviations = jnp.asarray(errors, like.dtype)
+    if deviations.ndim:
+        require_one_per_row(deviations, "errors", len(like))
+    deviations = jnp.where(used, deviations, 1)
+    return jnp.where(deviations > 0, 1 / deviations, jnp.nan)
