@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from spade_jax.simulate import replay as replay
     from spade_jax.simulate import run as run
     from spade_jax.simulate import sample as sample
+    from spade_jax.simulate import search as search
     from spade_jax.tables import read_table as read_table
 
 __version__ = "0.3.0.dev0"
@@ -54,6 +55,7 @@ _HOMES = {
     "replay": "simulate",
     "run": "simulate",
     "sample": "simulate",
+    "search": "simulate",
 }
 
 __all__ = [*_SUBPACKAGES, *_HOMES]

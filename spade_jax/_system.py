@@ -1,5 +1,7 @@
-"""What the operating system offers this process: memory, and locks on files."""
+"""What the operating system offers this process: cores, memory, and locks on files."""
 
+import os
+import platform
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,6 +11,18 @@ import psutil
 
 MEMBERSHIPS = Path("/proc/self/cgroup")
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, which a batch system may have limited."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def processor_model() -> str:
+    """The processor's name. A container can keep its host name and move to another."""
+    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
+        return next(line for line in lines if line.startswith(("model name", "CPU part")))
+    return platform.processor()
 
 
 def free_memory() -> int:

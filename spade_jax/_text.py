@@ -15,6 +15,8 @@ from rich.cells import cell_len
 LONGEST_QUOTE = 60
 LONGEST_LIST = 12
 WIDTH = 100
+# A warning points past these modules, to the line that called them.
+PASSED_OVER = ("spade_jax.", "contextlib")
 
 # Whether messages spell options as flags. The command line sets it.
 flags = ContextVar("flags", default=False)
@@ -152,6 +154,6 @@ def plain(value: Any) -> Any:
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("spade_jax."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(PASSED_OVER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

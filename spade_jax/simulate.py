@@ -1,19 +1,22 @@
-"""Run a study, and load, draw or replay a stored run."""
+"""Run or search a study, and load, draw or replay a stored run."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spade_jax.lookup import Source, anchored, as_study, find_study, resolve
 from spade_jax.montecarlo import Config, Results, Study
 from spade_jax.montecarlo.replay import replay_one, run_description
-from spade_jax.montecarlo.run import Folder, draw_run, load_run, run_study
-from spade_jax.montecarlo.sample import sample_table
+from spade_jax.montecarlo.run import Folder, draw_run, executor_for, load_run, run_study
+from spade_jax.montecarlo.sample import sample_study
+from spade_jax.montecarlo.search import SearchResult, checked_bounds, search_study
 from spade_jax.montecarlo.study_files import own_modules
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 
 @own_modules()
@@ -22,17 +25,18 @@ def run(
     out: Folder | None = None,
     *,
     settings: Mapping[str, Any] | None = None,
-    grid: Mapping[str, Any] | None = None,
+    grid: Grid | None = None,
     replications: int | None = None,
     seed: int | None = None,
     dtype: str | None = None,
-    target_se: float | None = None,
+    target_se: float | Mapping[str, float] | None = None,
     workers: int | None = None,
     device: str | None = None,
     scheduler: Any = None,
     overwrite: bool = False,
     figures: bool = True,
     progress: bool | None = None,
+    keep: bool = False,
 ) -> Results:
     """Run a study, or resume or extend the run that is in ``out``.
 
@@ -40,20 +44,23 @@ def run(
         study: A built-in name, a config file, ``"file.py:name"``, a function or a ``Study``.
         out: The folder for progress, results and figures. Without one, nothing is written.
         settings: Values that override the study's config.
-        grid: The values of each axis. Every combination runs.
+        grid: The values of each axis, of which every combination runs, or a list of scenarios.
         replications: How many each grid point gets.
         seed: The seed of their random numbers.
         dtype: ``"float64"``, the default, or ``"float32"``.
-        target_se: Stop once every standard error is this small.
+        target_se: Stop once every standard error is this small. A dict names the metrics that
+            count, each with its own target.
         workers: The number of threads.
         device: ``"cpu"``, ``"gpu"`` or ``"tpu"``, by default the best at hand.
         scheduler: A Dask scheduler's address, or a ``distributed.Client``.
         overwrite: Whether to start again if the folder holds a run.
         figures: Whether to draw them.
         progress: Whether to show it, by default in a terminal or a notebook.
+        keep: Whether to keep each replication's numbers for ``Results.sample``, in the folder or
+            else in memory. Each takes 8 bytes, or 4 in float32.
 
     Returns:
-        The ``Results``: every mean, with its standard error.
+        The ``Results``: every mean or other summary, with its standard error.
 
     >>> from spade_jax.montecarlo import normal
     >>> def trial(key, point):
@@ -64,7 +71,7 @@ def run(
     """
     keys = {"grid": grid, "replications": replications, "seed": seed, "dtype": dtype}
     found, config = _resolved(study, settings, **keys, target_se=target_se)
-    results = run_study(found, config, out, overwrite, workers, device, scheduler, progress)
+    results = run_study(found, config, out, overwrite, workers, device, scheduler, progress, keep)
     if out is not None and figures:
         plot(out)
     return results
@@ -75,7 +82,7 @@ def sample(
     study: Source,
     *,
     settings: Mapping[str, Any] | None = None,
-    grid: Mapping[str, Any] | None = None,
+    grid: Grid | None = None,
     replications: int | None = None,
     seed: int | None = None,
     dtype: str | None = None,
@@ -88,7 +95,7 @@ def sample(
     Args:
         study: A built-in name, a config file, ``"file.py:name"`` or a function.
         settings: Keys that override the study's config, as do the next four arguments.
-        grid: The values of each axis.
+        grid: The values of each axis, or a list of scenarios.
         replications: How many to draw. A table that cannot fit in memory is refused.
         seed: The seed of the random numbers.
         dtype: ``"float64"`` or ``"float32"``.
@@ -109,7 +116,64 @@ def sample(
     """
     keys = {"grid": grid, "replications": replications, "seed": seed, "dtype": dtype}
     found, config = _resolved(study, settings, **keys)
-    return sample_table(found, config, device, workers, progress)
+    return sample_study(found, config, device, workers, progress)
+
+
+@own_modules()
+def search(
+    study: Source,
+    setting: str,
+    bounds: tuple[float, float],
+    *,
+    metric: str,
+    target: float,
+    method: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    replications: int | None = None,
+    seed: int | None = None,
+    dtype: str | None = None,
+    workers: int | None = None,
+    device: str | None = None,
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> SearchResult:
+    """Find the value of a setting at which a metric meets a target, such as 80% power.
+
+    The metric should rise or fall steadily between the bounds. A search takes about six runs. Those
+    of a float setting share one compiled program, and each value of an integer compiles anew.
+
+    Args:
+        study: A built-in name, a config file, ``"file.py:name"``, a function or a ``Study``.
+        setting: The name of the setting to vary.
+        bounds: The least and the greatest value to try. Two integers make it a search among
+            integers, so write ``(0.0, 1.0)`` for a float.
+        metric: The name of the metric.
+        target: The value that it should reach.
+        method: The method whose metric it is, if there are several.
+        settings: Values for the other settings, among them any axis of the study's grid.
+        replications: How many each run gets. Four times as many halve the uncertainty.
+        seed: The seed of the random numbers.
+        dtype: ``"float64"`` or ``"float32"``.
+        workers: The number of threads.
+        device: The kind of device, such as ``"gpu"``.
+        scheduler: A Dask scheduler's address, or a ``distributed.Client``.
+        progress: Whether to print each run's result, by default in a terminal or a notebook.
+
+    Returns:
+        A ``SearchResult``, with the ``value``, its ``se`` and a 95% ``interval``.
+
+    >>> from spade_jax.montecarlo import normal
+    >>> def trial(key, point):
+    ...     return {"reject": point.effect + normal(key) > 1.645}
+    >>> round(search(trial, "effect", (0.0, 5.0), metric="reject", target=0.8).value, 1)
+    2.5
+    """
+    low, high = checked_bounds(bounds)
+    keys = {"replications": replications, "seed": seed, "dtype": dtype}
+    found, config = _resolved(study, {**(settings or {}), setting: low}, **keys)
+    with executor_for(workers, device, scheduler) as executor:
+        wanted = metric, method, target
+        return search_study(found, config, setting, high, wanted, executor, progress)
 
 
 def load(folder: Folder) -> Results:

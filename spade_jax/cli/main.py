@@ -17,6 +17,7 @@ from spade_jax.cli.plot import plot
 from spade_jax.cli.replay import replay
 from spade_jax.cli.reproduce import reproduce
 from spade_jax.cli.run import run
+from spade_jax.cli.table import table
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -31,6 +32,7 @@ app = App(
 app.command(run)
 app.command(reproduce)
 app.command(plot)
+app.command(table)
 app.command(replay)
 app.command(fit)
 app.command(dynamics)

@@ -23,7 +23,8 @@ def run(
     changes: Annotated[
         list[str] | None, Parameter(name="--set", negative=(), json_list=False)
     ] = None,
-    target_se: float | None = None,
+    target_se: Annotated[list[str] | None, Parameter(negative=(), json_list=False)] = None,
+    keep: Annotated[bool, Parameter(negative=())] = False,
     overwrite: Annotated[bool, Parameter(negative=())] = False,
     plot: bool = True,
     compute: ComputeOptions = ComputeOptions(),
@@ -43,7 +44,10 @@ def run(
     changes
         Change a key of the config, as KEY=TOML_VALUE: sigma=2.0, or 'grid.delta=[0.0, 0.5]'.
     target_se
-        Stop early, once every standard error is this small.
+        Stop early, once every standard error is this small. To count only some metrics, give
+        METRIC=VALUE for each: --target-se size=0.002.
+    keep
+        Store each replication's numbers in the folder too, at 8 bytes a number.
     overwrite
         Start again, in place of the run that the folder holds.
     plot
@@ -60,7 +64,8 @@ def run(
             settings=settings,
             replications=replications,
             seed=seed,
-            target_se=target_se,
+            target_se=_target(target_se or []),
+            keep=keep,
             overwrite=overwrite,
             figures=False,
             progress=True,
@@ -75,3 +80,18 @@ def run(
     print(summary(results, out), flush=True)
     if plot and (figures := simulate.plot(out)):
         print("Figures:", ", ".join(map(str, figures)))
+
+
+def _target(given: list[str]) -> float | dict[str, float] | None:
+    try:
+        targets = {
+            name.strip(): float(value) for name, _, value in (x.rpartition("=") for x in given)
+        }
+    except ValueError:
+        targets = {}
+    if len(targets) < len(given) or ("" in targets and len(targets) > 1):
+        raise ValueError(
+            f"--target-se is {' '.join(given)}. Give one number, or METRIC=NUMBER once for each "
+            "metric that counts."
+        )
+    return targets.get("", targets or None)

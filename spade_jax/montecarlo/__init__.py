@@ -1,4 +1,4 @@
-"""The Monte Carlo engine, and fast exact samplers for the studies that it runs."""
+"""The Monte Carlo engine, with fast exact samplers and summaries for the studies that it runs."""
 
 from spade_jax.montecarlo.config import Config
 from spade_jax.montecarlo.draws import (
@@ -14,6 +14,7 @@ from spade_jax.montecarlo.draws import (
 from spade_jax.montecarlo.results import Results
 from spade_jax.montecarlo.samplers import gaussian_factor, gaussian_rows, noise_factor
 from spade_jax.montecarlo.study import Point, Settings, Study
+from spade_jax.montecarlo.summaries import performance, quantile, ratio, rmse, sd
 
 __all__ = [
     "Config",
@@ -28,7 +29,12 @@ __all__ = [
     "integers",
     "noise_factor",
     "normal",
+    "performance",
     "permutation",
+    "quantile",
+    "ratio",
+    "rmse",
+    "sd",
     "split",
     "student_t",
     "uniform",

@@ -1,29 +1,35 @@
 """The config of a run: reading it, checking it, and expanding its grid."""
 
 import codecs
-import itertools
 import json
 import math
 import tomllib
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, Literal, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 
 from spade_jax._text import near_miss
+from spade_jax.montecarlo import grid as grids
+from spade_jax.montecarlo.grid import MOST_POINTS
 from spade_jax.montecarlo.study import Settings, Study, plain_text
 
 MOST_REPLICATIONS = 10**13
-MOST_POINTS = 10_000
 LARGEST_FILE = 2**20
 RESULT_COLUMNS = ("metric", "method", "mean", "se", "n", "failed")
 # Choices of where and how to compute, which have no bearing on the results.
-OPTIONS = ("out", "workers", "device", "scheduler", "overwrite")
+OPTIONS = ("out", "workers", "device", "scheduler", "overwrite", "keep")
 ABOVE_THE_GRID = "If it is meant as a single setting, move it above [grid]."
 Model = TypeVar("Model", bound=BaseModel)
+Positive = Annotated[float, Field(gt=0)]
+TargetSe = Annotated[
+    Annotated[Positive, Tag("all")]
+    | Annotated[dict[str, Positive], Field(min_length=1), Tag("some")],
+    Discriminator(lambda given: "some" if isinstance(given, dict) else "all"),
+]
 
 
 class Config(Settings):
@@ -34,9 +40,11 @@ class Config(Settings):
         replications: How many each grid point gets.
         seed: The seed of their random numbers.
         dtype: ``"float64"``, the default, or ``"float32"``.
-        target_se: Stop once every standard error is this small.
+        target_se: Stop once every standard error is this small, or those of the metrics that a
+            dict names.
         settings: The study's own keys.
-        grid: The values of each axis. Every combination runs.
+        grid: The values of each axis. Every combination runs, unless there are scenarios.
+        scenarios: The points that run, if the grid was given as a list of them.
 
     >>> Config(study="prototype", grid={"delta": [0.0, 0.5]}).replications
     10000
@@ -46,27 +54,28 @@ class Config(Settings):
     replications: int = Field(10_000, ge=1, le=MOST_REPLICATIONS)
     seed: int = Field(0, ge=0, lt=2**63)
     dtype: Literal["float64", "float32"] = "float64"
-    target_se: float | None = Field(None, gt=0)
+    target_se: TargetSe | None = None
     settings: dict[str, Any] = Field(default_factory=dict)
     grid: dict[str, list[Any]] = Field(default_factory=dict)
+    scenarios: list[dict[str, Any]] = Field(default_factory=list)
 
     def points(self) -> list[dict[str, Any]]:
         """The values of the axes at each grid point, the last axis changing fastest."""
-        combinations = itertools.product(*self.grid.values())
-        return [dict(zip(self.grid, values, strict=True)) for values in combinations]
+        return self.scenarios or grids.combinations(self.grid)
 
-    def columns(self) -> dict[str, str]:
+    def columns(self, taken: Iterable[str] = ()) -> dict[str, str]:
         """Each axis's column in the results: its name, or ``grid_n`` where ``n`` is taken."""
-        return {name: f"grid_{name}" if name in RESULT_COLUMNS else name for name in self.grid}
+        taken = {*RESULT_COLUMNS, *taken}
+        return {name: f"grid_{name}" if name in taken else name for name in self.grid}
 
     def flat(self) -> dict[str, Any]:
         """The keys as a config file has them."""
         engine = self.model_dump(include=set(ENGINE_KEYS), exclude_none=True)
         settings = {key: value for key, value in self.settings.items() if value is not None}
-        return engine | settings | ({"grid": self.grid} if self.grid else {})
+        return engine | settings | ({"grid": self.scenarios or self.grid} if self.grid else {})
 
 
-ENGINE_KEYS = tuple(key for key in Config.model_fields if key not in ("settings", "grid"))
+ENGINE_KEYS = ("study", "replications", "seed", "dtype", "target_se")
 
 
 class Range(Settings):
@@ -105,36 +114,41 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """``base`` with ``changes`` on top. A setting can become a grid axis, and an axis a setting."""
-    axes = changes.get("grid", {})
-    if not isinstance(axes, Mapping) or ("grid" in changes and not axes):
-        raise ValueError(
-            "'grid' must be a table with at least one axis, such as delta = [0.0, 0.5]."
-        )
-    if both := sorted(axes.keys() & changes.keys()):
+    new = changes.get("grid", {})
+    new = new.to_dict("records") if hasattr(new, "columns") else new  # a DataFrame of scenarios
+    axes = grids.axis_names(new) if "grid" in changes else []
+    if both := sorted(changes.keys() & set(axes)):
         raise ValueError(f"{both[0]!r} is both a setting and a grid axis. Keep one of the two.")
-    grid = {name: axis for name, axis in base.get("grid", {}).items() if name not in changes}
+    grid = grids.without(base.get("grid", {}), list(changes))
+    if isinstance(grid, Mapping) and isinstance(new, Mapping):
+        grid = {**grid, **new}
+    else:
+        grid = grids.crossed(_scenarios(grids.without(grid, axes)), _scenarios(new))
     keys = {key: value for key, value in {**base, **changes}.items() if key not in (*axes, "grid")}
-    return keys | ({"grid": grid | dict(axes)} if grid or axes else {})
+    return keys | ({"grid": grid} if grid else {})
 
 
 def checked_config(keys: Mapping[str, Any], study: Study | None = None) -> Config:
     """The config that the keys of a file describe, checked against the study if one is given."""
     keys = {key: _plain(key, value) for key, value in keys.items() if value is not None}
     keys = overlaid({}, keys)
-    grid = {name: _axis(name, axis) for name, axis in keys.pop("grid", {}).items()}
-    if (count := math.prod(map(len, grid.values()))) > MOST_POINTS:
-        raise ValueError(f"'grid' has {count:,} points; the limit is {MOST_POINTS:,}. Use fewer.")
+    given = keys.pop("grid", {})
+    points, is_listed = _scenarios(given), isinstance(given, list)
+
+    def with_points(config: Config, points: list[grids.Scenario]) -> Config:
+        update = {"grid": grids.distinct_values(points), "scenarios": points if is_listed else []}
+        return config.model_copy(update=update)
+
     engine = {key: keys.pop(key) for key in ENGINE_KEYS if key in keys}
-    config = _validated(Config, engine | {"settings": keys, "grid": grid})
+    config = with_points(_validated(Config, engine | {"settings": keys}), points)
     _refuse_overflow(config)
     if study is None or study.settings is None:
         return config
-    models = (_validated(study.settings, keys | point) for point in config.points())
-    points = [model.model_dump(mode="json") for model in models]
-    # The model has turned whole numbers into floats where it wants floats.
-    axes = {name: list(dict.fromkeys(point[name] for point in points)) for name in grid}
-    settings = {key: value for key, value in points[0].items() if key not in grid}
-    return config.model_copy(update={"settings": settings, "grid": axes})
+    # The model turns whole numbers into floats where it wants floats.
+    checked = [_validated(study.settings, keys | point).model_dump(mode="json") for point in points]
+    settings = {key: value for key, value in checked[0].items() if key not in config.grid}
+    points = [{name: point[name] for name in config.grid} for point in checked]
+    return with_points(config, points).model_copy(update={"settings": settings})
 
 
 def unknown_key_hint(key: str, settings: Iterable[str]) -> str:
@@ -169,11 +183,20 @@ def _plain(key: str, value: Any) -> Any:
     return value
 
 
+def _scenarios(grid: Any) -> list[grids.Scenario]:
+    """The checked points of a grid of either shape."""
+    grid = _plain("grid", grid)
+    if isinstance(grid, dict):
+        return grids.combinations({name: _axis(name, axis) for name, axis in grid.items()})
+    columns = {name: _of_one_type(name, [one[name] for one in grid]) for name in grid[0]}
+    rows = list(zip(*columns.values(), strict=True))
+    if len(set(rows)) < len(rows):
+        raise ValueError("'grid' repeats a scenario. List each once.")
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
 def _axis(name: str, axis: Any) -> list[Any]:
-    if plain_text(name) in ENGINE_KEYS or name.startswith("grid_"):
-        raise ValueError(
-            f"'grid.{name}' cannot be an axis, because the engine uses that name.\n{ABOVE_THE_GRID}"
-        )
+    _require_free(name)
     if isinstance(axis, dict):
         integers = all(isinstance(value, int) for value in axis.values())
         axis = _validated(Range, axis, f"grid.{name}.").values(integers)
@@ -182,13 +205,25 @@ def _axis(name: str, axis: Any) -> list[Any]:
             f"'grid.{name}' is {'empty' if axis == [] else repr(axis)}. Give it a list of values, "
             "or { start = 0.0, stop = 1.0, count = 21 }." + f"\n{ABOVE_THE_GRID}" * (axis != [])
         )
-    kinds = {type(value) for value in axis}
+    if len(set(axis := _of_one_type(name, axis))) < len(axis):
+        raise ValueError(f"'grid.{name}' repeats a value. List each once.")
+    return axis
+
+
+def _of_one_type(name: str, values: list[Any]) -> list[Any]:
+    _require_free(name)
+    kinds = {type(value) for value in values}
     if kinds not in ({int}, {float}, {int, float}, {bool}, {str}):
         raise ValueError(f"'grid.{name}' must hold only numbers, only text or only booleans.")
-    if len(set(axis)) < len(axis):
-        raise ValueError(f"'grid.{name}' repeats a value. List each once.")
     convert = float if float in kinds else plain_text if str in kinds else kinds.pop()
-    return [convert(value) for value in axis]
+    return [convert(value) for value in values]
+
+
+def _require_free(name: str) -> None:
+    if plain_text(name) in ENGINE_KEYS or name.startswith("grid_"):
+        raise ValueError(
+            f"'grid.{name}' cannot be an axis, because the engine uses that name.\n{ABOVE_THE_GRID}"
+        )
 
 
 def _validated(model: type[Model], keys: Mapping[str, Any], prefix: str = "") -> Model:

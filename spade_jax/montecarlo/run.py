@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from spade_jax.montecarlo._runner.cluster import connect
 from spade_jax.montecarlo._runner.engine import Run
-from spade_jax.montecarlo._runner.executors import LocalExecutor
+from spade_jax.montecarlo._runner.executors import Executor, LocalExecutor
 from spade_jax.montecarlo._runner.progress import Progress, describe_device
 from spade_jax.montecarlo._storage.folder import RunFolder
 from spade_jax.montecarlo.config import Config
@@ -29,17 +29,30 @@ def run_study(
     device: str | None,
     scheduler: Any,
     progress: bool | None,
+    keep: bool,
 ) -> Results:
     """``sj.run`` for a study that is found and a config that is checked."""
-    if scheduler is not None and workers is not None:
+    folder = None if out is None else RunFolder(out)
+    # A run that keeps its values goes on keeping them, or they would fall short of its results.
+    keep = keep or (folder is not None and not overwrite and folder.keeps_values())
+    with executor_for(workers, device, scheduler) as executor, Progress(progress) as display:
+        run = Run(study, config, executor, display, keep)
+        results = run.finish(folder, overwrite)
+    run.warn()
+    return results
+
+
+def executor_for(
+    workers: int | None, device: str | None, scheduler: Any
+) -> AbstractContextManager[Executor]:
+    """This machine's devices, or a cluster."""
+    if scheduler is None:
+        return nullcontext(LocalExecutor(device, workers))
+    if workers is not None:
         raise ValueError(
             "On a scheduler the cluster sets the number of workers. Leave out workers."
         )
-    local = scheduler is None
-    place = nullcontext(LocalExecutor(device, workers)) if local else connect(scheduler, device)
-    with place as executor, Progress(progress) as display:
-        folder = None if out is None else RunFolder(out)
-        return Run(study, config, executor, display).finish(folder, overwrite)
+    return connect(scheduler, device)
 
 
 def load_run(folder: Folder) -> Results:

@@ -8,18 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from pydantic import BaseModel, ConfigDict
 
 from spade_jax._text import near_miss
 
 Label = tuple[str, str]  # metric and method
 Trial = Callable[[PRNGKeyArray, "Point"], Mapping[str, Any]]
-NO_NUMBERS = (
-    "The study returned no named numbers.\n"
-    'Return a dict such as {"reject": rejected, "risk": {"free": a, "spade": b}}.'
-)
 
 
 class Settings(BaseModel):
@@ -41,9 +36,11 @@ class Settings(BaseModel):
 class Study:
     """A trial, and what the engine should know about it. A bare function needs none of this.
 
-    ``trial(key, point)`` returns ``{metric: number}`` or ``{metric: {method: number}}``. Two names
-    are reserved. A nonzero ``"status"`` fails the whole replication, as NaN fails one number.
-    ``"details"`` holds anything for a replay to show, or a function that returns it.
+    ``trial(key, point)`` returns ``{metric: result}`` or ``{metric: {method: result}}``. A result
+    is a number, an array, or a summary such as ``quantile(x, 0.95)``. Two names are reserved. A
+    nonzero ``"status"`` fails the whole replication, or one method if it is given by method, as NaN
+    fails one number. ``"details"`` holds anything for a replay to show, or a function that
+    returns it.
 
     Attributes:
         trial: The function of a key and a ``Point``.
@@ -51,6 +48,8 @@ class Study:
         static: The names of floats that the trial needs as Python numbers.
         costly_trial: A second trial, which runs on only the first replications.
         costly_replications: The name of the integer setting that says how many.
+        version: Any text of your own. A stored run goes on only under the version that it has.
+            With one, the engine takes your word for the objects that it cannot compare.
 
     >>> from spade_jax import run
     >>> study = Study(lambda key, point: {"x": 1.0 if point.a > 0 else 0.0}, static=("a",))
@@ -67,6 +66,8 @@ class Study:
     costly_trial: Trial | None = None
     #: The integer setting that says how many replications ``costly_trial`` gets.
     costly_replications: str = ""
+    #: Stands for what the engine cannot compare. Change it whenever that changes.
+    version: str = ""
 
 
 class MissingSetting(ValueError, AttributeError, KeyError):
@@ -115,24 +116,6 @@ class Point(Mapping[str, Any]):
         return len(self._values)
 
 
-def labelled_numbers(outputs: Mapping[str, Any]) -> tuple[dict[Label, Float[Array, ""]], Array]:
-    """A trial's outputs as one float per metric and method, and whether its status fails them."""
-    if not isinstance(outputs, Mapping):
-        raise ValueError(NO_NUMBERS)
-    failed = jnp.any(jnp.asarray(outputs.get("status", 0)) != 0)
-    numbers = {}
-    for metric, entry in outputs.items():
-        if metric in ("status", "details"):
-            continue
-        for method, value in entry.items() if isinstance(entry, Mapping) else [("", entry)]:
-            numbers[plain_text(metric), plain_text(method)] = _number(
-                value, f"{metric} {method}".strip()
-            )
-    if not numbers:
-        raise ValueError(NO_NUMBERS)
-    return numbers, failed
-
-
 def is_built_in(trial: Trial) -> bool:
     """Whether the trial is part of this package, and so cannot change between runs."""
     # A wrapper made with functools.wraps copies __module__, but keeps its own globals.
@@ -170,15 +153,3 @@ def plain_text(name: Any) -> str:
     if not isinstance(name, str) or not name.isprintable() or name.startswith(tuple("=+-@")):
         raise ValueError(f"{name!r} cannot label a result. Use text that starts with a letter.")
     return name
-
-
-def _number(value: Any, name: str) -> Float[Array, ""]:
-    if value is None or isinstance(value, str | Mapping) or jnp.iscomplexobj(value):
-        raise ValueError(f"The study's output {name!r} is not a real number. Return one.")
-    array = jnp.asarray(value, float)
-    if array.shape:
-        raise ValueError(
-            f"The study's output {name!r} has shape {array.shape}.\n"
-            'Reduce it to one number, name its entries in a dict, or put it under "details".'
-        )
-    return array

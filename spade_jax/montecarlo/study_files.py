@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 
 from spade_jax.montecarlo._runner.environment import precision
-from spade_jax.montecarlo._storage.sources import is_users
+from spade_jax.montecarlo._storage.code import is_users
 from spade_jax.montecarlo.study import blaming_the_study
 
 # Python has one table of modules for all threads, so one study file is open at a time.

@@ -42,3 +42,16 @@ def interrupted(run, monkeypatch):
 def contents():
     """The files of a folder with their bytes, less the lock."""
     return lambda folder: {p.name: p.read_bytes() for p in folder.iterdir() if p.suffix != ".lock"}
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one each time that XLA compiles a study."""
+    seen = []
+
+    def listen(event, *_, fun_name="", **__):
+        seen.extend([event] * ("backend_compile" in event and "_sums" in fun_name))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

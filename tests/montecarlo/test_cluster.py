@@ -130,8 +130,8 @@ def test_tasks_in_flight_stay_bounded_at_a_billion_replications(client, run, tmp
 
 
 def test_a_worker_with_other_versions_is_refused(client, run, monkeypatch):
-    monkeypatch.setattr(cluster, "VERSIONS", "spade-jax 0.0 with JAX 0.0")
-    with pytest.raises(ValueError, match=r"the run has spade-jax 0\.0"):
+    monkeypatch.setattr(cluster, "SOFTWARE", cluster.SOFTWARE.replace("Python 3", "Python 2"))
+    with pytest.raises(ValueError, match=r"Python 3.*the run has .* on Python 2"):
         run(scheduler=client)
 
 
@@ -179,3 +179,32 @@ def test_a_setting_of_jax_that_only_the_client_has_reaches_the_workers(client):
     with jax.threefry_partitionable(False):
         here, there = (sj.run(trial, replications=100, scheduler=s).csv for s in (None, client))
     assert here == there != usual
+
+
+def test_summaries_kept_values_and_each_studys_own_ref_reach_the_workers(client):
+    def trial_of(mean):
+        held = jax.new_ref(mean + jax.numpy.zeros(500))
+
+        def trial(key, point):
+            x = held[...][0] + sj.montecarlo.normal(key)
+            return {"median": sj.montecarlo.quantile(x, 0.5), "sd": sj.montecarlo.sd(x)}
+
+        return trial
+
+    for trial in trial_of(1), trial_of(50):
+        here, there = (sj.run(trial, keep=True, scheduler=s) for s in (None, client))
+        assert here.csv == there.csv
+        assert here.sample().equals(there.sample())
+
+
+def test_a_worker_that_holds_a_module_from_before_an_edit_is_refused(client, monkeypatch):
+    def install(scale):
+        sys.modules["edited"] = module = type(sys)("edited")
+        exec(f"def scaled(x): return {scale} * x", vars(module))
+
+    monkeypatch.setitem(sys.modules, "edited", None)
+    client.run(install, 2)
+    install(3)
+    scaled = sys.modules["edited"].scaled
+    with pytest.raises(ValueError, match="Restart the workers"):
+        sj.run(lambda key, point: {"x": scaled(jax.random.uniform(key))}, scheduler=client)

@@ -4,21 +4,26 @@ import linecache
 import os
 import subprocess
 import sys
+import threading
 import types
+from collections import deque
 from decimal import Decimal
 from functools import cached_property, partial, wraps
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._storage import continuity, fingerprint
-from spade_jax.montecarlo._storage.sources import deep_mark
+from spade_jax.montecarlo._storage.sources import reach_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:No result varied")
 run = partial(sj.run, figures=False, replications=100)
@@ -30,6 +35,10 @@ class Setup:
 
     def __call__(self):
         return self.cut
+
+
+class Limits(NamedTuple):
+    cut: float
 
 
 def module_with(cut):
@@ -77,6 +86,14 @@ def in_a_helper_class(members):
     return trial_for
 
 
+def in_an_attribute(cut):
+    def read():
+        return read.cut
+
+    read.cut = cut
+    return in_a_callback(read)
+
+
 def through_a_ref(cut):
     start = int(cut < 6)
     return reading(lambda: jax.new_ref(jnp.array([6.0, 5.9]))[start : start + 1].sum())
@@ -113,6 +130,16 @@ HOLDERS = {
     "static method": in_a_helper_class(" @staticmethod\n def cut(): return {}"),
     "spline": lambda cut: in_a_callback(partial(CubicSpline([0, 1], [cut, cut]), 0)),
     "decimal": lambda cut: in_a_callback(partial(float, Decimal(cut))),
+    "deque": lambda cut: in_a_callback(partial(max, deque([cut]))),
+    "function's attribute": in_an_attribute,
+    "mask": lambda cut: in_a_callback(np.ma.array([6.0, 5.9], mask=[cut < 6, cut == 6]).max),
+    "nesting": lambda cut: (lambda groups: in_a_callback(lambda: groups[1][0]))(
+        [[1], [6.0, 5.9]] if cut == 6 else [[1, 6.0], [5.9]]
+    ),
+    "closure of a package": lambda cut: in_a_callback(
+        partial(optax.linear_schedule(cut, cut, 0), 0)
+    ),
+    "named tuple": lambda cut: (lambda held: in_a_callback(lambda: held.cut))(Limits(cut)),
     "labels": lambda cut: in_a_callback(
         partial(pd.Series([6, 5.9], [cut == 6, cut < 6]).get, True)
     ),
@@ -128,7 +155,7 @@ def test_an_edit_stops_a_resume_wherever_it_is_held(
     before = contents(tmp_path)
     if upgraded:
         monkeypatch.setattr(continuity, "VERSIONS", "others")
-    with pytest.raises(ValueError, match=r"has changed.*\n.*--overwrite"):
+    with pytest.raises(ValueError, match=r"(?s)has changed.*--overwrite"):
         run(HOLDERS[holder](5.9), tmp_path, replications=200)
     assert contents(tmp_path) == before
     assert run(HOLDERS[holder](6.0), tmp_path, replications=200).record["resumed_from"] == 100
@@ -136,7 +163,7 @@ def test_an_edit_stops_a_resume_wherever_it_is_held(
 
 def test_a_function_keeps_its_stored_mark_whatever_its_comments_and_the_version_of_python():
     remarked = 'def threshold():\n    """The cut."""\n    # rare\n    return (6.0)\n'
-    marks = {deep_mark(compiled(text, text)) for text in (PLAIN.format(6.0), remarked)}
+    marks = {reach_of(compiled(text, text))["flat"] for text in (PLAIN.format(6.0), remarked)}
     assert marks == {"a0cdd6af6d1b2938"}
 
 
@@ -156,10 +183,77 @@ def test_an_edited_module_that_a_callback_imports_stops_a_resume(tmp_path, monke
 
 
 def test_an_edit_that_the_marks_miss_still_shows_in_the_first_replications(tmp_path, monkeypatch):
-    monkeypatch.setattr(continuity, "is_edited", lambda *_: False)
+    monkeypatch.setattr(
+        continuity, "compare", lambda *_: continuity.Finding(continuity.Change.NONE)
+    )
     run(reading(lambda: -2.0), tmp_path)
     with pytest.raises(ValueError, match="no longer gives the numbers"):
         run(reading(lambda: 2.0), tmp_path, replications=200)
+
+
+def clock(step, rare):
+    """Unix times, whose step shows in every replication or in almost none."""
+    times = 1.7e9 + step * np.arange(20)
+    if rare:
+        return reading(lambda: 12 * jnp.diff(times).mean())
+    return lambda key, point: {"end": jnp.max(times) + 0.01 * mc.normal(key)}
+
+
+@pytest.mark.parametrize("rare", [False, True])
+@pytest.mark.parametrize("elsewhere", [None, "machine", "VERSIONS"])
+def test_an_edit_beneath_a_large_offset_never_passes_in_silence(
+    rare, elsewhere, tmp_path, monkeypatch
+):
+    run(clock(0.5, rare), tmp_path)
+    if elsewhere == "machine":
+        monkeypatch.setattr(fingerprint, "machine", lambda: "another")
+    elif elsewhere:
+        monkeypatch.setattr(continuity, "VERSIONS", "others")
+    outcome = pytest.raises(ValueError, match="has changed")
+    with pytest.warns(UserWarning, match="last digits") if rare and elsewhere else outcome:
+        run(clock(0.504, rare), tmp_path, replications=200)
+
+
+def test_an_object_that_cannot_be_read_needs_a_version_of_the_study(tmp_path):
+    held = threading.local()
+    trial = in_a_callback(lambda: getattr(held, "cut", 6.0))
+    run(trial, tmp_path)
+    with pytest.raises(ValueError, match=r"'_local', which cannot be checked.*\n.*version="):
+        run(trial, tmp_path, replications=200)
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        sj.replay(tmp_path, 0, study=trial)
+    results = run(mc.Study(trial, version="1"), tmp_path, replications=200)
+    assert results.record["resumed_from"] == 100
+    for other in mc.Study(trial, version="2"), trial:
+        with pytest.raises(ValueError, match="version is '1' there"):
+            run(other, tmp_path, replications=300)
+
+
+def test_a_version_hides_no_edit_of_code_or_plain_data(tmp_path):
+    def study(cut, queue):
+        return mc.Study(in_a_callback(lambda: cut + 0 * queue[0]), version="1")
+
+    run(study(6.0, deque([1])), tmp_path)
+    with pytest.raises(ValueError, match="holds a different run"):
+        run(study(5.9, deque([1])), tmp_path, replications=200)
+    with pytest.warns(UserWarning, match="'deque', and what they hold has changed"):
+        run(study(6.0, deque([2])), tmp_path, replications=200)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: stats.t(5),
+        lambda: stats.norm.cdf,
+        lambda: pd.DataFrame({"a": [1.0], "b": ["x"]}),
+        lambda: sj.Prior.from_constraints([1, -1]),
+        lambda: (jnp.sum, np.exp, jax.random.normal, mc.normal, sj.kernels.spade),
+    ],
+)
+def test_common_objects_can_be_read_and_look_the_same_each_time(make):
+    before = reach_of(make())
+    np.random.random()  # noqa: NPY002
+    assert (reach_of(make()), before["unreadable"]) == (before, [])
 
 
 def test_the_order_of_the_settings_does_not_stop_a_resume(tmp_path):
@@ -179,7 +273,7 @@ def test_a_replay_warns_of_an_edited_array_and_of_a_setting_of_jax(tmp_path):
     with jax.threefry_partitionable(False), pytest.warns(UserWarning, match="threefry"):
         sj.replay(results, 0, study=trial)
     cut += 1
-    with pytest.warns(UserWarning, match="data or imported code"):
+    with pytest.warns(UserWarning, match="a value, a file or a module that it reads"):
         sj.replay(results, 0, study=trial)
 
 
@@ -203,7 +297,8 @@ def test_rounding_and_values_that_are_not_read_do_not_stop_a_resume(tmp_path, mo
     run(trial, tmp_path)
     monkeypatch.setattr(fingerprint, "machine", lambda: "another")
     setup |= {name: np.nextafter(setup[name], 9) for name in ("wide", "narrow")} | {"title": "next"}
-    assert run(trial, tmp_path, replications=200).record["resumed_from"] == 100
+    with pytest.warns(UserWarning, match="differ in their last digits"):
+        assert run(trial, tmp_path, replications=200).record["resumed_from"] == 100
 
 
 def test_a_setting_of_jax_reaches_every_thread_and_stops_a_resume(tmp_path):
@@ -235,7 +330,7 @@ print(results.record["resumed_from"], results.table["mean"][0])
 def test_a_trial_that_grows_its_rounding_resumes_on_another_processor(dtype, marked, tmp_path):
     # Unmarked is how the first release stored a run.
     unmarked = (
-        "from spade_jax.montecarlo._storage import continuity; continuity.marks_of = lambda _: {}"
+        "from spade_jax.montecarlo._storage import continuity; continuity.marks_of = lambda *_: {}"
     )
 
     def start(folder, replications, flags="", prelude=""):
@@ -251,7 +346,7 @@ def test_a_trial_that_grows_its_rounding_resumes_on_another_processor(dtype, mar
 def test_a_folder_without_marks_is_still_held_to_its_first_replications(tmp_path, monkeypatch):
     setup = {"cut": 0.0}
     with monkeypatch.context() as patch:
-        patch.setattr(continuity, "marks_of", lambda _: {})
+        patch.setattr(continuity, "marks_of", lambda *_: {})
         run(reading(lambda: setup["cut"]), tmp_path)
     setup["cut"] = 0.1
     with pytest.raises(ValueError, match="no longer gives the numbers"):

@@ -11,6 +11,7 @@ import pytest
 
 import spade_jax as sj
 from spade_jax.montecarlo._runner import executors
+from spade_jax.montecarlo._runner.outputs import Layout
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress
 from spade_jax.montecarlo._runner.sizing import Sizes
@@ -30,26 +31,12 @@ def test_results_are_the_same_for_any_workers_and_differ_by_seed(run):
     assert run(replications=100_003, seed=1).csv not in tables
 
 
-def test_new_values_do_not_compile_again(monkeypatch):
-    monkeypatch.setattr("spade_jax.montecarlo._runner.program._executables", {})
-    compiles = []
-
-    def listen(event, *_, **__):
-        compiles.extend([event] * ("backend_compile" in event))
-
-    def trial(key, point):
-        return {"x": point.shift + point.sigma * jax.random.uniform(key)}
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        sj.run(trial, settings={"sigma": 1.0}, grid={"shift": [0.0, 1.0]}, replications=10)
-        assert compiles
-        compiles.clear()
-        changed = {"settings": {"sigma": 3.0}, "grid": {"shift": [5.0, 7.0]}, "seed": 2**62}
-        table = sj.run(trial, **changed, replications=30_001).table
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not compiles
+def test_a_built_in_study_does_not_compile_again_for_new_values(run, compilations):
+    run(replications=10)
+    compilations.clear()
+    changed = {"settings": {"width": 3.0}, "grid": {"shift": [5.0, 7.0]}, "seed": 2**62}
+    table = run(**changed, replications=30_001).select("moment", "first")
+    assert not compilations
     assert (abs(table["mean"] - [6.5, 8.5]) < 4 * table["se"]).all()
 
 
@@ -57,7 +44,7 @@ def test_new_values_do_not_compile_again(monkeypatch):
 @pytest.mark.parametrize("replications", [1, 127, 5003])
 def test_chunks_cover_each_replication_once(sizes, replications):
     sizes = Sizes(*sizes, *[1] * (len(Sizes._fields) - 2))
-    chunks = list(Tally.empty([("x", "")], 1).missing(replications, sizes))
+    chunks = list(Tally.empty(Layout((), (), 0, 1)).missing(replications, sizes))
     covered = [index for start, count in chunks for index in range(start, start + count)]
     assert covered == list(range(replications))
     assert max(count for _, count in chunks) <= sizes.chunk

@@ -2,19 +2,14 @@ import errno
 import itertools
 import json
 import os
-import shutil
 import tomllib
-from pathlib import Path
 
-import numpy as np
 import pytest
 
 import spade_jax as sj
-from spade_jax.montecarlo._runner import engine, program
+from spade_jax.montecarlo._runner import engine
 from spade_jax.montecarlo._storage.folder import RunFolder
 from spade_jax.report import studies as drawing
-
-FORMAT_1 = Path(__file__).parent / "format_1"
 
 
 @pytest.fixture
@@ -33,8 +28,8 @@ def test_a_folder_holds_the_documented_files_in_plain_text(run, tmp_path, conten
     assert set(files) == {"config.toml", "run.json", "checkpoint.json", "results.csv"}
     assert files["results.csv"].startswith(b"shift,metric,method,mean,se,n,failed\n0.0,moment,")
     assert tomllib.loads(files["config.toml"].decode())["grid"] == {"shift": [0.0, 2.0]}
-    assert json.loads(files["run.json"])["format_version"] == 1
-    assert json.loads(files["checkpoint.json"])["format_version"] == 1
+    assert json.loads(files["run.json"])["format_version"] == 2
+    assert json.loads(files["checkpoint.json"])["format_version"] == 2
     assert (sj.load(tmp_path).csv, sj.load(tmp_path).config) == (results.csv, results.config)
 
 
@@ -187,7 +182,7 @@ def test_overwrite_keeps_the_old_run_if_the_new_one_cannot_start(run, tmp_path, 
         lambda text: bytes(len(text)),
         lambda text: b"\xff" + text,
         lambda text: b"[]",
-        lambda text: text.replace(b'"mean": [[0.', b'"mean": [[1.'),
+        lambda text: text.replace(b'"origin": [[0.', b'"origin": [[1.'),
         lambda text: text.replace(b'"state"', b'"stale"'),
     ],
 )
@@ -213,9 +208,9 @@ def test_other_damaged_files_are_written_again(run, tmp_path, name):
 def test_a_later_format_is_refused(run, tmp_path):
     run(tmp_path)
     for path in tmp_path.glob("*.json"):
-        path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 2'))
+        path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 3'))
     for attempt in (run, sj.load):
-        with pytest.raises(ValueError, match=r"in format 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"in format 3.*Upgrade"):
             attempt(tmp_path)
 
 
@@ -228,28 +223,3 @@ def test_other_paths_are_refused_and_left_alone(run, tmp_path):
         run(tmp_path / "file")
     with pytest.raises(OSError, match="Cannot write to"):
         run(tmp_path / "file" / "below")
-
-
-@pytest.fixture
-def stored(tmp_path):
-    return shutil.copytree(FORMAT_1, tmp_path / "copy") / "run"
-
-
-def test_a_run_of_format_1_loads_plots_and_replays(stored):
-    first = sj.load(stored).select("moment", "first")
-    assert first["n"].tolist() == [3000, 3000]
-    assert (abs(first["mean"] - first["shift"]) < 4 * first["se"]).all()
-    assert sj.plot(stored)[0].read_bytes().startswith(b"\x89PNG")
-    assert set(sj.replay(stored, 5, {"shift": 1.0})) == {"moment", "beyond"}
-
-
-def test_a_run_of_format_1_resumes_even_with_other_block_and_chunk_sizes(stored, monkeypatch):
-    choose, config = program.choose_sizes, stored / "config.toml"
-    monkeypatch.setattr(
-        program, "choose_sizes", lambda *given: choose(*given)._replace(block=48, chunk=96)
-    )
-    resumed = sj.run(config, stored, replications=9001, figures=False)
-    fresh = sj.run(config).table
-    assert resumed.record["resumed_from"] == 3000
-    assert resumed.table["n"].tolist() == [9001] * 6
-    np.testing.assert_allclose(resumed.table[["mean", "se"]], fresh[["mean", "se"]], rtol=1e-10)

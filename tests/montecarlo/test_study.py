@@ -137,7 +137,7 @@ def test_a_declared_study_has_defaults_static_floats_and_a_costly_trial(tmp_path
         (lambda key, point: {"x": 1.0}, "Unknown key 'sigma': the study never reads it"),
         (lambda key, point: point.sigma, "no named numbers"),
         (lambda key, point: {"x": {}}, "no named numbers"),
-        (lambda key, point: {"x": jnp.ones(3)}, r"'x' has shape \(3,\)"),
+        (lambda key, point: {"x": jnp.ones((200, 300))}, r"'x' has shape \(200, 300\)"),
         (lambda key, point: {"x": "yes"}, "'x' is not a real number"),
         (lambda key, point: {"x": 1j}, "'x' is not a real number"),
         (lambda key, point: {"x": 1 // 0}, r"test_study\.py, line \d+\. ZeroDivisionError"),

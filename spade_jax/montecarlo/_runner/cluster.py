@@ -1,7 +1,9 @@
 """Running tasks on a Dask cluster."""
 
 import asyncio
+import io
 import pickle
+import sys
 import threading
 import time
 import uuid
@@ -13,17 +15,22 @@ from itertools import islice
 from typing import Any
 
 import cloudpickle
+import jax
 
 from spade_jax._text import warn
 from spade_jax.montecarlo._runner.devices import Devices
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.executors import BACKLOG, Finished, in_order, run_task
 from spade_jax.montecarlo._runner.jobs import Job, Task
-from spade_jax.montecarlo._runner.moments import Moments
-from spade_jax.montecarlo._runner.program import Program, program_for
+from spade_jax.montecarlo._runner.program import PROGRAMS_KEPT, Program, program_for
+from spade_jax.montecarlo._runner.reduction import Chunk
 from spade_jax.montecarlo._runner.sizing import Hardware
 from spade_jax.montecarlo._storage.continuity import VERSIONS
+from spade_jax.montecarlo._storage.fingerprint import Fingerprint, fingerprint, same_to_rounding
 
+# Pickled code does not cross versions of Python.
+SOFTWARE = f"{VERSIONS} on Python {sys.version_info.major}.{sys.version_info.minor}"
+SAME_ENVIRONMENT = "Give the workers the same environment as this machine."
 CONNECT_SECONDS = 5
 RECOUNT_SECONDS = 2.0
 # A scheduler places about a thousand calls a second, so large clusters get several tasks a call.
@@ -80,15 +87,15 @@ class ClusterExecutor:
         with self._explaining_failures():
             if not client.nthreads():
                 warn("The scheduler has no workers yet. Waiting for one.")
-            description = client.submit(_describe, device, pure=False).result()
+            description = client.submit(_describe, device, SOFTWARE, pure=False).result()
             self.hardware, self.device_kind, self.routines, self.bytes_per_worker = description
             self._window()
 
     def results(
         self, jobs: Sequence[Job], programs: Sequence[Program], tasks: Iterable[Task]
     ) -> Finished:
-        packed, remaining = _packed(jobs), iter(tasks)
-        needs = (jobs[0].signature.dtype, self.hardware, VERSIONS)
+        packed, remaining = _packed(jobs, programs), iter(tasks)
+        needs = (jobs[0].signature.dtype, self.hardware, SOFTWARE)
 
         def next_group() -> list[Task]:
             return list(islice(remaining, 1 + self.workers // THREADS_PER_TASK_IN_A_CALL))
@@ -116,8 +123,7 @@ class ClusterExecutor:
             yield
         except ImportError as error:
             raise ValueError(
-                f"A worker cannot import what the study needs: {error}.\n"
-                "Give the workers the same environment as this machine."
+                f"A worker cannot import what the study needs: {error}.\n{SAME_ENVIRONMENT}"
             ) from error
         except Exception as error:
             lost = isinstance(error, CancelledError | KilledWorker | OSError)
@@ -129,9 +135,20 @@ class ClusterExecutor:
             ) from error
 
 
-def _packed(jobs: Sequence[Job]) -> bytes:
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, jax.Ref):  # JAX cannot use a ref that was pickled as it is
+            return jax.new_ref, (value[...],)
+        return super().reducer_override(value)
+
+
+def _packed(jobs: Sequence[Job], programs: Sequence[Program]) -> bytes:
+    """The jobs, each with the fingerprint that its trial has here."""
     try:
-        return cloudpickle.dumps(jobs)
+        with precision(jobs[0].signature.dtype), io.BytesIO() as file:
+            marks = [fingerprint(program.replication) for program in programs]
+            _Pickler(file).dump((jobs, marks, jax.default_backend()))
+            return file.getvalue()
     except (TypeError, pickle.PicklingError) as error:
         raise ValueError(
             f"The study cannot be sent to the cluster: {error}.\n"
@@ -144,9 +161,10 @@ _devices = cache(Devices)
 _preparing = threading.Lock()
 
 
-def _describe(kind: str | None) -> tuple[Hardware, str, str, float]:
+def _describe(kind: str | None, software: str) -> tuple[Hardware, str, str, float]:
     from distributed import get_worker
 
+    _require_same(software)
     devices, worker = Devices(kind), get_worker()
     share = devices.bytes_per_thread(worker.state.nthreads)
     if devices.platform == "cpu" and (limit := worker.memory_manager.memory_limit):
@@ -155,24 +173,45 @@ def _describe(kind: str | None) -> tuple[Hardware, str, str, float]:
 
 
 def _run_tasks(
-    packed: bytes, tasks: list[Task], dtype: str, hardware: Hardware, versions: str
-) -> list[Moments]:
-    if versions != VERSIONS:
-        raise ValueError(
-            f"A worker has {VERSIONS}, and the run has {versions}, so their numbers could differ.\n"
-            "Give the workers the same environment as this machine."
-        )
-    moments = []
+    packed: bytes, tasks: list[Task], dtype: str, hardware: Hardware, software: str
+) -> list[Chunk]:
+    _require_same(software)
+    chunks = []
     for task in tasks:
         with _preparing:
-            job, devices = _unpacked(packed, dtype)[task.job], _devices(hardware.platform)
-            program = program_for(job.signature, hardware)
-        moments.append(run_task(program.run, job, task, devices))
-    return moments
+            job, program = _prepared(packed, task.job, dtype, hardware)
+            devices = _devices(hardware.platform)
+        chunks.append(run_task(program, job, task, devices))
+    return chunks
+
+
+def _require_same(software: str) -> None:
+    if software != SOFTWARE:
+        raise ValueError(
+            f"A worker has {SOFTWARE}, and the run has {software}, so their numbers could differ.\n"
+            + SAME_ENVIRONMENT
+        )
+
+
+@lru_cache(PROGRAMS_KEPT)
+def _prepared(packed: bytes, index: int, dtype: str, hardware: Hardware) -> tuple[Job, Program]:
+    """A job and its program, once it is seen that the trial means here what it does there."""
+    jobs, marks, backend = _unpacked(packed, dtype)
+    program = program_for(jobs[index].signature, hardware)
+    with precision(dtype):
+        # A trial may rightly be traced differently for another kind of device.
+        if backend == jax.default_backend() and not same_to_rounding(
+            marks[index], fingerprint(program.replication)
+        ):
+            raise ValueError(
+                "On a worker the study is not the same computation as here: a module or a file "
+                "that it reads differs there.\nRestart the workers after an edit, and check that "
+                "they see the same files."
+            )
+    return jobs[index], program
 
 
 @lru_cache(4)
-def _unpacked(packed: bytes, dtype: str) -> Sequence[Job]:
-    """Unpacking once keeps each trial the same object, so that its program is found again."""
+def _unpacked(packed: bytes, dtype: str) -> tuple[Sequence[Job], Sequence[Fingerprint], str]:
     with precision(dtype):  # or JAX would round the float64 arrays that a trial reads
         return pickle.loads(packed)

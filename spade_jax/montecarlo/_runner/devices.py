@@ -1,6 +1,5 @@
 """What this machine has to compute with: devices, cores and memory."""
 
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,11 +48,6 @@ class Devices:
         if self.platform == "cpu":
             return free_memory() / threads
         return self._memory * min(self.count / threads, 1)
-
-
-def usable_cores() -> int:
-    """The cores that this process may use, which a batch system may have limited."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _find(kind: str | None) -> list[Any]:

@@ -1,7 +1,7 @@
 """One run from start to finish: check it, resume it, merge its tasks in order, and save it."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, nullcontext
 from importlib.metadata import version
 from pathlib import Path
@@ -10,18 +10,21 @@ from typing import Any
 
 from spade_jax import __version__
 from spade_jax._text import warn
-from spade_jax.montecarlo._runner import checks
-from spade_jax.montecarlo._runner.executors import Executor
+from spade_jax.montecarlo._runner.cautions import cautions
+from spade_jax.montecarlo._runner.checks import traced_programs
+from spade_jax.montecarlo._runner.executors import Executor, LocalExecutor
 from spade_jax.montecarlo._runner.jobs import Task, plan_jobs
-from spade_jax.montecarlo._runner.moments import Moments
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress, describe_device
+from spade_jax.montecarlo._runner.tabulation import failures_text, results_text
 from spade_jax.montecarlo._runner.tally import Stretch, Tally
 from spade_jax.montecarlo._storage import continuity
 from spade_jax.montecarlo._storage.folder import START_AGAIN, RunFolder
-from spade_jax.montecarlo._storage.identity import identity_of, inputs_of
+from spade_jax.montecarlo._storage.identity import identity_of, jax_inputs
+from spade_jax.montecarlo._storage.kept import Kept, file_of, require_room
+from spade_jax.montecarlo._storage.resuming import resumed_tallies
 from spade_jax.montecarlo.config import Config
-from spade_jax.montecarlo.results import Results, tabulate
+from spade_jax.montecarlo.results import Results
 from spade_jax.montecarlo.study import Study
 
 SAVE_EVERY_SECONDS = 1.0
@@ -34,97 +37,136 @@ class Run:
     """A study, a config and somewhere to compute. Building one refuses what cannot run."""
 
     def __init__(
-        self, study: Study, config: Config, executor: Executor, progress: Progress
+        self,
+        study: Study,
+        config: Config,
+        executor: Executor,
+        progress: Progress,
+        keep: bool = False,
+        token: str = "",
     ) -> None:
         self._started = time.perf_counter()
         self.config, self.executor, self.progress = config, executor, progress
-        self.study, self.identity = study, identity_of(study, config)
-        self.jobs = plan_jobs(study, config)
+        self.study, self.identity, self.keep = study, identity_of(study, config), keep
+        self.jobs = plan_jobs(study, config, keep, token)
         device = describe_device(
             executor.hardware.platform, executor.device_kind, executor.workers, executor.routines
         )
         extent = f"{'up to ' * bool(config.target_se)}{config.replications:,} replications"
         progress.say(f"{Path(config.study).name}: {extent} in {config.dtype} on {device}.")
         progress.compiling()
-        self.programs = checks.traced_programs(study, config, self.jobs, executor)
-        self.tallies = [Tally.empty(p.labels, p.signature.points) for p in self.programs]
+        self.programs = traced_programs(study, config, self.jobs, executor)
+        self.tallies = [Tally.empty(program.layout) for program in self.programs]
+        self.kept: list[Kept] = []
 
     def finish(self, folder: RunFolder | None, overwrite: bool) -> Results:
         """Compute whatever the folder does not already hold."""
         with folder.locked() if folder else nullcontext():
             if folder:
-                self.identity["trials"] = list(map(continuity.marks_of, self.programs))
+                here = (
+                    isinstance(self.executor, LocalExecutor)
+                    and self.executor.hardware.platform == "cpu"
+                )
+                self.identity["trials"] = [continuity.marks_of(p, here) for p in self.programs]
             if folder and folder.holds_a_run() and not overwrite:
                 self._resume(folder)
             else:
-                self._compile(self.tallies)
+                self._begin(folder)
             record = self._opening_record(folder)
             if folder:
                 # Only now is the new run known to work.
                 if overwrite:
                     folder.clear()
-                folder.save_progress(self.identity, self.tallies)
+                self._save(folder)
                 folder.save_record(record)
                 folder.save_config(self.config)
             self._compute(folder)
-            record |= {"complete": True, "replications": self._done(), "seconds": self._seconds()}
-            results = Results(self.config, tabulate(self.config, self.jobs, self.tallies), record)
+            results = self._results(record)
             if folder:
                 folder.save_results(results)
-        for caution in checks.cautions(self.config, self.jobs, self.tallies):
-            warn(caution)
         return results
 
+    def warn(self) -> None:
+        """Say what the reader of the results should know."""
+        for caution in cautions(self.config, self.jobs, self.tallies):
+            warn(caution)
+
+    def _begin(self, folder: RunFolder | None) -> None:
+        for index, (job, tally) in enumerate(zip(self.jobs, self.tallies, strict=True)):
+            path = file_of(folder.path, index) if folder else None
+            self.kept += [
+                Kept(path, tally.layout.numbers, job.places, self.config.dtype)
+            ] * self.keep
+        self._require_room(folder)
+        self._recompute(self.tallies)
+
     def _resume(self, folder: RunFolder) -> None:
-        identity, stored = folder.progress(self.identity)
-        if (done := max(tally.done for tally in stored)) > self.config.replications:
+        state = folder.progress(self.identity)
+        done = max(
+            job["whole"]["replications"] + job["rest"]["replications"] for job in state["jobs"]
+        )
+        if done > self.config.replications:
             raise ValueError(
                 f"{folder.path} already holds {done:,} replications, more than the "
                 f"{self.config.replications:,} asked for. Ask for at least {done}.\n{START_AGAIN}"
             )
-        wanted = self.identity["trials"]
-        marks = identity.get("trials", [{}] * len(stored))
-        if any(map(continuity.is_edited, marks, wanted)):
+        if self.keep and not state["kept"]:
             raise ValueError(
-                f"{folder.path} holds a different run: the study has changed, in its code or in "
-                f"a value, a file or a module that it reads.\n{START_AGAIN}"
+                f"The run in {folder.path} did not keep its values, so it cannot start to.\n"
+                f"sj.sample computes the same numbers again. {START_AGAIN}"
             )
-        same_results = [t.labels for t in stored] == [t.labels for t in self.tallies]
-        first = [tally.first.moments for tally in stored]
-        if not same_results or not all(
-            map(continuity.agrees, first, self._compile(stored), marks, wanted, self.programs)
-        ):
-            raise ValueError(
-                f"The study no longer gives the numbers stored in {folder.path}: its code, its "
-                f"data, a package that it uses or a setting of JAX has changed.\n{START_AGAIN}"
-            )
-        self.tallies = stored
+        self.kept = folder.kept(state["kept"])
+        self._require_room(folder)
+        self.tallies = resumed_tallies(folder, state, self.identity, self.programs, self._recompute)
         self.progress.say(f"Resuming with {done:,} replications already stored.")
 
-    def _compile(self, tallies: list[Tally]) -> list[Moments]:
+    def _require_room(self, folder: RunFolder | None) -> None:
+        for kept in self.kept:
+            kept.require_whole()
+        if self.kept:
+            counts = [job.replications for job in self.jobs]
+            require_room(self.kept, counts, folder.path if folder else None)
+
+    def _recompute(self, tallies: Sequence[Tally]) -> list[Stretch]:
         """Compile every job, by computing again the first replications of its tally, if any."""
         tasks = [Task(job, 0, tally.first.replications) for job, tally in enumerate(tallies)]
-        return [moments for _, moments in self.executor.results(self.jobs, self.programs, tasks)]
+        return [
+            chunk.stretch for _, chunk in self.executor.results(self.jobs, self.programs, tasks)
+        ]
 
     def _compute(self, folder: RunFolder | None) -> None:
         next_save = time.monotonic() + SAVE_EVERY_SECONDS
         self.progress.show(self._share_done())
         with closing(self.executor.results(self.jobs, self.programs, self._tasks())) as results:
             try:
-                for task, moments in results:
+                for task, chunk in results:
                     tally, sizes = self.tallies[task.job], self.programs[task.job].sizes
                     # Tasks that were already in flight must not move the point of stopping.
                     if tally.meets(self.config.target_se):
                         continue
-                    self.tallies[task.job] = tally.after(Stretch(task.length, moments), sizes)
+                    if self.kept:
+                        with folder.writing("the kept values") if folder else nullcontext():
+                            self.kept[task.job].append(task.start, chunk.kept)
+                    self.tallies[task.job] = tally.after(chunk.stretch, sizes)
                     self.progress.show(self._share_done())
                     if folder and (now := time.monotonic()) >= next_save:
-                        folder.save_progress(self.identity, self.tallies)
+                        self._save(folder)
                         pause = SAVE_SPACING * (time.monotonic() - now)
                         next_save = now + max(SAVE_EVERY_SECONDS, pause)
             finally:
                 if folder:
-                    folder.save_progress(self.identity, self.tallies)
+                    self._save(folder)
+
+    def _save(self, folder: RunFolder) -> None:
+        folder.save_progress(self.identity, self.tallies, self.kept)
+
+    def _results(self, record: dict[str, Any]) -> Results:
+        run = self.config, self.jobs, self.tallies
+        record |= {"complete": True, "replications": self._done(), "seconds": self._seconds()}
+        record |= {"failures": failures_text(*run), "kept": [kept.to_json() for kept in self.kept]}
+        if any(row.complete_cases for tally in self.tallies for row in tally.layout.rows):
+            record["complete_cases"] = results_text(*run, complete_cases=True)
+        return Results(self.config, results_text(*run), record, self.kept)
 
     def _tasks(self) -> Iterator[Task]:
         for index, (job, program) in enumerate(zip(self.jobs, self.programs, strict=True)):
@@ -161,8 +203,10 @@ class Run:
             "workers": self.executor.workers,
             "block_sizes": list(map(Program.block_for, self.programs, self.jobs)),
             "code": self.identity["code"],
+            "inputs": jax_inputs(),
+            "study_version": self.identity["version"],
             # Reading all of a study's data takes time, which only a stored run is worth.
-            "inputs": inputs_of(self.study, with_data=folder is not None),
+            "reach": continuity.marks_for_replay(self.study, self.config.dtype) if folder else {},
             "resumed_from": self._done(),
             "earlier": earlier,
             "compile_seconds": self._seconds(),

@@ -11,9 +11,11 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 
-from spade_jax.montecarlo._runner.devices import Devices, usable_cores
+from spade_jax._system import usable_cores
+from spade_jax.montecarlo._runner.devices import Devices
 from spade_jax.montecarlo._runner.jobs import Job, Task
 from spade_jax.montecarlo._runner.program import Program
+from spade_jax.montecarlo._runner.reduction import Chunk
 from spade_jax.montecarlo._runner.sizing import Hardware
 
 MOST_WORKERS = 1024
@@ -23,7 +25,7 @@ BACKLOG = 3
 PATIENCE_SECONDS = 2.0
 THREAD_NAME = "spade-jax worker"
 Item = TypeVar("Item")
-Finished = Generator[tuple[Task, Any], None, None]
+Finished = Generator[tuple[Task, Chunk], None, None]
 
 
 class Executor(Protocol):
@@ -36,7 +38,7 @@ class Executor(Protocol):
     def results(
         self, jobs: Sequence[Job], programs: Sequence[Program], tasks: Iterable[Task]
     ) -> Finished:
-        """Each task with its moments, in order, drawing on ``tasks`` only as room frees up."""
+        """Each task with its result, in order, drawing on ``tasks`` only as room frees up."""
 
 
 class LocalExecutor:
@@ -56,26 +58,19 @@ class LocalExecutor:
     def results(
         self, jobs: Sequence[Job], programs: Sequence[Program], tasks: Iterable[Task]
     ) -> Finished:
-        return self.map([program.run for program in programs], jobs, tasks)
-
-    def map(
-        self, methods: Sequence[Callable[..., Any]], jobs: Sequence[Job], tasks: Iterable[Task]
-    ) -> Finished:
-        """``results`` for any method of each job's program."""
-
-        def work(task: Task) -> Any:
-            return run_task(methods[task.job], jobs[task.job], task, self.devices)
+        def work(task: Task) -> Chunk:
+            return run_task(programs[task.job], jobs[task.job], task, self.devices)
 
         with _threads(work, self.workers) as submit:
             for task, future in in_order(submit, tasks, lambda: BACKLOG * self.workers):
                 yield task, future.result()
 
 
-def run_task(method: Callable[..., Any], job: Job, task: Task, devices: Devices) -> Any:
-    """What a program's method gives for one task, on whichever device has room."""
+def run_task(program: Program, job: Job, task: Task, devices: Devices) -> Chunk:
+    """One task's result, from whichever device has room."""
     try:
         with devices.least_busy() as device:
-            return method(job, task.start, task.length, device)
+            return program.run(job, task.start, task.length, device)
     except jax.errors.JaxRuntimeError as error:
         cause = str(error).strip().splitlines()[-1]
         remedy = "\nUse smaller sizes or fewer workers." if "memory" in cause.lower() else ""

@@ -28,6 +28,7 @@ class Signature:
     jax_settings: JaxSettings
     # A user's function can read globals that change between runs, so each run traces it anew.
     run_token: str
+    keeps: bool  # whether each replication's numbers go to the host
 
 
 class Job(NamedTuple):
@@ -47,8 +48,9 @@ class Task(NamedTuple):
     length: int
 
 
-def plan_jobs(study: Study, config: Config) -> list[Job]:
-    """Group the grid's points by their static settings."""
+def plan_jobs(study: Study, config: Config, keeps: bool = False, token: str = "") -> list[Job]:
+    """Group the grid's points by their static settings. Runs with one ``token`` share programs."""
+    token = token or uuid.uuid4().hex
     points = config.points()
     groups = defaultdict(list)
     for place, point in enumerate(points):
@@ -67,9 +69,9 @@ def plan_jobs(study: Study, config: Config) -> list[Job]:
         swept = np.array([[points[i][name] for i in places] for name in axes], config.dtype)
         swept = swept.reshape(len(axes), len(places))
         for trial, count in trials_of(study, dict(static), config.replications):
-            token = "" if is_built_in(trial) else uuid.uuid4().hex
+            own = "" if is_built_in(trial) else token
             signature = Signature(
-                trial, static, scalars, axes, len(places), config.dtype, settings, token
+                trial, static, scalars, axes, len(places), config.dtype, settings, own, keeps
             )
             jobs.append(Job(signature, config.seed, fixed, swept, tuple(places), count))
     return jobs

@@ -1,8 +1,7 @@
 """A trial, vectorised over the grid and a block of replications, and compiled with its sums."""
 
-import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -11,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from spade_jax._compile import known_options
 from spade_jax.montecarlo import draws
@@ -20,9 +19,10 @@ from spade_jax.montecarlo._runner import repairs
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jaxprs import rewritten
 from spade_jax.montecarlo._runner.jobs import Job, Signature
-from spade_jax.montecarlo._runner.moments import Moments, block_moments
+from spade_jax.montecarlo._runner.outputs import read_outputs
+from spade_jax.montecarlo._runner.reduction import Chunk, Reduction, Sums
 from spade_jax.montecarlo._runner.sizing import Hardware, block_for, choose_sizes
-from spade_jax.montecarlo.study import Label, Point, blaming_the_study, labelled_numbers
+from spade_jax.montecarlo.study import Point, blaming_the_study
 
 CPU_OPTIONS: dict[str, Any] = {
     # The older emitters compile in two thirds of the time, and most of their code is as fast.
@@ -34,7 +34,6 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
 }
 PROGRAMS_KEPT = 128
-_executables: dict[tuple[str, Any], Any] = {}
 
 
 def words(number: int) -> UInt32[np.ndarray, " 2"]:
@@ -57,75 +56,57 @@ class Inputs(NamedTuple):
     axes: Float[Any, "axes points"]
 
 
-class Sums(NamedTuple):
-    """Moments about the first block's mean: a large running mean would round its updates away."""
-
-    origin: Float[Array, " columns"]
-    moments: Moments
-
-
 class Program:
     """Computes any range of a job's replications."""
 
     def __init__(self, signature: Signature, hardware: Hardware) -> None:
         self.signature, self.hardware = signature, hardware
-        self.labels: list[Label] = []
         self.used: set[str] = set()
-        self._compiled: dict[Any, Any] = {}
+        self._compiled: dict[tuple[int, jax.Device], jax.stages.Compiled] = {}
         self._lock = threading.Lock()
         with self._settings(), blaming_the_study():
             #: One replication over the grid, as a jaxpr.
-            self.replication = jax.make_jaxpr(self._replication)(self._example())
-            self.sizes = choose_sizes(self.replication.jaxpr, hardware)
+            self.replication = _with_own_refs(jax.make_jaxpr(self._replication)(self._example()))
+            sizes = choose_sizes(self.replication.jaxpr, hardware)
+        self._reduction = Reduction(self.layout, signature.dtype, signature.keeps)
+        self.sizes = self._reduction.fitted(sizes)
 
     def block_for(self, job: Job) -> int:
         """How many of the job's replications are computed at once."""
         return block_for(job.replications, self.sizes, self.hardware)
 
-    def run(self, job: Job, start: int, length: int, device: Any) -> Moments:
-        """Moments of shape (labels, points), in float64."""
-        sums = self._call(self._sums, job, start, length, device)
-        origin, moments = jax.tree.map(lambda x: x.reshape(len(self.labels), -1), sums)
-        return moments._replace(mean=origin + moments.mean)
+    def run(self, job: Job, start: int, length: int, device: jax.Device) -> Chunk:
+        """What these replications add to the job's tally, with their numbers if those are kept."""
+        block, reduction = self.block_for(job), self._reduction
+        sums, step = reduction.empty, reduction.per_call(block, self.sizes.chunk)
+        sent = np.empty((reduction.sent_columns, length), self.signature.dtype)
+        with self._settings():
+            executable = self._executable(block, device)
+            for first in range(0, length, step):
+                count = np.uint32(min(step, length - first))
+                inputs = Inputs(words(job.seed), words(start + first), count, job.scalars, job.axes)
+                sums, numbers = executable(inputs, sums)
+                if reduction.sent_columns:
+                    sent[:, first : first + count] = np.asarray(numbers)[:, :count]
+            return reduction.finished(jax.device_get(sums), sent)
 
-    def values(self, job: Job, start: int, length: int, device: Any) -> np.ndarray:
-        """The numbers that ``run`` averages, of shape (length, points, labels); NaN if failed."""
-        starts = range(start, start + length, self.block_for(job))
-        blocks = [self._call(self._values, job, first, 0, device) for first in starts]
-        return np.concatenate(blocks)[:length]
-
-    def lower(self, block: int, device: Any, method: Any = None, **options: Any) -> Any:
-        """The program for a block of this size, ready to compile. By default, that of ``run``."""
+    def lower(self, block: int, device: jax.Device, **options: Any) -> jax.stages.Lowered:
+        """The program for a block of this size, ready to compile."""
         place = jax.sharding.make_single_device_sharding(device)
         with self._settings(), blaming_the_study():
-            inputs = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), self._example()
+            arguments = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place),
+                (self._example(), self._reduction.empty),
             )
-            return jax.jit(partial(method or self._sums, block)).trace(inputs).lower(**options)
+            return jax.jit(partial(self._sums, block)).trace(*arguments).lower(**options)
 
-    def _call(
-        self, method: Callable[..., Any], job: Job, start: int, length: int, device: Any
-    ) -> Any:
-        inputs = Inputs(words(job.seed), words(start), np.uint32(length), job.scalars, job.axes)
-        with self._settings():
-            executable = self._executable(method, self.block_for(job), device)
-            results = executable(jax.device_put(inputs, device))
-            return jax.tree.map(lambda array: np.asarray(array, np.float64), results)
-
-    def _executable(self, method: Callable[..., Any], block: int, device: Any) -> Any:
-        """Compiled once, and shared with any earlier program of the same text."""
+    def _executable(self, block: int, device: jax.Device) -> jax.stages.Compiled:
+        # No other program may share it: two with the same text can be bound to different arrays.
         with self._lock:
-            if (wanted := (method.__name__, block, device)) not in self._compiled:
-                lowered = self.lower(block, device, method)
-                text = lowered.as_text()
-                key = (hashlib.sha256(text.encode()).hexdigest(), device)
-                # The text gives a callback only by its number, so it may stand for other code.
-                executable = None if "callback" in text else _executables.get(key)
+            if (block, device) not in self._compiled:
                 options = known_options(**CPU_OPTIONS) if device.platform == "cpu" else None
-                self._compiled[wanted] = _executables[key] = executable or lowered.compile(options)
-                for oldest in list(_executables)[:-PROGRAMS_KEPT]:
-                    _executables.pop(oldest, None)
-            return self._compiled[wanted]
+                self._compiled[block, device] = self.lower(block, device).compile(options)
+            return self._compiled[block, device]
 
     def _settings(self) -> AbstractContextManager[None]:
         return precision(self.signature.dtype, self.signature.jax_settings)
@@ -146,17 +127,15 @@ class Program:
             )
             floats = dict.fromkeys(signature.scalars) | dict(zip(names, values, strict=True))
             point = Point(dict(signature.static) | floats, self.used)
-            numbers, failed = labelled_numbers(signature.trial(key, point))
-            self.labels = list(numbers)
-            return [*numbers.values(), failed]
+            outputs = signature.trial(key, point)
+            self.layout, numbers, statuses = read_outputs(outputs, signature.points)
+            return [*numbers, *statuses]
 
         # The key is shared, so whatever does not depend on the grid is computed once.
-        return jax.vmap(at_point, in_axes=1)(inputs.axes)
+        return jax.vmap(at_point, in_axes=1, out_axes=-1)(inputs.axes)
 
-    def _block(
-        self, inputs: Inputs, positions: UInt32[Array, " b"]
-    ) -> tuple[list[Float[Array, "b points"]], Bool[Array, "b points"]]:
-        """Each label's numbers in the replications this far from the start, and which failed."""
+    def _block(self, inputs: Inputs, positions: UInt32[Array, " b"]) -> Sequence[Array]:
+        """The numbers, and then the statuses, of the replications this far from the start."""
 
         def replicate(position: Array) -> list[Array]:
             low = inputs.start[1] + position
@@ -168,25 +147,34 @@ class Program:
         )
         if self.hardware.platform == "cpu":
             batched = rewritten(batched, repairs.one_matrix_at_a_time)
-        *values, failed = jaxpr_as_fun(batched)(positions)
-        return values, failed
+        return jaxpr_as_fun(batched)(positions)
 
-    def _values(self, block: int, inputs: Inputs) -> Float[Array, "b points labels"]:
-        arrays, failed = self._block(inputs, jnp.arange(block, dtype=jnp.uint32))
-        values = jnp.stack(arrays, axis=-1)
-        return jnp.where(jnp.isfinite(values) & ~failed[..., None], values, jnp.nan)
+    def _sums(self, block: int, inputs: Inputs, sums: Sums) -> tuple[Sums, Float[Array, "c n"]]:
+        """The sums after ``inputs.length`` more replications, and the numbers for the host."""
+        reduction = self._reduction
 
-    def _sums(self, block: int, inputs: Inputs) -> Sums:
-        def add_block(number: Array, sums: Sums) -> Sums:
+        def add_block(number: Array, state: tuple[Sums, Array]) -> tuple[Sums, Array]:
             positions = number * block + jnp.arange(block, dtype=jnp.uint32)
-            values, failed = self._block(inputs, positions)
-            new = block_moments(values, ~failed & (positions < inputs.length)[:, None])
-            origin = jnp.where(sums.moments.n == 0, new.mean, sums.origin)
-            return Sums(origin, sums.moments.merged(new._replace(mean=new.mean - origin)))
+            outputs = self._block(inputs, positions)
+            sums, numbers = reduction.after(state[0], outputs, positions < inputs.length)
+            return sums, lax.dynamic_update_slice_in_dim(state[1], numbers.T, number * block, 1)
 
-        zeros = jnp.zeros(len(self.labels) * self.signature.points)
-        blocks, empty = (inputs.length + (block - 1)) // block, Sums(zeros, Moments(*3 * [zeros]))
-        return lax.fori_loop(jnp.uint32(0), blocks, add_block, empty)
+        sent = jnp.zeros((reduction.sent_columns, reduction.per_call(block, self.sizes.chunk)))
+        blocks = (inputs.length + (block - 1)) // block
+        return lax.fori_loop(jnp.uint32(0), blocks, add_block, (sums, sent))
+
+
+def _with_own_refs(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The trial with a copy of each ``Ref`` that it closes over: workers cannot share one."""
+    if not any(is_ref := [isinstance(constant, jax.Ref) for constant in traced.consts]):
+        return traced
+    held = [x[...] if ref else x for x, ref in zip(traced.consts, is_ref, strict=True)]
+
+    def replication(*inputs: Array) -> list[Array]:
+        constants = [jax.new_ref(x) if ref else x for x, ref in zip(held, is_ref, strict=True)]
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs)
+
+    return jax.make_jaxpr(replication)(*traced.in_avals)
 
 
 program_for = lru_cache(PROGRAMS_KEPT)(Program)

@@ -42,10 +42,10 @@ class Sizes(NamedTuple):
 def choose_sizes(replication: Jaxpr, hardware: Hardware) -> Sizes:
     """Sizes for the jaxpr of one replication over the grid."""
     work, largest = _cost(replication)
-    # The results are held twice: as they are computed, and side by side for their sums.
+    # The results are held as they are computed, side by side, and as deviations for their sums.
     results = sum(map(_bytes, replication.outvars))
     on_cpu = hardware.platform == "cpu"
-    memory = max(_peak_bytes(replication, on_cpu), 2 * results)
+    memory = max(_peak_bytes(replication, on_cpu), 3 * results)
     if on_cpu:
         chunk = _power_of_two(min(CPU_CHUNK_WORK / work, LONGEST_CHUNK))
         block = _power_of_two(min(CPU_LARGEST_ARRAY / largest, CPU_WIDEST_BLOCK, chunk))

@@ -1,29 +1,39 @@
 """The progress of one job: all that a checkpoint has to hold."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from spade_jax.montecarlo._runner.moments import Moments
+from spade_jax.montecarlo._runner.outputs import Layout
 from spade_jax.montecarlo._runner.sizing import Sizes
-from spade_jax.montecarlo.study import Label
+from spade_jax.montecarlo._statistics.statistics import Estimates, Statistic
 
 # Fewer replications can miss a rare event altogether, and so show a standard error of zero.
 FEWEST_TO_STOP = 1000
 # Resuming computes about this many replications again, or one full chunk if that is fewer.
 RECHECKED = 1000
+STRETCHES = ("first", "whole", "rest")
+# The standard error to reach: in every row, or in those of the metrics that are named.
+Target = float | Mapping[str, float] | None
 
 
 class Stretch(NamedTuple):
-    """The moments of ``replications`` consecutive replications, failed ones included."""
+    """What is known of ``replications`` consecutive replications, failed ones included."""
 
     replications: int
-    moments: Moments
+    states: dict[Statistic, Any]
+    failures: dict[str, np.ndarray]  # by reason, each of shape (rows, points)
 
     def then(self, later: "Stretch") -> "Stretch":
-        return Stretch(self.replications + later.replications, self.moments.merged(later.moments))
+        states = {how: how.merged(state, later.states[how]) for how, state in self.states.items()}
+        failures = self.failures | {
+            reason: counts + self.failures.get(reason, 0)
+            for reason, counts in later.failures.items()
+        }
+        return Stretch(self.replications + later.replications, states, failures)
 
 
 @dataclass(frozen=True)
@@ -34,15 +44,14 @@ class Tally:
     A chunk can start anywhere, so a tally can be continued with other sizes.
     """
 
-    labels: list[Label]
+    layout: Layout
     first: Stretch  # computed again on resuming, to see that the study is the same
     whole: Stretch
     rest: Stretch
 
     @classmethod
-    def empty(cls, labels: list[Label], points: int) -> "Tally":
-        nothing = Stretch(0, Moments(*np.zeros((3, len(labels), points))))
-        return cls(labels, nothing, nothing, nothing)
+    def empty(cls, layout: Layout) -> Self:
+        return cls(layout, *3 * [_nothing(layout)])
 
     @property
     def total(self) -> Stretch:
@@ -52,14 +61,20 @@ class Tally:
     def done(self) -> int:
         return self.whole.replications + self.rest.replications
 
+    def estimates(self, stretch: Stretch | None = None) -> Estimates:
+        """Those of one stretch, or of all replications, as arrays of shape (rows, points)."""
+        states = (stretch or self.total).states
+        groups = [how.estimates(states[how]) for how in self.layout.groups]
+        return Estimates(*map(self.layout.by_row, zip(*groups, strict=True)))
+
     def after(self, stretch: Stretch, sizes: Sizes) -> "Tally":
         """The tally once the replications that follow ``whole`` are in."""
         start = self.whole.replications
         if stretch.replications < chunk_length(start, sizes):
             tally = replace(self, rest=stretch)
         else:
-            nothing = Tally.empty(self.labels, stretch.moments.n.shape[1]).rest
-            tally = replace(self, whole=self.whole.then(stretch), rest=nothing)
+            rest = _nothing(self.layout) if self.rest.replications else self.rest
+            tally = replace(self, whole=self.whole.then(stretch), rest=rest)
         return replace(tally, first=tally.total) if start < min(RECHECKED, sizes.chunk) else tally
 
     def missing(self, replications: int, sizes: Sizes) -> Iterator[tuple[int, int]]:
@@ -70,35 +85,68 @@ class Tally:
             yield start, count
             start += count
 
-    def meets(self, target_se: float | None) -> bool:
+    def meets(self, target: Target) -> bool:
         """Whether to stop. Only whole chunks count, so that extending does not move the stop."""
-        if target_se is None or self.whole.replications < FEWEST_TO_STOP:
+        if target is None or self.whole.replications < FEWEST_TO_STOP:
             return False
-        return bool((self.whole.moments.standard_error() <= target_se).all())
+        return bool((self.excess(target, self._errors) <= 1).all())
 
-    def expected(self, replications: int, target_se: float | None) -> float:
+    def expected(self, replications: int, target: Target) -> float:
         """A forecast of how many replications there will be in the end."""
-        if target_se is None or self.done < FEWEST_TO_STOP:
+        if target is None or self.whole.replications < FEWEST_TO_STOP:
             return replications
-        excess = self.total.moments.standard_error().max() / target_se
-        return float(np.fmin(self.done * np.clip(excess, 1, replications) ** 2, replications))
+        excess = np.clip(self.excess(target, self._errors).max(), 1, replications)
+        return float(np.fmin(max(self.whole.replications * excess**2, self.done), replications))
+
+    def excess(self, target: Target, errors: np.ndarray) -> np.ndarray:
+        """Each standard error as a multiple of its target, and zero in a row that has none."""
+        if isinstance(target, Mapping):
+            names = (row.names for row in self.layout.rows)
+            limits = [next((target[n] for n in own if n in target), np.inf) for own in names]
+        else:
+            limits = [target or np.inf] * len(errors)
+        limit = np.array(limits)[:, None]
+        counts = (limit < np.inf) & ~np.array([[row.complete_cases] for row in self.layout.rows])
+        return np.where(counts, errors, 0) / limit
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        return self.estimates(self.whole).se
 
     def to_json(self) -> dict[str, Any]:
-        stretches = {"first": self.first, "whole": self.whole, "rest": self.rest}
-        return {"labels": self.labels} | {
-            name: {"replications": count} | {k: v.tolist() for k, v in moments._asdict().items()}
-            for name, (count, moments) in stretches.items()
+        stretches = {name: getattr(self, name) for name in STRETCHES}
+        return {"rows": _described(self.layout)} | {
+            name: {
+                "replications": count,
+                "states": [how.to_json(states[how]) for how in self.layout.groups],
+                "failures": {reason: counts.tolist() for reason, counts in failures.items()},
+            }
+            for name, (count, states, failures) in stretches.items()
         }
 
+    @staticmethod
+    def fits(stored: Mapping[str, Any], layout: Layout) -> bool:
+        """Whether a stored tally has the rows of this layout."""
+        return stored["rows"] == _described(layout)
+
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Tally":
-        stretches = (
-            Stretch(part["replications"], Moments(*(np.array(part[k]) for k in Moments._fields)))
-            for part in (stored["first"], stored["whole"], stored["rest"])
-        )
-        return cls([(metric, method) for metric, method in stored["labels"]], *stretches)
+    def from_json(cls, stored: Mapping[str, Any], layout: Layout) -> Self:
+        def stretch(part: Mapping[str, Any]) -> Stretch:
+            states = zip(layout.groups, part["states"], strict=True)
+            failures = {reason: np.array(counts) for reason, counts in part["failures"].items()}
+            return Stretch(part["replications"], {h: h.from_json(s) for h, s in states}, failures)
+
+        return cls(layout, *(stretch(stored[name]) for name in STRETCHES))
 
 
 def chunk_length(start: int, sizes: Sizes) -> int:
     """Chunks grow from one block, so that short runs use every core and can stop early."""
     return min(sizes.block * max(start // (2 * sizes.block), 1), sizes.chunk)
+
+
+def _nothing(layout: Layout) -> Stretch:
+    return Stretch(0, {how: how.empty(layout.columns(how)) for how in layout.groups}, {})
+
+
+def _described(layout: Layout) -> list[list[object]]:
+    return [[r.metric, r.method, repr(r.statistic), r.complete_cases] for r in layout.rows]

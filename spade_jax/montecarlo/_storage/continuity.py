@@ -6,7 +6,8 @@ first replications again is the last check, and the only one for a folder withou
 """
 
 from collections.abc import Mapping
-from typing import Any
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,12 @@ import numpy as np
 from spade_jax import __version__
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jaxprs import every_equation
-from spade_jax.montecarlo._runner.moments import Moments
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.repairs import CALLBACKS
-from spade_jax.montecarlo._storage.fingerprint import fingerprint, same_fingerprint
-from spade_jax.montecarlo._storage.sources import deep_mark
-from spade_jax.montecarlo.study import is_built_in
+from spade_jax.montecarlo._statistics.statistics import Estimates
+from spade_jax.montecarlo._storage import fingerprint
+from spade_jax.montecarlo._storage.sources import Reach, reach_of
+from spade_jax.montecarlo.study import Study, is_built_in
 
 Marks = Mapping[str, Any]
 VERSIONS = f"spade-jax {__version__} with JAX {jax.__version__}"
@@ -31,7 +32,23 @@ ROUNDING = {"float64": 1e-7, "float32": 1e-3}
 DRIFT_ERRORS, DRIFT_SHARE = 4, 0.1
 
 
-def marks_of(program: Program) -> Marks:
+class Change(Enum):
+    NONE = auto()
+    LAST_DIGITS = auto()  # where a machine or a version may have rounded differently
+    UNCHECKED = auto()  # format 1 holds no marks of the study's objects
+    OBJECTS = auto()  # what they hold differs, which may be a cache
+    UNREADABLE = auto()
+    EDIT = auto()
+
+
+class Finding(NamedTuple):
+    """The gravest difference between two marks, and the types of the objects that it concerns."""
+
+    change: Change
+    kinds: tuple[str, ...] = ()
+
+
+def marks_of(program: Program, computes_here: bool) -> Marks:
     """What a checkpoint holds of a job's trial. A built-in one changes only with its version."""
     signature = program.signature
     if is_built_in(signature.trial):
@@ -39,45 +56,96 @@ def marks_of(program: Program) -> Marks:
     with precision(signature.dtype):
         return {
             "versions": VERSIONS,
+            "machine": fingerprint.machine(),
+            "computed_here": computes_here,
             "jax_settings": {name: str(value) for name, value in signature.jax_settings},
-            "trace": fingerprint(program.replication),
-            "callbacks": deep_mark(_callbacks(program)),
-            "python": deep_mark(signature.trial),
+            "trace": fingerprint.fingerprint(program.replication),
+            "callbacks": reach_of(_callbacks(program)),
+            "python": reach_of(signature.trial),
         }
 
 
-def is_edited(stored: Marks, wanted: Marks) -> bool:
-    """Whether the marks show that the trial has changed."""
+def marks_for_replay(study: Study, dtype: str) -> Marks:
+    """What a run's record holds of the code and values that a user's study reaches."""
+    if is_built_in(study.trial):
+        return {}
+    with precision(dtype):
+        reach = reach_of([study.trial, study.costly_trial])
+    return {"versions": VERSIONS, "machine": fingerprint.machine(), "python": reach}
+
+
+def compare(stored: Marks, wanted: Marks) -> Finding:
+    """What the marks show of a change to the trial."""
     if not stored or not wanted:
-        return False
-    if stored["versions"] != wanted["versions"]:
-        return stored["python"] != wanted["python"]
-    same_trace = same_fingerprint(stored["trace"], wanted["trace"])
-    return not same_trace or stored["callbacks"] != wanted["callbacks"]
+        return Finding(Change.NONE)
+    if stored["versions"] != wanted["versions"] or "machine" not in stored:
+        return compare_reach(stored["python"], wanted["python"], exactly=False)
+    exactly = stored["machine"] == wanted["machine"]
+    finding = compare_reach(stored["callbacks"], wanted["callbacks"], exactly)
+    if stored["trace"]["exact"] == wanted["trace"]["exact"]:
+        return finding
+    if exactly or not fingerprint.same_to_rounding(stored["trace"], wanted["trace"]):
+        return Finding(Change.EDIT)
+    return Finding(Change.LAST_DIGITS) if finding.change is Change.NONE else finding
 
 
-def agrees(before: Moments, again: Moments, stored: Marks, wanted: Marks, program: Program) -> bool:
+def compare_reach(stored: Reach | str, wanted: Reach, exactly: bool) -> Finding:
+    """What the marks of Python code and values show. Format 1 has a single digest."""
+    kinds = (*wanted["kinds"], *wanted["unreadable"])
+    if isinstance(stored, str):
+        if kinds or stored == "unreadable":
+            return Finding(Change.UNCHECKED, kinds)
+        return Finding(Change.NONE if stored == wanted["flat"] else Change.EDIT)
+    digits: Any = "exact" if exactly else "rounded"
+    if stored["own"].get(digits) != wanted["own"].get(digits):
+        return Finding(Change.EDIT)
+    if unreadable := sorted({*stored["unreadable"], *wanted["unreadable"]}):
+        return Finding(Change.UNREADABLE, tuple(unreadable))
+    if stored["objects"].get(digits) != wanted["objects"].get(digits):
+        return Finding(Change.OBJECTS, kinds)
+    same = (stored["own"], stored["objects"]) == (wanted["own"], wanted["objects"])
+    return Finding(Change.NONE if same else Change.LAST_DIGITS)
+
+
+def agrees(
+    before: Estimates, again: Estimates, stored: Marks, wanted: Marks, program: Program
+) -> bool:
     """Whether two computations of an unedited trial's replications differ by rounding alone."""
-    scale = abs(before.mean) + np.sqrt(before.squares / np.maximum(before.n, 1))
-    moved = abs(again.mean - before.mean)
-    if not ((moved > ROUNDING[program.signature.dtype] * scale) | (again.n != before.n)).any():
+    dtype, errors = program.signature.dtype, np.nan_to_num(before.se)
+    size = np.nan_to_num(abs(before.value))
+    scale, last_digits = size + errors * np.sqrt(before.n), 100 * np.finfo(dtype).eps * size
+    same = {key for key in wanted if stored.get(key) == wanted[key]}
+    if rounds_alike := {"versions", "machine", "computed_here"} <= same and wanted["computed_here"]:
+        tolerance = 100 * np.finfo(dtype).eps * scale
+    else:
+        # A large offset must not hide a move of many standard errors.
+        varies = errors * np.sqrt(before.n) > last_digits
+        tolerance = np.minimum(
+            ROUNDING[dtype] * scale, np.where(varies, errors + last_digits, np.inf)
+        )
+    slack = errors * [[row.statistic.slack] for row in program.layout.rows]
+    same_values = _within(before.value, again.value, tolerance + slack)
+    same_errors = _within(before.se, again.se, ROUNDING[dtype] * scale + slack)
+    if same_values and same_errors and (again.n == before.n).all():
         return True
-    same_trace = False
-    if stored and wanted:
-        settings = stored["jax_settings"].keys() & wanted["jax_settings"].keys()
-        if any(stored["jax_settings"][name] != wanted["jax_settings"][name] for name in settings):
-            return False
-        same_trace = stored["versions"] == wanted["versions"] and not _callbacks(program)
+    settings = [marks.get("jax_settings", {}) for marks in (stored, wanted)]
+    if rounds_alike or any(settings[1].get(name, v) != v for name, v in settings[0].items()):
+        return False
+    same_trace = "versions" in same and stored["trace"]["exact"] == wanted["trace"]["exact"]
     # Chaos may carry rounding as far as another sample would lie, and no farther.
-    errors = np.nan_to_num(np.hypot(before.standard_error(), again.standard_error()))
-    return (same_trace or _grows_rounding(program)) and bool(
-        (moved <= DRIFT_ERRORS * errors + DRIFT_SHARE * scale).all()
-    )
+    drift = DRIFT_ERRORS * np.nan_to_num(np.hypot(errors, again.se)) + DRIFT_SHARE * scale
+    may_drift = (same_trace and not _callbacks(program)) or _grows_rounding(program)
+    return may_drift and _within(before.value, again.value, drift)
 
 
-def _callbacks(program: Program) -> list[Any]:
+def _within(before: np.ndarray, again: np.ndarray, tolerance: np.ndarray) -> bool:
+    return bool(np.isclose(before, again, rtol=0, atol=tolerance, equal_nan=True).all())
+
+
+def _callbacks(program: Program) -> list[object]:
     equations = every_equation(program.replication.jaxpr)
-    return [e.params["callback"] for e in equations if e.primitive.name in CALLBACKS]
+    callbacks = [e.params["callback"] for e in equations if e.primitive.name in CALLBACKS]
+    return [getattr(callback, "callback_func", callback) for callback in callbacks]
 
 
 def _grows_rounding(program: Program) -> bool:

@@ -7,65 +7,71 @@ import re
 import uuid
 from collections.abc import Iterator, Mapping
 from enum import Enum
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import numpy as np
+import scipy
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import PyTreeDef
 
+from spade_jax._system import processor_model, usable_cores
 from spade_jax.kernels.primitives.routine import Routine, path_taken
-from spade_jax.montecarlo._runner.devices import usable_cores
 from spade_jax.montecarlo._runner.jaxprs import live_equations
 
-# Another processor may round a computed constant differently. Float64 is compared to about eight
-# digits. Float32 has none to spare, so its arrays are compared exactly on one machine, and
-# otherwise by a weighted sum, to this share of their length.
+# Another processor may round a computed constant differently. There float64 is compared to about
+# eight digits. Float32 has none to spare, so its arrays are compared by a weighted sum, to this
+# share of their length.
 BITS_KEPT = 26
 NARROW_TOLERANCE = 4e-6
 
 
-def fingerprint(traced: ClosedJaxpr) -> dict[str, Any]:
-    """A digest of the operations and constants. Float32 arrays get their own, and a sum each."""
-    digest, exact, sums = hashlib.sha256(), hashlib.sha256(), []
+class Fingerprint(TypedDict):
+    exact: str
+    rounded: str  # without the last digits of each float64, and without float32 arrays
+    sums: list[tuple[float, float]]  # each float32 array's weighted sum, and its length
+
+
+def fingerprint(traced: ClosedJaxpr) -> Fingerprint:
+    """The digests of a traced trial's operations and constants."""
+    exact, rounded, sums = hashlib.sha256(), hashlib.sha256(), []
     for part in _parts(traced):
         if not isinstance(part, np.ndarray):
-            digest.update(f"{part};".encode())
-        elif part.size > 1 and part.dtype == np.float32:
+            exact.update(text := f"{part};".encode())
+            rounded.update(text)
+            continue
+        exact.update(part.tobytes())
+        if part.size > 1 and part.dtype == np.float32:
             finite = np.where(np.isfinite(part), part, 0).ravel().astype(float)
-            digest.update(np.where(np.isfinite(part), 0, part).tobytes())
-            exact.update(part.tobytes())
+            rounded.update(np.where(np.isfinite(part), 0, part).tobytes())
             weights = 1 + np.arange(part.size) * (5**0.5 - 1) / 2 % 1
-            sums.append([float(finite @ weights), float(np.linalg.norm(finite))])
+            sums.append((float(finite @ weights), float(np.linalg.norm(finite))))
         else:
-            digest.update(rounded_bytes(part))
-    return {
-        "digest": digest.hexdigest()[:32],
-        "sums": sums,
-        "exact": {machine(): exact.hexdigest()[:32]},
-    }
+            rounded.update(rounded_bytes(part))
+    return Fingerprint(exact=exact.hexdigest()[:32], rounded=rounded.hexdigest()[:32], sums=sums)
 
 
-def machine() -> str:
-    """A digest of what sets the rounding here. An accelerator may not round alike twice."""
-    settings = [os.environ.get(name) for name in ("XLA_FLAGS", "OMP_NUM_THREADS")]
-    place = platform.node() if jax.default_backend() == "cpu" else uuid.uuid4().hex
-    facts = place, usable_cores(), path_taken(), np.__version__, settings
-    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
-
-
-def same_fingerprint(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
-    """Whether two fingerprints are of one computation, to rounding."""
-    if any(wanted["exact"].get(place, own) != own for place, own in stored["exact"].items()):
-        return False
+def same_to_rounding(stored: Fingerprint, wanted: Fingerprint) -> bool:
+    """Whether two fingerprints are of one computation, but for the last digits of its constants."""
     pairs = zip(stored["sums"], wanted["sums"], strict=False)
-    return stored["digest"] == wanted["digest"] and all(
+    return stored["rounded"] == wanted["rounded"] and all(
         abs(before - now) <= NARROW_TOLERANCE * length for (before, length), (now, _) in pairs
     )
 
 
+def machine() -> str:
+    """A digest of what sets the rounding here. An accelerator may not round alike twice."""
+    names = ("XLA_FLAGS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENBLAS_CORETYPE")
+    place = platform.node() if jax.default_backend() == "cpu" else uuid.uuid4().hex
+    processor = processor_model(), usable_cores(), path_taken()
+    software = platform.python_version(), np.__version__, scipy.__version__
+    facts = place, processor, software, [os.environ.get(name) for name in names]
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+
 def as_numpy(value: Any) -> np.ndarray:
-    """A number or an array, or the words of a random key."""
+    """A number, an array or a ref's contents, or the words of a random key."""
+    value = value[...] if isinstance(value, jax.Ref) else value
     is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
         value.dtype, jax.dtypes.prng_key
     )
@@ -89,18 +95,16 @@ def _parts(value: Any) -> Iterator[Any]:
         yield len(value)
         for item in value:
             yield from _parts(item)
-    elif isinstance(value, jax.Ref):
-        yield as_numpy(value[...])
-    elif isinstance(value, float | complex) or hasattr(value, "__array__"):
+    elif isinstance(value, float | complex | jax.Ref) or hasattr(value, "__array__"):
         yield as_numpy(value)
-    elif isinstance(value, int | str | Enum | np.dtype | Routine | None):
+    elif isinstance(value, int | str | bytes | Enum | np.dtype | Routine | None):
         yield repr(value)
     elif isinstance(value, Mapping):
         yield from _parts(list(value.items()))
     elif isinstance(value, PyTreeDef | slice):  # as in the index of a ref
         yield re.sub(r"0x[0-9a-f]+", "", repr(value))
-    else:
-        yield type(value).__name__
+    else:  # JAX wraps an array that a foreign function takes as an attribute
+        yield from _parts([type(value).__name__, getattr(value, "val", None)])
 
 
 def _jaxpr_parts(closed: Any) -> Iterator[Any]:

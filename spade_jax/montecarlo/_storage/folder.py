@@ -1,4 +1,4 @@
-"""The run folder: written atomically, by one run at a time, in plain text."""
+"""The run folder: written atomically, and by one run at a time."""
 
 import hashlib
 import json
@@ -16,10 +16,12 @@ from spade_jax._system import has_locks
 from spade_jax._text import warn
 from spade_jax.montecarlo._runner.tally import Tally
 from spade_jax.montecarlo._storage.identity import differences
+from spade_jax.montecarlo._storage.kept import FILE_PATTERN, Kept
+from spade_jax.montecarlo._storage.migration import from_format_1
 from spade_jax.montecarlo.config import Config, checked_config, read_toml
 from spade_jax.montecarlo.results import Results, is_table_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADING = {"format_version": FORMAT_VERSION, "tool": "spade-jax"}
 CONFIG, RECORD, CHECKPOINT, RESULTS = "config.toml", "run.json", "checkpoint.json", "results.csv"
 LOCK, DRAFTS = ".spade-jax.lock", ".spade-jax.drafts"
@@ -66,8 +68,8 @@ class RunFolder:
             )
         return bool(present)
 
-    def progress(self, identity: dict[str, Any]) -> tuple[dict[str, Any], list[Tally]]:
-        """The stored identity and progress, if it is sound and of a run with this identity."""
+    def progress(self, identity: dict[str, Any]) -> dict[str, Any]:
+        """The checkpoint's state in today's format, if it is sound and has this identity."""
         if not (self.path / CHECKPOINT).exists():
             raise ValueError(f"{self.path} holds a run without its {CHECKPOINT}.\n{START_AGAIN}")
         stored = self._read_json(CHECKPOINT)
@@ -79,17 +81,35 @@ class RunFolder:
             raise ValueError(
                 f"{self.path} holds a different run: {'; '.join(found)}.\n{START_AGAIN}"
             )
-        return state["identity"], [Tally.from_json(job) for job in state["jobs"]]
+        return from_format_1(state) if stored["format_version"] == 1 else state
+
+    def keeps_values(self) -> bool:
+        """Whether the folder holds a run that keeps each replication's numbers."""
+        with suppress(OSError, ValueError, KeyError, TypeError):  # resuming explains the damage
+            return bool(self._read_json(CHECKPOINT)["state"]["kept"])
+        return False
+
+    def kept(self, described: Sequence[dict[str, Any]]) -> list[Kept]:
+        """The kept values that a checkpoint or a record describes."""
+        return [Kept.from_json(self.path, job, one) for job, one in enumerate(described)]
 
     def clear(self) -> None:
         """Remove the run's own files."""
         self._remove_figures()
+        for file in self.path.glob(FILE_PATTERN.format("*")):
+            file.unlink()
         # The checkpoint goes last: while it stands, the folder is still known to be ours.
         for name in (RESULTS, CONFIG, RECORD, CHECKPOINT):
             (self.path / name).unlink(missing_ok=True)
 
-    def save_progress(self, identity: dict[str, Any], tallies: Sequence[Tally]) -> None:
+    def save_progress(
+        self, identity: dict[str, Any], tallies: Sequence[Tally], kept: Sequence[Kept]
+    ) -> None:
+        with self.writing("the kept values"):
+            for one in kept:
+                one.sync()
         state = {"identity": identity, "jobs": [tally.to_json() for tally in tallies]}
+        state["kept"] = [one.to_json() for one in kept]
         checked = {"sha256": _digest(json.dumps(state).encode()), "state": state}
         self._write(CHECKPOINT, json.dumps(HEADING | checked) + "\n")
 
@@ -111,7 +131,7 @@ class RunFolder:
 
     def save_figures(self, draw: Callable[[Path], list[Path]]) -> list[Path]:
         """Store the files that ``draw`` writes into a folder, except over a file of the user's."""
-        with self._drafting("the figures"):
+        with self.writing("the figures"):
             drafts = {path.name: path for path in draw(self._drafts)}
         digests = {name: _digest(path.read_bytes()) for name, path in drafts.items()}
         self._remove_figures()
@@ -154,7 +174,19 @@ class RunFolder:
             raise ValueError(
                 f"{table} is missing or damaged. The same run command writes it again."
             )
-        return Results(config, text, record)
+        return Results(config, text, record, self.kept(record.get("kept", [])))
+
+    @contextmanager
+    def writing(self, what: str) -> Iterator[None]:
+        """Explain a failure to write, such as on a full disk."""
+        try:
+            self._drafts.mkdir(exist_ok=True)
+            yield
+        except OSError as error:
+            raise OSError(
+                f"Cannot write {what} in {self.path}: {error.strerror or error}.\nWhat was saved "
+                "before is intact. Once the folder can be written, the same command resumes."
+            ) from error
 
     def _lock(self) -> AbstractContextManager[object]:
         if has_locks(self.path):
@@ -196,23 +228,12 @@ class RunFolder:
                 (self.path / name).unlink()
 
     def _write(self, name: str, text: str) -> None:
-        with self._drafting(name):
+        with self.writing(name):
             with (self._drafts / name).open("wb") as file:
                 file.write(text.encode())
                 file.flush()
                 os.fsync(file.fileno())
             (self._drafts / name).replace(self.path / name)
-
-    @contextmanager
-    def _drafting(self, what: str) -> Iterator[None]:
-        try:
-            self._drafts.mkdir(exist_ok=True)
-            yield
-        except OSError as error:
-            raise OSError(
-                f"Cannot write {what} in {self.path}: {error.strerror or error}.\nWhat was saved "
-                "before is intact. Once the folder can be written, the same command resumes."
-            ) from error
 
 
 def _digest(contents: bytes) -> str:

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from spade_jax.montecarlo._runner.environment import current_settings
-from spade_jax.montecarlo._storage.sources import code_marks, deep_mark
+from spade_jax.montecarlo._storage.code import code_marks
 from spade_jax.montecarlo.config import Config
-from spade_jax.montecarlo.study import Study, is_built_in
+from spade_jax.montecarlo.study import Study
 
 # These say how far a run goes, not what it computes.
 EXTENT_KEYS = ("replications", "target_se")
@@ -19,16 +19,15 @@ def identity_of(study: Study, config: Config) -> dict[str, Any]:
     """The config's keys and the marks of a user's code, as JSON holds them."""
     keys = {key: value for key, value in config.flat().items() if key not in (*EXTENT_KEYS, "grid")}
     keys["study"] = Path(config.study).name  # its file may move
-    identity = {"keys": keys, "grid": config.grid, "code": code_marks(study)}
-    return json.loads(json.dumps(identity))
+    design = {"keys": keys, "grid": config.grid, "scenarios": config.scenarios}
+    return json.loads(
+        json.dumps({**design, "code": code_marks(study), "version": str(study.version)})
+    )
 
 
-def inputs_of(study: Study, with_data: bool = True) -> dict[str, str]:
-    """Marks of what else sets a replication's numbers, so that a replay can tell of a change."""
-    marks = {f"JAX setting {name}": str(value) for name, value in current_settings()}
-    if not with_data or is_built_in(study.trial):
-        return marks
-    return marks | {"data or imported code": deep_mark([study.trial, study.costly_trial])}
+def jax_inputs() -> dict[str, str]:
+    """The settings of JAX that a replay must share with its run."""
+    return {f"JAX setting {name}": str(value) for name, value in current_settings()}
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
@@ -46,6 +45,11 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
     ]
     if not found and list(stored["grid"]) != list(wanted["grid"]):
         found = [_phrase("the order of the axes", list(stored["grid"]), list(wanted["grid"]))]
+    if not found and stored.get("scenarios", []) != wanted.get("scenarios", []):
+        found = [_phrase("the grid", *(side.get("scenarios") or None for side in (stored, wanted)))]
+    # A study may gain a version later, but not lose the one that it has.
+    if (version := stored.get("version")) and version != wanted["version"]:
+        found.append(_phrase("the study's version", version, wanted["version"] or None))
     return found + code_changes(stored["code"], wanted["code"])
 
 

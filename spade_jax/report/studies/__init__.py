@@ -28,9 +28,8 @@ OWN_FIGURES: dict[str, tuple[str, set[str]]] = {
 def draw(results: Results, folder: Path) -> list[Path]:
     """Write the figures as PNG and PDF, and list the files."""
     name, axes = OWN_FIGURES.get(results.config.study, ("", None))
-    module = (
-        import_module(f"{__package__}.{name}") if axes == set(results.config.grid) else overview
-    )
+    fits = axes == set(results.config.grid) and not results.config.scenarios
+    module = import_module(f"{__package__}.{name}") if fits else overview
     with style.styled():
         figures = module.figures(results)
         return [path for stem, fig in figures.items() for path in style.save(fig, folder / stem)]

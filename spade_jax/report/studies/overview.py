@@ -20,20 +20,20 @@ Curves = list[tuple[style.Look, pd.DataFrame]]
 
 def figures(results: Results) -> dict[str, Figure]:
     """The longest numeric axis runs along x. Other axes split the curves, or else the panels."""
-    grid = dict(zip(results.config.columns().values(), results.config.grid.values(), strict=True))
+    table, grid = _along_axes(results)
     swept = [name for name, values in grid.items() if len(values) > 1]
     numeric = [name for name in swept if not isinstance(grid[name][0], str | bool)]
     axis = max(numeric or swept, key=lambda name: len(grid[name]), default=None)
     others = sorted((name for name in swept if name != axis), key=lambda name: name in numeric)
     contents = []
-    for metric, rows in results.table.groupby("metric", sort=False):
+    for metric, rows in table.groupby("metric", sort=False):
         by_curve = others[-1] if others and rows["method"].nunique() == 1 else "method"
         by_panel = [name for name in others if name != by_curve]
         for values, part in rows.groupby(by_panel, sort=False) if by_panel else [((), rows)]:
             title = ", ".join(map(_describe, by_panel, values))
             contents.append((str(metric), title, _curves(part, by_curve, by_curve in numeric)))
     shown = contents[:MOST_PANELS]
-    columns = _columns(len(shown), len(contents) // results.table["metric"].nunique())
+    columns = _columns(len(shown), len(contents) // table["metric"].nunique())
     figure, panels = style.panels(columns, math.ceil(len(shown) / columns))
     for panel, (metric, title, curves) in zip(panels, shown, strict=False):
         if axis is None:
@@ -46,8 +46,25 @@ def figures(results: Results) -> dict[str, Figure]:
     if axis is not None:
         _legends(figure, thinned=bool(set(others) & set(numeric)))
     cut = f"; the first {len(shown)} of {len(contents)} panels" if contents[MOST_PANELS:] else ""
-    figure.suptitle(f"Means with 95% intervals{cut}", fontsize=10)
+    figure.suptitle(f"Estimates with 95% intervals{cut}", fontsize=10)
     return {"results": figure}
+
+
+def _along_axes(results: Results) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+    """The rows and the axes to draw. An array's entries share a panel, as methods do."""
+    config, table = results.config, results.table
+    grid = dict(zip(config.columns().values(), config.grid.values(), strict=True))
+    swept = [name for name, values in grid.items() if len(values) > 1]
+    # Scenarios that fill little of their axes' combinations make no curves.
+    if 2 * len(config.points()) <= math.prod(map(len, grid.values())):
+        names = [", ".join(map(_describe, swept, row)) for row in table[swept].itertuples(False)]
+        table, grid = (
+            table.assign(grid_scenario=names),
+            {"grid_scenario": list(dict.fromkeys(names))},
+        )
+    parts = table["metric"].str.extract(r"^(.*?)(\[[\d,]+\])?$").fillna("")
+    methods = (table["method"] + " " + parts[1]).str.strip()
+    return table.assign(metric=parts[0], method=methods), grid
 
 
 def _columns(panels: int, per_metric: int) -> int:

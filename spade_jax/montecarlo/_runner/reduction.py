@@ -1,0 +1,101 @@
+"""From each block's numbers to the states of its statistics: on the device, then on the host."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from spade_jax.montecarlo._runner.failures import StatusCounts
+from spade_jax.montecarlo._runner.outputs import Layout
+from spade_jax.montecarlo._runner.sizing import Sizes
+from spade_jax.montecarlo._runner.tally import Stretch
+from spade_jax.montecarlo._statistics.moments import Numbers
+
+# Numbers for the host leave the device in pieces that stay in cache, and a task holds a few dozen.
+NUMBERS_PER_CALL, NUMBERS_PER_TASK = 2**17, 2**22
+
+
+class Sums(NamedTuple):
+    """What the device carries from block to block."""
+
+    states: list[Any]
+    statuses: StatusCounts
+
+
+class Chunk(NamedTuple):
+    """The result of a task."""
+
+    stretch: Stretch
+    kept: Float[np.ndarray, "numbers points replications"]  # NaN where failed
+
+
+class Reduction:
+    """Most statistics are reduced on the device. Quantiles and kept values need the numbers."""
+
+    def __init__(self, layout: Layout, dtype: str, keeps: bool) -> None:
+        self.layout, self.keeps = layout, keeps
+        self._on_device = [how for how in layout.groups if how.on_device]
+        needed = [layout.operands(how).ravel() for how in layout.groups if not how.on_device]
+        self._sent = np.unique(np.concatenate([np.arange(len(layout.numbers) * keeps), *needed]))
+        self.sent_columns = len(self._sent) * layout.points
+        self.empty = Sums(
+            [how.empty(layout.columns(how), dtype) for how in self._on_device],
+            StatusCounts.empty(layout.statuses * layout.points),
+        )
+
+    def fitted(self, sizes: Sizes) -> Sizes:
+        """The sizes, with a chunk whose numbers are few enough to send."""
+        return sizes._replace(chunk=self._most(NUMBERS_PER_TASK, sizes.block, sizes.chunk))
+
+    def per_call(self, block: int, chunk: int) -> int:
+        """How many replications one call of the compiled program computes at most."""
+        return self._most(NUMBERS_PER_CALL, block, chunk)
+
+    def after(
+        self, sums: Sums, outputs: Sequence[Array], wanted: Bool[Array, " b"]
+    ) -> tuple[Sums, Float[Array, "b sent_columns"]]:
+        """The sums with the wanted replications of a block, and its numbers for the host."""
+        layout, count = self.layout, len(outputs) - self.layout.statuses
+
+        def side_by_side(arrays: Sequence[Array], fill: float) -> Array:
+            flat = (jnp.where(wanted[:, None], x.reshape(len(wanted), -1), fill) for x in arrays)
+            return jnp.concatenate(list(flat), axis=1)
+
+        numbers, states = side_by_side(outputs[:count], jnp.nan), []
+        for how, state in zip(self._on_device, sums.states, strict=True):
+            variables = [self._columns(numbers, places) for places in layout.operands(how)]
+            states.append(how.extended(state, variables))
+        statuses = sums.statuses
+        if layout.statuses:
+            statuses = statuses.after(side_by_side(outputs[count:], 0))
+        sent = self._columns(numbers, self._sent)
+        return Sums(states, statuses), jnp.where(jnp.isfinite(sent), sent, jnp.nan)
+
+    def finished(self, sums: Sums, sent: Float[np.ndarray, "columns replications"]) -> Chunk:
+        """A task's result, in float64, from the device's sums and the numbers that it sent."""
+        layout, replications = self.layout, sent.shape[1]
+        wide = jax.tree.map(lambda array: np.asarray(array, np.float64), sums.states)
+        states = dict(zip(self._on_device, wide, strict=True))
+        numbers = sent.reshape(len(self._sent), layout.points, replications)
+        for how in layout.groups.keys() - states.keys():
+            places = self._sent.searchsorted(layout.operands(how))
+            variables = [[column for p in own for column in numbers[p]] for own in places]
+            states[how] = how.extended(how.empty(layout.columns(how)), variables)
+        failed = replications - layout.by_row([how.counts(states[how]) for how in layout.groups])
+        stretch = Stretch(replications, states, sums.statuses.by_reason(layout, failed))
+        return Chunk(stretch, numbers[: len(layout.numbers) * self.keeps])
+
+    def _most(self, numbers: int, block: int, chunk: int) -> int:
+        if not self.sent_columns:
+            return chunk
+        return min(block * max(numbers // (self.sent_columns * block), 1), chunk)
+
+    def _columns(self, numbers: Numbers, places: np.ndarray) -> Numbers:
+        """Those of some numbers, at every point. Neighbours are sliced together."""
+        runs = np.split(places, np.flatnonzero(np.diff(places) != 1) + 1) if len(places) else []
+        points = self.layout.points
+        pieces = [numbers[:, run[0] * points : (run[-1] + 1) * points] for run in runs]
+        return jnp.concatenate(pieces or [numbers[:, :0]], axis=1)
