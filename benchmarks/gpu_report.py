@@ -7,12 +7,13 @@ use installs the compiler, about 650 MB, in the folder. It needs Linux.
 """
 
 import argparse
+import math
 import os
 import re
 import subprocess
 import sys
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
+from gradients import SIZES, contestants, gradient
 from timing import heading, show
 
 import spade_jax as sj
@@ -67,8 +69,8 @@ def many_metrics(key: jax.Array, point: sj.montecarlo.Point) -> dict[str, jax.Ar
     return {f"m{index}": jnp.sin(index * x) for index in range(200)}
 
 
-def launches(text: str) -> int:
-    """The kernels that a compiled program starts. A loop of unknown length counts once."""
+def launches(text: str, turns: int = 1) -> int:
+    """The kernels that a compiled program starts, if a loop of unknown length has so many turns."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) .*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
 
     @cache
@@ -81,7 +83,9 @@ def launches(text: str) -> int:
                 total += 1
             elif trips := re.search(r'known_trip_count":\{"n":"(\d+)', line):
                 total += int(trips[1]) * count(re.findall(r"body=%([\w.-]+)", line)[0])
-            elif operation in ("while", "call", "conditional"):
+            elif operation == "while":
+                total += turns * sum(map(count, called))
+            elif operation in ("call", "conditional"):
                 total += (max if operation == "conditional" else sum)(map(count, called))
         return total
 
@@ -102,17 +106,24 @@ def study_rows(name: str, dtype: str, device: Any) -> Iterator[tuple[Any, ...]]:
         yield title, dtype, *_counts(compiled, block), block * program.sizes.memory / 2**20
 
 
-def kernel_row(dtype: str, device: Any) -> tuple[Any, ...]:
-    batch = jax.vmap(partial(sj.kernels.spade, prior=sj.priors.skew_symmetric(4)))
-    place, shapes = jax.sharding.make_single_device_sharding(device), [(80, 16), (80,)]
-    with precision(dtype):
-        given = [jax.ShapeDtypeStruct((REPLICATIONS, *s), dtype, sharding=place) for s in shapes]
-        return (
-            "kernel, 80 × 16",
-            dtype,
-            *_counts(jax.jit(batch).lower(*given).compile(), REPLICATIONS),
-            "",
-        )
+def kernel_table(device: Any) -> None:
+    """The kernel and its gradient beside plain JAX. Our loops count attempts, usually 0 to 2."""
+    heading(["Job", "Problems", "Ours", "If each loop turns twice", "Plain JAX", "Ratio"])
+    place = jax.sharding.make_single_device_sharding(device)
+    for rows, size, constraints, count in SIZES:
+        batch = (REPLICATIONS,) if count > 1 else ()
+        shapes = (*batch, rows, size), (*batch, rows)
+        given = [jax.ShapeDtypeStruct(shape, np.float64, sharding=place) for shape in shapes]
+        for title, transform in ("Value", lambda fit: fit), ("Gradient", gradient):
+            with precision("float64"):
+                functions = map(transform, contestants(rows, size, constraints))
+                ours, plain = (
+                    jax.jit(jax.vmap(f) if batch else f).lower(*given).compile().as_text()
+                    for f in functions
+                )
+            counts = launches(ours), launches(ours, turns=2), launches(plain)
+            problems = f"{math.prod(batch):,}"
+            show(f"{title}, {rows:,} × {size}", problems, *counts, counts[0] / counts[2])
 
 
 def _counts(compiled: Any, block: int) -> tuple[int, int, float, float]:
@@ -145,12 +156,12 @@ def report(names: list[str]) -> None:
         "", "cuda", target_config=target, topology="1x1x1"
     ).devices
     times = f"ms of launches for {REPLICATIONS:,}"
+    if "kernel" in names:
+        kernel_table(device)
     heading(["Job", "Type", "Block", "Launches a block", times, "XLA's MiB", "Our estimate"])
-    for name in names:
+    for name in (name for name in names if name != "kernel"):
         for dtype in ("float64", "float32"):
-            for row in (
-                [kernel_row(dtype, device)] if name == "kernel" else study_rows(name, dtype, device)
-            ):
+            for row in study_rows(name, dtype, device):
                 show(*row)
 
 

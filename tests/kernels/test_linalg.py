@@ -35,3 +35,12 @@ def test_power_sums_agree_with_numpy():
     x, y = points = np.random.default_rng(0).standard_normal((2, 37))
     expected = [[np.sum(x**i * y**j) * (i + j <= 6) for j in range(7)] for i in range(7)]
     assert_allclose(linalg.power_sums(points, 6), expected)
+
+
+def test_every_path_of_cholesky_reads_the_lower_half_alone():
+    matrix, lower = np.array([[4.0, np.nan], [2.0, 5.0]]), [[2.0, 0.0], [1.0, 2.0]]
+    exported = jax.export.export(jax.jit(linalg.cholesky))(matrix)
+    value, change = jax.jvp(linalg.cholesky, (matrix,), (matrix,))
+    assert_allclose(
+        [linalg.cholesky(matrix), exported.call(matrix), value, 2 * change], 4 * [lower]
+    )

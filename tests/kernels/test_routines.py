@@ -19,7 +19,7 @@ from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels import Prior, Status
 from spade_jax.kernels.primitives import linalg
-from spade_jax.kernels.primitives._cpu import library
+from spade_jax.kernels.primitives._cpu import build, library
 
 PRIOR = Prior.from_constraints([[1, -1, 0, 0], [0, 0, 1, 1]], [0.5, 0])
 # Sizes lie on both sides of each width of vector, and of each limit for a problem in every lane.
@@ -90,7 +90,13 @@ def every_dense_routine(design, responses):
             linalg.solve_transposed(lower, whitened),
         ),
         "shifted": linalg.solve_shifted(gram, shifts, right),
-        "combine": linalg.combine(responses, design),
+        "products": (
+            linalg.combine(responses, design),
+            linalg.inner(whitened, design),
+            linalg.inner(design, lower),
+            linalg.combine(design, lower),
+            linalg.cross(design, responses.T),
+        ),
         "orthogonalise": tuple(linalg.orthogonalise(design.T, responses)),
         "condition": linalg.condition(lower) if len(lower) else (),
         "power sums": linalg.power_sums(design.T[:2], 6) if len(lower) > 1 else (),
@@ -275,3 +281,44 @@ def test_arrays_that_do_not_fit_together_never_reach_compiled_code(problems):
     ]:
         with pytest.raises(ValueError, match="do not fit together"):
             call()
+
+
+@pytest.mark.usefixtures("compiled")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
+def test_products_agree_with_numpy_on_both_sides_of_every_width(x64, dtype):
+    rng = np.random.default_rng(0)
+    shapes = rng.choice([1, 2, 3, 5, 8, 9, 16, 19, 37, 70], (40, 3))
+    batches = rng.choice([1, 3, 9, 17], len(shapes))
+    pairs = [
+        (rng.standard_normal((batch, m, k), dtype), rng.standard_normal((batch, k, n), dtype))
+        for batch, (m, k, n) in zip(batches, shapes, strict=True)
+    ]
+
+    def products(a, b, a_transposed, b_transposed):
+        shared = jax.vmap(linalg.combine, (None, 0))(a[0], b)
+        return shared, *(
+            jax.vmap(product)(*factors)
+            for product, factors in [
+                (linalg.combine, (a, b)),
+                (linalg.inner, (a, b_transposed)),
+                (linalg.cross, (a_transposed, b)),
+            ]
+        )
+
+    found = jax.jit(lambda given: [products(*four) for four in given])(
+        [(a, b, a.mT, b.mT) for a, b in pairs]
+    )
+    for (a, b), results in zip(pairs, jax.device_get(found), strict=True):
+        assert_same(results, (a[0] @ b, *3 * [a @ b]), roundings=50)
+
+
+@pytest.mark.parametrize("machine", ["x86_64", "AMD64", "amd64", "arm64", "ARM64", "aarch64"])
+def test_each_system_s_name_for_a_processor_gets_its_instruction_sets(machine):
+    wide = ["avx2", "avx512"] * ("arm" not in machine.lower() and machine != "aarch64")
+    assert build.instruction_sets_of(machine) == ["baseline", *wide]
+
+
+def test_the_sources_use_no_constant_that_windows_lacks():
+    for source in [*build.SOURCES.glob("*.h"), *build.SOURCES.glob("*.cc")]:
+        assert not re.search(r"\bM_[A-Z]", re.sub("//.*", "", source.read_text()))

@@ -92,7 +92,9 @@ def test_lowering_for_accelerators_needs_no_host_and_rounds_no_product():
     traced = jax.jit(jax.vmap(every_kernel)).trace(*shapes(np.float32, 3))
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert not re.search("callback|custom_call|infeed|outfeed", text)
+        assert not re.search("callback|infeed|outfeed", text)
+        # cuSOLVER's other factorisations may loop over the batch on the host.
+        assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cusolver_potrf_ffi"}
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)

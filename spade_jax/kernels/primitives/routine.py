@@ -1,4 +1,4 @@
-"""One JAX primitive for every routine: compiled code on a CPU, and its definition elsewhere.
+"""One JAX primitive for every routine: compiled code on a CPU, and plain JAX elsewhere.
 
 ``jax.ffi.ffi_call`` alone would not do. It has no derivative, cannot be sharded or exported, and
 under ``vmap`` gives every result a batch axis, even one that depends on no batched operand.
@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -20,10 +22,15 @@ from jaxtyping import Array
 from spade_jax.kernels.primitives._cpu import library
 from spade_jax.kernels.primitives.sharding import is_sharded, sharded_like
 
-path_taken = library.path_taken
+path_taken, is_loaded = library.path_taken, library.is_loaded
 Shape = tuple[int, ...]
+#: A tangent, or ``None`` for one that is known to be zero.
+Change = Array | None
 # Beyond this, one problem outgrows the caches, and XLA's blocked products do as well.
 MOST_NUMBERS = 2**21
+# A batch whose largest array has more bytes is shared among XLA's threads. The engine's blocks
+# stay within this, since each core has blocks of its own.
+MOST_BYTES_ON_ONE_THREAD = 2**20
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +47,15 @@ class Routine:
     #: that no operand has is that of an option.
     signature: str
     per_vector: int = 0
+    #: What an accelerator runs, if not the definition.
+    accelerated: Callable[..., Sequence[Array]] | None = None
+    #: The results' changes, from ``(changes, results, *operands, **options)``. Without this rule
+    #: a routine with ``transposes`` is linear in each operand, and any other is differentiated
+    #: through its definition.
+    derivative: Callable[..., Sequence[Change]] | None = None
+    #: For each operand in which the one result is linear, the operand's cotangent from
+    #: ``(cotangent, *operands, **options)``.
+    transposes: tuple[Callable[..., Array] | None, ...] = ()
 
     def __call__(self, *operands: Any, **options: Any) -> Sequence[Array]:
         """The results, in the type of the last operand unless ``dtype`` is among the options."""
@@ -85,10 +101,18 @@ class _Call(NamedTuple):
     batched: tuple[bool, ...]  # an operand has all of those axes, or is shared and has none
 
     def by_definition(self, *operands: Any) -> list[Array]:
-        function = partial(self.routine.definition, **dict(self.options))
+        return list(self.mapped(self.routine.definition, self.batched)(*operands))
+
+    def on_accelerator(self, *operands: Any) -> list[Array]:
+        function = self.routine.accelerated or self.routine.definition
+        return list(self.mapped(function, self.batched)(*operands))
+
+    def mapped(self, function: Callable[..., Any], batched: Any) -> Callable[..., Any]:
+        """A function of one problem, with the options, over the arguments that are ``batched``."""
+        function = partial(function, **dict(self.options))
         for _ in range(self.depth):
-            function = jax.vmap(function, [0 if flag else None for flag in self.batched])
-        return list(function(*operands))
+            function = jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, batched))
+        return function
 
     def axes(self, operands: Sequence[Any]) -> tuple[Shape, list[tuple[Shape, Shape, Shape]]]:
         """The batch's shape, and each operand's and result's axes of batch, stack and item."""
@@ -106,17 +130,33 @@ class _Call(NamedTuple):
 
 
 def definitions_in(equation: JaxprEqn) -> list[Jaxpr]:
-    """What an operation becomes without compiled code, if it is a routine."""
+    """What an operation becomes on an accelerator, if it is a routine."""
     if equation.primitive is not _primitive:
         return []
     operands = [atom.aval for atom in equation.invars]
-    return [jax.make_jaxpr(equation.params["call"].by_definition)(*operands).jaxpr]
+    return [jax.make_jaxpr(equation.params["call"].on_accelerator)(*operands).jaxpr]
 
 
 def _apply(call: _Call, *operands: Any) -> Sequence[Array]:
-    if is_sharded(*operands):
-        return call.by_definition(*sharded_like(operands, *operands))
-    return _primitive.bind(*operands, call=call)
+    if not is_sharded(*operands):
+        return _primitive.bind(*operands, call=call)
+    function = _in_plain_jax_with_rule if call.routine.derivative else _in_plain_jax
+    return function(call, *sharded_like(operands, *operands))
+
+
+def _in_plain_jax(call: _Call, *operands: Any) -> Sequence[Array]:
+    if call.routine.accelerated is None:
+        return call.by_definition(*operands)
+    return lax.platform_dependent(*operands, cpu=call.by_definition, default=call.on_accelerator)
+
+
+_in_plain_jax_with_rule = jax.custom_jvp(_in_plain_jax, nondiff_argnums=[0])
+
+
+@partial(_in_plain_jax_with_rule.defjvp, symbolic_zeros=True)
+def _plain_derivative(call: _Call, operands: Sequence[Any], tangents: Sequence[Any]) -> Any:
+    results, changes = _derivative(operands, tangents, call=call)
+    return results, list(map(ad.instantiate_zeros, changes))
 
 
 def _result_types(*operands: Any, call: _Call) -> list[Any]:
@@ -156,37 +196,51 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, call: _Call) -> tupl
     return results, [0] * len(results)
 
 
-def _as_function_of(varying: list[int], operands: Sequence[Any], call: _Call) -> Callable[..., Any]:
-    def function(*values: Any) -> list[Array]:
-        given = dict(zip(varying, values, strict=True))
-        return call.by_definition(*(given.get(i, x) for i, x in enumerate(operands)))
-
-    return function
-
-
 def _derivative(operands: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> Any:
-    varying = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    function = _as_function_of(varying, operands, call)
-    return jax.jvp(function, [operands[i] for i in varying], [tangents[i] for i in varying])
+    changes = tuple(None if isinstance(x, ad.Zero | SymbolicZero) else x for x in tangents)
+    varying = {i: change for i, change in enumerate(changes) if change is not None}
+
+    def replaced(values: dict[int, Any]) -> list[Any]:
+        return [values.get(i, operand) for i, operand in enumerate(operands)]
+
+    if rule := call.routine.derivative:
+        results = _apply(call, *operands)
+        found = call.mapped(rule, (call.batched, True, *call.batched))(changes, results, *operands)
+        zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
+        return results, [zero if x is None else x for x, zero in zip(found, zeros, strict=True)]
+    if call.routine.transposes:
+        terms = [_apply(call, *replaced({i: change}))[0] for i, change in varying.items()]
+        return _apply(call, *operands), [sum(terms[1:], terms[0])]
+    point = {i: operands[i] for i in varying}
+    return jax.jvp(lambda values: call.by_definition(*replaced(values)), [point], [varying])
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Any]:
-    linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
-    zeros = [jnp.zeros(operands[i].aval.shape, operands[i].aval.dtype) for i in linear]
-    _, pull_back = jax.vjp(_as_function_of(linear, operands, call), *zeros)
-    found = dict(zip(linear, pull_back([*map(ad.instantiate_zeros, cotangents)]), strict=True))
-    return [found.get(i) for i in range(len(operands))]
+    (linear,) = (i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand))
+    if isinstance(cotangents[0], ad.Zero):
+        return [None] * len(operands)
+    rule = call.routine.transposes[linear]
+    assert rule is not None, f"{call.routine!r} is not linear in its operand {linear}"
+    known = [None if i == linear else operand for i, operand in enumerate(operands)]
+    found = call.mapped(rule, (True, *call.batched))(cotangents[0], *known)
+    if call.depth and not call.batched[linear]:
+        found = found.sum(range(call.depth))
+    return [found if i == linear else None for i in range(len(operands))]
 
 
 def _lower_definition(context: Any, *operands: Any, call: _Call) -> Any:
     return mlir.lower_fun(call.by_definition, multiple_results=True)(context, *operands)
 
 
+def _lower_for_accelerator(context: Any, *operands: Any, call: _Call) -> Any:
+    return mlir.lower_fun(call.on_accelerator, multiple_results=True)(context, *operands)
+
+
 def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
     module, (batch, arrays) = context.module_context, call.axes(context.avals_in)
     portable = module.lowering_parameters.for_export
     one_device = getattr(module.axis_context, "num_devices", None) == 1
-    known_type = call.dtype in ("float32", "float64", "uint32")
+    known_type = call.dtype in ("float32", "float64", "uint32", "int32", "int64")
     if portable or not (one_device and known_type and library.is_loaded()):
         return _lower_definition(context, *operands, call=call)
     counts = [[math.prod(shape) for shape in axes] for axes in arrays]
@@ -199,7 +253,9 @@ def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
         [item for *_, item in arrays[: len(operands)]], **dict(call.options)
     )
     layout += [value for value in sizes.values() if isinstance(value, int)]
-    lower = jax.ffi.ffi_lowering(library.target(repr(call.routine), call.dtype))
+    largest = max(map(math.prod, counts)) * np.dtype(call.dtype).itemsize
+    threaded = math.prod(batch) > 1 and largest > MOST_BYTES_ON_ONE_THREAD
+    lower = jax.ffi.ffi_lowering(library.target(repr(call.routine), call.dtype, threaded))
     return lower(context, *operands, layout=np.array(layout, np.int64))
 
 
@@ -216,5 +272,5 @@ _primitive.def_abstract_eval(_result_types)
 batching.primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _derivative
 ad.primitive_transposes[_primitive] = _transpose
-mlir.register_lowering(_primitive, _lower_definition)
+mlir.register_lowering(_primitive, _lower_for_accelerator)
 mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")

@@ -34,6 +34,12 @@ def library_path(instruction_set: str, folder: Path = SOURCES) -> Path:
     return folder / f"routines-{digest[:12]}-{instruction_set}.so"
 
 
+def instruction_sets_of(machine: str) -> list[str]:
+    """Those to build for a processor, which each operating system names in its own way."""
+    is_x86 = machine.lower() in ("x86_64", "amd64", "x64")
+    return list(INSTRUCTION_SETS) if is_x86 else ["baseline"]
+
+
 def build(flags: Sequence[str] = (), folder: Path = SOURCES) -> list[Path]:
     """Compile into the folder, in place of any older libraries there, and list the new ones."""
     jaxlib = find_spec("jaxlib")
@@ -49,9 +55,8 @@ def build(flags: Sequence[str] = (), folder: Path = SOURCES) -> list[Path]:
         subprocess.run([*compiler, str(SOURCES / "routines.cc"), *options], check=True)
         return draft.replace(library)
 
-    wanted = INSTRUCTION_SETS if platform.machine() == "x86_64" else ["baseline"]
     with ThreadPoolExecutor() as pool:
-        libraries = list(pool.map(compile_for, wanted))
+        libraries = list(pool.map(compile_for, instruction_sets_of(platform.machine())))
     for stale in set(folder.glob("routines-*.so")) - set(libraries):
         stale.unlink()
     return libraries

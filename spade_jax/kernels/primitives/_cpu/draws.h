@@ -1,4 +1,4 @@
-// The routines that montecarlo/streams.py defines, number for number.
+// The routines that montecarlo/_streams.py defines, number for number.
 #pragma once
 
 #include <numeric>
@@ -20,9 +20,13 @@ template <class W> std::pair<W, W> threefry(W key0, W key1, W x, W y) {
   return {x, y};
 }
 
+// Not M_PI and its like, which are no part of standard C++ and are missing on Windows.
+constexpr double kPi = 3.14159265358979323846, kLogOfTwo = 0.69314718055994530942;
+constexpr double kRootOfHalf = 0.70710678118654752440;
+
 constexpr double log_series(int k) { return 2. / (2 * k + 1); }
 constexpr double sine_series(int k) {
-  return k ? -sine_series(k - 1) * M_PI * M_PI / (2 * k * (2 * k + 1)) : M_PI;
+  return k ? -sine_series(k - 1) * kPi * kPi / (2 * k * (2 * k + 1)) : kPi;
 }
 
 // The random words of one stream of each lane's key: as wide as T, and numbered from zero.
@@ -97,11 +101,11 @@ template <class G> struct Stream {
   static Pack<T> log(Pack<T> x) {
     constexpr int digits = std::numeric_limits<T>::digits - 1, terms = kDouble ? 10 : 5;
     const Pack<T> one = Pack<T>{} + 1, whole = one * T(Word(1) << digits);
-    const Words biased = (Words(x) + (Words(one) - Words(one * T(M_SQRT1_2)))) >> digits;
+    const Words biased = (Words(x) + (Words(one) - Words(one * T(kRootOfHalf)))) >> digits;
     const Pack<T> mantissa = Pack<T>(Words(x) - (biased << digits) + Words(one));  // 0.707 to 1.414
     const Pack<T> exponent = Pack<T>(biased | Words(whole)) - (whole + T(kDouble ? 1023 : 127));
     const Pack<T> ratio = (mantissa - 1) / (mantissa + 1);
-    return exponent * T(M_LN2) + ratio * polynomial<terms, log_series>(ratio * ratio);
+    return exponent * T(kLogOfTwo) + ratio * polynomial<terms, log_series>(ratio * ratio);
   }
 
   static Pack<T> sin_pi(Pack<T> x) { return x * polynomial<kDouble ? 11 : 7, sine_series>(x * x); }

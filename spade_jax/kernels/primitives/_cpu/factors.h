@@ -1,4 +1,4 @@
-// The factorisations and solves that kernels/primitives/linalg.py defines.
+// The factorisations and solves that kernels/primitives/linalg.py offers.
 #pragma once
 
 #include "products.h"

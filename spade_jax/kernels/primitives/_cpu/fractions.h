@@ -5,16 +5,6 @@
 
 constexpr int kMostTerms = 10'000;  // as MOST_TERMS
 
-template <class Flags> bool any(Flags flags) {
-  if constexpr (std::is_arithmetic_v<Flags>)
-    return flags;
-  else {
-    auto some = flags[0];
-    for (unsigned lane = 1; lane < sizeof flags / sizeof flags[0]; ++lane) some |= flags[lane];
-    return some;
-  }
-}
-
 template <class G> void continued_fraction(const Call& call) {
   using T = typename G::Scalar;
   using V = typename G::Number;

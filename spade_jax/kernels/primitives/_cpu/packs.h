@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstdint>
 #include <limits>
+#include <memory>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -45,6 +46,29 @@ auto sum_of_lanes(P pack, std::integer_sequence<int, Lane...> lanes) {
   else
     return sum_of_lanes<2 * Block>(pack + P{pack[Lane ^ Block]...}, lanes);
 }
+
+// Whether a comparison holds in any lane.
+template <int Block = 1, class Flags, int... Lane>
+bool any(Flags flags, std::integer_sequence<int, Lane...> lanes) {
+  if constexpr (Block == sizeof...(Lane))
+    return flags[0];
+  else
+    return any<2 * Block>(flags | Flags{flags[Lane ^ Block]...}, lanes);
+}
+template <class Flags> bool any(Flags flags) {
+  if constexpr (std::is_arithmetic_v<Flags>)
+    return flags;
+  else
+    return any(flags, std::make_integer_sequence<int, sizeof flags / sizeof flags[0]>());
+}
+
+// Memory that is written before it is read. A std::vector would spend time on clearing it.
+template <class V> struct Scratch {
+  std::unique_ptr<V[]> items;
+  explicit Scratch(Index count) : items(count ? new V[count] : nullptr) {}
+  V* data() const { return items.get(); }
+  V& operator[](Index i) const { return items[i]; }
+};
 
 // Transposes a square of packs in registers, by swapping ever larger blocks.
 template <int Block = 1, class P, int... Lane>
@@ -103,7 +127,7 @@ struct Array {
 };
 
 struct Call {
-  Index problems, vectors;
+  Index first, problems, vectors;  // the work is on the problems from `first` up to `problems`
   std::vector<Array> in, out;
   const Index* options;  // the integer options, and then each named axis of the signature
 };
@@ -167,7 +191,7 @@ template <class T, bool Across> struct Group {
 
 // Calls `visit` on each group of problems.
 template <class G, class Visit> void each_problem(const Call& call, Visit visit) {
-  for (Index first = 0; first < call.problems; first += G::kWidth)
+  for (Index first = call.first; first < call.problems; first += G::kWidth)
     visit(G{first, 0, std::min(G::kWidth, call.problems - first), false});
 }
 

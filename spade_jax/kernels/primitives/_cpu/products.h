@@ -1,4 +1,4 @@
-// The products that kernels/primitives/linalg.py defines. Matrices are stored by rows.
+// The sums of squares that kernels/primitives/products.py defines. Matrices are stored by rows.
 #pragma once
 
 #include <array>
@@ -52,30 +52,6 @@ void each_dot(const V* x, const V* rows, Index stride, Index length, Index i, In
 template <class V, class S>
 void add_multiple(V* __restrict y, S multiple, const V* x, Index length) {
   for (Index i = 0; i < length; ++i) y[i] += multiple * x[i];
-}
-
-template <class V>
-void combine_rows(V* __restrict sum, const V* w, const V* rows, Index count, Index length) {
-  std::fill_n(sum, length, V{});
-  for (; count >= 4; count -= 4, w += 4, rows += 4 * length)
-    for (Index j = 0; j < length; ++j)
-      sum[j] = sum[j] + w[0] * rows[j] + w[1] * rows[length + j] + w[2] * rows[2 * length + j] +
-               w[3] * rows[3 * length + j];
-  for (Index i = 0; i < count; ++i) add_multiple(sum, w[i], rows + i * length, length);
-}
-
-template <class G> void combine(const Call& call) {
-  using V = typename G::Number;
-  const Index count = call.in[1].size, length = call.out[0].size;
-  std::vector<V> scratch(count * length), weights(count), sum(length);
-  each_problem<G>(call, [&](G problems) {
-    const V* rows = problems.view(call.in[0], scratch.data());
-    const VectorsOf<G> vectors{call, problems};
-    for (Index v = 0; v < vectors.size(); ++v) {
-      combine_rows(sum.data(), vectors[v].view(call.in[1], weights.data()), rows, count, length);
-      vectors[v].store(call.out[0], sum.data());
-    }
-  });
 }
 
 // A design whose columns are `height` packs each. A lone problem has a row in each lane.

@@ -1,57 +1,133 @@
-// Offers the routines to XLA. Each runs on its caller's thread: waiting on XLA's pool can deadlock.
+// Offers the routines to XLA. None ever waits for XLA's threads, since it may be running on one.
 
-#include "draws.h"
+#include <atomic>
+
+#include "counts.h"
+#include "decompositions.h"
 #include "factors.h"
 #include "fractions.h"
+#include "matmul.h"
+#include "sorting.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace ffi = xla::ffi;
-using Routine = void (*)(const Call&);
 using Sizes = ffi::Span<const Index>;
 
-// `layout` has the counts of problems and vectors, three numbers for each array, and the options.
+struct Routine {
+  void (*along)(const Call&), (*across)(const Call&);
+  bool (*suits_lanes)(const Call&);
+  Index lanes;
+};
+
 // With a problem in each lane, no array may have more than `Most` numbers for each, or the group
 // would outgrow its cache.
-template <Routine Along, Routine Across, Index Most>
-ffi::Error run(ffi::RemainingArgs in, ffi::RemainingRets out, Sizes layout) {
-  Call call{layout[0], layout[1], {}, {}, layout.begin() + 2};
-  bool across = call.problems * std::max<Index>(call.vectors, 1) >= 4;
-  const auto described = [&](const ffi::AnyBuffer& buffer) {
+template <Index Most> bool up_to(const Call& call) {
+  const auto fits = [](const Array& array) { return array.size <= Most; };
+  return call.problems * std::max<Index>(call.vectors, 1) >= 4 &&
+         std::all_of(call.in.begin(), call.in.end(), fits) &&
+         std::all_of(call.out.begin(), call.out.end(), fits);
+}
+
+// `layout` has the counts of problems and vectors, three numbers for each array, and the options.
+static Call described(ffi::RemainingArgs in, ffi::RemainingRets out, const Index* layout) {
+  Call call{0, layout[0], layout[1], {}, {}, layout + 2};
+  call.in.reserve(in.size()), call.out.reserve(out.size());
+  const auto array = [&](const ffi::AnyBuffer& buffer) {
     const Index* numbers = std::exchange(call.options, call.options + 3);
-    across &= numbers[2] <= Most;
     return Array{buffer.untyped_data(), numbers[0], numbers[1], numbers[2]};
   };
+  for (size_t i = 0; i < in.size(); ++i) call.in.push_back(array(*in.get<ffi::AnyBuffer>(i)));
+  for (size_t i = 0; i < out.size(); ++i) call.out.push_back(array(**out.get<ffi::AnyBuffer>(i)));
+  return call;
+}
+
+static ffi::Error attempt(void (*function)(const Call&), const Call& call) {
   try {
-    for (size_t i = 0; i < in.size(); ++i) call.in.push_back(described(*in.get<ffi::AnyBuffer>(i)));
-    for (size_t i = 0; i < out.size(); ++i)
-      call.out.push_back(described(**out.get<ffi::AnyBuffer>(i)));
-    (across ? Across : Along)(call);
+    function(call);
   } catch (const std::bad_alloc&) {
     return {ffi::ErrorCode::kResourceExhausted, "Out of memory."};
   }
   return ffi::Error::Success();
 }
 
-using Runner = ffi::Error (*)(ffi::RemainingArgs, ffi::RemainingRets, Sizes);
+// A batch in slices, which any thread may take. The caller takes them too, so the batch is
+// finished even if no other thread ever comes. Whoever ends the last slice tells XLA.
+struct SharedBatch {
+  static constexpr Index kSlicesPerThread = 4;
+  std::vector<Index> layout;
+  Call call;
+  void (*function)(const Call&);
+  Index length, slices;
+  std::atomic<Index> next{0};
+  ffi::CountDownPromise done;
 
-static auto handler_of(Runner runner) {
-  return ffi::Ffi::Bind()
-      .RemainingArgs()
-      .RemainingRets()
-      .Attr<Sizes>("layout")
-      .To(std::move(runner))
-      .release();
+  SharedBatch(Routine routine, ffi::RemainingArgs in, ffi::RemainingRets out, Sizes sizes,
+              Index threads)
+      : layout(sizes.begin(), sizes.end()), call(described(in, out, layout.data())) {
+    // Slices are whole groups, so that the results do not depend on the number of threads.
+    const bool across = routine.suits_lanes(call);
+    const Index group = across ? routine.lanes : 1, wanted = kSlicesPerThread * threads;
+    function = across ? routine.across : routine.along;
+    length = (call.problems + wanted * group - 1) / (wanted * group) * group;
+    slices = (call.problems + length - 1) / length;
+    done = ffi::CountDownPromise(slices);
+  }
+
+  void work() {
+    for (Index slice; (slice = next++) < slices;) {
+      Call part = call;
+      part.first = slice * length;
+      part.problems = std::min(part.first + length, call.problems);
+      done.CountDown(attempt(function, part));
+    }
+  }
+};
+
+static auto binding() { return ffi::Ffi::Bind().RemainingArgs().RemainingRets(); }
+
+static ffi::Ffi* on_this_thread(Routine routine) {
+  const auto run = [routine](ffi::RemainingArgs in, ffi::RemainingRets out, Sizes layout) {
+    const Call call = described(in, out, layout.begin());
+    return attempt(routine.suits_lanes(call) ? routine.across : routine.along, call);
+  };
+  return binding().Attr<Sizes>("layout").To(run).release();
+}
+
+static ffi::Ffi* on_all_threads(Routine routine) {
+  const auto run = [routine](ffi::RemainingArgs in, ffi::RemainingRets out, Sizes layout,
+                             ffi::ThreadPool pool) {
+    const Index threads = std::max<Index>(pool.num_threads(), 1);
+    const auto batch = std::make_shared<SharedBatch>(routine, in, out, layout, threads);
+    ffi::Future finished(batch->done);
+    for (Index helper = 1; helper < std::min(threads, batch->slices); ++helper)
+      pool.Schedule([batch] { batch->work(); });
+    batch->work();
+    return finished;
+  };
+  return binding().Attr<Sizes>("layout").Ctx<ffi::ThreadPool>().To(run).release();
 }
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
-#define ROUTINE(name, most, type, T)                                                           \
-  EXPORT XLA_FFI_Error* spade_jax_##name##_##type(XLA_FFI_CallFrame* frame) {                  \
-    static auto* handler = handler_of(run<name<Group<T, false>>, name<Group<T, true>>, most>); \
-    return handler->Call(frame);                                                               \
+#define HANDLER(symbol, where, name, suits, T)                                               \
+  EXPORT XLA_FFI_Error* symbol(XLA_FFI_CallFrame* frame) {                                   \
+    static auto* handler =                                                                   \
+        where({name<Group<T, false>>, name<Group<T, true>>, suits, Group<T, true>::kWidth}); \
+    return handler->Call(frame);                                                             \
   }
+#define ROUTINE(name, suits, type, T)                                \
+  HANDLER(spade_jax_##name##_##type, on_this_thread, name, suits, T) \
+  HANDLER(spade_jax_##name##_##type##_threaded, on_all_threads, name, suits, T)
 #define FLOATING_ROUTINE(name, most) \
-  ROUTINE(name, most, float32, float) ROUTINE(name, most, float64, double)
+  ROUTINE(name, up_to<most>, float32, float) ROUTINE(name, up_to<most>, float64, double)
+#define INTEGER_ROUTINE(name, most) \
+  ROUTINE(name, up_to<most>, int32, std::int32_t) ROUTINE(name, up_to<most>, int64, std::int64_t)
+#define PRODUCT(name, Shape)                               \
+  ROUTINE(name, Shape::suits_lanes<float>, float32, float) \
+  ROUTINE(name, Shape::suits_lanes<double>, float64, double)
 
+PRODUCT(combine, Combine)
+PRODUCT(inner, Inner)
+PRODUCT(cross, Cross)
 FLOATING_ROUTINE(gram, 2048)
 FLOATING_ROUTINE(gram_of_rows, 256)
 FLOATING_ROUTINE(power_sums, 128)
@@ -60,14 +136,22 @@ FLOATING_ROUTINE(normal_equations, 4096)
 FLOATING_ROUTINE(substitute, 1536)
 FLOATING_ROUTINE(solve_shifted, 4096)
 FLOATING_ROUTINE(condition, 1536)
-FLOATING_ROUTINE(combine, 512)
 FLOATING_ROUTINE(orthogonalise, 1024)
+FLOATING_ROUTINE(strict_cholesky, 4096)
+FLOATING_ROUTINE(lu, 4096)
+FLOATING_ROUTINE(triangular_solve, 2048)
+FLOATING_ROUTINE(qr, 8192)
+FLOATING_ROUTINE(eigenvalues, 4096)
+FLOATING_ROUTINE(svd, 8192)
+INTEGER_ROUTINE(sorted, 8192)
+INTEGER_ROUTINE(stable_order, 4096)
 FLOATING_ROUTINE(continued_fraction, 1)
 FLOATING_ROUTINE(uniforms, 64)
 FLOATING_ROUTINE(normals, 256)
 FLOATING_ROUTINE(gammas, 256)
-ROUTINE(words, 128, uint32, std::uint32_t)
-ROUTINE(sorting_order, 0, uint32, std::uint32_t)
+FLOATING_ROUTINE(binomial_offsets, 32)
+ROUTINE(words, up_to<128>, uint32, std::uint32_t)
+ROUTINE(sorting_order, up_to<0>, uint32, std::uint32_t)
 
 // How many of the instruction sets in build.py this processor runs, beyond the baseline.
 EXPORT int spade_jax_instruction_sets() {

@@ -1,0 +1,142 @@
+"""The factorisations on an accelerator, where JAX's linear algebra calls cuSOLVER and cuBLAS.
+
+They use only products, Cholesky and triangular solves, each of which takes a whole batch in one
+call: JAX's QR would loop over the batch on the host. JAX's Cholesky gives NaN for a singular
+matrix, so a small shift of the diagonal is what finds the dependent columns here. The loops count
+attempts, whose number does not grow with the size.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from spade_jax.kernels.primitives.products import (
+    combine,
+    diagonal,
+    gram_of_rows,
+    inner,
+    squared_norm,
+)
+from spade_jax.kernels.primitives.sharding import sharded_like
+
+# A shift that rounding defeats is raised by this factor.
+SHIFT_GROWTH = 16
+# A matrix that needs a larger shift than these attempts reach is indefinite.
+MOST_SHIFTS = 4
+# A well-conditioned problem takes two passes, and the worst take four between two restarts.
+MOST_PASSES = 32
+
+
+@partial(jax.jit, static_argnames="transposed")
+def substitute(lower: Array, right: Array, transposed: bool) -> tuple[Array]:
+    """A triangular solve, in which the identity stands in for the equation of a zero pivot."""
+    if not len(lower):
+        return (right,)
+    kept = diagonal(lower) != 0
+    regular = jnp.where(kept[:, None] & kept[None, :], lower, _identity(lower))
+    vectors = right.reshape(math.prod(right.shape[:-1]), len(lower))
+    vectors = vectors * kept[None, :].astype(right.dtype)  # a product keeps NaN
+    solutions = lax.linalg.triangular_solve(
+        regular, vectors, lower=True, transpose_a=not transposed
+    )
+    return (solutions.reshape(right.shape),)
+
+
+@jax.jit
+def cholesky(matrix: Array) -> tuple[Array]:
+    """JAX's factor. If that loses a pivot, a shifted one with its dependent columns set to zero."""
+    if not len(matrix):
+        return (matrix,)
+    unit, lengths = _with_unit_diagonal(matrix)
+    floor = 4 * len(matrix) * float(jnp.finfo(matrix.dtype).eps)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift, _ = state
+        lower = _factor(unit, shift)
+        # The share of each pivot that is due to the shift. At least one pivot is known to be lost.
+        shares = shift * squared_norm(_solve(lower, _identity(lower)))
+        kept = shares < jnp.minimum(shares.max(), 0.5)
+        following = jnp.where(jnp.isnan(shares[-1]), shift * SHIFT_GROWTH, jnp.inf)
+        return following, jnp.where(kept[None, :], lower, 0)
+
+    lower = _factor(unit, 0)
+    first = jnp.where((diagonal(lower) ** 2 > floor).all(), jnp.inf, floor).astype(matrix.dtype)
+    largest = floor * SHIFT_GROWTH ** (MOST_SHIFTS - 0.5)
+    start = sharded_like((first, lower), matrix)
+    _, lower = lax.while_loop(lambda state: state[0] < largest, attempt, start)
+    return (jnp.where(jnp.isfinite(jnp.tril(matrix)).all(), lower * lengths[:, None], jnp.nan),)
+
+
+class _Pass(NamedTuple):
+    """Each vector is ``pivots`` times its row of ``rows``, plus a combination of earlier rows."""
+
+    rows: Float[Array, "k n"]
+    pivots: Float[Array, " k"]  # zero for a dependent vector
+    shift: Float[Array, ""]
+    left: Int[Array, ""]  # how many more passes there may be, or -1 after the last
+
+
+@jax.jit
+def orthogonalise(vectors: Array, floor: Array, others: Array) -> tuple[Array, ...]:
+    """Cholesky QR, repeated until the rows are orthonormal, and shifted until they nearly are.
+
+    Shifting lets it reach any condition number that the floating type can express.
+    """
+    if not len(vectors):
+        return vectors, vectors[:, :0], others[..., :0], others
+    dtype, (count, length) = vectors.dtype, vectors.shape
+    eps, lengths2 = float(jnp.finfo(dtype).eps), squared_norm(vectors)
+    floor = jnp.maximum(floor, (eps / 16) ** 2 * lengths2)
+
+    def improve(state: _Pass) -> _Pass:
+        squares = gram_of_rows(state.rows)
+        kept = ~(state.pivots**2 * diagonal(squares) <= floor)
+        unit, lengths = _with_unit_diagonal(squares)
+        unit = jnp.where(_identity(unit) > 0, 1, unit)
+        overlap = jnp.sum((unit - _identity(unit)) ** 2)
+        last = ~(overlap > 1 / 4)
+        lower = _factor(unit, jnp.where(last, 0, state.shift))
+        # Later rows are mixed with one that proves dependent, so the work starts again without it.
+        failed = jnp.isnan(lower[-1, -1]) & ~last
+        restart = (failed | (kept != (state.pivots != 0)).any()) & ~jnp.isnan(overlap)
+        improved = _solve(lower * lengths[:, None], state.rows)
+        return _Pass(
+            jnp.where(restart, jnp.where(kept[:, None], vectors, 0), improved),
+            jnp.where(restart, kept.astype(dtype), state.pivots * diagonal(lower) * lengths),
+            jnp.where(failed, SHIFT_GROWTH * state.shift, state.shift),
+            jnp.where(last & ~restart, -1, state.left - 1),
+        )
+
+    # Products keep NaN, and a length that overflows makes one.
+    kept = (lengths2 > floor).astype(dtype) + 0 * lengths2
+    shift = 4 * eps * (count + jnp.sqrt(jnp.asarray(length, dtype)))
+    start = _Pass(vectors * kept[:, None], kept, shift, jnp.int32(MOST_PASSES))
+    end = lax.while_loop(lambda state: state.left > 0, improve, sharded_like(start, vectors, floor))
+    directions, pivots = end.rows, jnp.where(end.left < 0, end.pivots, jnp.nan)
+    lower = jnp.tril(inner(vectors, directions), -1) + jnp.diag(pivots)
+    coordinates = inner(others, directions)
+    return directions, lower, coordinates, others - combine(coordinates, directions)
+
+
+def _identity(like: Array) -> Array:
+    return jnp.eye(len(like), dtype=like.dtype)
+
+
+def _with_unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """The matrix in units that make any positive entry of its diagonal 1, and those units."""
+    lengths = jnp.sqrt(jnp.where(diagonal(matrix) > 0, diagonal(matrix), 1))
+    return matrix / lengths[:, None] / lengths[None, :], lengths
+
+
+def _factor(matrix: Array, shift: Array | float) -> Array:
+    return lax.linalg.cholesky(matrix + shift * _identity(matrix), symmetrize_input=False)
+
+
+def _solve(lower: Array, columns: Array) -> Array:
+    # cuBLAS stores by columns, so solving for the transpose moves no data.
+    return lax.linalg.triangular_solve(lower, columns.T, lower=True, transpose_a=True).T
