@@ -21,8 +21,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import topologies
 from gradients import SIZES, contestants, gradient
+from jax.experimental import topologies
 from timing import heading, show
 
 import spade_jax as sj

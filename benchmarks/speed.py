@@ -8,6 +8,8 @@ import statistics
 from collections.abc import Callable
 from functools import partial
 
+import estimators
+import gradients
 import jax
 import numpy as np
 import scaling
@@ -165,8 +167,13 @@ def _blocks_for(design: Design) -> list[int]:
 TABLES = {
     table.__name__: table
     for table in (
+        estimators.estimators,
         own,
+        estimators.samplers,
+        gradients.gradients,
+        gradients.head,
         kernel,
+        gradients.cores,
         start,
         release,
         figures,

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import psutil
 from threadpoolctl import threadpool_limits
 
@@ -53,6 +54,26 @@ def engine(study: Any, device: str | None = None, **settings: Any) -> Job:
     def job(count: int) -> float:
         run = sj.run(study, settings=settings, replications=count, device=device, progress=False)
         return max(run.record["seconds"] - run.record["compile_seconds"], 1e-3) / count
+
+    return job
+
+
+def trial_job(trial: Callable[..., Any], device: str | None = None, **keys: Any) -> Job:
+    """The tasks of ``sj.run`` for a trial of one's own, which each run would compile again."""
+    # Not at the top, since this file is also imported beside the first release.
+    from spade_jax.lookup import resolve
+    from spade_jax.montecarlo._runner.devices import Devices
+    from spade_jax.montecarlo._runner.jobs import plan_jobs
+    from spade_jax.montecarlo._runner.program import Program
+
+    (planned,) = plan_jobs(*resolve(trial, keys | {"replications": 10**9}))
+    program = Program(planned.signature, Devices(device).description()[0])
+
+    def job(count: int) -> float:
+        count, start = count + -count % program.sizes.block, time.perf_counter()
+        for first in range(0, count, chunk := program.sizes.chunk):
+            program.run(planned, first, min(chunk, count - first), jax.devices(device)[0])
+        return (time.perf_counter() - start) / count
 
     return job
 

@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 from own_studies import DELTAS, DESIGNS, Design
-from timing import Job, engine, one_core, repeated
+from timing import Job, engine, one_core, repeated, trial_job
 
 import spade_jax as sj
 
@@ -61,7 +61,7 @@ GRADIENTS = {
 JOBS: dict[str, Callable[[str | None], Job]] = (
     BUILT_IN
     | GRADIENTS
-    | {f"study {d.title}": partial(engine, d.trial, grid={"delta": DELTAS}) for d in DESIGNS}
+    | {f"study {d.title}": partial(trial_job, d.trial, grid={"delta": DELTAS}) for d in DESIGNS}
     | {f"kernel {design.title}": partial(batch_job, design) for design in DESIGNS}
 )
 

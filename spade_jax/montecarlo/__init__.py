@@ -1,6 +1,7 @@
 """The Monte Carlo engine, with fast exact samplers and summaries for the studies that it runs."""
 
 from spade_jax.montecarlo.config import Config
+from spade_jax.montecarlo.counts import binomial, choice, poisson
 from spade_jax.montecarlo.draws import (
     chisquare,
     gamma,
@@ -22,7 +23,9 @@ __all__ = [
     "Results",
     "Settings",
     "Study",
+    "binomial",
     "chisquare",
+    "choice",
     "gamma",
     "gaussian_factor",
     "gaussian_rows",
@@ -31,6 +34,7 @@ __all__ = [
     "normal",
     "performance",
     "permutation",
+    "poisson",
     "quantile",
     "ratio",
     "rmse",

@@ -75,29 +75,54 @@ def splitmix64(seed: UInt64[Array, ""], shape: Shape) -> UInt64[Array, "..."]:
     return _mixed(seed + GOLDEN_GAMMA * steps)
 
 
+def units(key: Key, shape: Shape, dtype: np.dtype, stream: ArrayLike) -> Array:
+    """The uniform numbers of one of a key's streams, for the definition of a routine."""
+    if dtype == jnp.float32:
+        places = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        bits, _ = threefry(key, stream, places)
+        # Converting all 32 bits keeps small values fine-grained, and they make the normal's tails.
+        return jnp.minimum((bits.astype(dtype) + 0.5) * 2.0**-32, 1 - 2.0**-24)
+    high, low = key.astype(jnp.uint64)
+    seed = _mixed(_mixed((high << 32) | low) + GOLDEN_GAMMA * jnp.asarray(stream, jnp.uint64))
+    mantissa = splitmix64(seed, shape) >> 12
+    return lax.bitcast_convert_type(mantissa | (1023 << 52), dtype) - (1 - 2.0**-53)
+
+
+def log(x: Array) -> Array:
+    """The logarithm of positive normal numbers, from the series for ``atanh``."""
+    if x.dtype == jnp.float32:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - int(np.sqrt(0.5).view(np.int64))) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)  # 0.707 to 1.414
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = polynomial([2 / (2 * k + 1) for k in range(10)], ratio * ratio)
+    return exponent.astype(jnp.float64) * math.log(2) + ratio * series
+
+
+def polynomial(coefficients: list[float], x: Array) -> Array:
+    """The polynomial with these coefficients, from the constant up."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
 @partial(jax.jit, static_argnames="count")
 def _words(key: Key, counter: Array, count: int) -> tuple[Array]:
     return (jnp.stack(threefry(key, counter[0], counter[1] + jnp.arange(count, dtype=jnp.uint32))),)
 
 
-def _uniforms(key: Key, shape: Shape, dtype: np.dtype, stream: ArrayLike = 0) -> tuple[Array]:
-    if dtype == jnp.float32:
-        places = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        bits, _ = threefry(key, stream, places)
-        # Converting all 32 bits keeps small values fine-grained, and they make the normal's tails.
-        return (jnp.minimum((bits.astype(dtype) + 0.5) * 2.0**-32, 1 - 2.0**-24),)
-    high, low = key.astype(jnp.uint64)
-    seed = _mixed(_mixed((high << 32) | low) + GOLDEN_GAMMA * jnp.asarray(stream, jnp.uint64))
-    mantissa = splitmix64(seed, shape) >> 12
-    return (lax.bitcast_convert_type(mantissa | (1023 << 52), dtype) - (1 - 2.0**-53),)
+def _uniforms(key: Key, shape: Shape, dtype: np.dtype) -> tuple[Array]:
+    return (units(key, shape, dtype, 0),)
 
 
 def _normals(
     key: Key, length: int, half: int, shape: Shape, dtype: np.dtype, stream: ArrayLike = 0
 ) -> tuple[Array]:
     halved = (math.prod(shape) // max(length, 1), half)
-    (unit,), (angle,) = (_uniforms(key, halved, dtype, stream + step) for step in (0, 1))
-    radius, turn = jnp.sqrt(-2 * _log(unit)), 2 * angle - 1  # in half turns
+    unit, angle = (units(key, halved, dtype, stream + step) for step in (0, 1))
+    radius, turn = jnp.sqrt(-2 * log(unit)), 2 * angle - 1  # in half turns
     quarter = 0.5 - abs(turn)
     folded = jnp.where(turn < 0, abs(quarter) - 0.5, 0.5 - abs(quarter))
     pairs = jnp.concatenate([radius * _sin_pi(quarter), radius * _sin_pi(folded)], axis=1)
@@ -111,10 +136,10 @@ def _gammas(key: Key, offsets: Array) -> tuple[Array]:
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         stream, found = state
         (x,) = _normals(key, count, (count + 1) // 2, (count,), dtype, stream)
-        (unit,) = _uniforms(key, (count,), dtype, stream + 2)
+        unit = units(key, (count,), dtype, stream + 2)
         base = 1 + x * lax.rsqrt(9 * offsets)
         cube = jnp.where(base > 0, base, 1) ** 3
-        accepted = (base > 0) & (_log(unit) < x * x / 2 + offsets * (1 - cube + _log(cube)))
+        accepted = (base > 0) & (log(unit) < x * x / 2 + offsets * (1 - cube + log(cube)))
         return stream + 4, jnp.where(found > 0, found, jnp.where(accepted, offsets * cube, 0))
 
     start = sharded_like((jnp.uint32(4), jnp.zeros_like(offsets)), key, offsets)
@@ -131,30 +156,11 @@ def _mixed(state: Array) -> Array:
     return state ^ (state >> 31)
 
 
-def _log(x: Array) -> Array:
-    """The logarithm of positive normal numbers, from the series for ``atanh``."""
-    if x.dtype == jnp.float32:
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - int(np.sqrt(0.5).view(np.int64))) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)  # 0.707 to 1.414
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = _polynomial([2 / (2 * k + 1) for k in range(10)], ratio * ratio)
-    return exponent.astype(jnp.float64) * math.log(2) + ratio * series
-
-
 def _sin_pi(x: Array) -> Array:
     """``sin(pi x)`` for ``|x| <= 1/2``, from its Taylor series."""
     terms = 7 if x.dtype == jnp.float32 else 11
     taylor = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
-    return x * _polynomial(taylor, x * x)
-
-
-def _polynomial(coefficients: list[float], x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
+    return x * polynomial(taylor, x * x)
 
 
 _WORDS = Routine(_words, "2, 2 -> 2 count")

@@ -38,7 +38,7 @@ def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
 
 def derive(key: PRNGKeyArray, number: UInt32[ArrayLike, " 2"]) -> PRNGKeyArray:
     """The descendant of ``key`` whose 64-bit number has these two words."""
-    words = streams.words(_words_of(key), number, 1).reshape(2)
+    words = streams.words(words_of(key), number, 1).reshape(2)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -59,8 +59,8 @@ def uniform(
     >>> bool((abs(uniform(jax.random.key(0), (5,), -1.0, 1.0)) < 1).all())
     True
     """
-    shape = np.broadcast_shapes(_shape(shape), np.shape(low), np.shape(high))
-    return streams.uniforms(_words_of(key), shape) * jnp.subtract(high, low) + low
+    shape = np.broadcast_shapes(checked_shape(shape), np.shape(low), np.shape(high))
+    return streams.uniforms(words_of(key), shape) * jnp.subtract(high, low) + low
 
 
 def normal(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
@@ -76,7 +76,7 @@ def normal(key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
     >>> normal(jax.random.key(0), (2, 3)).shape
     (2, 3)
     """
-    return streams.normals(_words_of(key), _shape(shape))
+    return streams.normals(words_of(key), checked_shape(shape))
 
 
 def student_t(key: PRNGKeyArray, df: ArrayLike, shape: Shape = ()) -> Float[Array, "..."]:
@@ -95,7 +95,7 @@ def student_t(key: PRNGKeyArray, df: ArrayLike, shape: Shape = ()) -> Float[Arra
     (80,)
     """
     df = _positive(df, "df")
-    x, y = normal(key, (2, *_shape(shape, df=df)))
+    x, y = normal(key, (2, *checked_shape(shape, df=df)))
     # The pair keeps its direction, and its squared radius r2 becomes df * expm1(r2 / df).
     exponent = (x * x + y * y) / jnp.where(df > 0, jnp.minimum(df, LARGEST_DF), jnp.nan)
     half = jnp.expm1(exponent / 2)  # in two factors, the root overflows only if the result does
@@ -118,11 +118,11 @@ def gamma(key: PRNGKeyArray, a: ArrayLike, shape: Shape = ()) -> Float[Array, ".
     3.0
     """
     a = _positive(a, "a", largest=float(jnp.finfo(jnp.result_type(float)).max))
-    shape = _shape(shape, a=a)
+    shape = checked_shape(shape, a=a)
     if is_static(a):
-        return _gamma(_words_of(key), np.broadcast_to(a, shape))
+        return _gamma(words_of(key), a, shape)
     valid = (a > 0) & (a < jnp.inf)
-    numbers = _smooth_gamma(_words_of(key), jnp.broadcast_to(jnp.where(valid, a, 1), shape))
+    numbers = _smooth_gamma(words_of(key), jnp.broadcast_to(jnp.where(valid, a, 1), shape), shape)
     return jnp.where(valid, numbers, jnp.nan)
 
 
@@ -163,7 +163,7 @@ def integers(key: PRNGKeyArray, shape: Shape, low: ArrayLike, high: ArrayLike) -
     low, high = _whole(low, "low"), _whole(high, "high")
     if is_static(low, high) and not np.all(low < high):
         raise ValueError(f"low is {low} and high is {high}. High is left out: make it above low.")
-    shape, unsigned = _shape(shape, low=low, high=high), jnp.result_type(jnp.uint)
+    shape, unsigned = checked_shape(shape, low=low, high=high), jnp.result_type(jnp.uint)
     span = jnp.where(low < high, high.astype(unsigned) - low.astype(unsigned), 1)
     span = jnp.broadcast_to(span, shape)
     # Above this many values, the rest of the words are a whole number of spans.
@@ -171,14 +171,14 @@ def integers(key: PRNGKeyArray, shape: Shape, low: ArrayLike, high: ArrayLike) -
 
     def draw(attempt: ArrayLike) -> Array:
         counter = attempt * np.array([1, 0], np.uint32)
-        first, second = streams.words(_words_of(key), counter, math.prod(shape)).astype(unsigned)
+        first, second = streams.words(words_of(key), counter, math.prod(shape)).astype(unsigned)
         return (first << 32 | second if unsigned == jnp.uint64 else first).reshape(shape)
 
     def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, bits = state
         return attempt + 1, jnp.where(bits < surplus, draw(attempt), bits)
 
-    start = sharded_like((jnp.uint32(1), draw(0)), _words_of(key), span)
+    start = sharded_like((jnp.uint32(1), draw(0)), words_of(key), span)
     _, bits = lax.while_loop(lambda state: (state[1] < surplus).any(), retry, start)
     return jnp.broadcast_to(low, shape) + (bits % span).astype(int)
 
@@ -202,33 +202,43 @@ def permutation(key: PRNGKeyArray, n: int) -> Int[Array, " n"]:
             "To shuffle an array x, take x[permutation(key, len(x))]."
         )
     # Threefry never maps two counters to one pair of words, so the sort meets no ties.
-    pairs = streams.words(_words_of(key), np.zeros(2, np.uint32), int(n))
+    pairs = streams.words(words_of(key), np.zeros(2, np.uint32), int(n))
     return streams.sorting_order(pairs).astype(int)
 
 
-def _gamma(key: streams.Key, a: Any) -> Array:
+def _gamma(key: streams.Key, a: Any, shape: streams.Shape) -> Array:
     # The method needs a shape of 1 or more; below that, draw at a + 1 and scale down.
     boosted = a < 1
-    offsets = jnp.asarray((a + boosted.astype(a.dtype) - 1 / 3).ravel(), float)
-    numbers = streams.gammas(key, offsets).reshape(a.shape)
+    offsets = jnp.broadcast_to(jnp.asarray(a + boosted.astype(a.dtype) - 1 / 3, float), shape)
+    numbers = streams.gammas(key, offsets.ravel()).reshape(shape)
     if is_static(a) and not boosted.any():
         return numbers
-    return numbers * streams.uniforms(key, a.shape) ** jnp.where(boosted, 1 / a, 0)
+    return numbers * streams.uniforms(key, shape) ** jnp.broadcast_to(
+        jnp.where(boosted, 1 / a, 0), shape
+    )
 
 
 # Differentiating the accepted candidate would ignore that acceptance too depends on the shape.
-_smooth_gamma = jax.custom_jvp(_gamma)
-_smooth_gamma.defjvps(None, lambda change, x, _, a: change * lax.random_gamma_grad(a, x))
+_smooth_gamma = jax.custom_jvp(_gamma, nondiff_argnums=[2])
 
 
-def _words_of(key: PRNGKeyArray) -> streams.Key:
+@_smooth_gamma.defjvp
+def _gamma_jvp(
+    shape: streams.Shape, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    numbers = _smooth_gamma(*primals, shape)
+    return numbers, tangents[1] * lax.random_gamma_grad(primals[1], numbers)
+
+
+def words_of(key: PRNGKeyArray) -> streams.Key:
+    """The two words of one key."""
     words = jax.random.key_data(key)
     if words.ndim != 1:
         raise ValueError(f"There are {words.shape[:-1]} keys. Give one, or use jax.vmap.")
     return words[:2]
 
 
-def _shape(shape: Any, **parameters: Any) -> streams.Shape:
+def checked_shape(shape: Any, **parameters: Any) -> streams.Shape:
     """The shape as a tuple. If it is empty, that of the parameters."""
     sizes = tuple(shape) if np.iterable(shape) else (shape,)
     if not all(is_static(n) and np.asarray(n).dtype.kind in "iu" and n >= 0 for n in sizes):

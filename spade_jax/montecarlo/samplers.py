@@ -19,6 +19,10 @@ from spade_jax.kernels.primitives.linalg import (
 )
 from spade_jax.montecarlo import draws
 
+# A larger table of places is left to the device, so that tracing takes no memory to speak of and
+# the engine can refuse a size that is too large.
+LARGEST_TABLE = 1024
+
 
 def gaussian_rows(
     key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 1.0
@@ -65,12 +69,17 @@ def gaussian_factor(key: PRNGKeyArray, rows: int, size: int, sigma: ArrayLike = 
     squares = draws.chisquare(chisquare_key, rows - np.arange(size + 1))
     # The triangle is folded into a rectangle, so that no number is drawn in vain.
     half = (size + 1) // 2
-    rectangle = np.arange(half * (size + 1), dtype=np.int32).reshape(half, -1)
-    unfolded = np.vstack([rectangle[:1], rectangle[: size - half, ::-1], rectangle[::-1]])[:, :size]
-    normals = draws.normal(normal_key, rectangle.shape)
+    normals = draws.normal(normal_key, (half, size + 1))
     pool = jnp.concatenate([normals.ravel(), jnp.sqrt(squares[:size]), 0 * squares[:1]])
-    places = np.where(np.tri(size, dtype=bool), unfolded[:size], len(pool) - 1)
-    np.fill_diagonal(places, rectangle.size + np.arange(size))
+    index = np.arange(size, dtype=np.int32) if size <= LARGEST_TABLE else jnp.arange(size)
+    xp = index.__array_namespace__()
+    row, column = index[:, None], index[None, :]
+    folded = xp.where(
+        row <= size - half, row * (size + 1) - 1 - column, (size - row) * (size + 1) + column
+    )
+    places = xp.where(
+        row == column, normals.size + row, xp.where(row > column, folded, len(pool) - 1)
+    )
     lower = pool.at[places.ravel()].get(mode="promise_in_bounds").reshape(size, size)
     whitened, rss = normals[0, :size] * sigma, jnp.square(sigma) * squares[size]
     return Factor(lower, whitened, rss, rows, jnp.zeros_like(rss), jnp.int32(0))

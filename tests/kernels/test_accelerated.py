@@ -67,7 +67,7 @@ def test_decisions_and_gradients_agree_on_hard_problems(both_paths, dtype, solve
 
     (expected, slopes), (found, own_slopes) = both_paths(fit, Phi, z, mask)
     assert_array_equal(found.status, expected.status)
-    assert set(found.status) == set(Status) - {Status.NOT_CONVERGED}
+    assert set(found.status) == {Status.OK, Status.INACCURATE, Status.SINGULAR, Status.NOT_FINITE}
     assert_array_equal(found.rejected, expected.rejected)
     good = found.status < Status.SINGULAR
     assert_array_equal(found.noise_free[good], np.flatnonzero(good) == 13)

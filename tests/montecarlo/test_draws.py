@@ -49,7 +49,7 @@ def test_keys_split_as_in_jax():
 
 def test_the_series_are_good_to_rounding(x64):
     x = np.append(np.geomspace(2.0**-53, 1e3, 10_001), 1 - 2.0**-53)
-    assert_allclose(jax.jit(streams._log)(x), np.log(x), rtol=1e-15)
+    assert_allclose(jax.jit(streams.log)(x), np.log(x), rtol=1e-15)
     half_turns = np.linspace(-0.5, 0.5, 10_001)
     assert_allclose(jax.jit(streams._sin_pi)(half_turns), np.sin(np.pi * half_turns), rtol=1e-15)
 

@@ -58,8 +58,9 @@ def cholesky(matrix: Array) -> tuple[Array]:
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         shift, _ = state
         lower = _factor(unit, shift)
+        inverse = _solve(lower, _identity(lower) + 0 * lower)  # both sides must be sharded alike
         # The share of each pivot that is due to the shift. At least one pivot is known to be lost.
-        shares = shift * squared_norm(_solve(lower, _identity(lower)))
+        shares = shift * squared_norm(inverse)
         kept = shares < jnp.minimum(shares.max(), 0.5)
         following = jnp.where(jnp.isnan(shares[-1]), shift * SHIFT_GROWTH, jnp.inf)
         return following, jnp.where(kept[None, :], lower, 0)

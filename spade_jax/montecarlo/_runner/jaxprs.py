@@ -4,10 +4,34 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+import numpy as np
+from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
+StandIn = Callable[..., Any]
 # Gives a function to stand in for an operation, or nothing to leave it alone.
-Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
+Rule = Callable[[JaxprEqn], StandIn | None]
+
+
+def shapes(equation: JaxprEqn) -> list[tuple[int, ...]]:
+    """The shape of each operand."""
+    return [getattr(atom.aval, "shape", ()) for atom in equation.invars]
+
+
+def dtypes(equation: JaxprEqn) -> list[np.dtype]:
+    """The type of each operand, and then of the first result."""
+    return [getattr(atom.aval, "dtype", None) for atom in (*equation.invars, equation.outvars[0])]  # type: ignore[misc]
+
+
+def is_unused(result: Var) -> bool:
+    """Whether nothing reads this result, in a jaxpr that has been ``pruned``."""
+    return isinstance(result, DropVar)
+
+
+def pruned(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The same computation, without the work inside its calls that nothing reads."""
+    jaxpr, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
+    return traced.replace(jaxpr=jaxpr)
 
 
 def variables(atoms: Any) -> list[Any]:
@@ -41,7 +65,7 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
 def rewritten(value: Any, rule: Rule) -> Any:
     """A jaxpr, or a parameter that holds some, with the rule applied at every depth."""
     if isinstance(value, Jaxpr):
-        return value.replace(eqns=[_rewritten_equation(equation, rule) for equation in value.eqns])
+        return value.replace(eqns=[_rewritten_equation(e, rule) for e in _simplified(value)])
     if isinstance(value, ClosedJaxpr):
         return value.replace(jaxpr=rewritten(value.jaxpr, rule))
     if isinstance(value, tuple):
@@ -49,14 +73,50 @@ def rewritten(value: Any, rule: Rule) -> Any:
     return value
 
 
+def _simplified(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The equations, with unread results marked, and with transposes folded into products.
+
+    XLA does both for its own operations, but cannot for their stand-ins.
+    """
+    read = {*variables(jaxpr.outvars), *(v for e in jaxpr.eqns for v in variables(e.invars))}
+    transposes = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive.name == "transpose"}
+    for original in jaxpr.eqns:
+        results = [v if v in read else DropVar(v.aval) for v in original.outvars]
+        equation = original.replace(outvars=results)
+        for side in (0, 1) if equation.primitive.name == "dot_general" else ():
+            for factor in variables([equation.invars[side]]):
+                if factor in transposes:
+                    equation = _folded(equation, side, transposes[factor])
+        yield equation
+
+
+def _folded(product: JaxprEqn, side: int, transpose: JaxprEqn) -> JaxprEqn:
+    """The product with one factor read from before its transpose, if the result's axes allow."""
+    sources = transpose.params["permutation"]
+    summed, batched = map(list, product.params["dimension_numbers"])
+    free = [at for axis, at in enumerate(sources) if axis not in (*summed[side], *batched[side])]
+    if free != sorted(free):
+        return product
+    for axes in summed, batched:
+        axes[side] = tuple(sources[axis] for axis in axes[side])
+    factors = [transpose.invars[0] if i == side else x for i, x in enumerate(product.invars)]
+    params = product.params | {"dimension_numbers": (tuple(summed), tuple(batched))}
+    return product.replace(invars=factors, params=params)
+
+
 def _rewritten_equation(equation: JaxprEqn, rule: Rule) -> JaxprEqn:
     if function := rule(equation):
         (call,) = jax.jit(jax.jit(function)).trace(*(x.aval for x in equation.invars)).jaxpr.eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
-    if not any(rule(inner) for body in inner_jaxprs(equation) for inner in every_equation(body)):
+    if not _applies_within(equation, rule):
         return equation
     params = {name: rewritten(value, rule) for name, value in equation.params.items()}
     return equation.replace(params=params)
+
+
+def _applies_within(equation: JaxprEqn, rule: Rule) -> bool:
+    inside = (inner for body in inner_jaxprs(equation) for inner in _simplified(body))
+    return any(rule(inner) or _applies_within(inner, rule) for inner in inside)
 
 
 def _takes_a_ref(equation: JaxprEqn) -> bool:

@@ -17,7 +17,6 @@ from spade_jax._compile import known_options
 from spade_jax.montecarlo import draws
 from spade_jax.montecarlo._runner import repairs
 from spade_jax.montecarlo._runner.environment import precision
-from spade_jax.montecarlo._runner.jaxprs import rewritten
 from spade_jax.montecarlo._runner.jobs import Job, Signature
 from spade_jax.montecarlo._runner.outputs import read_outputs
 from spade_jax.montecarlo._runner.reduction import Chunk, Reduction, Sums
@@ -142,12 +141,7 @@ class Program:
             index = jnp.stack([inputs.start[0] + (low < position).astype(jnp.uint32), low])
             return jaxpr_as_fun(self.replication)(*inputs._replace(start=index))
 
-        batched = rewritten(
-            jax.make_jaxpr(jax.vmap(replicate))(positions), repairs.callback_in_words
-        )
-        if self.hardware.platform == "cpu":
-            batched = rewritten(batched, repairs.one_matrix_at_a_time)
-        return jaxpr_as_fun(batched)(positions)
+        return repairs.vectorised(replicate, positions, self.hardware.platform)
 
     def _sums(self, block: int, inputs: Inputs, sums: Sums) -> tuple[Sums, Float[Array, "c n"]]:
         """The sums after ``inputs.length`` more replications, and the numbers for the host."""

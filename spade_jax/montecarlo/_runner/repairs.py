@@ -1,15 +1,21 @@
-"""Stand-ins for two kinds of operation that JAX cannot run as they are in a worker's thread."""
+"""A trial over a block, with stand-ins for what JAX runs slowly there, or cannot run at all."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
+
+from spade_jax.kernels.primitives.routine import is_loaded
+from spade_jax.montecarlo._runner.jaxprs import Rule, StandIn, pruned, rewritten, shapes
+from spade_jax.montecarlo._runner.loops import queued_loop
+from spade_jax.montecarlo._runner.sorts import compiled_sort
+from spade_jax.montecarlo._runner.twins import twin
 
 LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
@@ -18,7 +24,22 @@ LAPACK = {
 CALLBACKS = {"pure_callback", "io_callback"}
 
 
-def one_matrix_at_a_time(equation: JaxprEqn) -> Callable[..., Any] | None:
+def vectorised(
+    replicate: Callable[[Array], list[Array]], block: Array, platform: str
+) -> list[Array]:
+    """``jax.vmap(replicate)(block)``, as it runs best on this kind of device."""
+    one: ClosedJaxpr = pruned(jax.make_jaxpr(replicate)(block[0]))
+    rules: list[Rule] = [callback_in_words]
+    if platform == "cpu":
+        one = rewritten(one, queued_loop)
+        rules += [*([twin, compiled_sort] if is_loaded() else []), one_matrix_at_a_time]
+    batched = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(one)))(block)
+    for rule in rules:
+        batched = rewritten(batched, rule)
+    return jaxpr_as_fun(batched)(block)
+
+
+def one_matrix_at_a_time(equation: JaxprEqn) -> StandIn | None:
     """A loop in place of a batched LAPACK call.
 
     On a CPU such a call hands its batch to XLA's threads and waits, on one of those threads. Once
@@ -26,7 +47,7 @@ def one_matrix_at_a_time(equation: JaxprEqn) -> Callable[..., Any] | None:
     """
     if equation.primitive.name not in LAPACK:
         return None
-    batch = max((_shape(atom) for atom in equation.invars), key=len)[:-2]
+    batch = max(shapes(equation), key=len)[:-2]
     if math.prod(batch) <= 1:
         return None
 
@@ -38,7 +59,7 @@ def one_matrix_at_a_time(equation: JaxprEqn) -> Callable[..., Any] | None:
     return looped
 
 
-def callback_in_words(equation: JaxprEqn) -> Callable[..., Any] | None:
+def callback_in_words(equation: JaxprEqn) -> StandIn | None:
     """A callback whose 64-bit numbers travel as pairs of words.
 
     It runs on a thread of XLA's, where JAX is not set to float64 and would round them.
@@ -60,10 +81,6 @@ def callback_in_words(equation: JaxprEqn) -> Callable[..., Any] | None:
         return list(map(_from_words, results, wanted))
 
     return call
-
-
-def _shape(atom: Any) -> Sequence[int]:
-    return atom.aval.shape
 
 
 def _is_wide(dtype: np.dtype) -> bool:

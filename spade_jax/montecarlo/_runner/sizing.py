@@ -10,11 +10,19 @@ from typing import Any, NamedTuple
 from jax.extend.core import Jaxpr
 
 from spade_jax.kernels.primitives.routine import definitions_in
-from spade_jax.montecarlo._runner.jaxprs import inner_jaxprs, live_equations, variables
+from spade_jax.montecarlo._runner.jaxprs import (
+    every_equation,
+    inner_jaxprs,
+    live_equations,
+    variables,
+)
 
 # A CPU's block should stay in cache. An accelerator pays for each launch, so its block is large.
 CPU_LARGEST_ARRAY, CPU_WIDEST_BLOCK = 2**20, 64
 ACCELERATOR_WIDEST_BLOCK = 2**16
+# A loop of unknown length takes its replications from a queue. Only the queue's last few wait for
+# the slowest, so the block is long, and the lanes are just enough to make a turn worth its calls.
+CPU_LONGEST_QUEUE, TURN_WORK = 512, 2**15
 # Of a card's memory. The rest allows for the estimate's error, and for a second worker.
 CARD_SHARE = 1 / 4
 # Array elements computed between two reports to the host.
@@ -48,7 +56,9 @@ def choose_sizes(replication: Jaxpr, hardware: Hardware) -> Sizes:
     memory = max(_peak_bytes(replication, on_cpu), 3 * results)
     if on_cpu:
         chunk = _power_of_two(min(CPU_CHUNK_WORK / work, LONGEST_CHUNK))
-        block = _power_of_two(min(CPU_LARGEST_ARRAY / largest, CPU_WIDEST_BLOCK, chunk))
+        iterates = any(e.primitive.name == "while" for e in every_equation(replication))
+        widest = CPU_LONGEST_QUEUE if iterates else CPU_WIDEST_BLOCK
+        block = _power_of_two(min(CPU_LARGEST_ARRAY / largest, widest, chunk))
     else:
         block = _power_of_two(min(CARD_SHARE * hardware.memory / memory, ACCELERATOR_WIDEST_BLOCK))
         chunk = max(_power_of_two(min(ACCELERATOR_CHUNK_WORK / work, LONGEST_CHUNK)), block)
@@ -63,6 +73,13 @@ def block_for(replications: int, sizes: Sizes, hardware: Hardware) -> int:
     if hardware.platform == "cpu":
         return sizes.block
     return min(sizes.block, 1 << (replications - 1).bit_length())
+
+
+def lanes_for(turn: Jaxpr, block: int) -> int:
+    """How many replications of a block take a turn of a loop together, on a CPU."""
+    enough = _power_of_two(min(TURN_WORK / _cost(turn)[0], CPU_WIDEST_BLOCK))
+    # The compiled routines hold eight problems in a vector, so fewer would save nothing.
+    return min(block, max(enough, min(8, block // 4)))
 
 
 def _cost(jaxpr: Jaxpr) -> tuple[float, int]:

@@ -61,7 +61,7 @@ template <class G> struct Binomial {
     const P d = floor((2 * a * edge + b) * u + rest + T(0.5));
     const P below = 1 / (mode + 1), above = chance / (mean - (mode - 1) * chance);
     const P tilt = rest - 1 + 2 * chance, s = tilt / (2 * (mode + 1) * (1 - chance) + tilt);
-    const Flags inside = ((d + T(0.5)) * below > -1) & ((d + T(0.5)) * above < 1);
+    const Flags inside = ((d - T(0.5)) * below > -1) & ((d + T(0.5)) * above < 1);
     const P step = inside ? d : 0;
     const P log_ratio = 2 * step * s * (1 + atanh_excess(s)) - factorial_excess(below, step) -
                         factorial_excess(above, -step);

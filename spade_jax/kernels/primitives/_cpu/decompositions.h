@@ -72,7 +72,7 @@ template <class G> void lu(const Call& call) {
       }
       pivots[j] = chosen;
       for (Index i = j + 1; i < p; ++i) {
-        if (p > kLanes<T> && !any(chosen == T(i))) continue;
+        if (!any(chosen == T(i))) continue;
         swap_where(chosen == T(i), &a[j * p], &a[i * p], p);
         swap_where(chosen == T(i), &order[j], &order[i]);
       }
