@@ -119,12 +119,14 @@ def row_labels(values: Any) -> Any:
     return values.indexes.get(dims[0]) if dims else None
 
 
-def require_few_coefficients(size: int) -> None:
+def require_few_coefficients(
+    size: int, remedy: str = "Lower the degree, or list the terms that you need."
+) -> None:
     """Refuse a model whose prior could not be held."""
     if size > MOST_COEFFICIENTS:
         raise ValueError(
             f"The model is too large: it has {size:,} coefficients, and the limit is "
-            f"{MOST_COEFFICIENTS:,}.\nLower the degree, or list the terms that you need."
+            f"{MOST_COEFFICIENTS:,}.\n{remedy}"
         )
 
 

@@ -1,8 +1,8 @@
 """One prior: whether to impose it, and how strongly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +11,14 @@ from spade_jax._checks import checked_choice, checked_level
 from spade_jax._text import listed, paragraph, percent, plain
 from spade_jax.decisions._regression.problem import Options, Problem, prepare
 from spade_jax.decisions._regression.testing import Test, run_test
-from spade_jax.decisions._summary import wording
+from spade_jax.decisions._summary import operators, wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import Evidence, summarise_test
 from spade_jax.decisions.results import Result
 from spade_jax.kernels import CurvedPrior
 from spade_jax.kernels.deciding.shrinkage import RULES
+from spade_jax.kernels.deciding.uncertainty import Uncertainty
+from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.energy import Hamiltonian
 from spade_jax.priors.hypothesis import PriorLike
 from spade_jax.priors.masses import Conservation, conservation
@@ -53,6 +55,7 @@ class FitResult(Result, Evidence):
     rule: str = "stein"
     active: tuple[str, ...] | None = None
     approximate: bool = False
+    _is_matrix: bool = field(default=False, kw_only=True, repr=False)
 
     @property
     def energy(self) -> Hamiltonian | None:
@@ -70,7 +73,10 @@ class FitResult(Result, Evidence):
         if origin is None or origin.law != "lossless":
             return Conservation(None, {})
         found = conservation(
-            origin, self.theta_hard, self.theta_free, np.asarray(self._errors[0].root)
+            origin,
+            self.theta_hard,
+            self.theta_free,
+            np.asarray(cast(Uncertainty, self._errors[0]).root),
         )
         return found._replace(energy=None) if self.rejected else found
 
@@ -103,6 +109,22 @@ class FitResult(Result, Evidence):
     @property
     def evidence(self) -> list[Evidence]:
         return [self]
+
+    @property
+    def violation_matrix(self) -> np.ndarray | None:
+        """For the law of a large matrix: the free fit less the hard fit, in standard errors.
+
+        It has a row for each response and a column for each term. For other priors it is None.
+        """
+        return (
+            operators.standardised_violation(self) if self._is_matrix and self.responses else None
+        )
+
+    def _coefficient_section(self) -> str:
+        if not (self._is_matrix and self.responses):
+            return super()._coefficient_section()
+        listing = f"The {len(self.names):,} coefficients are in theta, and tidy() lists them."
+        return "\n\n".join(filter(None, [operators.violation_map(self, self.rejected), listing]))
 
     def _sections(self) -> list[str]:
         if not self.df_num:
@@ -196,6 +218,7 @@ def fit_result(
         **vars(summarise_test(problem, test)),
         _tests=[test],
         _level=alpha,
+        _is_matrix=isinstance(test.given.prior, MatrixPrior),
         rule=rule,
         active=test.active,
         approximate=isinstance(test.given.prior, CurvedPrior),

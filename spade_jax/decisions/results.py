@@ -65,6 +65,9 @@ class Result(Estimates, ABC):
     @abstractmethod
     def _sections(self) -> list[str]: ...
 
+    def _coefficient_section(self) -> str:
+        return wording.coefficients(self)
+
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the test, each with the option to use instead."""
@@ -174,7 +177,7 @@ class Result(Estimates, ABC):
 
     def report(self, warnings: bool = True) -> str:
         """The decision, the coefficients, the noise and, unless left out, the warnings."""
-        sections = [*self._sections(), wording.coefficients(self), wording.noise(self)]
+        sections = [*self._sections(), self._coefficient_section(), wording.noise(self)]
         return with_warnings(sections, self.warnings if warnings else ())
 
     def to_dict(self) -> dict[str, Any]:

@@ -3,26 +3,33 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy import special
 
 from spade_jax._checks import real_array, require_same_rows
 from spade_jax._text import listed, quoted
 from spade_jax.features import Basis
 from spade_jax.features.basis import require_basis
+from spade_jax.kernels.distributions.distribution import namespace
+from spade_jax.kernels.primitives.linalg import orthogonalise
 from spade_jax.tables import as_table
 from spade_jax.tables.frames import as_frame, is_table
 
 # Equations share one noise level unless the data contradict that at this level.
 POOLING_LEVEL = 0.01
-ROUNDING = 1e-12
+# Shares of a derivative's size: residuals below the first are rounding error, and no equation is
+# weighted as if its noise were below the second.
+ROUNDING, LEAST_NOISE = 1e-12, 1e-6
+
+Numbers = Float[np.ndarray | Array, "..."]
 
 
 def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> tuple[Any, Any]:
     """The regression of measured derivatives on the basis, one equation's rows after another's.
 
-    Under ``jit``, ``vmap`` or ``grad`` only shapes are checked, and the default is equal noise.
+    Under ``jit``, ``vmap`` or ``grad`` it gives the same result, but only shapes are checked.
 
     Args:
         basis: The terms of the field.
@@ -41,7 +48,7 @@ def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> t
     """
     require_basis(basis)
     traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x, dxdt, noise)))
-    xp = jax.numpy if traced else np
+    xp = jnp if traced else np
     if traced:
         x, dxdt = xp.asarray(x), xp.asarray(dxdt)
     else:
@@ -53,7 +60,9 @@ def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> t
     terms = basis(x)
     if not traced:
         _require_finite(np.hstack([x, dxdt, terms]), basis)
-        noise = _residual_noise(terms, dxdt) if noise is None else checked_noise(noise, basis)
+        noise = None if noise is None else checked_noise(noise, basis)
+    if noise is None:
+        noise = _residual_noise(terms, dxdt)
     scale = xp.ones(len(basis.states), terms.dtype)
     if noise is not None:
         scale = scale / xp.asarray(noise, terms.dtype)
@@ -113,21 +122,23 @@ def _require_finite(columns: Float[np.ndarray, "rows columns"], basis: Basis) ->
         )
 
 
-def _residual_noise(
-    terms: Float[np.ndarray, "rows terms"], dxdt: Float[np.ndarray, "rows states"]
-) -> Float[np.ndarray, " states"] | None:
-    """Each equation's noise, or None if Bartlett's test finds no difference between them."""
-    df, count = len(terms) - terms.shape[1], dxdt.shape[1]
+def _residual_noise(terms: Numbers, dxdt: Numbers) -> Numbers | None:
+    """Each equation's noise, or ones if Bartlett's test finds no difference between them."""
+    df, count, xp = len(terms) - terms.shape[1], dxdt.shape[1], namespace(terms, dxdt)
     if df < 1 or count == 1:
         return None
-    directions = np.linalg.qr(terms).Q
-    squares = np.sum((dxdt - directions @ (directions.T @ dxdt)) ** 2, axis=0)
-    rounding = ROUNDING**2 * np.sum(dxdt**2, axis=0)
-    if np.all(squares <= rounding):
-        return None
-    # An exact equation, such as q' = p, must not outweigh the others by more than float64 holds.
-    squares = np.maximum(squares, 1e12 * rounding)
-    squares[squares == 0] = squares[squares > 0].min()
-    statistic = df * np.sum(np.log(squares.mean() / squares))
-    differ = special.chdtrc(count - 1, statistic) < POOLING_LEVEL
-    return np.sqrt(squares / df) if differ else None
+    if xp is np:
+        directions = np.linalg.qr(terms).Q
+        residuals = dxdt - directions @ (directions.T @ dxdt)
+    else:
+        residuals = orthogonalise(jnp.asarray(terms.T), jnp.asarray(dxdt.T)).remainders.T
+    squares, sizes = xp.sum(residuals**2, axis=0), xp.sum(dxdt**2, axis=0)
+    eps = float(np.finfo(squares.dtype).eps)
+    is_exact = xp.all(squares <= max(ROUNDING, 32 * eps) ** 2 * sizes)
+    # An exact equation, such as q' = p, must not outweigh the others by more than the floats hold.
+    squares = xp.maximum(squares, max(LEAST_NOISE, 1000 * eps) ** 2 * sizes)
+    squares = xp.where(is_exact, 1, squares)
+    squares = xp.where(squares > 0, squares, xp.min(xp.where(squares > 0, squares, squares.max())))
+    statistic = df * xp.sum(xp.log(squares.mean() / squares))
+    differ = statistic > float(special.chdtri(count - 1, POOLING_LEVEL))
+    return xp.where(differ, xp.sqrt(squares / df), 1)

@@ -9,6 +9,7 @@ from spade_jax._compile import quick_jit
 from spade_jax._text import printable
 from spade_jax.kernels import CurvedPrior, Inequalities, Prior
 from spade_jax.kernels.priors.interface import AnyPrior, require_linear
+from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.coefficients import Coefficients, Terms
 from spade_jax.priors.curved import jacobians
 from spade_jax.priors.equations import Curves, Statement
@@ -19,7 +20,8 @@ from spade_jax.priors.text import joined, read_parts
 class Hypothesis(NamedTuple):
     """A prior, and equations ``rows @ theta = target`` that state it, each with its text.
 
-    A curved prior has none. Those of a one-sided prior are its bounds, and then its equations.
+    A curved prior has none, and neither has a large matrix. Those of a one-sided prior are its
+    bounds, and then its equations.
     """
 
     prior: AnyPrior
@@ -30,7 +32,7 @@ class Hypothesis(NamedTuple):
     @classmethod
     def from_prior(cls, prior: AnyPrior) -> "Hypothesis":
         """State a prior by its reduced equations."""
-        if isinstance(prior, CurvedPrior):
+        if isinstance(prior, CurvedPrior | MatrixPrior):
             return cls(prior, np.zeros((0, prior.size)), np.zeros(0), ())
         if not isinstance(prior, Inequalities):
             prior = prior.linear("A report of equations")
@@ -51,7 +53,8 @@ class Hypothesis(NamedTuple):
         """
         coefficients = over if isinstance(over, Coefficients) else Coefficients(over)
         parts = read_parts(text, coefficients)
-        if not isinstance(prior := joined(parts, coefficients), Prior):
+        prior = joined(parts, coefficients)
+        if not isinstance(prior, Prior) or isinstance(prior, MatrixPrior):
             return cls.from_prior(prior)
         forms: list[np.ndarray] = []
         texts: list[str] = []
@@ -60,7 +63,7 @@ class Hypothesis(NamedTuple):
                 forms.append(np.asarray(part.form))
                 texts.append(part.text)
             else:
-                named = cls.from_prior(part)
+                named = cls.from_prior(part.linear("Joining it to other equations"))
                 forms += list(np.column_stack([named.rows, -named.target]))
                 texts += named.texts
         system = np.reshape(forms, (-1, prior.size + 1))

@@ -2,18 +2,23 @@
 
 from collections.abc import Callable
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from spade_jax._checks import require_few_coefficients
+from spade_jax._checks import MOST_COEFFICIENTS, require_few_coefficients
 from spade_jax.kernels import Prior
+from spade_jax.kernels.priors.operators import MatrixPrior, Structure
 from spade_jax.priors._derivation.reduction import EPSILON, simplest
 from spade_jax.priors.law import from_law
 
 Shape = int | tuple[int, int]
+# A structure with more entries than this is held as such, and not as its equations.
+MOST_WRITTEN_OUT = 100
+# The work grows as the fourth power of the side.
+MOST_STATES = 400
 
 
 def skew_symmetric(n: int) -> Prior:
@@ -28,7 +33,7 @@ def skew_symmetric(n: int) -> Prior:
     >>> skew_symmetric(4).dimension
     6
     """
-    return _matrix_prior(lambda a: a + a.T, (n, n))
+    return _structured("skew", (n, n))
 
 
 def symmetric(n: int) -> Prior:
@@ -43,7 +48,7 @@ def symmetric(n: int) -> Prior:
     >>> print(symmetric(2).equations()[0])
     A[0,1] - A[1,0] = 0
     """
-    return _matrix_prior(lambda a: a - a.T, (n, n))
+    return _structured("symmetric", (n, n))
 
 
 def banded(shape: Shape, lower: int = 1, upper: int | None = None) -> Prior:
@@ -63,7 +68,7 @@ def banded(shape: Shape, lower: int = 1, upper: int | None = None) -> Prior:
     upper = lower if upper is None else upper
     if not all(isinstance(width, int | np.integer) and width >= 0 for width in (lower, upper)):
         raise ValueError(f"Band widths are whole numbers, zero or more, not {lower} and {upper}.")
-    return _matrix_prior(lambda a: (jnp.tril(a, -lower - 1), jnp.triu(a, upper + 1)), shape)
+    return _structured("banded", shape, (int(lower), int(upper)))
 
 
 def diagonal(shape: Shape) -> Prior:
@@ -94,7 +99,8 @@ def triangular(shape: Shape, *, lower: bool = False) -> Prior:
     >>> print(triangular(2).equations()[0])
     A[1,0] = 0
     """
-    return _matrix_prior(lambda a: jnp.triu(a, 1) if lower else jnp.tril(a, -1), shape)
+    whole = max(_sides(shape))
+    return banded(shape, whole, 0) if lower else banded(shape, 0, whole)
 
 
 def toeplitz(shape: Shape) -> Prior:
@@ -109,7 +115,7 @@ def toeplitz(shape: Shape) -> Prior:
     >>> toeplitz((3, 4)).dimension
     6
     """
-    return _matrix_prior(lambda a: a[1:, 1:] - a[:-1, :-1], shape)
+    return _structured("toeplitz", shape)
 
 
 def hankel(shape: Shape) -> Prior:
@@ -124,7 +130,7 @@ def hankel(shape: Shape) -> Prior:
     >>> hankel(3).dimension
     5
     """
-    return _matrix_prior(lambda a: a[1:, :-1] - a[:-1, 1:], shape)
+    return _structured("hankel", shape)
 
 
 def circulant(n: int) -> Prior:
@@ -139,7 +145,7 @@ def circulant(n: int) -> Prior:
     >>> circulant(5).dimension
     5
     """
-    return _matrix_prior(lambda a: a - jnp.roll(a, (1, 1), axis=(0, 1)), (n, n))
+    return _structured("circulant", (n, n))
 
 
 def traceless(n: int) -> Prior:
@@ -232,16 +238,32 @@ def square_matrices(matrices: Any, n: int | None = None) -> list[np.ndarray]:
 
 def checked_shape(shape: Shape) -> tuple[int, int]:
     """The rows and columns of a matrix that is not too large."""
-    rows, columns = shape if isinstance(shape, tuple | list) else (shape, shape)
-    if not all(isinstance(length, int | np.integer) and length > 0 for length in (rows, columns)):
-        raise ValueError(f"A matrix has a positive whole number of rows and columns, not {shape}.")
-    require_few_coefficients(int(rows) * int(columns))
-    return int(rows), int(columns)
+    rows, columns = _sides(shape)
+    require_few_coefficients(rows * columns)
+    return rows, columns
 
 
 def entry_names(rows: int, columns: int) -> tuple[str, ...]:
     """What a matrix's coefficients are called until the data name them."""
     return tuple(f"A[{row},{column}]" for row, column in product(range(rows), range(columns)))
+
+
+def _sides(shape: Shape) -> tuple[int, int]:
+    rows, columns = shape if isinstance(shape, tuple | list) else (shape, shape)
+    if not all(isinstance(length, int | np.integer) and length > 0 for length in (rows, columns)):
+        raise ValueError(f"A matrix has a positive whole number of rows and columns, not {shape}.")
+    return int(rows), int(columns)
+
+
+def _structured(structure: Structure, shape: Shape, band: tuple[int, int] = (0, 0)) -> Prior:
+    rows, columns = _sides(shape)
+    if max(rows, columns) > MOST_STATES and rows * columns > MOST_COEFFICIENTS:
+        raise ValueError(
+            f"The matrix is too large: it is {rows:,} by {columns:,}, and the limit is "
+            f"{MOST_STATES} by {MOST_STATES}.\nProject the states onto fewer modes first."
+        )
+    prior = MatrixPrior(structure, (rows, columns), band, entry_names(rows, columns))
+    return cast(Prior, prior) if prior.size > MOST_WRITTEN_OUT else prior.linear("A small matrix")
 
 
 def _matrix_prior(law: Callable[[Array], Any], shape: Shape) -> Prior:

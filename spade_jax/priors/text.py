@@ -15,6 +15,7 @@ from spade_jax.features.parser import backticked, split_list
 from spade_jax.kernels import CurvedPrior, Prior
 from spade_jax.kernels.priors.echelon import reduce_rows
 from spade_jax.kernels.priors.interface import AnyPrior
+from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors import fields, matrices
 from spade_jax.priors.coefficients import Coefficients, Terms
 from spade_jax.priors.curved import from_curves, low_rank, orthogonal
@@ -58,6 +59,8 @@ def _linear_part(law: Callable[[int], Prior]) -> Builder:
         states = basis.states
         positions = [basis.index(row, backticked(column)) for row in states for column in states]
         prior = law(len(states))
+        if isinstance(prior, MatrixPrior) and positions == list(range(basis.size)):
+            return prior.named(basis.names)
         rows = np.zeros((prior.codimension, basis.size))
         rows[:, positions] = prior.constraints
         return Prior.from_constraints(rows, prior.target, names=basis.names)

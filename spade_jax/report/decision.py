@@ -3,15 +3,20 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.colors import FuncNorm
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from spade_jax.decisions import Result
+from spade_jax.decisions import FitResult, Result
 from spade_jax.report import style
 
 MOST_TERMS = 12
 LONGEST_LABEL = 28
 LONGEST_TITLE = 110
+# In standard errors, so that a picture of noise alone looks pale.
+LEAST_RANGE = 6
+COLOUR_TICKS = (-0.99, -0.8, -0.5, 0, 0.5, 0.8, 0.99)
+MOST_POINTS = 20_000
 
 
 def plot_decision(result: Result, path: Path | str) -> None:
@@ -20,12 +25,17 @@ def plot_decision(result: Result, path: Path | str) -> None:
 
 
 def decision_figure(result: Result) -> Figure:
-    """Each coefficient on its own scale, beside the free fit's residuals."""
-    height = max(5.5, 1.4 + 0.65 * min(len(result.names), MOST_TERMS))
+    """The coefficients, or the violation of a large matrix, beside the free fit's residuals."""
+    violation = result.violation_matrix if isinstance(result, FitResult) else None
+    panels = min(len(result.names), MOST_TERMS) if violation is None else 1
+    height = max(5.5, 1.4 + 0.65 * panels)
     figure = Figure(figsize=(11, height), layout="constrained")
     figure.suptitle(_shortened(result.headline, LONGEST_TITLE))
     left, right = figure.subfigures(1, 2, wspace=0.04, squeeze=False).flat
-    _coefficients(left, result)
+    if violation is None:
+        _coefficients(left, result)
+    else:
+        _violation(left, result, violation)
     _residuals(right, result)
     return figure
 
@@ -62,8 +72,22 @@ def _coefficients(figure: SubFigure, result: Result) -> None:
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
+def _violation(figure: SubFigure, result: Result, violation: np.ndarray) -> None:
+    panel = figure.subplots()
+    limit = abs(violation).max() if result.noise_free else max(abs(violation).max(), LEAST_RANGE)
+    # Cubing the colours leaves the noise pale, so that one entry among thousands can be seen.
+    colours = FuncNorm((lambda x: x**3, np.cbrt), -limit or -1, limit or 1)
+    image = panel.imshow(violation, "RdBu_r", colours, aspect="auto", interpolation="nearest")
+    unit = "" if result.noise_free else ", in std. errors"
+    ticks = None if result.noise_free else [round(limit * own, 1) for own in COLOUR_TICKS]
+    figure.colorbar(image, ticks=ticks, label=f"free fit − hard fit{unit} (cubic scale)")
+    panel.set(xlabel="term", ylabel="response", title="(a) Where the violation lies")
+    panel.grid(False)
+
+
 def _residuals(figure: SubFigure, result: Result) -> None:
     residuals, rows = result.residuals, result.residuals.sample
+    rows = rows[:: -(-len(rows) * residuals.values.shape[1] // MOST_POINTS)]
     values, fitted = residuals.values[rows], residuals.fitted[rows]
     count = values.shape[1]
     x_label, y_label = "fitted value", "weighted residual" if result.weighted else "residual"
@@ -74,7 +98,7 @@ def _residuals(figure: SubFigure, result: Result) -> None:
     by_fit, by_row = figure.subplots(2)
     size, alpha = (14, 0.8) if values.size < 500 else (4, 0.4)
     for index in range(count):
-        colour = style.GREY if count == 1 else style.PALETTE[::-1][index % len(style.PALETTE)]
+        colour = style.PALETTE[::-1][index] if 1 < count <= len(style.PALETTE) else style.GREY
         for panel, x in (by_fit, fitted[:, index]), (by_row, rows + 1):
             panel.scatter(x, values[:, index], size, color=colour, alpha=alpha, linewidths=0)
     if 1 < count <= len(style.PALETTE):

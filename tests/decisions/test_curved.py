@@ -108,6 +108,23 @@ class TestInequalities:
         assert (obeyed.p_value, obeyed.active) == (1, ())
         np.testing.assert_allclose(obeyed.theta, obeyed.theta_free)
 
+    def test_one_inequality_is_the_one_sided_t_test(self):
+        result = sj.fit(*orthonormal([0.09, 1]), "[x] <= 0", names=["x", "y"])
+        assert result.p_value == pytest.approx(stats.t.sf(1.8, 58))
+        assert result.rejected
+
+    @pytest.mark.parametrize(
+        ("prior", "tau"),
+        [
+            ("[x] <= 0, [y] <= 0", 0.6),
+            ("-0.05 <= [x] <= 0", 0.5),
+            ("[x] <= 0, [x] + [y] <= 0", 0.6 / 2**0.5 / (1 - 2**-0.5)),
+        ],
+    )
+    def test_a_near_inequality_holds_the_refinement_back(self, prior, tau):
+        result = sj.fit(*orthonormal([0.09, -0.03]), prior, names=["x", "y"])
+        assert result.p_value == pytest.approx(stats.t.sf(1.8, 58) / stats.norm.cdf(tau))
+
     def test_a_contradiction_is_refused(self, regression):
         with pytest.raises(ValueError, match="contradict"):
             sj.fit(*regression(), "[x] >= 1, [x] + [y] <= 0, [y] >= 0", names=NAMES)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import linalg, optimize, signal
+from statsmodels.tsa.arima_process import arma_acf
 
 import spade_jax as sj
 
@@ -51,6 +52,50 @@ class TestAutoregression:
     def test_a_lagged_response_is_refused(self, regression):
         with pytest.raises(ValueError, match="past noise"):
             sj.fit_table({"z": regression()[1]}, "z", "1, lag(z)", "[1] = 0", covariance="ar")
+
+
+class TestPanels:
+    """Shuffled rows of three long units with gaps, and a unit of one row."""
+
+    rng = np.random.default_rng(1)
+    kept = rng.permutation(np.setdiff1d(np.arange(61), [0, 5, 6, 33, 59]))
+    unit, step = kept // 20, kept % 20
+    apart = np.where(unit[:, None] == unit, abs(step[:, None] - step), 1000)
+
+    def fitted(self, regression, **options):
+        Phi, z = (own[self.kept] for own in serial(regression, [0.6], 61))
+        order = {"time": 1990 + 5 * self.step, "panel": [f"firm {own}" for own in self.unit]}
+        return Phi, z, sj.fit(Phi, z, PRIOR, **order, **options)
+
+    def test_hac_pairs_only_the_rows_of_a_unit_by_their_distance_in_time(self, regression):
+        Phi, z, result = self.fitted(regression, covariance="hac", lags=2)
+        scores = np.linalg.pinv(Phi) * sm.OLS(z, Phi).fit().resid
+        right = scores @ np.maximum(1 - self.apart / 3, 0) @ scores.T
+        np.testing.assert_allclose(result.cov_params(), right)
+
+    def test_ar_is_generalised_least_squares_at_the_restricted_likelihood(self, regression):
+        Phi, z, result = self.fitted(regression, covariance="ar", lags=2)
+
+        def generalised(phi):
+            correlations = arma_acf([1, *-np.array(phi)], [1], 20)
+            matrix = np.append(correlations, 0)[np.minimum(self.apart, 20)]
+            fit = sm.GLS(z, Phi, matrix).fit()
+            volumes = np.linalg.slogdet(matrix)[1] - np.linalg.slogdet(fit.normalized_cov_params)[1]
+            return fit.df_resid * np.log(fit.ssr) + volumes, fit
+
+        best = optimize.minimize(lambda phi: generalised(phi)[0], [0.5, 0], method="Nelder-Mead").x
+        assert result.autoregression == pytest.approx(best, abs=2e-3)
+        np.testing.assert_allclose(result.theta_free, generalised(result.autoregression)[1].params)
+
+    def test_the_warning_of_serial_correlation_follows_time(self, regression):
+        Phi, z, result = self.fitted(regression)
+        assert result.residuals.serial_correlation > 0.3
+        assert sj.fit(Phi, z, PRIOR).residuals.serial_correlation is None
+
+    @pytest.mark.parametrize("time", [np.arange(60) // 2, np.arange(60) ** 1.1])
+    def test_times_that_repeat_or_are_irregular_are_refused(self, regression, time):
+        with pytest.raises(ValueError, match="Give panel"):
+            sj.fit(*regression(), PRIOR, covariance="hac", time=time)
 
 
 def test_cr2_is_bell_and_mccaffreys(regression):

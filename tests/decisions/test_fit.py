@@ -4,7 +4,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, stats
 
 import spade_jax as sj
 from spade_jax.decisions._regression import least_squares as reduction
@@ -157,3 +157,26 @@ def test_rows_level_and_names_do_not_recompile(regression, caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1)
         assert "Compiling" in caplog.text
+
+
+@pytest.mark.parametrize("constant", [1e12, -1e14])
+@pytest.mark.parametrize(
+    ("terms", "prior"), [("1, C(g)", "[C(g)] = 0"), ("a, b, c", "[a] = [b] = [c]")]
+)
+def test_a_large_constant_in_the_response_costs_no_digits(constant, terms, prior):
+    g = np.arange(60) % 3
+    y = constant + (0.2 * g + np.random.default_rng(0).normal(size=60) / 4)
+    data = {"g": g, "y": y, "a": g == 0, "b": g == 1, "c": g == 2}
+    result, right = sj.fit_table(data, "y", terms, prior), y - constant
+    anova = stats.f_oneway(*(right[g == own] for own in range(3)))
+    assert result.f_statistic == pytest.approx(anova.statistic, rel=1e-10)
+    assert result.theta_hard[0] == pytest.approx(constant + right.mean(), rel=1e-15)
+
+
+def test_a_large_constant_leaves_an_exact_fit_exact_and_moves_a_bound(regression):
+    Phi, z = regression()
+    exact = sj.fit(Phi, Phi @ [1e9, 0.5, 0.2, 0.1], "theta[1] = 0.5")
+    assert (exact.noise_free, exact.rejected) == (True, False)
+    prior = sj.priors.inequalities([1, 0, 0, 0], 1e7 + 1.2)
+    near = sj.fit(Phi, z, sj.priors.inequalities([1, 0, 0, 0], 1.2))
+    assert sj.fit(Phi, z + 1e7, prior).p_value == pytest.approx(near.p_value, rel=1e-6)

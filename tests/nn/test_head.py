@@ -6,6 +6,7 @@ import statsmodels.api as sm
 from flax import nnx
 from scipy import stats
 
+from spade_jax import fit
 from spade_jax.kernels import Prior, Status
 from spade_jax.nn import SpadeHead, stream_factor
 
@@ -163,6 +164,16 @@ def test_a_stream_is_decided_as_a_single_batch_is():
     streamed = nnx.jit(SpadeHead.decide)(PAIR, stream_factor(batches))
     for found, expected in zip(streamed, solve(PAIR, features, targets)[1], strict=True):
         np.testing.assert_allclose(found, expected)
+
+
+def test_the_noise_keywords_mean_what_they_do_in_fit():
+    (features, targets), weights = pair_data(0.5), np.arange(ROWS) % 4
+    head = SpadeHead(PAIR.prior, covariance="hc3")
+    _, decision = jax.jit(lambda w: head(features, targets, weights=w))(weights)
+    right = fit(features, targets, head.prior, covariance="hc3", weights=weights)
+    np.testing.assert_allclose([decision.p_value, *decision.theta], [right.p_value, *right.theta])
+    with pytest.raises(ValueError, match="needs the rows"):
+        head.decide(stream_factor([(features, targets)]))
 
 
 def test_half_precision_features_are_solved_in_float32():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -10,6 +10,7 @@ from scipy import special
 from spade_jax.decisions._regression.problem import Problem
 from spade_jax.decisions._regression.testing import Test, run_test
 from spade_jax.kernels import Decision, NoVerdictError, Prior
+from spade_jax.kernels.deciding.uncertainty import Uncertainty
 from spade_jax.priors.accelerations import coefficients_of
 from spade_jax.priors.fields import Origin
 from spade_jax.priors.hypothesis import Hypothesis
@@ -99,7 +100,9 @@ def _breaks_a_coupling(problem: Problem, test: Test, origin: Origin) -> bool:
     """Whether an equation clearly fails that holds no damping, and so could hold other masses."""
     rows = test.law.rows
     gaps = abs(rows @ (test.parts.free + problem.origin) - test.law.target)
-    broken = gaps > -special.ndtri(BEYOND) * np.linalg.norm(rows @ test.errors[0].root, axis=1)
+    broken = gaps > -special.ndtri(BEYOND) * np.linalg.norm(
+        rows @ cast(Uncertainty, test.errors[0]).root, axis=1
+    )
     volumes = _law(origin, "divergence-free")
     damping = np.zeros(rows.shape[1], bool) if volumes is None else volumes.constraints.any(axis=0)
     return bool(

@@ -130,14 +130,14 @@ class Residuals:
         usable = leverage < 1 - 1e-8
         # A cause with a few huge values would hang the test on the residuals of those rows.
         tamed = [np.log(leverage + leverage.mean()), np.log(self.sample_root_weights)]
-        p_values = []
+        p_values, terms = [], _directions(self.sample_design[usable])
         for response in self._noisy:
             values = _unit(self.values[self.sample, response])[usable]
             squares = values**2 / (1 - leverage[usable])
             fitted = _unit(self.fitted[self.sample, response])
             shape = [fitted, (fitted - fitted.mean()) ** 2, *tamed]
-            for causes in self.sample_design, np.column_stack(shape):
-                p_values.append(_koenker(squares, causes[usable]))
+            for directions in terms, _directions(np.column_stack(shape)[usable]):
+                p_values.append(_koenker(squares, directions))
         smallest = min(p_values, default=1.0) * len(p_values)
         return smallest if p_values and smallest < LEVEL else None
 
@@ -177,13 +177,20 @@ def _significant(
     return float(correlations[excess.argmax()]) if excess.max() > 0 else None
 
 
-def _koenker(squares: np.ndarray, causes: np.ndarray) -> float:
-    """The p-value of n R-squared, from regressing the squared residuals on the causes."""
-    centred, unit = squares - squares.mean(), _unit(causes)
+def _directions(causes: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span how the causes vary."""
+    unit = _unit(causes)
     varying = unit[:, np.ptp(unit, axis=0) > 1e-10]
-    if not varying.size or np.ptp(squares) <= 1e-10 * squares.max():
+    return (
+        linalg.orth(_unit(varying - varying.mean(axis=0)), rcond=1e-10) if varying.size else varying
+    )
+
+
+def _koenker(squares: np.ndarray, directions: np.ndarray) -> float:
+    """The p-value of n R-squared, from regressing the squared residuals on these directions."""
+    if not directions.size or np.ptp(squares) <= 1e-10 * squares.max():
         return 1.0
-    directions = linalg.orth(_unit(varying - varying.mean(axis=0)), rcond=1e-10)
+    centred = squares - squares.mean()
     statistic = len(squares) * np.sum((centred @ directions) ** 2) / (centred @ centred)
     return float(special.chdtrc(directions.shape[1], statistic))
 

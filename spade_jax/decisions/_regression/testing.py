@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from spade_jax._checks import require_memory
+from spade_jax._checks import MOST_COEFFICIENTS, require_memory
 from spade_jax._compile import quick_jit
 from spade_jax._text import quoted
 from spade_jax.decisions._regression.hypotheses import checked_mapping
@@ -16,9 +16,17 @@ from spade_jax.decisions._regression.problem import Options, Problem, prepare
 from spade_jax.kernels import Decision, NoVerdictError, Split, Status
 from spade_jax.kernels.covariances.interface import FreeFit, Support
 from spade_jax.kernels.deciding import assembly
-from spade_jax.kernels.deciding.uncertainty import Uncertainty, uncertainty
+from spade_jax.kernels.deciding.uncertainty import (
+    MatrixUncertainty,
+    Uncertainty,
+    uncertainties,
+    uncertainty,
+)
 from spade_jax.kernels.priors.interface import AnyPrior
+from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
+
+Errors = Uncertainty | MatrixUncertainty
 
 
 class Test(NamedTuple):
@@ -31,7 +39,7 @@ class Test(NamedTuple):
     p_value: Array | None  # if it does not come from the F distribution alone
     decision: Decision
     support: Support
-    errors: tuple[Uncertainty, Uncertainty]  # of the free and the hard fit
+    errors: tuple[Errors, Errors]  # of the free and the hard fit
 
 
 def run_test(
@@ -43,6 +51,8 @@ def run_test(
     rule: str = "stein",
 ) -> Test:
     """Test a prior under the problem's covariance, or raise ``NoVerdictError``."""
+    if isinstance(given.prior, MatrixPrior) and not _suits_structure(problem, given.prior):
+        return _written_out(problem, given, alpha, gate, geometry, rule)
     noise, prior = problem.noise, problem.for_kernels(given.prior)
     constraints = getattr(prior, "codimension", len(given.rows))
     require_memory(
@@ -52,11 +62,15 @@ def run_test(
     )
     # The Euclidean geometry is best served by the equations as they were given.
     stated = given.prior.shifted(problem.origin).named(None) if geometry == "euclidean" else prior
-    call = _decide_at_length if noise.patterns else _decide
+    call = _decide_at_length if noise.patterns or isinstance(given.prior, MatrixPrior) else _decide
     *found, (binding, tested) = call(
         problem.free, prior, stated, alpha, gate=gate, geometry=geometry, rule=rule
     )
     test = Test(given, given, None, *found)
+    is_small = prior.size <= MOST_COEFFICIENTS
+    if test.parts.status == Status.SINGULAR and isinstance(given.prior, MatrixPrior) and is_small:
+        # Its equations are slower, but bear responses whose noise differs by many powers of ten.
+        return _written_out(problem, given, alpha, gate, geometry, rule)
     noise.require_enough_clusters(int(test.parts.df_num))
     require_solved(problem, given, test.parts.status)
     active = None if binding is None else tuple(given.texts[i] for i in np.flatnonzero(binding))
@@ -104,14 +118,30 @@ def hard_fit(free: FreeFit, prior: AnyPrior) -> tuple[Split, Uncertainty]:
     return restriction.parts, uncertainty(free, restriction)
 
 
+def _written_out(
+    problem: Problem, given: Hypothesis, alpha: float, gate: bool, geometry: str, rule: str
+) -> Test:
+    law = given.as_linear("This design or covariance")
+    return run_test(problem, law, alpha, gate, geometry, rule)._replace(given=given)
+
+
+def _suits_structure(problem: Problem, prior: MatrixPrior) -> bool:
+    has_rows = len(problem.unit) == prior.shape[0] > 1
+    return has_rows and problem.noise.name in ("classical", "multivariate")
+
+
 def _path(
     free: FreeFit, prior: AnyPrior, stated: AnyPrior, alpha: float, **choices: object
 ) -> tuple[object, ...]:
     restriction = assembly.restrict(free, prior)
+    imposed = tested = restriction.tangent(None)
+    if restriction.one_sided and (root := free.noise_root()) is not None:
+        tested = restriction.tangent(root)
+    # Several steps ask for the tangent, which is traced only once.
+    restriction = restriction._replace(tangent=lambda root: imposed if root is None else tested)
     test = assembly.run_test(free, restriction)
     decision = assembly.decide_test(free, test, stated, alpha, **choices)  # type: ignore[arg-type]
-    imposed, tested = restriction.tangent(None), restriction.tangent(free.noise_root())
-    errors = uncertainty(free), uncertainty(free, restriction)
+    errors = uncertainties(free, restriction)
     return *test, decision, free.support(tested), errors, (imposed.binding, tested.binding)
 
 

@@ -12,9 +12,8 @@ from spade_jax._checks import checked_choice
 from spade_jax.decisions._diagnostics.residuals import Residuals
 from spade_jax.decisions._regression.model import Model
 from spade_jax.decisions._regression.problem import Problem
-from spade_jax.decisions._regression.testing import Test
+from spade_jax.decisions._regression.testing import Errors, Test
 from spade_jax.kernels import Split, Status
-from spade_jax.kernels.deciding.uncertainty import Uncertainty
 
 Coefficients = Float[np.ndarray, " p"]
 
@@ -52,7 +51,7 @@ class Estimates:
     autoregression: tuple[float, ...] = ()  # of the noise on its earlier values
     goodness_of_fit: GoodnessOfFit | None = None  # with known errors
     _problem: Problem = field(repr=False)
-    _errors: tuple[Uncertainty, Uncertainty] = field(repr=False)  # of the free and the hard fit
+    _errors: tuple[Errors, Errors] = field(repr=False)  # of the free and the hard fit
     _model: Model | None = field(default=None, repr=False)  # from a table to its design
 
     @property
@@ -71,7 +70,7 @@ class Estimates:
 
 
 def estimates_of(
-    problem: Problem, test: Test, theta: ArrayLike, imposed: tuple[Split, Uncertainty] | None = None
+    problem: Problem, test: Test, theta: ArrayLike, imposed: tuple[Split, Errors] | None = None
 ) -> dict[str, Any]:
     """The fields of ``Estimates``. The hard fit is the test's, unless another is ``imposed``."""
     parts, hard_errors = imposed or (test.parts, test.errors[1])
@@ -84,8 +83,8 @@ def estimates_of(
         "theta": theta + origin,
         "theta_free": test.parts.free + origin,
         "theta_hard": parts.hard + origin,
-        "se_free": standard_errors(test.errors[0]),
-        "se_hard": standard_errors(hard_errors),
+        "se_free": test.errors[0].se,
+        "se_hard": hard_errors.se,
         "sigma2": float(variances[0]) if len(variances) == 1 else variances,
         "rows": len(problem.residuals.values),
         "covariance": noise.name,
@@ -95,7 +94,7 @@ def estimates_of(
         "noise_free": bool(test.decision.noise_free),
         "inaccurate": bool(problem.free.joint.status == Status.INACCURATE),
         "residuals": problem.residuals,
-        "responses": problem.names.equations if len(variances) > 1 else (),
+        "responses": _response_names(problem),
         "bootstrap": None if problem.noise_free else noise.patterns,
         "autoregression": () if problem.noise_free else tuple(coefficients[: noise.lags].tolist()),
         "goodness_of_fit": _goodness_of_fit(problem) if problem.known else None,
@@ -104,9 +103,12 @@ def estimates_of(
     }
 
 
-def standard_errors(errors: Uncertainty) -> Coefficients:
-    """That of each coefficient, or NaN if the covariance cannot measure it."""
-    return np.where(errors.unmeasured, np.nan, np.hypot.reduce(errors.root, axis=1, initial=0))
+def _response_names(problem: Problem) -> tuple[str, ...]:
+    """Coefficients such as ``A[0,1]`` name no responses, so these are then numbered."""
+    count, named = len(problem.unit), problem.names.equations
+    return (
+        () if count == 1 else named if len(named) == count else tuple(f"z{i}" for i in range(count))
+    )
 
 
 def _goodness_of_fit(problem: Problem) -> GoodnessOfFit:

@@ -12,8 +12,10 @@ from spade_jax.decisions._regression.least_squares import inverse_upper
 from spade_jax.decisions._regression.problem import Problem
 from spade_jax.decisions._regression.testing import Test
 from spade_jax.kernels.covariances.interface import Support
+from spade_jax.kernels.deciding.uncertainty import MatrixUncertainty
 from spade_jax.kernels.distributions.distribution import static_critical
 from spade_jax.kernels.distributions.noncentral import noncentrality_for
+from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.hypothesis import Hypothesis
 
 CONFIDENCE = 0.95
@@ -117,14 +119,43 @@ def _violation(problem: Problem, test: Test) -> Violation:
 
 
 def _equations(problem: Problem, test: Test) -> tuple[Equation, ...]:
-    law = test.law
-    if not len(law.rows):
+    law, errors = test.law, test.errors[0]
+    if isinstance(errors, MatrixUncertainty):
+        texts, gaps, reach = _matrix_equations(problem, test, errors)
+        se = reach * (not test.decision.noise_free)
+    elif len(law.rows):
+        texts, reach = law.texts, gap_per_noise(problem, law)
+        gaps = law.rows @ test.parts.free - (law.target - law.rows @ problem.origin)
+        se = np.hypot.reduce(law.rows @ errors.root, axis=1, initial=0)
+    else:
         return ()
-    gaps = law.rows @ test.parts.free - (law.target - law.rows @ problem.origin)
-    errors = np.hypot.reduce(law.rows @ test.errors[0].root, axis=1, initial=0)
-    order = abs(gaps) / np.where(errors > 0, errors, np.inf)
+    order = abs(gaps) / np.where(se > 0, se, np.inf)
     if test.decision.noise_free:
-        order = abs(gaps) / gap_per_noise(problem, law)
+        order = abs(gaps) / reach
         gaps = np.where(order > test.parts.rounding, gaps, 0)
     ranked = np.argsort(-order, kind="stable")
-    return tuple(Equation(law.texts[i], float(gaps[i]), float(errors[i])) for i in ranked)
+    return tuple(Equation(texts[i], float(gaps[i]), float(se[i])) for i in ranked)
+
+
+def _matrix_equations(
+    problem: Problem, test: Test, errors: MatrixUncertainty
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    """The text, the gap and the standard error of each equation, which ties two entries at most."""
+    prior, free = test.given.prior, test.parts.free + problem.origin
+    assert isinstance(prior, MatrixPrior)
+    first, second, weight = prior.ties
+
+    def covariance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        (a, i), (b, j) = (np.unravel_index(own, prior.shape) for own in (one, other))
+        return np.asarray(errors.responses[a, b] * errors.terms[i, j])
+
+    variances = covariance(first, first) + weight**2 * covariance(second, second)
+    variances += 2 * weight * covariance(first, second)
+    labels = [name if name.endswith("]") else f"[{name}]" for name in problem.names.coefficients]
+    texts = tuple(
+        f"{labels[one]} {'+' if sign > 0 else '-'} {labels[other]} = 0"
+        if sign
+        else f"{labels[one]} = 0"
+        for one, other, sign in zip(first.tolist(), second.tolist(), weight.tolist(), strict=True)
+    )
+    return texts, np.asarray(free[first] + weight * free[second]), np.sqrt(variances)

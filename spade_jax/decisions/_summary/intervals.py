@@ -10,13 +10,21 @@ from scipy import special
 from spade_jax._checks import checked_choice, checked_level
 from spade_jax._compile import quick_jit
 from spade_jax.decisions._regression.inputs import root_weights
-from spade_jax.decisions._summary.estimates import Estimates, standard_errors
-from spade_jax.kernels.deciding.uncertainty import Uncertainty, df_of_each
+from spade_jax.decisions._regression.testing import Errors, hard_fit
+from spade_jax.decisions._summary.estimates import Estimates
+from spade_jax.kernels.deciding.uncertainty import (
+    MatrixUncertainty,
+    Uncertainty,
+    df_of_each,
+    matrix_errors,
+    uncertainty,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_df_of_each = quick_jit(df_of_each)
+_df_of_each, _uncertainty = quick_jit(df_of_each), quick_jit(uncertainty)
+_matrix_errors = quick_jit(matrix_errors)
 
 
 def covariance(result: Estimates, estimate: str) -> "pd.DataFrame":
@@ -24,6 +32,9 @@ def covariance(result: Estimates, estimate: str) -> "pd.DataFrame":
     import pandas as pd  # slow to import, and needed only here
 
     errors = _errors(result, estimate)
+    if isinstance(errors, MatrixUncertainty):
+        free = result._problem.free
+        errors = _uncertainty(free) if errors.prior is None else hard_fit(free, errors.prior)[1]
     root = np.where(errors.unmeasured[:, None], np.nan, errors.root)
     return pd.DataFrame(root @ root.T, result.names, result.names)
 
@@ -33,8 +44,10 @@ def confidence_intervals(result: Estimates, alpha: float, estimate: str) -> "pd.
     import pandas as pd
 
     errors, theta = _errors(result, estimate), result.estimate(estimate)
-    df = _df_of_each(result._problem.free, errors.sensitivity) + errors.regained
-    margin = _margin(standard_errors(errors), df, alpha)
+    df = np.asarray(result.rows - len(result.residuals.terms))
+    if isinstance(errors, Uncertainty):
+        df = _df_of_each(result._problem.free, errors.sensitivity) + errors.regained
+    margin = _margin(np.asarray(errors.se), df, alpha)
     return pd.DataFrame(
         {"lower": theta - margin, "upper": theta + margin}, pd.Index(result.names, name="term")
     )
@@ -59,27 +72,34 @@ def bands(
         deviations = _new_deviations(result, len(design), weights, known)
     elif weights is not None or known is not None:
         raise ValueError("weights and errors are for interval='prediction'. Leave them out.")
-    columns, owners = {}, result.responses or ("",)
-    for response, owner in enumerate(owners):
-        own = slice(response * design.shape[1], (response + 1) * design.shape[1])
-        of_fit = np.hypot.reduce(design @ errors.root[own], axis=1)
-        of_fit[(design[:, errors.unmeasured[own]] != 0).any(axis=1)] = np.nan
-        sigma = problem.sigma[response] * errors.inflation * (not problem.noise_free)
-        se = np.hypot(of_fit, sigma * deviations)
-        df = _df_of_each(problem.free, np.nan_to_num(design) @ errors.sensitivity[own])
-        # The fit and the new noise may be measured on different df; the fewer are the safer.
-        df = np.where(of_fit > 0, df, np.inf if problem.known else result.rows - design.shape[1])
-        fit, margin = (
-            design @ result.estimate(estimate)[own],
-            _margin(se, df + errors.regained, alpha),
-        )
-        values = {"fit": fit, "se": se, "lower": fit - margin, "upper": fit + margin}
-        columns[owner] = pd.DataFrame(values)
+    of_fit, df = _fitted_errors(result, errors, design)
+    sigma = problem.sigma * getattr(errors, "inflation", 1) * (not problem.noise_free)
+    se = np.hypot(of_fit, np.outer(deviations, sigma))
+    fit = design @ result.estimate(estimate).reshape(len(sigma), -1).T
+    margin = _margin(se, df, alpha)
+    columns = {"fit": fit, "se": se, "lower": fit - margin, "upper": fit + margin}
     if not result.responses:
-        return columns[""]
-    return pd.concat(
-        {key: pd.DataFrame({o: columns[o][key] for o in owners}) for key in values}, axis=1
-    )
+        return pd.DataFrame({name: values[:, 0] for name, values in columns.items()})
+    frames = {name: pd.DataFrame(own, columns=result.responses) for name, own in columns.items()}
+    return pd.concat(frames, axis=1)
+
+
+def _fitted_errors(
+    result: Estimates, errors: Errors, design: Float[np.ndarray, "k q"]
+) -> tuple[Float[np.ndarray, "k r"], Float[np.ndarray, "k r"]]:
+    """The standard error of each fitted value, and its degrees of freedom."""
+    problem, size = result._problem, design.shape[1]
+    residual_df = np.inf if problem.known else result.rows - size
+    if isinstance(errors, MatrixUncertainty):
+        se = _matrix_errors(problem.free, errors, design)
+        return se, np.full(se.shape, residual_df)
+    se, df = np.empty((2, len(design), len(problem.unit)))
+    for response in range(len(problem.unit)):
+        own = slice(response * size, (response + 1) * size)
+        se[:, response] = np.hypot.reduce(design @ errors.root[own], axis=1, initial=0)
+        se[(design[:, errors.unmeasured[own]] != 0).any(axis=1), response] = np.nan
+        df[:, response] = _df_of_each(problem.free, np.nan_to_num(design) @ errors.sensitivity[own])
+    return se, np.where(se > 0, df, residual_df) + errors.regained
 
 
 def _new_deviations(
@@ -104,7 +124,7 @@ def _margin(se: np.ndarray, df: np.ndarray, alpha: float) -> np.ndarray:
     return np.where(se == 0, 0, -special.stdtrit(df, checked_level(alpha, "alpha") / 2) * se)
 
 
-def _errors(result: Estimates, estimate: str) -> Uncertainty:
+def _errors(result: Estimates, estimate: str) -> Errors:
     if (estimate := checked_choice(estimate, "estimate", ("free", "hard", "spade"))) == "spade":
         raise ValueError(
             "SPADE's estimate is chosen by the data and biased towards the prior, so no interval "

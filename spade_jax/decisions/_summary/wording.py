@@ -12,6 +12,7 @@ from spade_jax.decisions._summary.evidence import CONFIDENCE, Equation, Evidence
 # A violation under this share of the noise adds under 1% to the squared error of a prediction.
 NEGLIGIBLE = 0.1
 MOST_EQUATIONS = 5
+MOST_RESPONSES = 10
 
 
 def violation(result: Estimates, size: Violation, rejected: bool) -> str:
@@ -129,7 +130,10 @@ def noise(result: Estimates) -> str:
         covariance += f" over {counted(result.clusters, 'cluster')}"
     if result.bootstrap:
         covariance += f"; p from the wild bootstrap on {result.bootstrap:,} patterns of signs"
-    levels = ", ".join(f"{level:.4g}" for level in np.sqrt(np.atleast_1d(result.sigma2)))
+    deviations = np.sqrt(np.atleast_1d(result.sigma2))
+    levels = ", ".join(f"{level:.4g}" for level in deviations)
+    if len(deviations) > MOST_RESPONSES:
+        levels = f"from {deviations.min():.4g} to {deviations.max():.4g}"
     each = " by response" if np.ndim(result.sigma2) else ""
     weight = " at weight 1" if result.weighted else ""
     return paragraph(f"{rows}; {covariance}; residual standard deviation{each}{weight} {levels}.")

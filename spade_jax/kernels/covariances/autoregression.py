@@ -20,7 +20,8 @@ from spade_jax.kernels.covariances.likelihood import Likelihood, contract, filte
 from spade_jax.kernels.covariances.multivariate import correlated_factor, kenward_roger
 from spade_jax.kernels.covariances.sandwich import wald_split
 from spade_jax.kernels.covariances.series import Series
-from spade_jax.kernels.covariances.timeline import Timeline, namespace
+from spade_jax.kernels.covariances.timeline import Timeline
+from spade_jax.kernels.distributions.distribution import namespace
 from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.fitting.responses import SharedFactor
 from spade_jax.kernels.primitives.linalg import (
@@ -131,7 +132,7 @@ class Autoregressive(Covariance):
         joint = generalised.joint()
         if joint.mixing is not None:
             joint = correlated_factor(generalised, gram_of_rows(noise_root))
-            noise_root = matmul(joint.mixing.T, noise_root)  # type: ignore[union-attr]
+            noise_root = matmul(joint.mixing_matrix.T, noise_root)
 
         inverse, information = likelihood.slope(angles)
         free = (likelihood.lags <= order).astype(dtype)

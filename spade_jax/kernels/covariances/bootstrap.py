@@ -22,8 +22,8 @@ from spade_jax.kernels.covariances.interface import (
     WhitenedRows,
 )
 from spade_jax.kernels.covariances.sandwich import Heteroskedastic, SandwichFit, row_scores
-from spade_jax.kernels.covariances.timeline import namespace
 from spade_jax.kernels.deciding.ftest import f_statistic, is_noise_free
+from spade_jax.kernels.distributions.distribution import namespace
 from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.fitting.responses import SharedFactor
 from spade_jax.kernels.primitives.linalg import (

@@ -24,8 +24,8 @@ from spade_jax.kernels.covariances.sandwich import (
     row_scores,
     safe_sqrt,
 )
-from spade_jax.kernels.covariances.timeline import namespace
 from spade_jax.kernels.deciding.ftest import is_noise_free
+from spade_jax.kernels.distributions.distribution import namespace
 from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.fitting.responses import SharedFactor
 from spade_jax.kernels.fitting.spectra import eigh, inverse_root

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.fitting.responses import JointFactor, SharedFactor
-from spade_jax.kernels.primitives.linalg import safe_reciprocal, squared_norm
+from spade_jax.kernels.primitives.linalg import diagonal, safe_reciprocal, squared_norm
 from spade_jax.kernels.priors.interface import Split, Tangent
 
 STATIC = {"static": True}
@@ -113,8 +113,7 @@ class FreeFit:
         """
         if len(self.variances) == 1:
             return self.response_df
-        normals = tangent.normals.reshape(len(tangent.normals), *self.joint.whitened.shape)
-        shares = jnp.sum(squared_norm(normals), axis=0)
+        shares = diagonal(tangent.traces(self.joint.whitened.shape).by_response)
         mixed = jnp.sum(shares) ** 2 * safe_reciprocal(squared_norm(shares))
         return self.response_df * jnp.where(mixed > 0, mixed, len(shares))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, UInt32
 
-from spade_jax._checks import checked_choice
+from spade_jax._checks import checked_choice, require_few_coefficients
 from spade_jax.kernels.covariances.autoregression import Autoregressive
 from spade_jax.kernels.covariances.bootstrap import WildBootstrap
 from spade_jax.kernels.covariances.classical import Classical, KnownErrors
@@ -77,6 +77,12 @@ def covariance_from(
     name = covariance_name(covariance, clusters, bootstrap)
     if known_variance is not None:
         _require_errors_alone(name, shape[0])
+    if name not in ("classical", "multivariate"):
+        require_few_coefficients(
+            shape[0] * shape[1],
+            f"The covariance {name!r} holds a number for each pair of them. Use 'classical' or "
+            "'multivariate'.",
+        )
     for keyword, value, owners in ("lags", lags, SERIAL), ("clusters", clusters, (*CLUSTERED,)):
         if value is not None and name not in owners:
             raise ValueError(

@@ -71,11 +71,10 @@ def kenward_roger(
     """
     responses, dtype = len(joint.whitened), joint.rss.dtype
     df, m = jnp.asarray(df, dtype), jnp.maximum(jnp.asarray(tangent.rank, dtype), 1)
-    normals = tangent.normals.reshape(len(tangent.normals), *joint.whitened.shape)
-    blocks = jnp.einsum("sai,sbj->abij", normals, normals, precision="highest")
+    traces = tangent.traces(joint.whitened.shape)
     # The variance of the trace, and the total variance, of the constraints' estimated covariance.
-    a1 = 2 * jnp.sum(jnp.trace(blocks, axis1=2, axis2=3) ** 2) / df
-    a2 = (jnp.sum(jnp.trace(blocks) ** 2) + jnp.sum(blocks * blocks.mT)) / df
+    a1 = 2 * jnp.sum(traces.by_response**2) / df
+    a2 = (jnp.sum(traces.by_term**2) + traces.squares) / df
     g = ((m + 1) * a1 - (m + 4) * a2) * safe_reciprocal((m + 2) * a2)
     b = (a1 + 6 * a2) / (2 * m) / (3 * m + 2 * (1 - g))
     inverse_mean = 1 - a2 / m

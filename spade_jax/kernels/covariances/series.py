@@ -8,7 +8,8 @@ from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float, Int
 
 from spade_jax.kernels.covariances.interface import STATIC
-from spade_jax.kernels.covariances.timeline import Timeline, namespace
+from spade_jax.kernels.covariances.timeline import Timeline
+from spade_jax.kernels.distributions.distribution import namespace
 from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.primitives.linalg import matmul
 from spade_jax.kernels.status import NoVerdictError, Status, flag

@@ -6,11 +6,10 @@ What is known while tracing is worked out in NumPy, so that it can set the shape
 from types import ModuleType
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, Real
 
-from spade_jax.kernels.distributions.distribution import is_static
+from spade_jax.kernels.distributions.distribution import namespace
 from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.status import Status
 
@@ -83,11 +82,6 @@ class Timeline(NamedTuple):
         xp = namespace(*self)
         counts = xp.arange(len(self.order)) < self.rows
         return xp.cumsum(counts & (self.steps == 0)) - 1, counts
-
-
-def namespace(*values: object) -> ModuleType:
-    """NumPy if all the values are known while tracing, and otherwise ``jax.numpy``."""
-    return np if is_static(*values) else jnp
 
 
 def _are_whole(xp: ModuleType, values: Array) -> Bool[Array, ""]:

@@ -22,11 +22,10 @@ from spade_jax.kernels.covariances.keywords import (
     covariance_from,
     require_one_per_row,
 )
-from spade_jax.kernels.covariances.timeline import namespace
 from spade_jax.kernels.deciding.ftest import f_statistic
 from spade_jax.kernels.deciding.gate import Decision, decide
 from spade_jax.kernels.deciding.shrinkage import Rule
-from spade_jax.kernels.distributions.distribution import f_p_value, is_static
+from spade_jax.kernels.distributions.distribution import f_p_value, is_static, namespace
 from spade_jax.kernels.fitting.factor import (
     Count,
     Factor,

@@ -6,12 +6,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from spade_jax._checks import require_few_coefficients
 from spade_jax.kernels.covariances.interface import FreeFit
 from spade_jax.kernels.covariances.sandwich import safe_sqrt
 from spade_jax.kernels.deciding.assembly import DataKeywords, fit_freely, restrict
 from spade_jax.kernels.fitting.factor import Count
-from spade_jax.kernels.primitives.linalg import gram_of_rows, matmul, safe_reciprocal, squared_norm
+from spade_jax.kernels.primitives.linalg import (
+    diagonal,
+    gram_of_rows,
+    matmul,
+    safe_reciprocal,
+    solve_lower,
+    squared_norm,
+)
 from spade_jax.kernels.priors.interface import AnyPrior, Restriction, Tangent
+from spade_jax.kernels.priors.operators import MatrixPrior, MatrixTangent
 from spade_jax.kernels.status import nan_if_failed
 
 
@@ -19,6 +28,7 @@ class Uncertainty(NamedTuple):
     """The error of an estimate.
 
     Attributes:
+        se: The standard error of each coefficient, or NaN if it is unmeasured.
         sensitivity: The error is this matrix times that of the whitened free fit.
         root: A square root of its covariance.
         unmeasured: Which coefficients have noise that the covariance cannot see.
@@ -26,11 +36,29 @@ class Uncertainty(NamedTuple):
         inflation: The noise's standard deviation by this estimate, over that by the free fit.
     """
 
+    se: Float[Array, " p"]
     sensitivity: Float[Array, "p p"]
     root: Float[Array, "p c"]
     unmeasured: Bool[Array, " p"]
     regained: Count
     inflation: Float[Array, ""]
+
+
+class MatrixUncertainty(NamedTuple):
+    """The error of a matrix that is too large for its covariance to be written out.
+
+    Attributes:
+        se: The standard error of each coefficient.
+        responses: With ``terms``, the factors of the Kronecker product that is the free fit's
+            covariance.
+        terms: The inverse of the design's Gram matrix.
+        prior: The prior that the estimate obeys, if any.
+    """
+
+    se: Float[Array, " p"]
+    responses: Float[Array, "r r"]
+    terms: Float[Array, "q q"]
+    prior: MatrixPrior | None
 
 
 def fit_covariance(
@@ -72,6 +100,7 @@ def uncertainty(free: FreeFit, restriction: Restriction | None = None) -> Uncert
 
     In the textbook case, the hard fit's is the restricted regression's, by its own residuals.
     """
+    require_few_coefficients(free.joint.whitened.size, "Their covariance cannot be written out.")
     joint, root, sigma2 = free.joint, free.noise_root(), free.sigma2
     sensitivity = joint.coefficients(jnp.eye(joint.whitened.size, dtype=sigma2.dtype)).T
     directions, lengths = _unit_rows(sensitivity)
@@ -89,9 +118,40 @@ def uncertainty(free: FreeFit, restriction: Restriction | None = None) -> Uncert
     root = sensitivity * safe_sqrt(sigma2) if root is None else matmul(sensitivity, root)
     is_noisy = joint.rss > joint.rounding**2
     inflation = safe_sqrt(sigma2 * safe_reciprocal(free.sigma2))
-    return Uncertainty(
-        sensitivity, jnp.where(is_noisy, root, 0), unmeasured & is_noisy, regained, inflation
+    root, unmeasured = jnp.where(is_noisy, root, 0), unmeasured & is_noisy
+    se = jnp.where(unmeasured, jnp.nan, _unit_rows(root)[1][:, 0])
+    return Uncertainty(se, sensitivity, root, unmeasured, regained, inflation)
+
+
+def uncertainties(
+    free: FreeFit, restriction: Restriction
+) -> tuple[Uncertainty, Uncertainty] | tuple[MatrixUncertainty, MatrixUncertainty]:
+    """The errors of the free and of the hard fit, in the form that suits the prior."""
+    tangent = restriction.tangent(free.noise_root())
+    if not isinstance(tangent, MatrixTangent):
+        return uncertainty(free), uncertainty(free, restriction)
+    responses, terms = (
+        gram_of_rows(solve_lower(own, jnp.eye(len(own), dtype=own.dtype)))
+        for own in (free.joint.mixing_matrix, free.joint.lower)
     )
+    hard = tangent.solver.variances(jnp.eye(len(terms), dtype=terms.dtype)).T
+    hard = jnp.where(tangent.prior.labels < 0, 0, hard)
+    variances = jnp.outer(diagonal(responses), diagonal(terms)), hard
+    se_free, se_hard = (jnp.sqrt(free.sigma2 * own.ravel()) for own in variances)
+    return (
+        MatrixUncertainty(se_free, responses, terms, None),
+        MatrixUncertainty(se_hard, responses, terms, tangent.prior),
+    )
+
+
+def matrix_errors(
+    free: FreeFit, errors: MatrixUncertainty, rows: Float[Array, "k q"]
+) -> Float[Array, "k r"]:
+    """The standard error of each response's fitted value on these rows."""
+    if errors.prior is not None:
+        return jnp.sqrt(free.sigma2 * errors.prior.solver(free.joint).variances(rows))
+    leverages = squared_norm(solve_lower(free.joint.lower, rows))
+    return jnp.sqrt(free.sigma2 * jnp.outer(leverages, diagonal(errors.responses)))
 
 
 def df_of_each(free: FreeFit, directions: Float[Array, "k p"]) -> Float[Array, " k"]:

@@ -4,6 +4,7 @@
 Everything here is written in the small quantity ``1 - x`` instead.
 """
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -84,6 +85,11 @@ def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[
 def is_static(*values: Any) -> bool:
     """Whether every value is known while tracing."""
     return not any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def namespace(*values: object) -> ModuleType:
+    """NumPy if all the values are known while tracing, and otherwise ``jax.numpy``."""
+    return np if is_static(*values) else jnp
 
 
 def check_level(level: Any, name: str) -> None:

@@ -80,13 +80,15 @@ class SharedFactor(NamedTuple):
         (responses, size), dtype, exact = whitened.shape, rss.dtype, self.exact.all()
         if responses == 1:
             return JointFactor(lower, None, whitened, rss[0], rows, rounding[0], status)
-        mixing = jnp.eye(responses, dtype=dtype) if decorrelation is None else decorrelation
-        mixing /= self.units[:, None]
+        units = self.units[:, None]
+        mixing, whitened = 1 / self.units, whitened / units
+        if decorrelation is not None:
+            mixing, whitened = decorrelation / units, matmul(decorrelation.T, whitened)
         df = jnp.maximum(self.df, 1).astype(dtype)
         return JointFactor(
             lower=lower,
             mixing=mixing,
-            whitened=matmul(mixing.T, whitened),
+            whitened=whitened,
             rss=jnp.where(exact, 0, responses * df),
             rows=responses * (size + df),
             rounding=jnp.where(exact, responses**0.5, jnp.zeros((), dtype)),
@@ -99,12 +101,12 @@ class JointFactor(NamedTuple):
 
     Its triangle is the Kronecker product of ``mixing`` and ``lower``, which is formed only for a
     prior that needs it. ``mixing`` is the Cholesky factor of the inverse of the covariance between
-    the responses, so their joint noise has variance 1. A single response has none, and keeps its
-    own variance.
+    the responses, so their joint noise has variance 1. Of uncorrelated responses, only its diagonal
+    is held. A single response has none, and keeps its own variance.
     """
 
     lower: Float[Array, "q q"]
-    mixing: Float[Array, "r r"] | None
+    mixing: Float[Array, "r ..."] | None
     whitened: Float[Array, "r q"]
     rss: Float[Array, ""]
     rows: Count
@@ -116,9 +118,21 @@ class JointFactor(NamedTuple):
         """The joint factor of a single response."""
         return cls(factor.lower, None, factor.whitened[None], *factor[2:])
 
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the responses are taken to be correlated."""
+        return self.mixing is not None and self.mixing.ndim == 2
+
+    @property
+    def mixing_matrix(self) -> Float[Array, "r r"]:
+        """``mixing`` as a matrix, however it is held."""
+        if self.mixing is None:
+            return jnp.ones((1, 1), self.lower.dtype)
+        return self.mixing if self.is_correlated else jnp.diag(self.mixing)
+
     def dense(self) -> Factor:
         """The same as an ordinary factor."""
-        lower = self.lower if self.mixing is None else jnp.kron(self.mixing, self.lower)
+        lower = self.lower if self.mixing is None else jnp.kron(self.mixing_matrix, self.lower)
         return Factor(lower, self.whitened.ravel(), *self[3:])
 
     def coefficients(self, whitened: Float[Array, "*k p"]) -> Float[Array, "*k p"]:
@@ -127,14 +141,14 @@ class JointFactor(NamedTuple):
             self.lower, whitened.reshape(*whitened.shape[:-1], *self.whitened.shape)
         )
         if self.mixing is not None:
-            grid = solve_transposed(self.mixing, grid.mT).mT
+            grid = solve_transposed(self.mixing_matrix, grid.mT).mT
         return grid.reshape(whitened.shape)
 
     def with_fit(self, theta: Float[Array, " p"]) -> "JointFactor":
         """The factor of data on the same design whose free fit is ``theta``."""
         whitened = matmul(theta.reshape(self.whitened.shape), self.lower)
         return self._replace(
-            whitened=whitened if self.mixing is None else matmul(self.mixing.T, whitened)
+            whitened=whitened if self.mixing is None else matmul(self.mixing_matrix.T, whitened)
         )
 
     def rescaled(self, columns: ArrayLike, responses: ArrayLike) -> "JointFactor":
@@ -145,7 +159,9 @@ class JointFactor(NamedTuple):
         )
         if self.mixing is None:
             return self._replace(lower=lower / divisors)
-        return self._replace(lower=lower, mixing=self.mixing / divisors)
+        return self._replace(
+            lower=lower, mixing=self.mixing / (divisors if self.is_correlated else divisors[:, 0])
+        )
 
 
 def response_factors(Phi: Float[Array, "n q"], z: Float[Array, "n r"], rows: Count) -> Factor:

@@ -1,4 +1,7 @@
-"""Functions of a symmetric matrix that are safe under ``vmap`` and ``grad``."""
+"""The factorisations that need LAPACK.
+
+A batch is taken one matrix at a time, since batched LAPACK calls can deadlock on a CPU.
+"""
 
 from functools import partial
 
@@ -11,12 +14,23 @@ from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal
 
 @jax.custom_batching.sequential_vmap
 def eigh(matrix: Float[Array, "p p"]) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
-    """The eigenvalues, rising, and the eigenvectors as columns. They have no derivative.
-
-    A batch is taken one matrix at a time, since batched LAPACK calls can deadlock on a CPU.
-    """
+    """The eigenvalues, rising, and the eigenvectors as columns. They have no derivative."""
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
+
+
+@jax.custom_batching.sequential_vmap
+def svd(matrix: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
+    """The left singular vectors as columns, and the falling values. They have no derivative."""
+    vectors, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
+    return vectors, values
+
+
+@jax.custom_batching.sequential_vmap
+def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """That of a positive definite matrix, and NaN for any other. It has no derivative."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), identity)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=[1])

@@ -4,6 +4,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
@@ -46,6 +47,17 @@ class Split(NamedTuple):
     status: Int[Array, ""]
 
 
+class PartialTraces(NamedTuple):
+    """Of the projector on a subspace of the whitened coefficients, seen as r by r blocks.
+
+    They tell how much of the subspace each response bears, which sets the degrees of freedom.
+    """
+
+    by_response: Float[Array, "r r"]  # the trace of each block
+    by_term: Float[Array, "q q"]  # the sum of the diagonal blocks, in any orthonormal basis
+    squares: Float[Array, ""]  # the sum of the traces of the blocks' squares
+
+
 class Tangent(NamedTuple):
     """The linear constraints that stand for a prior at its hard fit, in whitened coordinates.
 
@@ -65,6 +77,17 @@ class Tangent(NamedTuple):
     binding: Bool[Array, " k"] | None = None
     level_factor: Float[Array, ""] | None = None
     status: Int[Array, ""] | None = None
+
+    def traces(self, shape: tuple[int, ...]) -> PartialTraces:
+        """Those of the projector on the normals, for so many responses and terms."""
+        normals = self.normals.reshape(len(self.normals), *shape)
+        contract = partial(jnp.einsum, precision="highest")
+        blocks = contract("sai,sbj->abij", normals, normals)
+        return PartialTraces(
+            contract("sai,sbi->ab", normals, normals),
+            contract("sai,saj->ij", normals, normals),
+            jnp.sum(blocks * blocks.mT),
+        )
 
     def projected(self, vectors: Float[Array, "k p"]) -> Float[Array, "k p"]:
         """The part of each whitened vector that lies along the prior."""
