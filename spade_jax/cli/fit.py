@@ -18,6 +18,8 @@ def fit(
     response: Text,
     terms: Text,
     decision: DecisionOptions,
+    time: Annotated[str | None, Parameter(group="The order of the rows")] = None,
+    panel: Annotated[str | None, Parameter(group="The order of the rows")] = None,
     weights: Annotated[str | None, Parameter(group="The noise")] = None,
     covariance: Annotated[Covariance, Parameter(group="The noise")] = "classical",
     lags: Annotated[OptionalWhole, Parameter(group="The noise")] = None,
@@ -33,17 +35,22 @@ def fit(
     Parameters
     ----------
     file
-        The table: CSV, TSV, aligned text, xlsx, xls, mat, npy or npz, gzipped or not.
+        The table: CSV, TSV, aligned text, xlsx, xls, mat, npy, npz, dta or Parquet, gzipped or not.
     response
         What to explain, such as `log(cost)`. Several, with commas between, get a variance each.
     terms
         What explains it, such as `1, log(x), C(site), lag(y)`. For a constant, list 1.
+    time
+        The column of each row's time, as numbers or dates. lag, hac and ar then follow it, and
+        respect its gaps. Otherwise they take the rows as they come.
+    panel
+        The column of each row's unit, such as a firm. Each unit is a series of its own.
     weights
         An expression proportional to 1 / variance, such as `1 / error^2`.
     covariance
         hc3 for unequal variance, ar for serial correlation, cluster or cr2 for rows in groups.
     lags
-        For ar, its order, chosen from the data by default. For hac, its bandwidth in rows.
+        For ar, its order, chosen from the data by default. For hac, its bandwidth in steps.
     clusters
         For cluster and cr2: the column that labels each row's group.
     errors
@@ -62,6 +69,8 @@ def fit(
         response,
         terms,
         decision.priors(),
+        time=time,
+        panel=panel,
         weights=weights,
         covariance=covariance,
         lags=lags,

@@ -29,6 +29,8 @@ def fit_table(
     weights: str | None = None,
     clusters: str | None = None,
     errors: str | float | None = None,
+    time: str | None = None,
+    panel: str | None = None,
     missing: str | Iterable[Any] | None = None,
     **keywords: Any,
 ) -> Any:
@@ -44,8 +46,11 @@ def fit_table(
         prior: Text such as ``[x] = 2``, or a prior. A dict of named ones runs ``select`` with
             ``nested=True``, or ``discover`` with ``q``.
         weights: An expression proportional to 1 / variance.
-        clusters: The column of each row's group. Lags stay within a group.
+        clusters: The column of each row's group. Without ``panel``, lags stay within a group.
         errors: An expression for the known standard deviations.
+        time: The column of each row's time, as numbers or dates. ``lag`` and the covariances
+            ``hac`` and ``ar`` then follow it, in place of the order of the rows, and respect gaps.
+        panel: The column of each row's unit, such as a firm. Each unit is a series of its own.
         missing: The cells that mean a missing value, such as ``"-999, ?"``.
         **keywords: Those of ``fit``, ``select`` or ``discover``.
 
@@ -61,9 +66,20 @@ def fit_table(
     if missing is not None:
         table.missing = missing_cells(missing)
     response = response if isinstance(response, str) else list(response)
-    Phi, z, options, model = regression(table, response, terms, weights, clusters, errors)
     covariance = str(keywords.get("covariance")).lower()
-    warn_of_closed_gaps(row_labels(data), covariance)
+    Phi, z, options, model = regression(
+        table,
+        response,
+        terms,
+        weights,
+        clusters,
+        errors,
+        time=time,
+        panel=panel,
+        covariance=covariance,
+    )
+    if time is None and panel is None and not model.doubts:
+        warn_of_closed_gaps(row_labels(data), covariance, dates=False)
     if covariance == "ar":
         require_no_lagged_response(table, parse_terms(response), model.terms)
     result = decide(Phi, z, prior, **{**options, **keywords})

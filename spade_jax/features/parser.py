@@ -208,7 +208,7 @@ class _Parser:
         group = self.word(f"{function}(x, 1, group)") if self.accept(",") else None
         self.expect(")")
         if function == "lag" and (amount is None or amount % 1):
-            self.fail("lag takes a whole number of rows", "Write lag(x, 1).")
+            self.fail("lag takes a whole number of steps", "Write lag(x, 1).")
         if amount is None or (function == "unwrap" and amount <= 0):
             self.fail("unwrap takes a positive period", "Write unwrap(angle, 360) for degrees.")
         source = argument.name if isinstance(argument, Variable) else canonical(argument)

@@ -1,6 +1,7 @@
 """Expressions of a table's columns, as the columns of a design."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,18 +11,36 @@ from spade_jax.features import Expression, parse, tree
 from spade_jax.features.parser import backticked
 from spade_jax.tables.columns import looked_up
 from spade_jax.tables.table import Column, Positions, Table
+from spade_jax.tables.timeline import Spacing, Timeline, in_row_order, timeline_of
 
 Values = dict[str, Column]
 
 
 class Evaluation:
-    """Expressions on one table. Lags and unwrapping stay ``within`` each label of that column."""
+    """Expressions on one table. Lags and unwrapping follow its timeline.
 
-    def __init__(self, table: Table, within: str | None = None) -> None:
-        self.table, self.within = table, within
+    They stay ``within`` each label of that column, and go by any column of ``time``.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        within: str | None = None,
+        time: str | None = None,
+        spacing: Spacing | None = None,
+    ) -> None:
+        self.table, self.within, self.time, self._spacing = table, within, time, spacing
+        #: The order that each lag has followed, by the lag's name.
+        self.lagged: dict[str, Timeline] = {}
         self._names: dict[int, str] = {}
         self._bound: dict[Expression, Expression] = {}
         self._before_start = np.zeros(len(table), bool)  # rows that a lag reaches past
+        self._after_gap = np.zeros(len(table), bool)  # rows whose lag falls in a gap
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """Each row's unit and its step in time."""
+        return timeline_of(self.table, self.time, self.within, self._spacing)
 
     def complete_rows(
         self, expressions: Iterable[Expression], labels: Iterable[str] = ()
@@ -34,6 +53,8 @@ class Evaluation:
             elif leaf.name not in gaps:
                 gaps[leaf.name] = np.isnan(self._column(leaf))
         gaps |= {name: table.labels(name).codes < 0 for name in labelled if name not in gaps}
+        if self.time is not None:
+            gaps[self.time] = (self.timeline.steps < 0) & (self.timeline.units >= 0)
         incomplete = np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
         if incomplete.all():
             culprits = listed([name for name, gap in gaps.items() if gap.any()])
@@ -41,7 +62,12 @@ class Evaluation:
                 f"every row misses a value in {culprits}" if len(table) else "the table is empty"
             )
             raise ValueError(f"There are no rows to use: {cause}.")
-        if (dropped := incomplete & ~self._before_start).any():
+        if (skipped := self._after_gap & ~self._before_start).any():
+            warn(
+                f"Dropped {skipped.sum():,} of {len(table):,} rows whose lag falls in a gap of "
+                f"{quoted(self.time or '')}; the first is {table.locate(int(skipped.argmax()))}."
+            )
+        if (dropped := incomplete & ~self._before_start & ~skipped).any():
             culprits = listed([name for name, gap in gaps.items() if (gap & dropped).any()])
             unlabelled = any((table.labels(name).codes < 0).any() for name in labelled)
             keep = f" To keep a label such as NA, list the missing ones with {option('missing')}."
@@ -135,17 +161,24 @@ class Evaluation:
         values = self._on_rows(
             Expression(series.name, series.argument), cells, np.arange(len(self.table))
         )
-        result, group = np.full(len(values), np.nan), series.group or self.within
-        for rows in groups(self.table.labels(group).codes) if group else [np.arange(len(values))]:
-            if series.function == "unwrap":
+        result, timeline = np.full(len(values), np.nan), self._timeline_within(series.group)
+        if series.function == "unwrap":
+            for rows in timeline.series():
                 known = rows[~np.isnan(values[rows])]
                 result[known] = _unwrapped(values[known], series)
-                continue
-            sources = np.arange(len(rows)) - int(np.clip(series.amount, -len(rows), len(rows)))
-            inside = (sources >= 0) & (sources < len(rows))
-            result[rows[inside]] = values[rows[sources[inside]]]
-            self._before_start[rows[~inside]] = True
-        return result
+            return result
+        sources, outside = timeline.earlier(int(np.clip(series.amount, -(2**50), 2**50)))
+        self.lagged[series.name] = timeline
+        self._before_start |= outside
+        self._after_gap |= (sources < 0) & ~outside & (timeline.steps >= 0)
+        return np.where(sources < 0, result, values[sources])
+
+    def _timeline_within(self, group: str | None) -> Timeline:
+        """A lag may name its own column of units."""
+        if group is None:
+            return self.timeline
+        codes = self.table.labels(group).codes
+        return in_row_order(codes) if self.time is None else self.timeline.within(codes)
 
 
 def groups(codes: Int[np.ndarray, " rows"]) -> list[Positions]:

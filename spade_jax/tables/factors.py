@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
+from jaxtyping import Int
 
 from spade_jax._checks import require_few_coefficients, require_memory
 from spade_jax._text import quoted, suggestion
@@ -13,6 +14,8 @@ from spade_jax.features.parser import level
 from spade_jax.tables.table import Positions, Table
 
 MOST_FACTORS = 6
+ROUNDING = 1e-8
+Cells = Int[np.ndarray, "cells factors"]
 _FACTOR = re.compile(r"`[^`]*`|(?<![\w.])C\s*\(\s*(`[^`]+`|[\w.]+)\s*\)")
 
 
@@ -20,7 +23,8 @@ def expand_factors(terms: Sequence[Expression], table: Table, rows: Positions) -
     """Each term with ``C(column)`` as one term for each level that the rows have.
 
     As in R's treatment contrasts, a factor loses its first level if the term without that factor
-    is in the model too.
+    is in the model too. Where cells are empty, an interaction also loses its last cells that the
+    other terms can express.
 
     >>> from spade_jax.features.expression import parse_terms
     >>> from spade_jax.tables import as_table
@@ -34,17 +38,15 @@ def expand_factors(terms: Sequence[Expression], table: Table, rows: Positions) -
     for term in sorted(terms, key=lambda own: len(factors[own])):
         columns, rest = factors[term], _without_factors(term)
         expanded[term] = [term]
+        subsets = [own for size in range(len(columns) + 1) for own in combinations(columns, size)]
         if columns:
-            reduced = [(rest, frozenset(columns) - {column}) in spanned for column in columns]
-            cells = _cells(table, columns, rows, reduced)
-            if not any(reduced) and (rest, frozenset()) in spanned:
-                cells = cells[1:]
+            margins = [own for own in subsets[:-1] if (rest, frozenset(own)) in spanned]
+            cells = _cells(table, columns, rows, margins)
             require_few_coefficients(len(cells))
             require_memory(
                 3 * len(rows) * len(cells), f"The term {quoted(term.text)}", "Merge rare levels."
             )
             expanded[term] = [_at(term, dict(zip(columns, cell, strict=True))) for cell in cells]
-        subsets = (own for size in range(len(columns) + 1) for own in combinations(columns, size))
         spanned |= {(rest, frozenset(subset)) for subset in subsets}
     return [own for term in terms for own in expanded[term]]
 
@@ -75,15 +77,39 @@ def _without_factors(term: Expression) -> str:
 
 
 def _cells(
-    table: Table, columns: Sequence[str], rows: Positions, reduced: Sequence[bool]
+    table: Table, columns: Sequence[str], rows: Positions, margins: Sequence[Sequence[str]]
 ) -> list[list[str]]:
-    """The combinations of levels that occur, less those with a reduced factor's first level."""
+    """The combinations of levels that occur, less those that the model's margins express."""
     labels = [table.labels(column) for column in columns]
     codes = np.unique(np.column_stack([own.codes[rows] for own in labels]), axis=0)
     if lone := [name for name, own in zip(columns, codes.T, strict=True) if not np.ptp(own)]:
         raise ValueError(f"The factor {quoted(lone[0])} has a single level. Leave it out.")
-    codes = codes[~((codes == codes.min(axis=0)) & reduced).any(axis=1)]
-    return [[own.levels[code] for own, code in zip(labels, cell, strict=True)] for cell in codes]
+    places = [[columns.index(name) for name in margin] for margin in margins]
+    others = [[k for k in range(len(columns)) if k != own] for own in range(len(columns))]
+    kept = ~((codes == codes.min(axis=0)) & [own in places for own in others]).any(axis=1)
+    is_complete = len(codes) == np.prod([len(np.unique(own)) for own in codes.T], dtype=float)
+    if places and (kept.all() or not is_complete):
+        require_few_coefficients(int(kept.sum()))
+        kept[_redundant(codes, kept, places)] = False
+    return [[own.levels[code] for own, code in zip(labels, c, strict=True)] for c in codes[kept]]
+
+
+def _redundant(codes: Cells, kept: np.ndarray, margins: Sequence[Sequence[int]]) -> list[int]:
+    """The kept cells that must go, so that no sum of the others is also a sum of the margins."""
+    from scipy import linalg  # slow to import, and needed only here
+
+    if margins == [[]]:  # only a constant, for which the first cell stands
+        return [0]
+    levels = [np.unique(codes[:, own], axis=0, return_inverse=True)[1].ravel() for own in margins]
+    marks = np.hstack([own[:, None] == np.arange(own.max() + 1) for own in levels]).astype(float)
+    # These sums of margins vanish outside the kept cells.
+    sums = marks if kept.all() else marks @ linalg.null_space(marks[~kept], ROUNDING)
+    dropped = []
+    for cell in np.flatnonzero(kept)[::-1]:
+        if (length := np.linalg.norm(row := sums[cell])) > ROUNDING:
+            dropped.append(int(cell))
+            sums = sums - np.outer(sums @ row, row / length**2)
+    return dropped
 
 
 def _at(term: Expression, labels: Mapping[str, str]) -> Expression:

@@ -21,7 +21,11 @@ class FrameTable(Table):
         levels = [own for own in frame.index.names if own is not None and own not in frame.columns]
         self._series = [frame.iloc[:, column] for column in range(frame.shape[1])]
         self._series += [frame.index.get_level_values(own).to_series() for own in levels]
-        if frame.index.names == [None] and "index" not in frame.columns and _is_time(frame.index):
+        if (
+            frame.index.names == [None]
+            and "index" not in frame.columns
+            and is_time_index(frame.index)
+        ):
             levels, self._series = ["index"], [*self._series, frame.index.to_series()]
         super().__init__([str(column) for column in (*frame.columns, *levels)], len(frame))
         self._index, self.name, self._hint = frame.index, name, advice
@@ -65,7 +69,8 @@ class FrameTable(Table):
         return ["" if gap else str(x) for x, gap in zip(series, series.isna(), strict=True)]
 
 
-def _is_time(index: Any) -> bool:
+def is_time_index(index: Any) -> bool:
+    """Whether a pandas index holds dates, periods or durations."""
     return index.inferred_type.startswith(("date", "time", "period"))
 
 

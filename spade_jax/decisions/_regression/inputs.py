@@ -10,6 +10,8 @@ from spade_jax._text import warn
 from spade_jax.decisions._regression.least_squares import Rows
 from spade_jax.decisions.names import ORDER
 from spade_jax.kernels.covariances.keywords import require_one_per_row
+from spade_jax.tables.disorder import has_even_steps
+from spade_jax.tables.frames import as_table, is_time_index
 
 MEANINGS = {
     "weights": "A weight is 1 / variance, up to a common factor; zero leaves the row out.",
@@ -84,16 +86,21 @@ def _per_row(values: ArrayLike, name: str, rows: int) -> np.ndarray:
     return array
 
 
-def warn_of_closed_gaps(labels: Any, covariance: str) -> None:
-    """Rows that were dropped before we saw them leave their mark only in a pandas index."""
-    if covariance not in ("hac", "ar") or labels is None or labels.dtype.kind not in "iu":
+def warn_of_closed_gaps(labels: Any, covariance: str, dates: bool = True) -> None:
+    """Rows that were dropped or moved before we saw them leave their mark only in an index."""
+    if covariance not in ("hac", "ar") or labels is None:
         return
-    steps = np.diff(np.asarray(labels, np.int64))
-    if steps.size and np.ptp(steps):
+    if labels.dtype.kind in "iu":
+        is_even = len(np.unique(np.diff(np.asarray(labels, np.int64)))) < 2
+    else:
+        is_even = not (dates and is_time_index(labels)) or has_even_steps(
+            as_table({"t": labels}), "t"
+        )
+    if not is_even:
         warn(
-            f"The rows' index is unevenly spaced, but {covariance} takes successive rows as one "
-            "step apart. Sort the rows by time, and keep any that are missing: as NaN in "
-            "fit_table, or with weight 0 in fit."
+            f"The rows' index is unevenly spaced or out of order, but {covariance} takes "
+            "successive rows as one step apart. Give each row's time with time=, and its unit with "
+            "panel=."
         )
 
 

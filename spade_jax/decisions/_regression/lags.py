@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from spade_jax._text import quoted
+from spade_jax._text import Objection, quoted
 from spade_jax.features import Expression, tree
 from spade_jax.tables import Table
 from spade_jax.tables.columns import looked_up
-from spade_jax.tables.evaluation import groups
+from spade_jax.tables.timeline import Timeline
 
 # With G groups of T rows, Nickell's (1981) bias is at least sqrt(G / T) standard errors for a
 # coefficient that is not negative. Half of one takes a test at 5% to 8%.
@@ -32,19 +32,19 @@ def short_panel_cautions(
     responses: Sequence[Expression],
     terms: Sequence[Expression],
     factors: Mapping[str, Collection[str]],
-    within: str | None,
+    timeline: Timeline,
 ) -> Iterator[str]:
     """A warning for each factor that gives many short series a level of their own."""
     if not factors or (term := next(_lagged_responses(table, responses, terms), None)) is None:
         return
-    order = np.concatenate(groups(table.labels(within).codes)) if within else slice(None)
+    order = np.concatenate(timeline.series())
     products = (own for own in terms if len(tree.levels_of(own.tree)) == len(own.variables))
     intercepts = {leaf.column for own in products for leaf in tree.levels_of(own.tree)}
     for name, levels in factors.items():
         length = len(table) / len(levels)
         lasts = np.mean(np.diff(table.labels(name).codes[order]) == 0) >= 0.5
         if name in intercepts and lasts and len(levels) / length > NOTABLE_BIAS**2:
-            yield (
+            yield Objection(
                 f"Do not trust this verdict: each level of {quoted(name)} has about {length:.0f} "
                 f"rows, so beside it the coefficient of {quoted(term.text)} is too low by "
                 f"{1 / length:.2g} or so (Nickell's bias). No covariance mends that. Leave out the "

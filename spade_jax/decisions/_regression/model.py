@@ -15,8 +15,10 @@ from spade_jax.decisions.names import Names
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.expression import parse_terms
 from spade_jax.tables import Evaluation, Table, as_table, open_table
+from spade_jax.tables.disorder import order_doubts
 from spade_jax.tables.factors import expand_factors
 from spade_jax.tables.frames import as_frame, is_table
+from spade_jax.tables.timeline import Spacing
 
 
 class Model(NamedTuple):
@@ -24,9 +26,11 @@ class Model(NamedTuple):
 
     terms: tuple[Expression, ...]
     levels: dict[str, frozenset[str]]
-    within: str | None  # the column of clusters, which lags do not cross
+    within: str | None  # the column of units or clusters, which lags do not cross
     missing: Sequence[str] | None
     doubts: tuple[str, ...] = ()  # that only the table shows
+    time: str | None = None
+    spacing: Spacing | None = None
 
 
 class Regression(NamedTuple):
@@ -50,10 +54,16 @@ def regression(
     weights: str | None = None,
     clusters: str | None = None,
     errors: str | float | None = None,
+    *,
+    time: str | None = None,
+    panel: str | None = None,
+    covariance: str = "classical",
 ) -> Regression:
     """Evaluate a model on a table. Without a response, ``z`` has no columns."""
     errors = repr(float(errors)) if isinstance(errors, int | float) else errors
-    for name, value in ("weights", weights), ("clusters", clusters), ("errors", errors):
+    given = {"weights": weights, "errors": errors}
+    given |= {"clusters": clusters, "time": time, "panel": panel}
+    for name, value in given.items():
         if not isinstance(value, str | None):
             raise ValueError(f"{name} must be text here: add it to the table, and give its name.")
     if isinstance(response, str) and not response.strip(", "):
@@ -64,11 +74,10 @@ def regression(
         for name, own in (("weights", weights), ("errors", errors))
         if own is not None
     }
-    within = None if clusters is None else clusters.strip("`")
-    evaluation = Evaluation(table, within)
-    rows = evaluation.complete_rows(
-        [*written, *responses, *scales.values()], [within] if within else []
-    )
+    clusters, time, panel = (own and own.strip("`") for own in (clusters, time, panel))
+    evaluation = Evaluation(table, panel or clusters, time)
+    labelled = filter(None, [clusters, panel])
+    rows = evaluation.complete_rows([*written, *responses, *scales.values()], labelled)
 
     def filled(expressions: Sequence[Expression], blank: float = 0) -> np.ndarray:
         values = evaluation.values(expressions, rows)
@@ -93,8 +102,12 @@ def regression(
     columns = parse_terms(expand_factors(written, table, counted))
     owners = [owner.text.replace("`", "") for owner in responses if len(responses) > 1]
     options["names"] = Names.of([term.text for term in columns], owners)
-    if within:
-        options["clusters"] = table.labels(within).codes
+    timeline = evaluation.timeline
+    if clusters:
+        options["clusters"] = table.labels(clusters).codes
+    if time or panel:
+        options["time"] = timeline.steps
+        options["panel"] = timeline.units if evaluation.within else None
     options["present"] = np.isin(np.arange(len(table)), rows) if len(rows) < len(table) else None
     factors = {
         leaf.column for term in written for leaf in tree.levels_of(term.tree) if leaf.label is None
@@ -104,9 +117,27 @@ def regression(
         name: frozenset(own.levels[code] for code in np.unique(own.codes[counted]))
         for name, own in labels.items()
     }
-    doubts = short_panel_cautions(table, responses, written, levels, within)
-    model = Model(columns, levels, within, table.missing, tuple(doubts))
+    doubts = [*short_panel_cautions(table, responses, written, levels, timeline)]
+    if time is None:
+        doubts[:0] = _order_doubts(evaluation, list(levels), covariance, panel is not None)
+    model = Model(
+        columns, levels, evaluation.within, table.missing, tuple(doubts), time, timeline.spacing
+    )
     return Regression(filled(columns), filled(responses), options, model)
+
+
+def _order_doubts(
+    evaluation: Evaluation, factors: Sequence[str], covariance: str, has_panel: bool
+) -> list[str]:
+    """The first warning that the rows are not in the order that a lag or a covariance assumes."""
+    users = {quoted(name): timeline for name, timeline in evaluation.lagged.items()}
+    if covariance in ("hac", "ar"):
+        users[f"The covariance {quoted(covariance)}"] = evaluation.timeline
+    distinct = {own.units.tobytes(): (name, own) for name, own in reversed(users.items())}
+    for name, timeline in distinct.values():
+        if found := order_doubts(evaluation.table, timeline, factors, name, has_panel):
+            return found
+    return []
 
 
 def new_design(data: Any, model: Model | None, terms: Sequence[str]) -> Float[np.ndarray, "n q"]:
@@ -115,14 +146,21 @@ def new_design(data: Any, model: Model | None, terms: Sequence[str]) -> Float[np
         table = table_of(data)
         table.missing = table.missing or model.missing
         _require_seen_levels(table, model)
-        within = model.within if model.within and model.within in table else None
         leaves = (leaf for term in model.terms for leaf in tree.walk(term.tree))
-        if model.within and not within and any(isinstance(leaf, tree.Series) for leaf in leaves):
+        if not any(isinstance(leaf, tree.Series) for leaf in leaves):
+            return Evaluation(table).values(model.terms)
+        within, time = (own if own and own in table else None for own in (model.within, model.time))
+        if within != model.within:
             warn(
-                f"The table has no column {quoted(model.within)}, so its rows are taken as one "
-                "series. If they are of several clusters, add that column."
+                f"The table has no column {quoted(model.within or '')}, so its rows are taken as "
+                "one series. If they are of several, add that column."
             )
-        return Evaluation(table, within).values(model.terms)
+        if time != model.time:
+            warn(
+                f"The table has no column {quoted(model.time or '')}, so its rows are taken as "
+                "successive steps. If they are not, add that column."
+            )
+        return Evaluation(table, within, time, model.spacing).values(model.terms)
     if is_table(data):
         data = as_frame(data)
         labels = [printable(str(label)) for label in data.columns]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy import interpolate
+from scipy import interpolate, linalg
 
 from spade_jax.dynamics._weak_form.tuning import (
     KNOTS_PER_WINDOW,
@@ -61,5 +61,9 @@ def _splines(
         inner = np.linspace(SPLINE_DEGREE / 2, len(times) - 1 - SPLINE_DEGREE / 2, pieces + 1)[1:-1]
         knots = np.concatenate([[0], times[inner.round().astype(int)], times[-1:]])
         knots = np.pad(knots, SPLINE_DEGREE, "edge")
-        spline = interpolate.make_lsq_spline(times, signal[stretch], knots, SPLINE_DEGREE)
-        yield stretch, times, spline
+        # make_lsq_spline does the same, but in time that grows as the square of the samples.
+        design = interpolate.BSpline.design_matrix(times, knots, SPLINE_DEGREE)
+        gram, centre = design.T @ design, signal[stretch].mean(axis=0)
+        band = [np.pad(gram.diagonal(k), (0, k)) for k in range(SPLINE_DEGREE + 1)]
+        weights = linalg.solveh_banded(band, design.T @ (signal[stretch] - centre), lower=True)
+        yield stretch, times, interpolate.BSpline(knots, weights + centre, SPLINE_DEGREE)

@@ -1,0 +1,158 @@
+"""Each row's unit and its step in time, which say what comes before what."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from spade_jax._text import option, quoted
+from spade_jax.tables.dates import day_numbers, is_date
+from spade_jax.tables.table import Column, Positions, Table
+from spade_jax.tables.times import DAY
+
+Codes = Int[np.ndarray, " rows"]
+# A time may miss its step by this share of one, as months and rounded times do.
+SLACK = 0.2
+# A gap of more steps than this need not hold a whole number of them.
+LONG_GAP = 10
+# So many dates without a weekend among them are no accident.
+FEWEST_WEEKDAYS = 10
+MOST_STEPS = 2**40
+
+
+class Spacing(NamedTuple):
+    """The length of one step, in the column's units, or in seconds for time stamps."""
+
+    step: float
+    weekdays: bool = False  # whether Monday follows Friday
+
+
+class Timeline(NamedTuple):
+    """Each row's unit, and the steps since that unit's first row. Both are -1 where unknown."""
+
+    units: Codes
+    steps: Codes
+    spacing: Spacing | None = None  # None if the rows are taken as they come
+
+    def within(self, codes: Codes) -> "Timeline":
+        """The timeline with each unit split by other labels too."""
+        units = np.unique(self.units * (codes.max() + 2) + codes, return_inverse=True)[1]
+        return self._replace(units=units) if self.spacing else in_row_order(units)
+
+    def series(self) -> list[Positions]:
+        """The rows of each unit, in the order of time."""
+        order = np.lexsort((self.steps, self.units))
+        order = order[self.steps[order] >= 0]
+        return np.split(order, np.flatnonzero(np.diff(self.units[order])) + 1)
+
+    def earlier(self, lag: int) -> tuple[Codes, np.ndarray]:
+        """The row so many steps before each, or -1; and whether that is past its unit's ends."""
+        sources, outside = np.full(len(self.steps), -1), np.zeros(len(self.steps), bool)
+        for rows in filter(len, self.series()):
+            steps = self.steps[rows]
+            wanted = steps - lag
+            places = np.minimum(np.searchsorted(steps, wanted), len(rows) - 1)
+            sources[rows] = np.where(steps[places] == wanted, rows[places], -1)
+            outside[rows] = (wanted < steps[0]) | (wanted > steps[-1])
+        return sources, outside
+
+
+def in_row_order(units: Codes) -> Timeline:
+    """Each row comes one step after the last one of its unit."""
+    order, steps = np.argsort(units, kind="stable"), np.empty_like(units)
+    steps[order] = np.arange(len(units)) - np.searchsorted(units[order], units[order])
+    return Timeline(units, steps)
+
+
+def timeline_of(
+    table: Table, time: str | None, panel: str | None, spacing: Spacing | None = None
+) -> Timeline:
+    """The order that a column of times and one of units give. A time may be in a unit once."""
+    units = np.zeros(len(table), int) if panel is None else table.labels(panel).codes
+    if time is None:
+        return in_row_order(units)
+    values, weekdays = clock(table, time, units, spacing)
+    order = np.lexsort((values, units))
+    order = order[~np.isnan(values[order]) & (units[order] >= 0)]
+    inner = np.diff(units[order]) == 0
+    waits = np.diff(values[order])[inner]
+    if (twice := np.flatnonzero(inner)[waits == 0]).size:
+        first, second = (table.locate(row) for row in order[twice[0] : twice[0] + 2])
+        remedy = f"If the table holds several series, name their column with {option('panel')}."
+        raise ValueError(
+            f"The same {quoted(time)} stands at {first} and at {second}"
+            + (f". {remedy}" if panel is None else f", both of one {quoted(panel)}.")
+            + " Otherwise remove the duplicate."
+        )
+    step = spacing.step if spacing else common_step(waits)
+    if step is None or waits.sum() / step > MOST_STEPS or not _on_steps(waits, step):
+        raise ValueError(
+            f"The times in {quoted(time)} are not whole steps apart: neighbours differ by "
+            f"{waits.min():.6g} to {waits.max():.6g}. Number the periods 1, 2, 3 and so on in a "
+            f"column, and give that as {option('time')}."
+        )
+    counted = np.zeros(len(order), int)
+    counted[1:][inner] = np.round(waits / step)
+    counted, steps = np.cumsum(counted), np.full(len(table), -1)
+    steps[order] = counted - counted[np.searchsorted(units[order], units[order])]
+    return Timeline(units, steps, Spacing(step, weekdays))
+
+
+def clock(
+    table: Table, time: str, units: Codes, spacing: Spacing | None = None
+) -> tuple[Column, bool]:
+    """A column of times as numbers, and whether those leave out the weekends."""
+    if (stamps := table.stamps(time)) is None:
+        if (days := _coded_days(values := table.numbers(time))) is None:
+            return values, False
+        seconds = np.zeros_like(days)
+    elif stamps.dated:
+        days, seconds = stamps.days, stamps.seconds
+    else:  # a clock that falls has passed midnight only if the rows are in order otherwise
+        order, values = np.argsort(units, kind="stable"), stamps.elapsed()
+        falls = (np.diff(values[order]) < 0) & (np.diff(units[order]) == 0)
+        return stamps.seconds if falls.any() else values, False
+    dates = np.nan_to_num(days).astype(int).astype("datetime64[D]")
+    distinct = np.unique(dates[~np.isnan(days)])
+    weekdays = bool(np.is_busday(distinct).all()) and (
+        spacing.weekdays
+        if spacing
+        else len(distinct) >= FEWEST_WEEKDAYS and np.median(np.diff(distinct).astype(int)) == 1
+    )
+    if weekdays:
+        days = np.where(np.isnan(days), np.nan, np.busday_count(np.datetime64(0, "D"), dates))
+    return (days - np.nanmin(days)) * DAY + seconds, bool(weekdays)
+
+
+def _coded_days(values: Column) -> Column | None:
+    """The dates in numbers such as 202412 or 20241231, if every number is one."""
+    distinct, places = np.unique(values, return_inverse=True)
+    known = distinct[~np.isnan(distinct)]
+    if not known.size or (known % 1).any():
+        return None
+    full = known * 100 + 1 if known[0] < 10**6 else known
+    if not 1800_00_00 < full[0] <= full[-1] < 2200_00_00:
+        return None
+    texts = [f"{own:.0f}" for own in full]
+    if not all(map(is_date, texts)):
+        return None
+    return np.append(day_numbers(texts), np.nan)[places]
+
+
+def common_step(waits: Float[np.ndarray, " waits"]) -> float | None:
+    """The longest step of which the waits between rows are multiples, if there is one."""
+    if not waits.size:
+        return 1.0
+    shortest = float(np.mean(waits[waits < 1.5 * waits.min()]))
+    if _on_steps(waits, shortest):
+        return shortest
+    if (waits % 1).any() or waits.max() > MOST_STEPS:
+        return None
+    # Days 2 and 3 apart have a step of one day, but irregular times have none.
+    divisor = float(np.gcd.reduce(waits.astype(int)))
+    return divisor if waits.min() <= 3 * divisor else None
+
+
+def _on_steps(waits: Float[np.ndarray, " waits"], step: float) -> bool:
+    counts = waits / step
+    return bool(np.all((abs(counts - np.maximum(counts.round(), 1)) < SLACK) | (counts > LONG_GAP)))
