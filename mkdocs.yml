@@ -40,7 +40,9 @@ nav:
   - Start: index.md
   - Run a study:
       - own-studies.md
+      - summaries.md
       - running.md
+      - resuming.md
   - Put it in a model:
       - models.md
       - neural-fields.md

@@ -70,6 +70,7 @@ def reference() -> dict[str, str]:
         ]
         exported = [getattr(module, own) for own in getattr(module, "__all__", defined)]
         pages[name] = _page(module.__name__.replace("spade_jax", "sj"), exported, module.__doc__)
+    pages["montecarlo"] += "\n\n::: spade_jax.montecarlo.search.SearchResult"
     pages["report"] += "\n\n::: spade_jax.report.dynamics.plot_dynamics"
     return pages | {
         "commands": re.sub(r"(?s)## Table of Contents.*?(?=\*\*Commands)", "", app.generate_docs())

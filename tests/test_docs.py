@@ -1,27 +1,70 @@
+"""The manual's examples run, and print what the manual shows.
+
+A ``python`` block runs, and a ``text`` block right below it is its output. In a ``console`` block
+each ``$ spade-jax`` command runs, and any lines below it are its output. ``...`` stands for any
+text. A block with ``title="NAME"`` is saved as that file. With ``REWRITE_DOCS=1`` in the
+environment, an output that does not match is replaced.
+"""
+
+import doctest
+import os
 import re
+import shlex
 from pathlib import Path
 
 import jax
 import pytest
 
+from spade_jax.cli.main import main
+
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(
+    r'^```(?P<language>\w+)(?: title="(?P<file>[^"]+)")?\n(?P<code>.*?)^```\n'
+    r"(?:\n```text\n(?P<output>.*?)^```\n)?",
+    re.DOTALL | re.MULTILINE,
+)
+COMMAND = re.compile(r"^\$ spade-jax (?P<code>(?:.*\\\n)*.*)\n(?P<output>(?:(?!\$ ).*\n)*)", re.M)
+LENIENCE = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def has_examples(page):
+    return re.search(r"^```(python|console)", page.read_text("utf-8"), re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def steps(text, name):
+    """Run each example in turn, and then give the match that holds its shown output."""
+    namespace = {"__name__": "__main__"}
+    for number, block in enumerate(BLOCK.finditer(text), 1):
+        if block["file"]:
+            Path(block["file"]).write_text(block["code"], "utf-8")
+        if block["language"] == "python":
+            exec(compile(block["code"], f"{name}, block {number}", "exec"), namespace)
+            yield block
+        elif block["language"] == "console":
+            for command in COMMAND.finditer(text, *block.span("code")):
+                assert main(shlex.split(command["code"].replace("\\\n", ""))) == 0, command["code"]
+                yield command
+
+
+@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.name)
 @pytest.mark.slow
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace, was_x64 = {"__name__": "__main__"}, jax.config.jax_enable_x64
+    text, was_x64, wrong = page.read_text("utf-8"), jax.config.jax_enable_x64, []
     try:
-        for number, example in enumerate(examples(page), 1):
-            exec(compile(example, f"{page.name}, example {number}", "exec"), namespace)
+        for step in steps(text, page.name):
+            shown, printed = step["output"], capsys.readouterr().out
+            if shown and not doctest.OutputChecker().check_output(shown, printed, LENIENCE):
+                wrong.append((step.span("output"), printed))
     finally:
         jax.config.update("jax_enable_x64", was_x64)
+    if os.environ.get("REWRITE_DOCS"):
+        for (start, end), printed in reversed(wrong):
+            text = text[:start] + printed + text[end:]
+        page.write_text(text, "utf-8")
+    else:
+        assert not wrong, "\n".join(printed for _, printed in wrong)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

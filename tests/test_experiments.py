@@ -76,3 +76,12 @@ def test_power_is_that_of_the_noncentral_f(script):
     squares = stats.chi2.ppf((np.arange(500) + 0.5) / 500, 17)
     power = stats.ncf.sf(stats.f.isf(0.05, 6, 11), 6, 11, np.outer(rows["delta"] ** 2, squares))
     assert (abs(rows["mean"] - power.mean(axis=1)) < 4 * rows["se"]).all()
+
+
+@pytest.mark.parametrize("config", sorted(SCRIPTS.glob("gallery/*.toml")), ids=lambda p: p.stem)
+def test_a_classic_study_gives_its_known_answer(config, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(config.parent)
+    table = runpy.run_path(str(config.with_suffix(".py")), run_name="__main__")["comparison"]
+    assert table["known"].count() >= len(table) - 1 > 5
+    assert table["gap"].abs().max() < 4
