@@ -6,7 +6,7 @@ ROUTINES := $(wildcard spade_jax/kernels/primitives/_cpu/*.h spade_jax/kernels/p
 
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: figures docs pictures test test-all test-routines lint bench gpu-report
+.PHONY: figures docs pictures test test-slow test-all test-routines test-newest lint bench gpu-report
 
 figures: $(VENV)/has-package
 	$(BIN)/spade-jax reproduce --out figures
@@ -23,9 +23,15 @@ pictures: $(VENV)/has-package
 test: $(VENV)/has-dev
 	$(PYTEST) -m "not slow"
 
-# With the long calibrations and whole programs, and compiled as users' code is.
-test-all: $(VENV)/has-dev
-	$(PYTEST)
+# The long calibrations and whole programs, compiled as users' code is.
+test-slow: $(VENV)/has-dev
+	$(PYTEST) -m slow
+
+test-all: test test-slow
+
+# What a new JAX is most likely to break: the kernels, the engine and the released interface.
+test-newest: $(VENV)/has-dev
+	$(PYTEST) tests/released tests/montecarlo tests/kernels tests/test_system.py
 
 # The compiled routines: built with warnings as errors, on each instruction set, and sanitised.
 test-routines: $(VENV)/has-dev

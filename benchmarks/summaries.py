@@ -20,7 +20,7 @@ from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._runner import jobs
 from spade_jax.montecarlo._runner.cautions import DOMINANT_SHARE
 
-ROUNDS, RUNS, REPLICATIONS = 7, 1000, 10_000
+ROUNDS, RUNS, REPLICATIONS = 5, 1000, 10_000
 PRIOR = sj.priors.skew_symmetric(4)
 Errors = dict[str, jax.Array]
 SUMMARIES: dict[str, Callable[[jax.Array], object]] = {
@@ -63,7 +63,7 @@ def cost() -> None:
     jobs.is_built_in = lambda _: True  # so that each program is compiled only once
     print("| Study | Means, µs |", " | ".join([*list(SUMMARIES)[1:], "keep", "sample"]), "|")
     for errors, count, grid in (
-        (three_fits, 100_000, {"delta": np.linspace(0, 1, 11)}),
+        (three_fits, 50_000, {"delta": np.linspace(0, 1, 11)}),
         (mean_of_100, 1_000_000, None),
         (one_draw, 10_000_000, None),
     ):

@@ -40,7 +40,12 @@ class SampleTable:
             np.maximum.at(self._counts, list(places), replications)
         self._starts, rows = self._counts.cumsum() - self._counts, sum(self._counts.tolist())
         require_memory_for(config, rows, len(labels))
-        self._numbers = np.full((len(labels), rows), np.nan)
+        self._numbers = np.empty((len(labels), rows))
+        if (
+            sum(len(e.labels) * len(e.places) * e.replications for e in extents)
+            < self._numbers.size
+        ):
+            self._numbers.fill(np.nan)
 
     def put(self, job: int, start: int, values: Float[np.ndarray, "labels places n"]) -> None:
         """Fill in a job's replications from ``start`` on."""
@@ -58,7 +63,9 @@ class SampleTable:
             column: pd.Series([point[axis] for point in points]).array.repeat(self._counts)
             for axis, column in self._axes.items()
         }
-        columns[INDEX] = np.concatenate([np.arange(count) for count in self._counts])
+        columns[INDEX] = index = np.arange(self._numbers.shape[1])
+        for start, count in zip(self._starts[1:], self._counts[1:], strict=True):
+            index[start : start + count] -= start
         return pd.DataFrame(
             columns | dict(zip(self._names, self._numbers, strict=True)), copy=False
         )

@@ -8,7 +8,7 @@ from spade_jax.montecarlo._runner.jobs import Job
 from spade_jax.montecarlo._runner.tally import Tally
 from spade_jax.montecarlo.config import Config
 
-# Among so many replications, one supplies this share of the variance in about 98 of 100 runs of a
+# Among so many replications, one supplies this share of the variance in about 97 of 100 runs of a
 # Cauchy variable, and in none of a normal or an exponential one: benchmarks/summaries.py.
 FEWEST_TO_JUDGE, DOMINANT_SHARE = 1000, 0.2
 

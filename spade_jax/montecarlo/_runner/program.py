@@ -77,7 +77,7 @@ class Program:
     def run(self, job: Job, start: int, length: int, device: jax.Device) -> Chunk:
         """What these replications add to the job's tally, with their numbers if those are kept."""
         block, reduction = self.block_for(job), self._reduction
-        sums, step = reduction.empty, reduction.per_call(block, self.sizes.chunk)
+        sums, step = reduction.empty, reduction.per_call(block)
         sent = np.empty((reduction.sent_columns, length), self.signature.dtype)
         with self._settings():
             executable = self._executable(block, device)
@@ -143,19 +143,34 @@ class Program:
 
         return repairs.vectorised(replicate, positions, self.hardware.platform)
 
+    def _batch(self, inputs: Inputs, first: Array, block: int, batch: int) -> Sequence[Array]:
+        """``_block`` for several blocks from ``first`` on. Those past the length are left zero."""
+        positions = first + jnp.arange(block, dtype=jnp.uint32)
+        if batch == block:
+            return self._block(inputs, positions)
+
+        def add_block(number: Array, outputs: list[Array]) -> list[Array]:
+            pairs = zip(outputs, self._block(inputs, positions + number * block), strict=True)
+            return [lax.dynamic_update_slice_in_dim(*pair, number * block, 0) for pair in pairs]
+
+        empty = [jnp.zeros((batch, *x.shape), x.dtype) for x in self.replication.out_avals]
+        blocks = (jnp.minimum(inputs.length - first, batch) + (block - 1)) // block
+        return lax.fori_loop(jnp.uint32(0), blocks, add_block, empty)
+
     def _sums(self, block: int, inputs: Inputs, sums: Sums) -> tuple[Sums, Float[Array, "c n"]]:
         """The sums after ``inputs.length`` more replications, and the numbers for the host."""
         reduction = self._reduction
+        batch = reduction.batch(block)
 
-        def add_block(number: Array, state: tuple[Sums, Array]) -> tuple[Sums, Array]:
-            positions = number * block + jnp.arange(block, dtype=jnp.uint32)
-            outputs = self._block(inputs, positions)
-            sums, numbers = reduction.after(state[0], outputs, positions < inputs.length)
-            return sums, lax.dynamic_update_slice_in_dim(state[1], numbers.T, number * block, 1)
+        def add_batch(number: Array, state: tuple[Sums, Array]) -> tuple[Sums, Array]:
+            first = number * batch
+            wanted = first + jnp.arange(batch, dtype=jnp.uint32) < inputs.length
+            sums, sent = reduction.after(state[0], self._batch(inputs, first, block, batch), wanted)
+            return sums, lax.dynamic_update_slice_in_dim(state[1], sent.T, first, 1)
 
-        sent = jnp.zeros((reduction.sent_columns, reduction.per_call(block, self.sizes.chunk)))
-        blocks = (inputs.length + (block - 1)) // block
-        return lax.fori_loop(jnp.uint32(0), blocks, add_block, (sums, sent))
+        sent = jnp.zeros((reduction.sent_columns, reduction.per_call(block)))
+        batches = (inputs.length + (batch - 1)) // batch
+        return lax.fori_loop(jnp.uint32(0), batches, add_batch, (sums, sent))
 
 
 def _with_own_refs(traced: ClosedJaxpr) -> ClosedJaxpr:

@@ -16,6 +16,8 @@ from spade_jax.montecarlo._statistics.moments import Numbers
 
 # Numbers for the host leave the device in pieces that stay in cache, and a task holds a few dozen.
 NUMBERS_PER_CALL, NUMBERS_PER_TASK = 2**17, 2**22
+# A reduction has a fixed cost, so a study with few results reduces several blocks together.
+NUMBERS_PER_BATCH, LONGEST_BATCH = 2**13, 2**10
 
 
 class Sums(NamedTuple):
@@ -48,16 +50,22 @@ class Reduction:
 
     def fitted(self, sizes: Sizes) -> Sizes:
         """The sizes, with a chunk whose numbers are few enough to send."""
-        return sizes._replace(chunk=self._most(NUMBERS_PER_TASK, sizes.block, sizes.chunk))
+        most = _whole(sizes.block, NUMBERS_PER_TASK, self.sent_columns)
+        return sizes._replace(chunk=min(most, sizes.chunk))
 
-    def per_call(self, block: int, chunk: int) -> int:
+    def batch(self, block: int) -> int:
+        """How many replications are reduced at once. It does not depend on what is sent."""
+        columns = len(self.layout.rows) * self.layout.points
+        return _whole(block, NUMBERS_PER_BATCH, max(columns, NUMBERS_PER_BATCH // LONGEST_BATCH))
+
+    def per_call(self, block: int) -> int:
         """How many replications one call of the compiled program computes at most."""
-        return self._most(NUMBERS_PER_CALL, block, chunk)
+        return _whole(self.batch(block), NUMBERS_PER_CALL, self.sent_columns)
 
     def after(
         self, sums: Sums, outputs: Sequence[Array], wanted: Bool[Array, " b"]
     ) -> tuple[Sums, Float[Array, "b sent_columns"]]:
-        """The sums with the wanted replications of a block, and its numbers for the host."""
+        """The sums with the wanted replications of a batch, and its numbers for the host."""
         layout, count = self.layout, len(outputs) - self.layout.statuses
 
         def side_by_side(arrays: Sequence[Array], fill: float) -> Array:
@@ -88,14 +96,14 @@ class Reduction:
         stretch = Stretch(replications, states, sums.statuses.by_reason(layout, failed))
         return Chunk(stretch, numbers[: len(layout.numbers) * self.keeps])
 
-    def _most(self, numbers: int, block: int, chunk: int) -> int:
-        if not self.sent_columns:
-            return chunk
-        return min(block * max(numbers // (self.sent_columns * block), 1), chunk)
-
     def _columns(self, numbers: Numbers, places: np.ndarray) -> Numbers:
         """Those of some numbers, at every point. Neighbours are sliced together."""
         runs = np.split(places, np.flatnonzero(np.diff(places) != 1) + 1) if len(places) else []
         points = self.layout.points
         pieces = [numbers[:, run[0] * points : (run[-1] + 1) * points] for run in runs]
         return jnp.concatenate(pieces or [numbers[:, :0]], axis=1)
+
+
+def _whole(step: int, numbers: int, columns: int) -> int:
+    """The replications that have about so many numbers, in whole steps and at least one."""
+    return step * max(numbers // (columns * step) if columns else 2**30 // step, 1)

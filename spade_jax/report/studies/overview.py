@@ -31,7 +31,8 @@ def figures(results: Results) -> dict[str, Figure]:
         by_panel = [name for name in others if name != by_curve]
         for values, part in rows.groupby(by_panel, sort=False) if by_panel else [((), rows)]:
             title = ", ".join(map(_describe, by_panel, values))
-            contents.append((str(metric), title, _curves(part, by_curve, by_curve in numeric)))
+            curves = _curves(part, by_curve, by_curve in numeric, list(table[by_curve].unique()))
+            contents.append((str(metric), title, curves))
     shown = contents[:MOST_PANELS]
     columns = _columns(len(shown), len(contents) // table["metric"].nunique())
     figure, panels = style.panels(columns, math.ceil(len(shown) / columns))
@@ -40,7 +41,8 @@ def figures(results: Results) -> dict[str, Figure]:
             _draw_methods(panel, curves)
         else:
             (_draw_curves if axis in numeric else _draw_categories)(panel, curves, axis, grid[axis])
-        panel.set(xlabel=(axis or "").removeprefix("grid_"), ylabel=metric, title=title)
+        scale = " (logarithmic)" * (panel.get_xscale() == "log")
+        panel.set(xlabel=(axis or "").removeprefix("grid_") + scale, ylabel=metric, title=title)
     for panel in panels[len(shown) :]:
         panel.remove()
     if axis is not None:
@@ -57,11 +59,9 @@ def _along_axes(results: Results) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
     swept = [name for name, values in grid.items() if len(values) > 1]
     # Scenarios that fill little of their axes' combinations make no curves.
     if 2 * len(config.points()) <= math.prod(map(len, grid.values())):
-        names = [", ".join(map(_describe, swept, row)) for row in table[swept].itertuples(False)]
-        table, grid = (
-            table.assign(grid_scenario=names),
-            {"grid_scenario": list(dict.fromkeys(names))},
-        )
+        names = [", ".join(map(_short, row)) for row in table[swept].itertuples(False)]
+        axis = f"scenario: {', '.join(name.removeprefix('grid_') for name in swept)}"
+        table, grid = table.assign(**{axis: names}), {axis: list(dict.fromkeys(names))}
     parts = table["metric"].str.extract(r"^(.*?)(\[[\d,]+\])?$").fillna("")
     methods = (table["method"] + " " + parts[1]).str.strip()
     return table.assign(metric=parts[0], method=methods), grid
@@ -74,15 +74,18 @@ def _columns(panels: int, per_metric: int) -> int:
     return panels if panels < 4 else 2 if panels == 4 else 3
 
 
-def _curves(rows: pd.DataFrame, column: str, ordered: bool) -> Curves:
-    """The rows of each curve with its look. Values of a numeric axis get shades in their order."""
+def _curves(rows: pd.DataFrame, column: str, ordered: bool, known: list[Any]) -> Curves:
+    """The rows of each curve with its look, which its place in ``known`` fixes for all panels.
+
+    Values of a numeric axis get shades in their order.
+    """
     groups = list(rows.groupby(column, sort=ordered))
     shades = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(groups)))
     curves = []
     for index, (value, part) in enumerate(groups):
         label = str(value) if column == "method" else _describe(column, value)
         shade = style.Look(label, mpl.colors.to_hex(shades[index]))
-        curves.append((shade if ordered else style.look_of(label, index), part))
+        curves.append((shade if ordered else style.look_of(label, known.index(value)), part))
     return curves
 
 
@@ -124,7 +127,7 @@ def _name_places(panel: Axes, names: list[str]) -> None:
 def _legends(figure: Figure, thinned: bool) -> None:
     """One legend beside the panels if they all have the same curves, where it hides no data."""
     legends = [panel.get_legend_handles_labels() for panel in figure.axes]
-    if len(legends) > 1 and len({tuple(labels) for _, labels in legends}) == 1:
+    if len({tuple(labels) for _, labels in legends}) == 1:
         _legend(figure, legends[0], thinned, "outside right center")
         return
     for panel, legend in zip(figure.axes, legends, strict=True):
@@ -142,4 +145,8 @@ def _legend(owner: Axes | Figure, legend: tuple[list, list], thinned: bool, plac
 
 
 def _describe(name: str, value: Any) -> str:
-    return f"{name.removeprefix('grid_')} = {value:{'g' if isinstance(value, float) else ''}}"
+    return f"{name.removeprefix('grid_')} = {_short(value)}"
+
+
+def _short(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
