@@ -7,7 +7,6 @@ from scipy import stats
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.montecarlo import samplers
-from spade_jax.montecarlo._runner.moments import Moments, block_moments
 
 pytestmark = pytest.mark.usefixtures("x64")
 COUNT = 20_000
@@ -72,15 +71,3 @@ def test_the_rows_behind_a_factor_are_normal_and_have_its_parts(rows):
     assert stats.kstest(flat, stats.norm.cdf).pvalue.min() > 1e-4
     for values in flat, flat**2:
         assert abs(np.corrcoef(values.T) - np.eye(flat.shape[1])).max() < 4.5 / np.sqrt(COUNT)
-
-
-def test_moments_skip_failures_and_survive_a_large_offset():
-    values = 1e9 + np.random.default_rng(0).standard_normal((5, 64))
-    values[1, 3], values[2] = np.inf, np.nan
-    total, wanted = Moments(0.0, 0.0, 0.0), np.arange(64) < 60
-    for block in values:
-        total = total.merged(block_moments([block[:, None]], wanted[:, None]))
-    kept = values[np.isfinite(values) & wanted] - 1e9
-    assert total.n == len(kept)
-    assert_allclose(total.mean - 1e9, kept.mean(), atol=1e-6)
-    assert_allclose(total.standard_error(), stats.sem(kept), rtol=1e-6)

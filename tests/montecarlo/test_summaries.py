@@ -12,6 +12,7 @@ from scipy import stats
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._statistics.sketch import Sketch
+from spade_jax.montecarlo._statistics.statistics import Mean
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
 
@@ -64,6 +65,19 @@ def test_summaries_are_right_in_any_unit_and_beside_any_offset(dtype, units, off
         for level in 0.05, 0.5:
             row = results.select(f"q_{level}", **point).iloc[0]
             assert abs(row["mean"] - rows["q"].quantile(level)) < 0.2 * row["se"]
+
+
+def test_moments_skip_failures_and_follow_a_late_jump_in_size(x64):
+    values = 1e9 + np.random.default_rng(0).standard_normal((40, 64))
+    values[0], values[1, 3], values[30] = np.nan, np.inf, np.nan
+    for late in 1e9, 1e200:
+        values[35, 0], state = late, Mean().empty(1)
+        for block in values:
+            state = jax.jit(Mean().extended)(state, [block[:, None]])
+        found, kept = Mean().estimates(jax.device_get(state)), values[np.isfinite(values)] - 1e9
+        assert found.n == len(kept)
+        assert_allclose(found.value - 1e9, kept.mean(), atol=1e-6)
+        assert_allclose(found.se, stats.sem(kept / late) * late, rtol=1e-6)
 
 
 def test_a_target_is_met_at_the_same_count_in_any_unit():

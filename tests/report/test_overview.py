@@ -22,7 +22,7 @@ def texts(items):
 def test_the_longest_axis_runs_along_x_and_another_splits_the_curves():
     (panel,) = panels_of({"n": [80, 40], "delta": [0.5, 0.0, 1.0]})
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("delta", "risk")
-    assert texts(panel.get_legend().get_texts()) == ["n = 40", "n = 80"]
+    assert texts(panel.figure.legends[0].get_texts()) == ["n = 40", "n = 80"]
     assert panel.lines[0].get_xydata().tolist() == [[0, 4], [0.5, 3], [1, 5]]
 
 
@@ -56,12 +56,15 @@ def test_categories_are_points_that_no_line_joins(grid, names):
 @pytest.mark.parametrize(("axis", "scale"), [([10, 100, 1000], "log"), ([1, 11, 21], "linear")])
 def test_a_geometric_axis_is_logarithmic(axis, scale):
     (panel,) = panels_of({"n": axis})
-    assert (panel.get_xscale(), panel.get_xlabel()) == (scale, "n")
+    assert (panel.get_xscale(), panel.get_xlabel()) == (
+        scale,
+        "n" + " (logarithmic)" * (scale == "log"),
+    )
 
 
 def test_many_curves_keep_a_short_legend_that_spans_them():
     (panel,) = panels_of({"x": list(range(30)), "y": list(range(20))})
-    names = texts(panel.get_legend().get_texts())
+    names = texts(panel.figure.legends[0].get_texts())
     assert (len(names), names[0], names[-1]) == (overview.MOST_LEGEND_ENTRIES, "y = 0", "y = 19")
 
 
