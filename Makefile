@@ -10,6 +10,11 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 -
 
 figures: $(VENV)/has-package
 	$(BIN)/spade-jax reproduce --out figures
+	@if [ -n "$$(git diff --name-only figures 2>/dev/null)" ]; then \
+		echo "Some files in figures/ differ from the committed ones. That is expected: the network's"; \
+		echo "float32 training depends on the processor and on JAX, and the pictures on Matplotlib."; \
+		echo "All other numbers should be the same. To restore the files: git checkout figures"; \
+	fi
 
 docs: $(VENV)/has-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build

@@ -1,6 +1,9 @@
 """Nearly equal studies, run one after the other in one process, never get each other's numbers."""
 
 import functools
+import os
+import subprocess
+import sys
 import zlib
 
 import jax
@@ -141,3 +144,29 @@ def test_a_wrapper_of_a_built_in_trial_is_traced_anew():
 
     for setup["mean"] in 1, 50:
         assert 0 < sj.run(wrapper, replications=9).table["mean"][0] - setup["mean"] < 1
+
+
+THROUGH_THE_DISK_CACHE = """
+import jax, jax.numpy as jnp, numpy as np, spade_jax as sj
+
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append("cache_hits" in event))
+for mean in 1, 50, 1:
+    data, held = np.full(1000, float(mean)), jax.new_ref(jnp.full(1000, 100.0 * mean))
+    def trial(key, point):
+        return {"x": (data + held[...])[sj.montecarlo.integers(key, (), 0, 1000)]}
+    hits.clear()
+    print(sj.run(trial, replications=10).table["mean"][0])
+print(any(hits))
+"""
+
+
+@pytest.mark.slow
+def test_programs_from_the_disk_cache_get_their_own_arrays(tmp_path):
+    variables = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
+    }
+    command = [sys.executable, "-c", THROUGH_THE_DISK_CACHE]
+    printed = subprocess.check_output(command, env=variables, text=True)
+    assert printed.split() == ["101.0", "5050.0", "101.0", "True"]

@@ -3,6 +3,7 @@ import itertools
 import pytest
 
 from spade_jax.montecarlo import Config, Results
+from spade_jax.report.scales import with_scales_named
 from spade_jax.report.studies import overview
 
 
@@ -56,10 +57,9 @@ def test_categories_are_points_that_no_line_joins(grid, names):
 @pytest.mark.parametrize(("axis", "scale"), [([10, 100, 1000], "log"), ([1, 11, 21], "linear")])
 def test_a_geometric_axis_is_logarithmic(axis, scale):
     (panel,) = panels_of({"n": axis})
-    assert (panel.get_xscale(), panel.get_xlabel()) == (
-        scale,
-        "n" + " (logarithmic)" * (scale == "log"),
-    )
+    with_scales_named(panel.figure)
+    label = "n (log scale)" if scale == "log" else "n"
+    assert (panel.get_xscale(), panel.get_xlabel()) == (scale, label)
 
 
 def test_many_curves_keep_a_short_legend_that_spans_them():

@@ -7,15 +7,20 @@ from matplotlib.figure import Figure
 from spade_jax.report import style
 from spade_jax.report.paper.readme import MARK, readme
 from spade_jax.report.paper.tables import Runs, tables
+from spade_jax.report.scales import with_scales_named
 from spade_jax.report.studies import calibration, discovery, duffing, prototype
 
 PAGE, TABLES = "README.md", "tables"
 CAPTIONS = {
-    "crossover": "The crossover and the decision on the prototype.",
-    "gating": "The gate and the test on the prototype.",
-    "duffing": "A Hamiltonian prior on Duffing's oscillator.",
-    "discovery": "Selecting a structure, and discovering which laws hold.",
-    "linear_priors": "The held-out plug-in on the reservoir and the pendulum.",
+    "choice": "Ignoring a law, imposing it, and SPADE, on the paper's prototype.",
+    "crossover": "The same with two rivals, and how often the test rejects. SPADE can beat the "
+    "oracle because the oracle must pick either the free or the hard fit, and a blend of the two "
+    "is often better than both.",
+    "gating": "What the gate saves while the prior is true and costs when it is slightly wrong, "
+    "and how often the test rejects.",
+    "duffing": "A Hamiltonian prior on Duffing's oscillator, whose damping breaks it.",
+    "discovery": "Selecting one of three structures, and discovering which of six laws hold.",
+    "linear_priors": "Shrinking by a weight from held-out rows, on the reservoir and the pendulum.",
 }
 
 
@@ -32,7 +37,10 @@ def write(runs: Runs, folder: Path) -> list[Path]:
         path.parent.mkdir(exist_ok=True)
         path.write_text(text, "utf-8", newline="\n")
     with style.styled():
-        drawn = [style.save(figure, folder / stem) for stem, figure in _figures(runs).items()]
+        drawn = [
+            style.save(with_scales_named(figure), folder / stem)
+            for stem, figure in _figures(runs).items()
+        ]
     return [*(path for paths in drawn for path in paths), *texts]
 
 
@@ -56,6 +64,7 @@ def check_unclaimed(folder: Path) -> None:
 
 def _figures(runs: Runs) -> dict[str, Figure]:
     return {
+        "choice": prototype.choice(runs["prototype"]),
         **prototype.figures(runs["prototype"]),
         **duffing.figures(runs["duffing"]),
         "discovery": discovery.discovery(runs["selection"], runs["subset"]),

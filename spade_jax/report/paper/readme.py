@@ -21,7 +21,11 @@ Ours are means ± standard errors. The paper's error is estimated as ours at its
 replications. The gap is ours less the paper's in standard errors of that difference, after allowing
 for the paper's rounding, and a number agrees if the gap is within {TOLERANCE}. Chance alone puts up
 to one number in twenty outside that, and the numbers of one study share their data, so they stray
-together. A star marks an error that is only an upper bound, which makes agreement easier."""
+together. A star marks an error that is only an upper bound, which makes agreement easier.
+
+The perceptron (MLP) is trained in float32, which grows rounding into visible differences. On
+another processor or version of JAX its numbers move, and every file that shows them changes.
+Another version of Matplotlib changes the bytes of the pictures."""
 NOTES = {
     "prototype": "The paper's estimators are those of the Euclidean geometry, so they are compared "
     "here. The library's default is the Gram geometry, which is plain SPADE in the tables.",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
+from spade_jax.report.scales import with_scales_named
 from spade_jax.report.studies import overview
 
 # Each study's module in this package has ``figures(results)``, a dict from file stem to figure.
@@ -31,5 +32,5 @@ def draw(results: Results, folder: Path) -> list[Path]:
     fits = axes == set(results.config.grid) and not results.config.scenarios
     module = import_module(f"{__package__}.{name}") if fits else overview
     with style.styled():
-        figures = module.figures(results)
+        figures = {stem: with_scales_named(fig) for stem, fig in module.figures(results).items()}
         return [path for stem, fig in figures.items() for path in style.save(fig, folder / stem)]

@@ -8,10 +8,11 @@ from spade_jax.report import style
 
 LEVEL = "target false discovery rate q"
 STRUCTURES = {"hamiltonian": "Hamiltonian", "port_hamiltonian": "port-Hamiltonian", "free": "free"}
+# These are rates and not methods, so they avoid the colours of the methods beside them.
 RATES = {
-    "power": style.Look("power", style.GREEN),
-    "exact": style.Look("exact recovery", style.GREEN, ":"),
-    "fdr": style.Look("false discovery rate", style.GREEN, "--"),
+    "power": style.Look("false laws found", style.INDIGO),
+    "exact": style.Look("every law judged rightly", style.ORANGE, ":"),
+    "fdr": style.Look("false discovery rate", style.WINE, "--"),
 }
 
 

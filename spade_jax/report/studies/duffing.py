@@ -29,9 +29,10 @@ def _spread_small_dampings(axes: Axes, gammas: list[float]) -> None:
     """Where a short grid crowds near zero to show the crossover, give that part room."""
     knee = gammas[len(gammas) // 2]
     if len(gammas) <= MOST_TICKS and 0 < knee < gammas[-1] / 4:
-        axes.set_xscale("symlog", linthresh=knee)
+        axes.set_xscale("asinh", linear_width=knee / 2)  # smooth, so it puts no kink in a curve
         axes.set_xticks(gammas, [f"{gamma:g}" for gamma in gammas])
-        axes.set_xlabel(f"damping γ (linear to {knee:g}, then logarithmic)")
+        axes.set_xticks([], minor=True)
+        axes.set_xlabel("damping γ (on a scale that spreads the small values)")
 
 
 def _extremes(axes: Axes, results: Results) -> None:

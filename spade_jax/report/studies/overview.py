@@ -41,8 +41,7 @@ def figures(results: Results) -> dict[str, Figure]:
             _draw_methods(panel, curves)
         else:
             (_draw_curves if axis in numeric else _draw_categories)(panel, curves, axis, grid[axis])
-        scale = " (logarithmic)" * (panel.get_xscale() == "log")
-        panel.set(xlabel=(axis or "").removeprefix("grid_") + scale, ylabel=metric, title=title)
+        panel.set(xlabel=(axis or "").removeprefix("grid_"), ylabel=metric, title=title)
     for panel in panels[len(shown) :]:
         panel.remove()
     if axis is not None:

@@ -16,6 +16,19 @@ def figures(results: Results) -> dict[str, Figure]:
     return {"crossover": crossover(results), "gating": gating(results)}
 
 
+def choice(results: Results) -> Figure:
+    """The idea in one panel, in words that need no glossary."""
+    figure, (panel,) = style.panels(1)
+    figure.set_size_inches(6.4, 3.4)
+    labels = {"free": "ignore the law", "hard": "impose the law", "spade": "SPADE"}
+    sweeps.risk_panel(panel, results, tuple(labels))
+    for line, label in zip(panel.lines, labels.values(), strict=True):
+        line.set_label(label)
+    panel.set(xlabel="how far the truth is from the law", ylabel="mean squared error of the fit")
+    panel.legend(loc="lower right")
+    return figure
+
+
 def crossover(results: Results) -> Figure:
     """Where imposing the prior stops paying, and how SPADE follows."""
     figure, (risk, decision) = style.panels()
@@ -46,7 +59,12 @@ def gating(results: Results) -> Figure:
     for size in rejections[rejections["delta"] == 0].itertuples():
         text = f"size {size.mean:.4f} ± {style.BAND * size.se:.4f} (95%)"
         test.plot(0, size.mean, "o", color=style.BLACK, markersize=4, label=text)
-    test.set(xlabel=DELTA, ylabel="share of tests", title="(b) Size and power", ylim=(0, 1.03))
+    test.set(
+        xlabel=DELTA,
+        ylabel="share of tests",
+        title="(b) How often the test rejects",
+        ylim=(0, 1.03),
+    )
     test.legend(loc="lower right", bbox_to_anchor=(1, 0.08))
     return figure
 
