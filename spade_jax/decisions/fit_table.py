@@ -8,6 +8,7 @@ from spade_jax._checks import row_labels
 from spade_jax.decisions._regression.inputs import warn_of_closed_gaps
 from spade_jax.decisions._regression.lags import require_no_lagged_response
 from spade_jax.decisions._regression.model import regression, table_of
+from spade_jax.decisions._summary.restoring import with_levels
 from spade_jax.decisions.discover import discover
 from spade_jax.decisions.fit import fit
 from spade_jax.decisions.plan import Plan, plan
@@ -76,13 +77,17 @@ def fit_table(
         errors,
         time=time,
         panel=panel,
-        covariance=covariance,
+        prior=prior,
+        keywords=keywords,
     )
     if time is None and panel is None and not model.doubts:
         warn_of_closed_gaps(row_labels(data), covariance, dates=False)
     if covariance == "ar":
         require_no_lagged_response(table, parse_terms(response), model.terms)
-    result = decide(Phi, z, prior, **{**options, **keywords})
+    absorption = model.absorption
+    result = decide(Phi, z, (absorption and absorption.prior) or prior, **{**options, **keywords})
+    if absorption is not None:
+        result = with_levels(result, absorption, [term.text for term in model.terms])
     places = {row: table.locate(row) for row, *_ in result.residuals.outliers}
     residuals = replace(result.residuals, places=places) if places else result.residuals
     return replace(result, residuals=residuals, _model=model)

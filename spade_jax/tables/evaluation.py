@@ -1,7 +1,8 @@
 """Expressions of a table's columns, as the columns of a design."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,6 +13,9 @@ from spade_jax.features.parser import backticked
 from spade_jax.tables.columns import looked_up
 from spade_jax.tables.table import Column, Positions, Table
 from spade_jax.tables.timeline import Spacing, Timeline, in_row_order, timeline_of
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 Values = dict[str, Column]
 
@@ -95,6 +99,27 @@ class Evaluation:
             cells = {leaf.name: self._column(leaf)[rows] for leaf in self._leaves(expression)}
             values[:, place] = self._on_rows(self._bound[expression], cells, rows)
         return values
+
+    def by_level(self, terms: Sequence[Expression], rows: Positions) -> "sparse.csr_array":
+        """``values``, for terms that are one expression times levels of the same factors."""
+        from scipy import sparse  # slow to import, and needed only here
+
+        cells = {
+            leaf.name: np.ones(len(rows))
+            if isinstance(leaf, tree.Level)
+            else self._column(leaf)[rows]
+            for leaf in self._leaves(terms[0])
+        }
+        values = self._on_rows(self._bound[terms[0]], cells, rows)
+        marks = [{leaf.column: leaf.label for leaf in tree.levels_of(own.tree)} for own in terms]
+        labels = {column: self.table.labels(column) for column in marks[0]}
+        places = {tuple(own[column] for column in labels): k for k, own in enumerate(marks)}
+        spelled = (np.array(own.levels, object)[own.codes[rows]] for own in labels.values())
+        columns = np.array([places.get(cell, -1) for cell in zip(*spelled, strict=True)])
+        marked = np.flatnonzero(columns >= 0)
+        return sparse.csr_array(
+            (values[marked], (marked, columns[marked])), (len(rows), len(terms))
+        )
 
     def times(self, expression: str) -> Column:
         """An expression's values, in which dates and clock times count seconds."""

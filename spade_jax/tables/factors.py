@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Int
 
-from spade_jax._checks import require_few_coefficients, require_memory
+from spade_jax._checks import require_few_coefficients
 from spade_jax._text import quoted, suggestion
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.parser import level
@@ -43,12 +43,17 @@ def expand_factors(terms: Sequence[Expression], table: Table, rows: Positions) -
             margins = [own for own in subsets[:-1] if (rest, frozenset(own)) in spanned]
             cells = _cells(table, columns, rows, margins)
             require_few_coefficients(len(cells))
-            require_memory(
-                3 * len(rows) * len(cells), f"The term {quoted(term.text)}", "Merge rare levels."
-            )
             expanded[term] = [_at(term, dict(zip(columns, cell, strict=True))) for cell in cells]
         spanned |= {(rest, frozenset(subset)) for subset in subsets}
     return [own for term in terms for own in expanded[term]]
+
+
+def family_name(term: Expression) -> str:
+    """The term as it was written, with whole factors in place of their levels."""
+    text = term.text
+    for leaf in tree.levels_of(term.tree):
+        text = text.replace(leaf.name, level(leaf.column).name)
+    return text
 
 
 def _factors_of(term: Expression, table: Table) -> list[str]:

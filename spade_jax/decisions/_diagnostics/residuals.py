@@ -14,6 +14,7 @@ from spade_jax.decisions._diagnostics.outliers import (
     outlying_values,
     suspects,
 )
+from spade_jax.decisions._regression.absorption import Absorbed
 from spade_jax.decisions._regression.least_squares import Reduced, Rows, inverse_upper
 
 # The chance of each warning when its assumption holds.
@@ -41,6 +42,7 @@ class Residuals:
     used: Bool[np.ndarray, " given"]  # which of the rows given have a weight
     places: dict[int, str] = field(default_factory=dict)  # of the outliers, if in a table
     successive: Int[np.ndarray, "2 pairs"] | None = None  # by default, neighbouring rows
+    absorbed: Absorbed | None = None
 
     @classmethod
     def of(
@@ -76,6 +78,11 @@ class Residuals:
         )
 
     @property
+    def coefficient_count(self) -> int:
+        """Those of each response, with any absorbed levels."""
+        return len(self.terms) + (self.absorbed.others if self.absorbed else 0)
+
+    @property
     def sample_design(self) -> Float[np.ndarray, "s q"]:
         """The terms on the sample's rows, without weights."""
         return self.kept.design[: len(self.sample)]
@@ -93,7 +100,8 @@ class Residuals:
         found: dict[int, Outlier] = {}
         given = np.flatnonzero(self.used)[rows].tolist()
         # A wild term spoils its row's residual too, so the terms are blamed first.
-        for term, column in zip(self.terms, self.kept.design.T, strict=True):
+        named = self.terms[: -self.absorbed.columns] if self.absorbed else self.terms
+        for term, column in zip(named, self.kept.design.T, strict=False):
             for at, distance in outlying_values(column, len(self.values)).items():
                 found.setdefault(at, Outlier(given[at], term, column[at], distance))
         basis = self.kept.weighted(slice(None))[0] @ inverse_upper(self.upper)
@@ -127,6 +135,8 @@ class Residuals:
         """
         design = _unit(self.sample_design * self.sample_root_weights[:, None])
         leverage = np.sum(np.linalg.qr(design)[0] ** 2, axis=1)
+        if self.absorbed:
+            leverage += self.absorbed.leverage[self.sample]
         usable = leverage < 1 - 1e-8
         # A cause with a few huge values would hang the test on the residuals of those rows.
         tamed = [np.log(leverage + leverage.mean()), np.log(self.sample_root_weights)]
@@ -149,7 +159,7 @@ class Residuals:
         pairs = len(later) + 1
         correlations = np.sum(earlier * later, axis=0) / np.sum(unit**2, axis=0) * len(unit) / pairs
         # Fitting smooth terms to independent noise leaves a negative correlation, down to -q/n.
-        count, size = len(unit), self.sample_design.shape[1]
+        count, size = len(unit), self.coefficient_count
         return _significant(correlations, np.where(correlations < 0, size / count, 0), pairs)
 
     @cached_property
@@ -158,12 +168,12 @@ class Residuals:
         unit = _unit(self.values[:, self._noisy])
         unit /= np.linalg.norm(unit, axis=0)
         correlations = (unit.T @ unit)[np.triu_indices(unit.shape[1], 1)]
-        return _significant(correlations, 0.0, len(unit) - self.sample_design.shape[1])
+        return _significant(correlations, 0.0, len(unit) - self.coefficient_count)
 
     @property
     def _noisy(self) -> np.ndarray:
         """The responses that have residuals worth checking."""
-        enough = len(self.values) - self.sample_design.shape[1] >= FEWEST_RESIDUAL_DF
+        enough = len(self.values) - self.coefficient_count >= FEWEST_RESIDUAL_DF
         return np.flatnonzero(~self.exact & enough)
 
 

@@ -1,16 +1,17 @@
 """A model in a table's columns, as the arguments of a decision and as the design of new rows."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from spade_jax._checks import real_array
+from spade_jax._checks import real_array, require_memory
 from spade_jax._text import listed, printable, quoted, warn
 from spade_jax.decisions._regression.inputs import MEANINGS
 from spade_jax.decisions._regression.lags import short_panel_cautions
+from spade_jax.decisions._regression.levels import Absorption, absorb, large_factors
 from spade_jax.decisions.names import Names
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.expression import parse_terms
@@ -31,6 +32,7 @@ class Model(NamedTuple):
     doubts: tuple[str, ...] = ()  # that only the table shows
     time: str | None = None
     spacing: Spacing | None = None
+    absorption: Absorption | None = None  # of factors with many levels
 
 
 class Regression(NamedTuple):
@@ -57,9 +59,15 @@ def regression(
     *,
     time: str | None = None,
     panel: str | None = None,
-    covariance: str = "classical",
+    prior: object = None,
+    keywords: Mapping[str, Any] | None = None,
 ) -> Regression:
-    """Evaluate a model on a table. Without a response, ``z`` has no columns."""
+    """Evaluate a model on a table. Without a response, ``z`` has no columns.
+
+    Given the ``prior`` and the ``keywords`` of the decision, large factors may be absorbed.
+    """
+    keywords = dict(keywords or {})
+    covariance = str(keywords.get("covariance")).lower()
     errors = repr(float(errors)) if isinstance(errors, int | float) else errors
     given = {"weights": weights, "errors": errors}
     given |= {"clusters": clusters, "time": time, "panel": panel}
@@ -100,8 +108,6 @@ def regression(
     if weights is not None and options["weights"].any():
         counted = np.flatnonzero(options["weights"])
     columns = parse_terms(expand_factors(written, table, counted))
-    owners = [owner.text.replace("`", "") for owner in responses if len(responses) > 1]
-    options["names"] = Names.of([term.text for term in columns], owners)
     timeline = evaluation.timeline
     if clusters:
         options["clusters"] = table.labels(clusters).codes
@@ -120,10 +126,20 @@ def regression(
     doubts = [*short_panel_cautions(table, responses, written, levels, timeline)]
     if time is None:
         doubts[:0] = _order_doubts(evaluation, list(levels), covariance, panel is not None)
-    model = Model(
-        columns, levels, evaluation.within, table.missing, tuple(doubts), time, timeline.spacing
-    )
-    return Regression(filled(columns), filled(responses), options, model)
+    z, names, absorption = filled(responses), [term.text for term in columns], None
+    choice = large_factors(columns, prior, keywords | {"clusters": clusters}, len(responses))
+    if choice and (found := absorb(columns, choice, evaluation, counted, z, options)):
+        Phi, absorption = found
+        names, options["absorbed"] = absorption.names, absorption.stand_ins.absorbed
+    else:
+        job = f"A design of {len(columns):,} terms"
+        require_memory(3 * len(table) * len(columns), job, "Merge rare levels, or drop terms.")
+        Phi = filled(columns)
+    owners = [owner.text.replace("`", "") for owner in responses if len(responses) > 1]
+    options["names"] = Names.of(names, owners)
+    order = time, timeline.spacing
+    model = Model(columns, levels, evaluation.within, table.missing, (*doubts,), *order, absorption)
+    return Regression(Phi, z, options, model)
 
 
 def _order_doubts(

@@ -14,6 +14,7 @@ from spade_jax._compile import quick_jit
 from spade_jax._text import quoted, suggestion
 from spade_jax.decisions._diagnostics.residuals import Residuals
 from spade_jax.decisions._regression import inputs
+from spade_jax.decisions._regression.absorption import Absorbed, WithTestedLevels
 from spade_jax.decisions._regression.least_squares import centred, reduce_rows, whitened_design
 from spade_jax.decisions._regression.noise import Noise, checked_noise, padded
 from spade_jax.decisions.names import Names, checked_hypothesis, names_for
@@ -86,6 +87,7 @@ def prepare(
     errors: ArrayLike | None = None,
     names: Sequence[str] | Names | None = None,
     present: np.ndarray | None = None,
+    absorbed: Absorbed | None = None,
     **settings: Any,
 ) -> Problem:
     """Check and reduce the data. A table's rows that are not ``present`` keep their places."""
@@ -113,12 +115,19 @@ def prepare(
     noise = checked_noise(used, (responses, size), unit[0] ** -2 if known else None, **settings)
     if settings.get("time") is None:
         inputs.warn_of_closed_gaps(row_labels(Phi if hasattr(Phi, "iloc") else z), noise.name)
-    whitened, full_leverage = (np.zeros((0, size)), np.zeros((0, responses))), {}
+    if absorbed is not None:
+        count -= absorbed.others
+        if absorbed.tested:
+            noise = noise._replace(covariance=WithTestedLevels(noise.covariance, absorbed.tested))
+    whitened: tuple[np.ndarray, ...] = (np.zeros((0, size)), np.zeros((0, responses)))
+    full_leverage = {}
     if noise.covariance.needs_rows:
         numbers = noise.covariance.working_numbers(len(used), size, 0)
         require_memory(numbers, f"The covariance {noise.name!r}", "Use 'hac' or 'cluster'.")
         design = _in_place(whitened_design(rows, reduced.upper), used)
         whitened = (design, _in_place(reduced.residuals / unit, used))
+        if absorbed is not None:
+            whitened += (_in_place(absorbed.leverage[:, None], used)[:, 0],)
         alone = np.flatnonzero(1 - np.einsum("ij,ij->i", design, design) <= least_room(float))
         full_leverage = dict(zip(alone.tolist(), design[alone], strict=True))
     free, exact, noise_unit = _fit_freely(
@@ -134,6 +143,7 @@ def prepare(
     if free.joint.status > Status.NOT_CONVERGED:
         raise NoVerdictError(Status(int(free.joint.status)).message)
     residuals = Residuals.of(rows, reduced, exact, terms, used, noise.successive)
+    residuals = replace(residuals, absorbed=absorbed)
     if isinstance(free, AutoregressiveFit) and not exact.all():
         noise = noise._replace(lags=int(free.order))
         residuals = replace(
@@ -163,7 +173,7 @@ def _fit_freely(
     granularity: Float[Array, " r"],
     scales: tuple[Array, Array],
     covariance: Covariance,
-    rows: tuple[Array, Array],
+    rows: tuple[Array, ...],
 ) -> tuple[FreeFit, Array, Array]:
     """The free fit in the user's units, which responses are exact, and the unit of each.
 

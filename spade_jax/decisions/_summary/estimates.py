@@ -113,5 +113,5 @@ def _response_names(problem: Problem) -> tuple[str, ...]:
 
 def _goodness_of_fit(problem: Problem) -> GoodnessOfFit:
     values = problem.residuals.values
-    chi2, df = float(np.sum(values**2)), len(values) - len(problem.origin)
+    chi2, df = float(np.sum(values**2)), len(values) - problem.residuals.coefficient_count
     return GoodnessOfFit(chi2, df, float(special.chdtrc(df, chi2)) if df else np.nan)

@@ -25,6 +25,12 @@ class WhitenedRows(NamedTuple):
 
     design: Float[Array, "n q"]  # Phi @ inv(L.T), whose columns are orthonormal
     residuals: Float[Array, "n r"]
+    #: The leverage of columns that were projected out. The factor counts a row less for each.
+    absorbed: Float[Array, " n"] | None = None
+
+    def count(self, responses: SharedFactor) -> Count:
+        """The number of rows that count."""
+        return responses.rows if self.absorbed is None else responses.rows + self.absorbed.sum()
 
     def standardised(self, responses: SharedFactor) -> "WhitenedRows":
         """The residuals in the units of the joint factor, and zero for an exact response."""

@@ -89,20 +89,23 @@ class Heteroskedastic(Covariance):
 
     version: int = field(metadata=STATIC)
 
-    def adjusted(self, design: Float[Array, "n q"]) -> Float[Array, "n q"]:
+    def adjusted(
+        self, design: Float[Array, "n q"], absorbed: Float[Array, " n"] | None = None
+    ) -> Float[Array, "n q"]:
         """The rows, enlarged to make up for how each one's leverage shrinks its residual."""
         if self.version < 2:
             return design
-        room = 1 - squared_norm(design)
+        room = 1 - squared_norm(design) - (0 if absorbed is None else absorbed)
         enlargement = safe_reciprocal(jnp.where(room > least_room(design.dtype), room, 0))
         if self.version == 2:
             enlargement = safe_sqrt(enlargement)
         return design * enlargement[:, None]
 
     def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> RowSandwichFit:
-        scores = row_scores(self.adjusted(rows.design), rows.standardised(responses).residuals)
+        adjusted = self.adjusted(rows.design, rows.absorbed)
+        scores = row_scores(adjusted, rows.standardised(responses).residuals)
         if self.version == 1:
-            scores *= jnp.sqrt(jnp.asarray(responses.rows / responses.df, scores.dtype))
+            scores *= jnp.sqrt(jnp.asarray(rows.count(responses) / responses.df, scores.dtype))
         return _row_sandwich(responses, rows, scores, self.version >= 2)
 
 
