@@ -133,6 +133,8 @@ class Residuals:
         The squared residuals are regressed on the terms, and again on the fit and the leverage,
         which catch noise that grows on both sides of the data's centre.
         """
+        if not self._noisy.size:
+            return None
         design = _unit(self.sample_design * self.sample_root_weights[:, None])
         leverage = np.sum(np.linalg.qr(design)[0] ** 2, axis=1)
         if self.absorbed:
