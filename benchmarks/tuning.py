@@ -22,6 +22,7 @@ import spade_jax as sj
 from spade_jax.dynamics.accelerations import hypothesis_of
 from spade_jax.lookup import resolve
 from spade_jax.nn import verdict
+from spade_jax.nn.laws import HAMILTONIAN
 from spade_jax.studies import neural_fields, trajectories
 from spade_jax.studies._shared.systems import system_named
 
@@ -64,7 +65,7 @@ WEAK_FORM = {
     "LEAST_RATIO": (0, 6),
     "RATIO_SPREAD": (0, 100),
 }
-NETWORKS = {"BUMPS": (1, 32), "DIRECTIONS": (2, 24), "SEPARABLE": (1e-4, 0.1)}
+NETWORKS = {"BUMPS": (0, 128), "LAWFUL_SHARE": (0.05, 0.45), "HIGHEST_DEGREE": (4, 12)}
 
 
 @contextmanager
@@ -119,15 +120,19 @@ def weak_form_table(constants: dict[str, Any], keys: jax.Array) -> None:
 
 def networks_table(constants: dict[str, Any], keys: jax.Array) -> None:
     def trained(point: sj.montecarlo.Point, key: jax.Array) -> tuple[Any, ...]:
-        (x, dxdt), half = neural_fields.draw_data(key, point), point.samples // 2
-        return neural_fields.train(key, x[:half], dxdt[:half], point), x[half:], dxdt[half:]
+        x, y = neural_fields.draw_data(key, point)
+        schedule = verdict.Schedule(point.hidden, point.steps)
+        return verdict.cross_predictions(key, x, y, HAMILTONIAN, schedule), x, y
+
+    def decided(own: tuple[Any, ...]) -> verdict.Verdict:
+        return verdict.verdict_on(*own, HAMILTONIAN, 0.05)
 
     cases = {"true": {}, "true, little noise": {"sigma": 0.01}, "damped": {"gamma": 0.06}}
     points = [point_of("neural_fields", {"gamma": 0.0} | own) for own in cases.values()]
     data = [jax.lax.map(lambda key, point=point: trained(point, key), keys) for point in points]
 
     def row() -> list[str]:
-        tests = jax.jit(lambda own: jax.lax.map(lambda o: verdict.verdict_on(*o, 0.05), own))
+        tests = jax.jit(lambda own: jax.lax.map(decided, own))
         return [f"{100 * tests(own).rejected.mean():.0f}" for own in data]
 
     table(constants, list(cases), row)

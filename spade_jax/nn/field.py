@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,15 @@ from spade_jax.kernels.status import flag
 from spade_jax.nn.laws import Law, Lift, equivariance, named_law, own_law
 from spade_jax.nn.networks import MLP, LawfulNetwork
 from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, require_schedule
-from spade_jax.nn.verdict import FEWEST_ROWS, Verdict, blend, train_networks, verdict_on
-
-_train = jax.jit(train_networks, static_argnames=("law", "hidden", "steps"))
-_test = jax.jit(verdict_on)
+from spade_jax.nn.verdict import (
+    FEWEST_ROWS,
+    Schedule,
+    Verdict,
+    blend,
+    cross_predictions,
+    train_networks,
+    verdict_on,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -88,9 +94,9 @@ def fit_field(
 ) -> NeuralField:
     """Learn the field ``y`` at ``x``, with a network that obeys a law unless the data reject it.
 
-    A lawful network and an MLP are trained on a random half of the rows, and the other half tests
-    the law and weighs the two. Both are then trained again on every row. Under ``jit``, ``vmap``
-    and the engine, the values are not checked, and trouble is in the result's ``status``.
+    A lawful network and an MLP are trained on each half of the rows. Their errors on the other half
+    test the law and weigh the two. Both are then trained again on every row. Under ``jit``,
+    ``vmap`` and the engine, the values are not checked, and trouble is in the result's ``status``.
 
     Args:
         key: The random key.
@@ -123,12 +129,12 @@ def fit_field(
     x, y = (jnp.asarray(own, float) if traced else np.asarray(own, np.float64) for own in (x, y))
     chosen = _law_for(law, symmetries, shape, x.shape, y.shape)
     if traced:
-        lawful, mlp, verdict = _fit(key, x, y, chosen, alpha, schedule)
+        lawful, mlp, verdict = _fit(key, x, y, alpha, chosen, *schedule)
         return NeuralField(lawful, mlp, alpha=alpha, **verdict._asdict())
     alpha = checked_level(alpha, "alpha")
     _require_usable(np.asarray(x), np.asarray(y))
     with jax.enable_x64(True):
-        lawful, mlp, verdict = _fit(key, x, y, chosen, alpha, schedule)
+        lawful, mlp, verdict = _fit(key, x, y, alpha, chosen, *schedule)
     if verdict.status == Status.NOT_FINITE:
         raise ValueError("Training diverged. Lower learning_rate, or rescale very large data.")
     if verdict.status == Status.SINGULAR:
@@ -179,21 +185,26 @@ def fit_hamiltonian(
     )
 
 
+@partial(jax.jit, static_argnames=("law", "hidden", "steps"))
 def _fit(
     key: PRNGKeyArray,
-    x: Array | np.ndarray,
-    y: Array | np.ndarray,
-    law: Law,
+    x: Array,
+    y: Array,
     alpha: float,
-    schedule: tuple[tuple[int, ...], int, float, float],
+    law: Law,
+    hidden: tuple[int, ...],
+    steps: int,
+    learning_rate: float,
+    weight_decay: float,
 ) -> tuple[LawfulNetwork, MLP, Verdict]:
+    schedule = Schedule(hidden, steps, learning_rate, weight_decay)
     order_key, network_key = jax.random.split(key)
-    first, second = jnp.split(jax.random.permutation(order_key, len(x)), [len(x) // 2])
-    frozen = _train(network_key, x[first], y[first], law, *schedule)
-    verdict = _test(frozen, x[second], y[second], alpha)
-    lawful, mlp, noise = _train(network_key, x, y, law, *schedule)
-    status = jnp.maximum(verdict.status, flag(~jnp.isfinite(noise).all(), Status.NOT_FINITE))
-    return lawful, mlp, verdict._replace(status=status)
+    order = jax.random.permutation(order_key, len(x))
+    predicted = cross_predictions(network_key, x[order], y[order], law, schedule)
+    verdict = verdict_on(predicted, x[order], y[order], law, alpha)
+    lawful, mlp = train_networks(network_key, x, y, law, schedule)
+    diverged = flag(~jnp.isfinite(lawful(x) + mlp(x)).all(), Status.NOT_FINITE)
+    return lawful, mlp, verdict._replace(status=jnp.maximum(verdict.status, diverged))
 
 
 def _law_for(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ Lift = Callable[[Function, State], Array]
 
 # Training evaluates the network once for each element of a group.
 MOST_ELEMENTS = 1000
+# Enough turns by any angle come back almost to the start: 710 of one radian do.
+LONGEST_CYCLE = 360
 
 
 @dataclass(frozen=True)
@@ -135,14 +138,17 @@ def equivariance(symmetries: Sequence[ArrayLike], states: int) -> Law:
             "A symmetry's determinant is not 1 or -1, so it belongs to no finite group.\n"
             "Give rotations, reflections or permutations, with entries right to six digits."
         )
+    powers = accumulate([generators] * LONGEST_CYCLE, np.matmul)
+    returns = np.isclose(list(powers), np.eye(states), rtol=0, atol=1e-4).all(axis=(2, 3))
     group = [np.eye(states)]
     for element in group:  # the list grows as products are found
         for product in generators @ element:
             if not np.isclose(group, product, rtol=1e-4, atol=1e-4).all(axis=(1, 2)).any():
                 group.append(product)
-        if len(group) > MOST_ELEMENTS:
+        if len(group) > MOST_ELEMENTS or not returns.any(axis=0).all():
             raise ValueError(
-                f"The symmetries generate more than {MOST_ELEMENTS:,} elements.\nGive the "
+                f"The symmetries generate more than {MOST_ELEMENTS:,} elements, or one of them "
+                f"does not return to the identity in {LONGEST_CYCLE} turns.\nGive the "
                 "generators of a smaller group, with entries right to six digits. For every angle "
                 "in a plane, use the law 'rotation'."
             )

@@ -1,47 +1,88 @@
-"""Directions, on a sample of states, in which a field obeys a law or cannot be."""
+"""Directions, on a sample of states, in which a field obeys a law or cannot."""
 
+import math
+from functools import reduce
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal, squared_norm
-from spade_jax.nn.laws import Function, Law
-from spade_jax.nn.networks import MLP
+from spade_jax.kernels.primitives.linalg import (
+    gram_of_rows,
+    matmul,
+    safe_reciprocal,
+    squared_norm,
+)
+from spade_jax.nn.laws import Law
 
-# A candidate violation is inseparable if less than this share of its length is not lawful.
+# benchmarks/tuning.py shows what BUMPS and LAWFUL_SHARE do to the level and the power.
+BUMPS = 64
+LAWFUL_SHARE = 0.25  # of the measured values, the most that the lawful block may take up
+HIGHEST_DEGREE = 8
+# The tested blocks hold polynomial fields up to these degrees. Physical violations are smooth,
+# whereas a network's error is rough and has little in common with them.
+TESTED_DEGREES = (1, 2, 3, 5)
+# A field is inseparable from the lawful ones if less than this share of its length is left.
 SEPARABLE = 0.01
+
+Fields = Float[Array, "k values"]
 
 
 class Separation(NamedTuple):
     """Orthonormal fields on the sample, flattened, in units of the noise. Unused ones are zero."""
 
-    lawful: Float[Array, "k values"]
-    violating: Float[Array, "m values"]
+    lawful: Fields
+    violating: list[Fields]  # the smoothest block first
 
 
-def separate(
-    law: Law,
-    terms: Function,
-    mlp: MLP,
-    x: Float[Array, "n d"],
-    noise: Float[Array, " o"],
-    directions: int,
-) -> Separation:
-    """Span the lifts of the terms, then take the MLP's features furthest outside them."""
-    values = len(x) * len(noise)
+def separate(law: Law, x: Float[Array, "n d"], noise: Float[Array, " o"]) -> Separation:
+    """Span many lawful fields, then find the polynomial fields that lie well outside them."""
+    (rows, states), outputs = x.shape, len(noise)
+    centre, spread = x.mean(axis=0), x.std(axis=0)
+    # However many entries the lifted function has, a term adds about one field for each output.
+    per_term = min(math.prod(law.shape), outputs)
+    most_terms = int(LAWFUL_SHARE * rows * outputs) // per_term
+    fitting = [k for k in range(HIGHEST_DEGREE + 1) if math.comb(states + k, k) <= most_terms]
+    degree = max([2, *fitting])
+    centres = x[: np.clip(most_terms - math.comb(states + degree, degree), 0, BUMPS)]
 
-    def as_vectors(fields: Array) -> Array:
-        vectors = (fields / jnp.broadcast_to(noise, fields.shape)).reshape(-1, values)
-        return vectors * safe_reciprocal(jnp.sqrt(squared_norm(vectors)))[:, None]
+    def terms(state: Array) -> Array:
+        distances2 = squared_norm((state[None] - centres) / spread[None])
+        # The bumps' width grows with the dimension, as the distance between states does.
+        bumps = jnp.exp(-2 * distances2 / states)
+        return jnp.concatenate([_monomials((state - centre) / spread, degree), bumps])
 
-    allowed = as_vectors(law.fields_of(terms, x))
-    # Shorter remainders would give directions that are no longer orthogonal to the rest.
-    resolvable = float(jnp.finfo(x.dtype).eps) ** 0.375
-    inside = _longest_first(allowed, min(len(allowed), values // 2), resolvable)
-    candidates = remainder(as_vectors(_unit_fields(mlp, x)), inside)
-    return Separation(inside, _longest_first(candidates, directions, SEPARABLE))
+    lifted = as_vectors(law.fields_of(terms, x), noise)
+    count = min(len(lifted) // math.prod(law.shape) * per_term, rows * outputs // 2)
+    if count < len(lifted):  # random mixtures span the same, at a fraction of the cost
+        mixtures = jax.random.normal(jax.random.key(0), (count, len(lifted)), x.dtype)
+        lifted = matmul(mixtures, lifted) / len(lifted) ** 0.5
+    lawful = longest_first(lifted, count)
+
+    ends = [math.comb(states + k, k) for k in TESTED_DEGREES if k < degree]
+    ends = ends[:1] + [b for a, b in pairwise(ends) if (b - a) * outputs <= rows // 3]
+    tested = jax.vmap(lambda state: _monomials((state - centre) / spread, degree)[: ends[-1]])(x).T
+    blocks, seen = [], tested[:0]
+    for start, end in pairwise([0, *ends]):
+        new = longest_first(remainder(_normalised(tested[start:end]), seen), end - start)
+        seen = jnp.concatenate([seen, new])
+        blocks.append(remainder(as_vectors(on_each_axis(new.T, outputs), noise), lawful))
+    return Separation(lawful, _violating(blocks, rows // 3))
+
+
+def as_vectors(fields: Float[Array, "*k n o"], noise: Float[Array, " o"]) -> Fields:
+    """Each field on the sample as a unit vector, with its entries in units of their noise."""
+    weighted = fields / jnp.broadcast_to(noise, fields.shape)
+    return _normalised(weighted.reshape(-1, fields.shape[-2] * len(noise)))
+
+
+def on_each_axis(terms: Float[Array, "n t"], outputs: int) -> Float[Array, "t o n o"]:
+    """Each term, as each entry of a field in turn."""
+    return jnp.einsum("nt,ao->tano", terms, jnp.eye(outputs, dtype=terms.dtype))
 
 
 def remainder(vectors: Float[Array, "*c n"], basis: Float[Array, "k n"]) -> Float[Array, "*c n"]:
@@ -49,14 +90,10 @@ def remainder(vectors: Float[Array, "*c n"], basis: Float[Array, "k n"]) -> Floa
     return vectors - matmul(jnp.inner(vectors, basis, precision="highest"), basis)
 
 
-def _unit_fields(mlp: MLP, x: Array) -> Array:
-    """Each unit of the MLP's last hidden layer, as each entry of the field in turn."""
-    axes = jnp.eye(len(mlp.scale[...]), dtype=x.dtype)
-    return jnp.einsum("nu,ad->uand", mlp.trunk(x), axes)
-
-
-def _longest_first(vectors: Array, count: int, floor: float) -> Array:
+def longest_first(vectors: Fields, count: int, floor: float = 0) -> Fields:
     """Gram-Schmidt that takes the longest remainder each time, and none shorter than ``floor``."""
+    # Shorter remainders would give directions that are no longer orthogonal to the rest.
+    floor = max(floor, float(jnp.finfo(vectors.dtype).eps) ** 0.375)
 
     # Only the chosen vector is reduced: rewriting all of them at each step takes twice as long.
     def take(state: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
@@ -76,3 +113,42 @@ def _longest_first(vectors: Array, count: int, floor: float) -> Array:
 
     empty = (jnp.zeros((count, size), vectors.dtype) for size in reversed(vectors.shape))
     return lax.scan(take, (*empty, squared_norm(vectors)), jnp.arange(count))[0][0]
+
+
+def _violating(blocks: list[Fields], most: int) -> list[Fields]:
+    """In each block, the combinations that keep over half the length that the best one keeps.
+
+    The others are mostly lawful, and what is left of them resembles the network's error.
+    """
+
+    def squared(_: Array, matrix: Array) -> Array:
+        square = matmul(matrix, matrix)
+        return square * safe_reciprocal(jnp.trace(square))
+
+    def sharpened(_: Array, matrix: Array) -> Array:
+        square = matmul(matrix, matrix)
+        return 3 * square - 2 * matmul(square, matrix)
+
+    # An eigendecomposition would call LAPACK, which can deadlock under vmap. Squaring leaves the
+    # leading eigenvectors, and sharpening moves each eigenvalue from 1/2 towards 0 or 1.
+    overlaps = gram_of_rows(jnp.concatenate(blocks))
+    longest2 = jnp.sum(lax.fori_loop(0, 6, squared, overlaps) * overlaps)
+    found = [blocks[0][:0]]
+    for block in blocks:
+        block = remainder(block, jnp.concatenate(found))
+        block /= jnp.sqrt(jnp.maximum(longest2, SEPARABLE**2))
+        shares = gram_of_rows(block)
+        projection = lax.fori_loop(0, 12, sharpened, 2 * shares - matmul(shares, shares))
+        found.append(longest_first(matmul(projection, block), min(len(block), most), SEPARABLE))
+    return found[1:]
+
+
+def _monomials(state: Float[Array, " d"], degree: int) -> Float[Array, " terms"]:
+    """All products of up to so many entries, the lowest degree first."""
+    factors = np.array(list(combinations_with_replacement(range(len(state) + 1), degree)))
+    values = jnp.concatenate([jnp.ones(1, state.dtype), state])
+    return reduce(jnp.multiply, values[factors.T])
+
+
+def _normalised(vectors: Fields) -> Fields:
+    return vectors * safe_reciprocal(jnp.sqrt(squared_norm(vectors)))[:, None]

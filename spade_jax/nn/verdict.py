@@ -1,36 +1,43 @@
-"""The test of a linear law on frozen networks, as pure functions for jit and vmap."""
+"""The test of a linear law by networks' errors on rows that they have not seen."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from spade_jax import kernels
-from spade_jax.kernels import Decision, Factor, Status
-from spade_jax.kernels.covariances.classical import Classical
-from spade_jax.kernels.covariances.clusters import Clustered, Clusters
-from spade_jax.kernels.covariances.interface import WhitenedRows
-from spade_jax.kernels.deciding.assembly import run_test
-from spade_jax.kernels.fitting.responses import SharedFactor
-from spade_jax.kernels.primitives.linalg import matmul, squared_norm
-from spade_jax.kernels.priors.interface import Restriction, Tangent
+from spade_jax.kernels import Split, Status
+from spade_jax.kernels.primitives.linalg import (
+    cholesky,
+    gram,
+    matmul,
+    normal_equations,
+    solve_lower,
+    squared_norm,
+)
 from spade_jax.kernels.status import flag
 from spade_jax.nn.laws import HAMILTONIAN, Law
 from spade_jax.nn.networks import MLP, HamiltonianNetwork, LawfulNetwork
 from spade_jax.nn.separation import Separation, remainder, separate
-from spade_jax.nn.training import train
+from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, train
 
 FEWEST_ROWS = 100
-# benchmarks/tuning.py shows what BUMPS, DIRECTIONS and SEPARABLE do to the level and the power.
-BUMPS = 128
-# The few longest remainders are smooth fields, as physical violations are. The error of
-# approximation is rough, and has little in common with them.
-DIRECTIONS = 6
+USUAL_NOISE = 0.1  # as a share of the field
 # Neither weights nor restored residuals may grow without bound.
 LEAST_NOISE, LEAST_ROOM = 1e-3, 1e-3
+
+
+class Schedule(NamedTuple):
+    """The size of the networks, and how to train them."""
+
+    hidden: Sequence[int]
+    steps: int
+    learning_rate: float = LEARNING_RATE
+    weight_decay: float = WEIGHT_DECAY
 
 
 class Networks(NamedTuple):
@@ -38,11 +45,17 @@ class Networks(NamedTuple):
 
     lawful: LawfulNetwork
     mlp: MLP
-    noise: Float[Array, " d"]  # the MLP's training error in each entry of the field
+
+
+class Predictions(NamedTuple):
+    """Each network's field at each row, as learned from other rows."""
+
+    lawful: Float[Array, "n o"]
+    free: Float[Array, "n o"]
 
 
 class Verdict(NamedTuple):
-    """What rows that the networks have not seen say about the prior."""
+    """What the data say about the law."""
 
     f_statistic: Float[Array, ""]
     p_value: Float[Array, ""]
@@ -55,94 +68,84 @@ class Verdict(NamedTuple):
 
 
 def train_networks(
-    key: PRNGKeyArray,
-    x: Float[Array, "n d"],
-    y: Float[Array, "n o"],
-    law: Law,
-    hidden: Sequence[int],
-    steps: int,
-    learning_rate: ArrayLike,
-    weight_decay: ArrayLike,
+    key: PRNGKeyArray, x: Float[Array, "n d"], y: Float[Array, "n o"], law: Law, schedule: Schedule
 ) -> Networks:
     """Train both networks in float32, with each entry of the field in units of its own size."""
     x, y, rngs = x.astype(jnp.float32), y.astype(jnp.float32), nnx.Rngs(key)
-    scale, schedule = _rms(y), (steps, learning_rate, weight_decay)
+    scale, (hidden, *training) = _rms(y), schedule
     kind = HamiltonianNetwork if law == HAMILTONIAN else LawfulNetwork
-    lawful = train(kind(law, x, scale, hidden, rngs), x, y, *schedule)
-    mlp = train(MLP(x, y, scale, hidden, rngs), x, y, *schedule)
-    noise = jnp.maximum(_rms(mlp(x) - y), LEAST_NOISE * mlp.scale[...])
-    return Networks(lawful, mlp, noise)
+    lawful = kind(law, x, scale, hidden, rngs)
+    mlp = train(MLP(x, y, scale, hidden, rngs), x, y, *training)
+    if kind is LawfulNetwork:
+        # A lift that differentiates makes it easy to fit noise. With a larger unit the same field
+        # needs smaller weights, and comes out smoother.
+        noise = jnp.mean(_rms(mlp(x) - y) / mlp.scale[...])
+        lawful.unit[...] *= jnp.clip(noise / USUAL_NOISE, 0.5, 2)
+    return Networks(train(lawful, x, y, *training), mlp)
+
+
+def cross_predictions(
+    key: PRNGKeyArray, x: Float[Array, "n d"], y: Float[Array, "n o"], law: Law, schedule: Schedule
+) -> Predictions:
+    """Predict each half of the rows with networks that are trained on the other half."""
+    half = len(x) // 2
+
+    def predict(rows: Array) -> Predictions:
+        lawful, mlp = train_networks(key, x[rows], y[rows], law, schedule)
+        return Predictions(lawful(x).astype(y.dtype), mlp(x).astype(y.dtype))
+
+    both = lax.map(predict, jnp.arange(2 * half).reshape(2, half))
+    return Predictions(*(jnp.concatenate([own[1, :half], own[0, half:]]) for own in both))
 
 
 def verdict_on(
-    networks: Networks, x: Float[Array, "n d"], y: Float[Array, "n o"], alpha: ArrayLike
+    predicted: Predictions,
+    x: Float[Array, "n d"],
+    y: Float[Array, "n o"],
+    law: Law,
+    alpha: ArrayLike,
 ) -> Verdict:
-    """Test the prior on fresh rows and, if it is rejected, find the blend that fits them best."""
-
-    def terms(state: Array) -> Array:
-        # Whatever the first block misses of a lawful field can pass for a violation, so it
-        # gets more terms than the network's own.
-        trunk = networks.lawful.trunk
-        bumps = _bumps(state, x[:BUMPS], trunk.spread[...])
-        return jnp.concatenate([trunk(state), networks.mlp.trunk(state), bumps])
-
-    separation = separate(networks.lawful.law, terms, networks.mlp, x, networks.noise, DIRECTIONS)
-    hard, free, z = (
-        in_noise_units(networks, field) for field in (networks.lawful(x), networks.mlp(x), y)
-    )
-    test = block_test(separation, z - hard, alpha, states=len(x))
+    """Test the law and, if it is rejected, find the blend that predicts best."""
+    size = _rms(y)
+    size = jnp.where(size > 0, size, 1)
+    noise = jnp.maximum(_rms(y - predicted.lawful), LEAST_NOISE * size)
+    hard, free, z = ((field / noise[None]).ravel() for field in (*predicted, y))
+    separation = separate(law, x, noise)
+    test, block = most_violated(separation, z - hard, len(x), alpha)
     weight = kernels.held_out_weight(jnp.column_stack([free, hard]), z, *jnp.eye(2, dtype=z.dtype))
-    block = matmul(test.theta_free, separation.violating).reshape(y.shape)
-    shares = _rms(block) * networks.noise / networks.mlp.scale[...]
+    shares = _rms(block.reshape(y.shape)) * noise / size
     return Verdict(
         test.f_statistic,
         test.p_value,
-        jnp.asarray(test.df_num),
-        jnp.asarray(test.df_den, int),
+        test.df_num,
+        test.df_den,
         test.rejected,
         shrinkage=jnp.where(test.rejected, weight, 0),
         violation=jnp.sqrt(jnp.mean(shares**2)),
-        status=jnp.maximum(test.status, flag(test.df_num == 0, Status.SINGULAR)),
+        status=jnp.maximum(test.status, flag(~jnp.isfinite(free + hard).all(), Status.NOT_FINITE)),
     )
 
 
-def block_test(
-    separation: Separation, error: Float[Array, " values"], alpha: ArrayLike, states: int | None
-) -> Decision:
-    """Regress the lawful network's error on both blocks, and test that the second is zero.
+def most_violated(
+    separation: Separation, error: Float[Array, " values"], rows: int, alpha: ArrayLike
+) -> tuple[kernels.Decision, Float[Array, " values"]]:
+    """The test of the block in which the error is least like noise, and the error's part in it.
 
-    Given the number of ``states`` the test is robust, with a cluster for each: noise differs
-    between a field's entries, and the error of approximation between regions. With None it is
-    classical.
+    The blocks are orthogonal, so Sidak's correction of the least p-value keeps the level.
     """
-    inside, outside = separation
-    residual, used = remainder(error, inside), squared_norm(outside) > 0
-    size, rank = len(outside), jnp.sum(squared_norm(inside) > 0)
-    factor = Factor(
-        lower=jnp.eye(size, dtype=error.dtype),
-        whitened=matmul(outside, residual),
-        rss=squared_norm(remainder(residual, outside)),
-        rows=len(error) - rank + jnp.sum(~used),
-        rounding=jnp.zeros((), error.dtype),
-        status=flag(~jnp.isfinite(residual).all(), Status.NOT_FINITE),
-    )
-    responses = SharedFactor.of(factor)
-    free = Classical().estimate(responses)
-    if states is not None:
-        # Residuals under the prior, restored for their leverage, keep the size in small samples.
-        restored = residual / jnp.sqrt(jnp.maximum(1 - squared_norm(inside.T), LEAST_ROOM))
-        labels = np.arange(len(error)) // (len(error) // states)
-        sandwich = Clustered(Clusters.of(labels, np.ones(len(error), bool)))
-        rows = WhitenedRows(outside.T, restored[:, None])
-        free = sandwich.estimate(responses._replace(rows=len(error)), rows)
-    tangent = Tangent(jnp.diag(used).astype(error.dtype), factor.whitened, jnp.sum(used))
-    parts = kernels.split_aligned(free.joint.dense(), 0)._replace(df_num=tangent.rank)
-    return kernels.decide(run_test(free, Restriction(parts, lambda _: tangent)).parts, alpha)
-
-
-def in_noise_units(networks: Networks, field: Float[Array, "n d"]) -> Float[Array, " values"]:
-    """A field on the sample, as one vector like those of a separation."""
-    return (field / networks.noise[None]).ravel()
+    residual = remainder(error, separation.lawful)
+    restored = _restored(residual, separation.lawful, rows)
+    splits = [_hotelling(block, residual, restored) for block in separation.violating]
+    stacked: Split = jax.tree.map(lambda *own: jnp.stack(own), *splits)
+    is_used = stacked.df_num > 0
+    statistics = jax.vmap(kernels.f_statistic)(stacked)
+    p_values = kernels.f_p_value(statistics, jnp.maximum(stacked.df_num, 1), stacked.df_den)
+    best = jnp.argmin(jnp.where(is_used, p_values, 2))
+    p_value = -jnp.expm1(jnp.sum(is_used) * jnp.log1p(-p_values[best]))
+    parts = [residual - remainder(residual, block) for block in separation.violating]
+    chosen: Split = jax.tree.map(lambda own: own[best], stacked)
+    chosen = chosen._replace(status=flag(~is_used.any(), Status.SINGULAR))
+    return kernels.decide(chosen, alpha, p_value=p_value), jnp.stack(parts)[best]
 
 
 def blend(
@@ -152,10 +155,30 @@ def blend(
     return kernels.shrink(lawful(x), mlp(x), jnp.asarray(shrinkage))
 
 
-def _bumps(state: Array, centres: Array, spread: Array) -> Array:
-    distances2 = squared_norm((state[None] - centres) / spread[None])
-    # The width grows with the dimension, as the distance between states does.
-    return jnp.exp(-2 * distances2 / len(state))
+def _restored(residual: Array, lawful: Array, rows: int) -> Float[Array, "n o"]:
+    """Each row's residuals, enlarged to make up for what the lawful block took from them."""
+
+    def restore(own: Array, fields: Array) -> Array:
+        room = (1 + LEAST_ROOM) * jnp.eye(len(own), dtype=own.dtype) - gram(fields)
+        return solve_lower(cholesky(room), own)
+
+    return jax.vmap(restore, (0, 1))(
+        residual.reshape(rows, -1), lawful.reshape(len(lawful), rows, -1)
+    )
+
+
+def _hotelling(block: Array, residual: Array, restored: Float[Array, "n o"]) -> Split:
+    """Hotelling's test that the rows' scores have mean zero, as a regression of 1 on them.
+
+    It lets the noise differ from row to row, and be correlated between the entries of a row.
+    """
+    rows, count = len(restored), jnp.sum(squared_norm(block) > 0)
+    scores = jnp.sum(block.reshape(len(block), rows, -1) * restored[None], axis=-1).T
+    scores += (matmul(block, residual) - scores.sum(axis=0))[None] / rows
+    _, whitened, rss = normal_equations(scores, jnp.ones(rows, scores.dtype))
+    length, zero = jnp.sqrt(squared_norm(whitened))[None], jnp.zeros((), scores.dtype)
+    variance = rss / (rows - count).astype(rss.dtype)
+    return Split(length, 0 * length, length, variance, count, rows - count, zero, jnp.int32(0))
 
 
 def _rms(values: Float[Array, "n d"]) -> Float[Array, " d"]:

@@ -18,7 +18,7 @@ from spade_jax.features.basis import require_basis
 from spade_jax.features.expression import parse_terms
 from spade_jax.kernels import Prior
 from spade_jax.priors._derivation.points import sample_points
-from spade_jax.priors.law import Field, Point, autonomous, from_law
+from spade_jax.priors.law import Field, Point, autonomous, derived
 from spade_jax.priors.matrices import square_matrices
 
 Points = ArrayLike | None
@@ -50,7 +50,7 @@ def hamiltonian(
     14
     """
     form = _symplectic_form(basis, masses)
-    prior = from_law(lambda field, x: _upper(_curl(form, field, x)), basis, points=points)
+    prior = derived(lambda field, x: _upper(_curl(form, field, x)), basis, points=points)
     return replace(prior, origin=Origin("hamiltonian", basis))
 
 
@@ -83,7 +83,7 @@ def port_hamiltonian(
         # Damping adds a constant to the block that pairs positions with momenta.
         return _upper(_curl(form, field, x) - damped * _curl(form, field, jnp.asarray(anchor)))
 
-    return replace(from_law(law, basis, points=points), origin=Origin("port-hamiltonian", basis))
+    return replace(derived(law, basis, points=points), origin=Origin("port-hamiltonian", basis))
 
 
 def divergence_free(basis: Basis, *, points: Points = None) -> Prior:
@@ -100,7 +100,7 @@ def divergence_free(basis: Basis, *, points: Points = None) -> Prior:
     >>> divergence_free(polynomial(["x", "y", "z"], degree=1)).codimension
     1
     """
-    return from_law(lambda field, x: jnp.trace(jax.jacfwd(field)(x)), basis, points=points)
+    return derived(lambda field, x: jnp.trace(jax.jacfwd(field)(x)), basis, points=points)
 
 
 def gradient_flow(basis: Basis, *, points: Points = None) -> Prior:
@@ -119,7 +119,7 @@ def gradient_flow(basis: Basis, *, points: Points = None) -> Prior:
     """
     require_basis(basis)
     identity = np.eye(len(basis.states))
-    return from_law(lambda field, x: _upper(_curl(identity, field, x)), basis, points=points)
+    return derived(lambda field, x: _upper(_curl(identity, field, x)), basis, points=points)
 
 
 def conserved(basis: Basis, quantity: Any = None, *, points: Points = None) -> Prior:
@@ -140,7 +140,7 @@ def conserved(basis: Basis, quantity: Any = None, *, points: Points = None) -> P
     """
     require_basis(basis)
     function = _as_function(np.ones(len(basis.states)) if quantity is None else quantity, basis)
-    return from_law(lambda field, x: jax.jvp(function, (x,), (field(x),))[1], basis, points=points)
+    return derived(lambda field, x: jax.jvp(function, (x,), (field(x),))[1], basis, points=points)
 
 
 def equivariant(
@@ -171,7 +171,7 @@ def equivariant(
         finite = [field(matrix @ x) - matrix @ field(x) for matrix in maps]
         return finite + [jax.jvp(field, (x,), (flow @ x,))[1] - flow @ field(x) for flow in flows]
 
-    return from_law(law, basis, points=points)
+    return derived(law, basis, points=points)
 
 
 def time_reversible(basis: Basis, reversal: Any = None, *, points: Points = None) -> Prior:
@@ -198,7 +198,7 @@ def time_reversible(basis: Basis, reversal: Any = None, *, points: Points = None
             raise ValueError(f"Only states can change sign: choose from {listed(basis.states)}.")
         reversal = np.diag([-1 if state in flipped else 1 for state in basis.states])
     maps = square_matrices(reversal, len(basis.states))
-    return from_law(lambda f, x: [f(m @ x) + m @ f(x) for m in maps], basis, points=points)
+    return derived(lambda f, x: [f(m @ x) + m @ f(x) for m in maps], basis, points=points)
 
 
 def degrees_of_freedom(basis: Basis) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from spade_jax._checks import require_few_coefficients
+from spade_jax._text import warn
 from spade_jax.features import Basis, tree
 from spade_jax.kernels import Prior
 from spade_jax.priors._derivation.points import sample_points
@@ -26,6 +27,7 @@ Point = Float[Array, " states"]
 Field = Callable[[Point], Point]
 Residual = Callable[[Float[Array, " size"], Point], Any]
 
+FEWEST_TO_WARN = 10
 FEWEST_POINTS = 128
 MOST_BATCHES = 64
 MOST_SAMPLES = 40_000_000
@@ -50,7 +52,7 @@ def from_law(
         names: Those of the coefficients.
 
     Returns:
-        The linear ``Prior``.
+        The linear ``Prior``. A warning says if it leaves almost nothing free.
 
     >>> from spade_jax.features import polynomial
     >>> print(from_law(lambda field, x: field(-x) + field(x), polynomial(["x"], 3)).equations())
@@ -61,6 +63,26 @@ def from_law(
     >>> from_law(lambda matrix: matrix @ jnp.ones(3) - 1, (3, 3)).dimension
     6
     """
+    prior = derived(law, over, points=points, names=names)
+    # Of n**2 entries, even a diagonal matrix keeps n. A law that keeps under half that is suspect.
+    if prior.size >= FEWEST_TO_WARN and prior.dimension < math.sqrt(prior.size) / 2:
+        warn(
+            f"The law leaves only {prior.dimension} of {prior.size} dimensions free. If these "
+            "terms cannot combine to obey it exactly, as a network's features cannot, the test "
+            "will reject the law even where it holds. For a network, use spade_jax.nn.fit_field. "
+            "Otherwise, check that the terms can describe a field that obeys the law."
+        )
+    return prior
+
+
+def derived(
+    law: Callable[..., Any],
+    over: Basis | int | tuple[int, ...],
+    *,
+    points: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+) -> Prior:
+    """``from_law`` without its warning, for the laws of the catalogue."""
     if isinstance(over, Basis):
         require_few_coefficients(over.size)
         equations = in_float64(_field_equations, law, over, points)

@@ -12,7 +12,7 @@ from spade_jax._checks import MOST_COEFFICIENTS, require_few_coefficients
 from spade_jax.kernels import Prior
 from spade_jax.kernels.priors.operators import MatrixPrior, Structure
 from spade_jax.priors._derivation.reduction import EPSILON, simplest
-from spade_jax.priors.law import from_law
+from spade_jax.priors.law import derived
 
 Shape = int | tuple[int, int]
 # A structure with more entries than this is held as such, and not as its equations.
@@ -268,7 +268,7 @@ def _structured(structure: Structure, shape: Shape, band: tuple[int, int] = (0, 
 
 def _matrix_prior(law: Callable[[Array], Any], shape: Shape) -> Prior:
     shape = checked_shape(shape)
-    return from_law(law, shape, names=entry_names(*shape))
+    return derived(law, shape, names=entry_names(*shape))
 
 
 def _excess(sums: Array, total: ArrayLike) -> Array:

@@ -43,16 +43,18 @@ def test_stream():
     assert float(names["decision"].f_statistic) == pytest.approx(expected, rel=1e-9)
 
 
-def test_neural_field():
+def test_neural_field(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = run("neural_field")
-    conserved, damped = names["fields"].values()
+    assert (tmp_path / "neural_field.png").is_file()
+    conserved, leaking = names["fields"].values()
     assert (conserved.rejected, conserved.shrinkage) == (False, 0)
     assert "not rejected" in str(conserved)
-    assert damped.rejected
-    assert damped.shrinkage > 0.8
-    assert max(names["errors"].values()) < 0.2 / 2  # half the noise
+    assert leaking.rejected
+    assert leaking.shrinkage > 0.5
+    assert max(names["errors"].values()) < names["NOISE"] / 2
 
-    # With the prior kept, the field is Hamiltonian to rounding, and so free of divergence.
+    # With the law kept, the field is free of divergence to rounding.
     jacobians = jax.jit(jax.vmap(jax.jacfwd(conserved)))(names["fresh"])
     np.testing.assert_allclose(np.trace(jacobians, axis1=1, axis2=2), 0, atol=1e-4)
     with pytest.raises(ValueError, match="must hold 2 states"):

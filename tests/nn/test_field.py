@@ -2,50 +2,115 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import statsmodels.api as sm
+from scipy import stats
 
-from spade_jax.nn import fit_hamiltonian, fit_mlp
-from spade_jax.nn.separation import Separation
-from spade_jax.nn.verdict import block_test
-from spade_jax.studies import neural_fields
-from spade_jax.studies.neural_fields import LIMITS
+from spade_jax.nn import fit_field, fit_hamiltonian, fit_mlp
+from spade_jax.nn.laws import equivariance, named_law
+from spade_jax.nn.separation import Separation, separate
+from spade_jax.nn.verdict import most_violated
+from spade_jax.studies._shared import fields
+from spade_jax.studies._shared.fields import LIMITS
 
 X = np.random.default_rng(0).normal(size=(200, 2))
 STATES, KEPT, TESTED = 200, 20, 4
+THIRD = np.array([[-0.5, -(0.75**0.5)], [0.75**0.5, -0.5]])
+
+
+def turn(angle, states):
+    plane = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+    matrix = np.eye(states)
+    matrix[: states // 2 * 2, : states // 2 * 2] = np.kron(np.eye(states // 2), plane)
+    return matrix
+
+
+def breach(name, field, x):
+    """What the law says is zero, written without its lift."""
+    slopes, size = jax.jacfwd(field)(x), len(x)
+    quarter = np.kron([[0, 1], [-1, 0]], np.eye(size // 2))
+    if name in ("gradient", "hamiltonian"):
+        slopes = slopes if name == "gradient" else quarter @ slopes
+        return slopes - slopes.T
+    if name == "divergence-free":
+        return jnp.trace(slopes)
+    matrix = quarter if name == "quarter-turn" else turn(0.7, size)
+    return field(matrix @ x) - matrix @ field(x)
+
+
+@pytest.mark.parametrize(
+    ("name", "states"),
+    [("gradient", 3), ("divergence-free", 5), ("rotation", 5), ("quarter-turn", 4)],
+)
+def test_a_lift_obeys_its_law(x64, name, states):
+    law, rng = fields.law_of(name, states), np.random.default_rng(0)
+    inner, outer = rng.normal(size=(7, states)), rng.normal(size=(*law.shape, 7))
+
+    def field(x):
+        return law.lift(lambda own: outer @ jnp.tanh(inner @ own + 0.3), x)
+
+    value, zero = jax.jit(lambda x: (field(x), breach(name, field, x)))(rng.normal(size=states))
+    assert abs(value).max() > 0.05
+    np.testing.assert_allclose(zero, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", fields.FIELDS)
+def test_the_study_s_fields_obey_their_laws_until_gamma_breaks_them(x64, name):
+    @jax.jit
+    def broken_by(gamma):
+        return abs(
+            breach(name, lambda x: fields.field(x[None], gamma, name)[0], X[:2].ravel())
+        ).max()
+
+    assert broken_by(0.0) < 1e-12 < 0.01 < broken_by(0.1)
+
+
+def test_generators_give_their_whole_group(x64):
+    # The mean over a triangle's six symmetries keeps x, and removes a constant and a swirl.
+    lift = equivariance([THIRD, np.diag([1, -1])], 2).lift
+    np.testing.assert_allclose(lift(lambda x: x + 1 + turn(np.pi / 2, 2) @ x, X[0]), X[0])
+
+
+def test_the_tested_directions_are_the_polynomial_fields_that_break_the_law(x64):
+    found = jax.jit(lambda x: separate(named_law("divergence-free", 2), x, jnp.ones(2)))(X)
+    # The divergence of a field of degree k has k terms of degree k - 1.
+    assert [int(np.any(block, axis=1).sum()) for block in found.violating[:2]] == [1, 2]
+    spreading = (X - X.mean(axis=0)).ravel()
+    assert abs(found.violating[0][0] @ spreading) > 0.6 * np.linalg.norm(spreading)
+    np.testing.assert_allclose(found.lawful @ np.vstack(found.violating).T, 0, atol=1e-8)
 
 
 @pytest.fixture(scope="module")
-def separation():
-    """Orthonormal blocks, each with one more direction that is unused."""
-    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(2 * STATES, KEPT + TESTED)))[0].T
-    return Separation(*(np.pad(block, ((0, 1), (0, 0))) for block in np.split(basis, [KEPT])))
+def basis():
+    return np.linalg.qr(np.random.default_rng(0).normal(size=(2 * STATES, KEPT + 2 * TESTED)))[0].T
 
 
-def test_the_classical_block_test_is_that_of_the_regression(x64, separation):
-    error = np.random.default_rng(1).normal(size=2 * STATES)
-    found = jax.jit(lambda error: block_test(separation, error, 0.05, None))(error)
-    design = np.vstack([block[:-1] for block in separation]).T
-    expected = sm.OLS(error, design).fit().f_test(np.eye(KEPT + TESTED)[KEPT:])
-    assert (found.df_num, found.df_den) == (expected.df_num, expected.df_denom)
-    np.testing.assert_allclose(
-        [found.f_statistic, found.p_value], [expected.fvalue, expected.pvalue]
-    )
+def test_one_block_alone_gets_hotelling_s_test(x64, basis):
+    error, block = np.random.default_rng(1).normal(size=2 * STATES), basis[:TESTED]
+    separation = Separation(0 * basis[:1], [np.pad(block, ((0, 1), (0, 0)))])
+    found, _ = jax.jit(lambda error: most_violated(separation, error, STATES, 0.05))(error)
+    scores = (block * error).reshape(TESTED, STATES, 2).sum(axis=2)
+    mean, df = scores.mean(axis=1), STATES - TESTED
+    t2 = STATES * mean @ np.linalg.solve(np.cov(scores), mean)
+    assert (found.df_num, found.df_den) == (TESTED, df)
+    expected = stats.f.sf(t2 * df / TESTED / (STATES - 1), TESTED, df)
+    assert found.p_value == pytest.approx(expected, rel=5e-3)  # LEAST_ROOM is 1e-3
 
 
-def test_the_robust_block_test_keeps_its_size_under_uneven_noise_and_has_power(x64, separation):
-    rng, count = np.random.default_rng(1), 1000
-    # Noise is loudest where the tested block is largest, which doubles the classical statistic.
-    loudness = np.linalg.norm(separation.violating, axis=0) ** 2 * STATES / 2
-    errors = loudness * rng.normal(size=(count, 2 * STATES)) + 50 * separation.lawful[0]
-    rejects = jax.jit(jax.vmap(lambda error: block_test(separation, error, 0.05, STATES).rejected))
-    assert rejects(errors).mean() == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / count))
-    assert rejects(errors + 15 * separation.violating[0]).mean() > 0.95
+def test_the_blocks_together_keep_the_level_under_uneven_noise_and_have_power(x64, basis):
+    rng, count = np.random.default_rng(1), 2000
+    lawful, *blocks = np.split(basis, [KEPT, KEPT + TESTED])
+    # Noise is loudest where a tested block is largest, which doubles a classical statistic.
+    loudness = np.linalg.norm(blocks[0], axis=0) * STATES**0.5 / 1.4
+    errors = loudness * rng.normal(size=(count, 2 * STATES)) + 50 * lawful[0]
+    test = jax.vmap(lambda own: most_violated(Separation(lawful, blocks), own, STATES, 0.05)[0])
+    rejects = jax.jit(lambda errors: test(errors).rejected.mean())
+    assert rejects(errors) == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / count))
+    assert rejects(errors + 7 * blocks[1][0]) > 0.95
 
 
 def test_the_study_s_beads_lose_energy_by_damping_alone(x64):
     @jax.jit
     def rate(x, gamma):
-        return jax.jvp(neural_fields.energy, (x,), (neural_fields.field(x, gamma),))[1]
+        return jax.jvp(fields.energy, (x,), (fields.field(x, gamma),))[1]
 
     x = X.reshape(-1, 4)
     q, p = x[:, :2], x[:, 2:]
@@ -54,7 +119,7 @@ def test_the_study_s_beads_lose_energy_by_damping_alone(x64):
 
 def test_no_small_polynomial_fits_the_bead(x64):
     q, p = (axis.ravel() for axis in np.meshgrid(*(np.linspace(-a, a, 80) for a in LIMITS)))
-    truth = np.asarray(jax.jit(neural_fields.field)(np.column_stack([q, p]), 0.0))
+    truth = np.asarray(jax.jit(fields.field)(np.column_stack([q, p]), 0.0))
     terms = np.column_stack([q**i * p**j for i in range(8) for j in range(8 - i)])
     error = np.sqrt(np.linalg.lstsq(terms, truth)[1].sum() / truth.size)
     assert error == pytest.approx(0.088, abs=5e-4)  # at degree 7, as the manual says
@@ -80,3 +145,22 @@ def test_mistakes_are_named(x, dxdt, options, message):
 def test_the_mlp_refuses_a_vector_of_targets():
     with pytest.raises(ValueError, match=r"\(n, outputs\)"):
         fit_mlp(jax.random.key(0), X, jnp.ones(len(X)))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "Give a law"),
+        ({"law": "gradient", "symmetries": [THIRD]}, "one lift that obeys both"),
+        ({"law": "divergence free"}, "Did you mean 'divergence-free'"),
+        ({"symmetries": [np.eye(3)]}, "each 2 by 2"),
+        ({"symmetries": [2 * THIRD]}, "no finite group"),
+        ({"symmetries": [turn(1.0, 2)]}, "use the law 'rotation'"),
+        ({"symmetries": [np.eye(2)]}, "Every field obeys"),
+        ({"law": lambda g, x: g(x) ** 2 * x}, "not linear"),
+        ({"law": lambda g, x: g(x)}, "give its shape"),
+    ],
+)
+def test_mistakes_in_the_law_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit_field(jax.random.key(0), X, X, **options)

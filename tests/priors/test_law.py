@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,3 +77,17 @@ def test_float64_inside_a_float32_trace():
 
     assert trial(jnp.ones(1)).dtype == jnp.float32
     assert built[0].target[0] == np.pi
+
+
+def test_a_law_that_leaves_almost_nothing_of_a_network_s_features_warns():
+    rng = np.random.default_rng(0)
+    inner, bias, points = rng.normal(size=(8, 2)), rng.normal(size=8), rng.normal(size=(40, 2))
+
+    def divergence(weights):
+        slopes = jax.vmap(jax.jacfwd(lambda x: weights @ jnp.tanh(inner @ x + bias) ** 2))(points)
+        return slopes[:, 0, 0] + slopes[:, 1, 1], slopes[:, 0, 1] - slopes[:, 1, 0]
+
+    with pytest.warns(UserWarning, match=r"only 0 of 16 dimensions.*nn\.fit_field"):
+        priors.from_law(divergence, (2, 8))
+    with warnings.catch_warnings(action="error"):
+        assert priors.from_law(lambda matrix: matrix * (1 - np.eye(4)), (4, 4)).dimension == 4

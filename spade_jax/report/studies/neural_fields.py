@@ -12,6 +12,7 @@ TESTS = {
 }
 FIELDS = {
     "hamiltonian": style.look_of("hard")._replace(label="Hamiltonian network"),
+    "lawful": style.look_of("hard")._replace(label="lawful network"),
     "mlp": style.look_of("mlp"),
     "spade": style.look_of("spade"),
 }
@@ -22,7 +23,9 @@ def figures(results: Results) -> dict[str, Figure]:
     figure, panels = style.panels(2 if has_errors else 1)
     _curves(panels[0], results, "reject", TESTS)
     panels[0].set(
-        ylabel="share of tests that reject", ylim=(0, 1.03), title="(a) Size at γ = 0, and power"
+        ylabel="share of tests that reject",
+        ylim=(0, 1.03),
+        title="(a) Rejections; the law holds at γ = 0",
     )
     if has_errors:
         _curves(panels[1], results, "rmse", FIELDS)
@@ -32,7 +35,8 @@ def figures(results: Results) -> dict[str, Figure]:
 
 
 def _curves(axes: Axes, results: Results, metric: str, looks: dict[str, style.Look]) -> None:
-    for method, look in looks.items():
-        style.curve(axes, results.select(metric, method), "gamma", look)
-    axes.set(xlabel="damping γ")
+    for method in style.methods_of(results, metric, list(looks)):
+        style.curve(axes, results.select(metric, method), "gamma", looks[method])
+    is_damping = results.config.settings.get("law", "hamiltonian") == "hamiltonian"
+    axes.set(xlabel="damping γ" if is_damping else "violation γ, as a share of the field")
     axes.legend()
