@@ -10,12 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from spade_jax.kernels.deciding.ftest import ROUNDING_MARGIN
 from spade_jax.kernels.fitting.factor import Factor, free_fit
+from spade_jax.kernels.fitting.marquardt import (
+    Expansion,
+    LevenbergMarquardt,
+    Parameters,
+    Proposal,
+    Search,
+)
 from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
     diagonal,
+    gram,
     gram_of_rows,
     matmul,
     orthogonalise,
@@ -37,11 +44,6 @@ from spade_jax.kernels.status import Status, flag
 STARTS = 8
 # The best start may take the second number of steps. The others are given up after the first.
 PATIENCE, MOST_STEPS = 40, 300
-# A fit has converged if a full step would gain less than this share of one residual variance, and
-# of a hundredth of the extra sum of squares. F is then right to four digits.
-TOLERANCE = 1e-4
-
-Parameters = Float[Array, " k"]
 
 
 class Nearest(NamedTuple):
@@ -137,73 +139,57 @@ class CurvedPrior(AnyPrior):
         return f"{type(self).__name__}(size={self.size}, dimension={self.dimension})"
 
 
-class _Search(NamedTuple):
-    parameters: Parameters
-    loss: Float[Array, ""]
-    gain: Float[Array, ""]  # what a full Gauss-Newton step promises
-    damping: Float[Array, ""]
-
-
 def nearest(factor: Factor, prior: CurvedPrior) -> Nearest:
     """Least squares on the prior's set. Its gradient in the data is the exact, implicit one."""
     require_size(prior, factor)
     fixed, law = lax.stop_gradient((factor, prior))
-    eps = jnp.finfo(factor.rss.dtype).eps
-    variance = residual_variance(fixed)
-    floor = (ROUNDING_MARGIN * fixed.rounding) ** 2
-
-    def loss(parameters: Parameters) -> Array:
-        value = squared_norm(misfit(parameters, law, fixed))
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
-
-    def step(search: _Search) -> _Search:
-        gradient, tangents, hessian, units = _expansion(search.parameters, law, fixed)
-
-        def tried(curvature: Array) -> tuple[Array, Array]:
-            change = _solve(curvature, search.damping, gradient) * units
-            parameters = law.settled(search.parameters - change, fixed)
-            return parameters, loss(parameters)
-
-        # Gauss and Newton's step is safe far from the minimum, and Newton's is quick near it.
-        curvatures = jnp.stack([gram_of_rows(tangents), hessian])
-        candidates, losses = jax.vmap(tried)(curvatures)
-        better = jnp.min(losses) < search.loss
-        return _Search(
-            jnp.where(better, candidates[jnp.argmin(losses)], search.parameters),
-            jnp.minimum(jnp.min(losses), search.loss),
-            jnp.sum(gradient * _solve(curvatures[0], 0, gradient)),
-            jnp.clip(search.damping * jnp.where(better, 1 / 30, 10), eps, 1 / eps),
-        )
-
-    def is_searching(state: tuple[Array, _Search]) -> Array:
-        done, search = state
-        moving = (search.gain > eps**0.625 * (variance + search.loss)) & (search.damping < 1e4)
-        is_best = jnp.arange(len(moving)) == jnp.argmin(search.loss)
-        return jnp.any(moving & (is_best | (done < PATIENCE))) & (done < MOST_STEPS)
-
-    starts = jax.vmap(law.settled, (0, None))(law.starts(fixed), fixed)
-    ones = jnp.ones(len(starts), starts.dtype)
-    start = jnp.int32(0), _Search(starts, jax.vmap(loss)(starts), ones * jnp.inf, ones * eps**0.25)
-    search = lax.while_loop(is_searching, lambda s: (s[0] + 1, jax.vmap(step)(s[1])), start)[1]
-    best = jax.tree.map(lambda own: own[jnp.argmin(search.loss)], search)
-
-    _, tangents, hessian, units = _expansion(best.parameters, law, fixed)
+    best, eps = _best_search(fixed, law), jnp.finfo(factor.rss.dtype).eps
+    tangents = jax.jacfwd(misfit)(best.parameters, law, fixed).T
+    lengths = _lengths(tangents, law)
+    tangents *= safe_reciprocal(lengths)[:, None]
     # A Newton step of length zero, whose derivative keeps the gradient at zero as the data move.
     gradient = jax.grad(lambda own: squared_norm(misfit(own, prior, factor)) / 2)(best.parameters)
-    change = _solve(hessian, eps**0.75, (gradient - lax.stop_gradient(gradient)) * units)
-    parameters = best.parameters - change * units
-    blur = 8 * eps * jnp.sqrt(best.loss * squared_norm(fixed.whitened))
-    converged = best.gain <= TOLERANCE * (variance + best.loss / 100) + floor + blur
+    moved = gradient - lax.stop_gradient(gradient)
+    parameters = best.parameters - _solve(best.expansion.hessian, eps**0.375 * lengths, moved)
     regular = law.is_regular(best.parameters, tangents, fixed)
-    status = jnp.where(
-        converged & jnp.isfinite(best.loss),
-        flag(~regular, Status.SINGULAR),
-        int(Status.NOT_CONVERGED),
-    )
+    status = jnp.where(best.converged, flag(~regular, Status.SINGULAR), int(Status.NOT_CONVERGED))
     status = jnp.where(
         factor.status >= int(Status.SINGULAR), factor.status, jnp.maximum(status, factor.status)
     )
     return Nearest(prior.theta(parameters, factor), parameters, tangents, status)
+
+
+def _best_search(factor: Factor, prior: CurvedPrior) -> Search:
+    """Search from all the prior's starts at once, and keep the best."""
+    eps = jnp.finfo(factor.rss.dtype).eps
+
+    def propose(parameters: Parameters, here: Expansion, penalties: Parameters) -> Proposal:
+        penalties = jnp.full_like(penalties, penalties.max()) if prior.isotropic else penalties
+        descent = matmul(here.lower, here.whitened)
+
+        def tried(curvature: Array) -> tuple[Array, Array, Array]:
+            step = _solve(curvature, penalties, descent)
+            moved = prior.settled(parameters + step, factor)
+            loss = jnp.nan_to_num(squared_norm(misfit(moved, prior, factor)), nan=jnp.inf)
+            return moved, jnp.sum(step * descent) + squared_norm(penalties * step), loss
+
+        # Gauss and Newton's step is safe far from the minimum, and Newton's is quick near it.
+        curvatures = jnp.stack([gram_of_rows(here.lower), jnp.asarray(here.hessian)])
+        points, promises, losses = jax.vmap(tried)(curvatures)
+        best = jnp.argmin(losses)
+        return Proposal(points[best], promises[best], squared_norm(here.whitened))
+
+    def is_searching(searches: Search) -> Array:
+        losses, steps = searches.expansion.loss, searches.steps
+        is_best = jnp.arange(len(losses)) == jnp.argmin(losses)
+        return jnp.any(searches.is_moving & (steps < jnp.where(is_best, MOST_STEPS, PATIENCE)))
+
+    expand = jax.jit(lambda parameters: _expansion(parameters, prior, factor))
+    solver = LevenbergMarquardt(expand, eps**0.375, propose)
+    starts = jax.vmap(prior.settled, (0, None))(prior.starts(factor), factor)
+    searches = jax.vmap(lambda start: solver.begin(start, eps**0.25))(starts)
+    searches = lax.while_loop(is_searching, jax.vmap(solver.step), searches)
+    return jax.tree.map(lambda own: own[jnp.argmin(searches.expansion.loss)], searches)
 
 
 def residual_variance(factor: Factor) -> Float[Array, ""]:
@@ -237,22 +223,31 @@ def scatter(shape: tuple[int, ...], like: Array) -> Array:
     return jnp.asarray(np.random.default_rng(0).normal(size=shape), like.dtype)
 
 
-def _expansion(parameters: Parameters, prior: CurvedPrior, factor: Factor) -> tuple[Array, ...]:
-    """Half the loss to second order, in ``units`` that make the tangents 1 long."""
+def _expansion(parameters: Parameters, prior: CurvedPrior, factor: Factor) -> Expansion:
+    """The extra sum of squares, to second order."""
 
-    def slopes(own: Parameters) -> tuple[tuple[Array, Array], Array]:
+    def slopes(own: Parameters) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         residual, pull_back = jax.vjp(lambda x: misfit(x, prior, factor), own)
         (gradient,) = pull_back(residual)
-        return (residual, gradient), gradient
+        return (residual, gradient), (squared_norm(residual), gradient)
 
-    (jacobian, hessian), gradient = jax.jacfwd(slopes, has_aux=True)(parameters)
-    lengths = jnp.sqrt(squared_norm(jacobian.T))
-    units = safe_reciprocal(jnp.full_like(lengths, lengths.max()) if prior.isotropic else lengths)
-    return gradient * units, jacobian.T * units[:, None], hessian * jnp.outer(units, units), units
+    (jacobian, hessian), (loss, gradient) = jax.jacfwd(slopes, has_aux=True)(parameters)
+    # The ridge keeps rounding in a redundant direction from passing for a slope.
+    ridge = 16 * len(parameters) * jnp.finfo(loss.dtype).eps * _lengths(jacobian.T, prior) ** 2
+    lower = cholesky(gram(jacobian) + jnp.diag(ridge))
+    # A large F needs four digits, and not four decimals.
+    variance = residual_variance(factor) + loss / 100
+    whitened = -solve_lower(lower, gradient)
+    return Expansion(loss, lower, whitened, variance, factor.rounding, hessian + jnp.diag(ridge))
 
 
-def _solve(curvature: Array, damping: Any, right: Array) -> Array:
+def _lengths(tangents: Float[Array, "k p"], prior: CurvedPrior) -> Parameters:
+    """How far a unit of each parameter moves the fit."""
+    lengths = jnp.sqrt(squared_norm(tangents))
+    return jnp.full_like(lengths, lengths.max()) if prior.isotropic else lengths
+
+
+def _solve(curvature: Array | None, penalties: Parameters, right: Array) -> Array:
     """Directions in which the curvature is not positive are left alone."""
-    least = 16 * len(right) * jnp.finfo(right.dtype).eps
-    lower = cholesky(curvature + (damping + least) * jnp.eye(len(right), dtype=right.dtype))
+    lower = cholesky(jnp.asarray(curvature) + jnp.diag(penalties**2))
     return solve_transposed(lower, solve_lower(lower, right))
