@@ -49,6 +49,7 @@ nav:
   - Test a law on data:
       - tutorial.md
       - fit.md
+      - nonlinear.md
       - noise.md
       - dynamics.md
       - priors.md

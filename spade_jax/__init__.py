@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from spade_jax import report as report
     from spade_jax.decisions.discover import discover as discover
     from spade_jax.decisions.fit import fit as fit
+    from spade_jax.decisions.fit_model import fit_model as fit_model
     from spade_jax.decisions.fit_table import fit_table as fit_table
     from spade_jax.decisions.plan import plan as plan
     from spade_jax.decisions.select import select as select
@@ -46,6 +47,7 @@ _HOMES = {
     "Prior": "kernels",
     "discover": "decisions",
     "fit": "decisions",
+    "fit_model": "decisions",
     "fit_table": "decisions",
     "plan": "decisions",
     "read_table": "tables",

@@ -18,6 +18,9 @@ def fit(
     response: Text,
     terms: Text,
     decision: DecisionOptions,
+    start: Annotated[str | None, Parameter(group="A nonlinear model")] = None,
+    by: Annotated[str | None, Parameter(group="A nonlinear model")] = None,
+    max_steps: Annotated[OptionalWhole, Parameter(group="A nonlinear model")] = None,
     time: Annotated[str | None, Parameter(group="The order of the rows")] = None,
     panel: Annotated[str | None, Parameter(group="The order of the rows")] = None,
     weights: Annotated[str | None, Parameter(group="The noise")] = None,
@@ -40,6 +43,15 @@ def fit(
         What to explain, such as `log(cost)`. Several, with commas between, get a variance each.
     terms
         What explains it, such as `1, log(x), C(site), lag(y)`. For a constant, list 1.
+        With --start, a formula such as `Vm * conc / (K + conc)`.
+    start
+        A guess at each parameter of the formula, such as `Vm=200, K=0.05`. The prior is then on
+        these, such as `K = 0.06`.
+    by
+        The column of groups that each get their own parameters. The prior `shared(K)` says that
+        K is the same in all of them.
+    max_steps
+        The most steps in one search, 1,000 by default.
     time
         The column of each row's time, as numbers or dates. lag, hac and ar then follow it, and
         respect its gaps. Otherwise they take the rows as they come.
@@ -69,6 +81,9 @@ def fit(
         response,
         terms,
         decision.priors(),
+        start=start,
+        by=by,
+        max_steps=max_steps,
         time=time,
         panel=panel,
         weights=weights,

@@ -11,8 +11,8 @@ from spade_jax._checks import checked_choice, checked_level
 from spade_jax._compile import quick_jit
 from spade_jax._text import paragraph, percent
 from spade_jax.decisions._regression.hypotheses import joint_prior
-from spade_jax.decisions._regression.problem import Options
-from spade_jax.decisions._regression.testing import hard_fit, require_solved, run_tests
+from spade_jax.decisions._regression.problem import Options, Problem
+from spade_jax.decisions._regression.testing import Test, hard_fit, require_solved, run_tests
 from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
@@ -101,6 +101,13 @@ def discover(
     """
     q, method = checked_level(q, "q"), checked_choice(method, "method", ("bh", "by"))
     problem, tests = run_tests(Phi, z, priors, options, "discover")
+    return discover_result(problem, tests, q, method)
+
+
+def discover_result(
+    problem: Problem, tests: dict[str, Test], q: float, method: str
+) -> DiscoverResult:
+    """The discoveries from the tests of separate laws."""
     laws, runs = {name: test.law for name, test in tests.items()}, list(tests.values())
     tested = [problem.for_kernels(law.prior) for law in laws.values()]
     splits, p_values = [run.parts for run in runs], [run.decision.p_value for run in runs]

@@ -196,17 +196,24 @@ def fit(
     >>> result.rejected, result.theta.round(2).tolist()
     (False, [1.75, 1.75])
     """
+    choices = checked_choices(alpha, gate, geometry, rule)
+    problem = prepare(Phi, z, [prior], **options)
+    law = problem.hypothesis(prior)
+    if choices[2] == "euclidean":
+        law = law.as_linear("The Euclidean geometry")
+    return fit_result(problem, run_test(problem, law, *choices), *choices)
+
+
+def checked_choices(
+    alpha: float, gate: bool, geometry: str, rule: str
+) -> tuple[float, bool, str, str]:
+    """The choices of how to decide, in the order that ``run_test`` takes them."""
     alpha = checked_level(alpha, "alpha")
     geometry = checked_choice(geometry, "geometry", ("gram", "euclidean"))
     rule = checked_choice(rule, "rule", RULES)
     if gate not in (True, False):
         raise ValueError(f"gate is {gate!r}. It must be True or False.")
-    problem = prepare(Phi, z, [prior], **options)
-    law = problem.hypothesis(prior)
-    if geometry == "euclidean":
-        law = law.as_linear("The Euclidean geometry")
-    choices = alpha, bool(gate), geometry, rule
-    return fit_result(problem, run_test(problem, law, *choices), *choices)
+    return alpha, bool(gate), geometry, rule
 
 
 def fit_result(

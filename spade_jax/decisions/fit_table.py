@@ -1,16 +1,20 @@
 """Decide on a table: expressions of its columns in, names in the result."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 from spade_jax._checks import row_labels
+from spade_jax._text import option
+from spade_jax.decisions._models.formulas import Start
+from spade_jax.decisions._regression.choice import Priors, chosen_decision
 from spade_jax.decisions._regression.inputs import warn_of_closed_gaps
 from spade_jax.decisions._regression.lags import require_no_lagged_response
 from spade_jax.decisions._regression.model import regression, table_of
 from spade_jax.decisions._summary.restoring import with_levels
 from spade_jax.decisions.discover import discover
 from spade_jax.decisions.fit import fit
+from spade_jax.decisions.fit_formula import fit_formula
 from spade_jax.decisions.plan import Plan, plan
 from spade_jax.decisions.results import Result
 from spade_jax.decisions.select import select
@@ -18,7 +22,7 @@ from spade_jax.features.expression import parse_terms
 from spade_jax.priors.hypothesis import PriorLike
 from spade_jax.tables.options import missing_cells
 
-Priors = PriorLike | Mapping[str, PriorLike]
+DECISIONS: dict[str, Callable[..., Result]] = {"fit": fit, "select": select, "discover": discover}
 
 
 def fit_table(
@@ -33,6 +37,8 @@ def fit_table(
     time: str | None = None,
     panel: str | None = None,
     missing: str | Iterable[Any] | None = None,
+    start: Start | None = None,
+    by: str | None = None,
     **keywords: Any,
 ) -> Any:
     """``fit`` on a table, with the model and the prior as text.
@@ -53,6 +59,11 @@ def fit_table(
             ``hac`` and ``ar`` then follow it, in place of the order of the rows, and respect gaps.
         panel: The column of each row's unit, such as a firm. Each unit is a series of its own.
         missing: The cells that mean a missing value, such as ``"-999, ?"``.
+        start: A guess at each parameter of a nonlinear model, such as ``{"Vm": 200, "K": 0.05}``.
+            ``terms`` is then its formula, such as ``Vm * conc / (K + conc)``, and the prior is on
+            the parameters, as for ``fit_model``.
+        by: With ``start``, the column of groups that each get their own parameters. The prior
+            ``shared(K)`` says that K is the same in all of them.
         **keywords: Those of ``fit``, ``select`` or ``discover``.
 
     Returns:
@@ -67,6 +78,15 @@ def fit_table(
     if missing is not None:
         table.missing = missing_cells(missing)
     response = response if isinstance(response, str) else list(response)
+    if start is not None:
+        noise = {"weights": weights, "clusters": clusters, "errors": errors}
+        noise |= {"time": time, "panel": panel}
+        return fit_formula(table, response, terms, prior, start, by, noise, keywords)
+    if by is not None:
+        raise ValueError(
+            f"{option('by')} is for a formula with parameters, which needs {option('start')}.\n"
+            "In a linear model, give each group its own coefficient with a term such as C(site)*x."
+        )
     covariance = str(keywords.get("covariance")).lower()
     Phi, z, options, model = regression(
         table,
@@ -114,32 +134,5 @@ def decide(Phi: Any, z: Any, prior: Priors, nested: bool = False, **keywords: An
 
     A keyword that is None takes its default. One that the decision would ignore is refused.
     """
-    keywords = {name: value for name, value in keywords.items() if value is not None}
-    if nested:
-        _refuse(keywords, ["q", "method", "gate", "geometry", "rule"], "a nested chain")
-        return select(Phi, z, _named(prior), **keywords)
-    if "q" in keywords:
-        _refuse(keywords, ["alpha", "gate", "geometry", "rule"], "separate laws, whose level is q")
-        return discover(Phi, z, _named(prior), **keywords)
-    _refuse(keywords, ["method"], "a single prior without q")
-    if isinstance(prior, Mapping):
-        if len(prior) != 1:
-            raise ValueError(
-                f"There are {len(prior)} priors: say how to decide between them.\nFor a chain with "
-                "the strictest first use --nested (nested=True), and for separate laws --q 0.1 "
-                "(q=0.1).\nTo test them as one prior, join their equations with commas."
-            )
-        (prior,) = prior.values()
-    return fit(Phi, z, prior, **keywords)
-
-
-def _named(prior: Priors) -> Mapping[str, PriorLike]:
-    if isinstance(prior, Mapping):
-        return prior
-    return {prior if isinstance(prior, str) else "prior": prior}
-
-
-def _refuse(keywords: Mapping[str, Any], names: Iterable[str], decision: str) -> None:
-    for name in names:
-        if name in keywords:
-            raise ValueError(f"The option {name} does not apply to {decision}. Leave it out.")
+    kind, priors, keywords = chosen_decision(prior, nested, **keywords)
+    return DECISIONS[kind](Phi, z, priors, **keywords)

@@ -10,8 +10,8 @@ from spade_jax._checks import checked_level
 from spade_jax._compile import quick_jit
 from spade_jax._text import paragraph, percent
 from spade_jax.decisions._regression.hypotheses import FREE, require_nested
-from spade_jax.decisions._regression.problem import Options
-from spade_jax.decisions._regression.testing import run_tests
+from spade_jax.decisions._regression.problem import Options, Problem
+from spade_jax.decisions._regression.testing import Test, run_tests
 from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
@@ -95,6 +95,11 @@ def select(
     alpha = checked_level(alpha, "alpha")
     problem, tests = run_tests(Phi, z, priors, options, "select")
     require_nested({name: test.law for name, test in tests.items()})
+    return select_result(problem, tests, alpha)
+
+
+def select_result(problem: Problem, tests: dict[str, Test], alpha: float) -> SelectResult:
+    """The selection from the tests of a nested chain."""
     runs = list(tests.values())
     selection = _select([run.parts for run in runs], alpha, [run.p_value for run in runs])
     index, first = int(selection.selected), runs[0]

@@ -3,12 +3,15 @@
 from spade_jax.dynamics.accelerations import second_order
 from spade_jax.dynamics.derivatives import from_derivatives
 from spade_jax.dynamics.model import TrajectoryFit, fit_trajectories
+from spade_jax.dynamics.shooting import Segments, segments
 from spade_jax.dynamics.trajectories import from_trajectories
 
 __all__ = [
+    "Segments",
     "TrajectoryFit",
     "fit_trajectories",
     "from_derivatives",
     "from_trajectories",
     "second_order",
+    "segments",
 ]

@@ -35,6 +35,7 @@ from spade_jax.kernels.fitting.factor import (
     merge_factors,
     qr_factor,
 )
+from spade_jax.kernels.models.spade_model import spade_model
 from spade_jax.kernels.priors.curved import CurvedPrior
 from spade_jax.kernels.priors.inequalities import Inequalities
 from spade_jax.kernels.priors.interface import Split
@@ -87,6 +88,7 @@ __all__ = [
     "soft_oracle_risk",
     "spade",
     "spade_from_factor",
+    "spade_model",
     "split",
     "split_aligned",
     "stein_weight",

@@ -14,7 +14,7 @@ class Status(IntEnum):
         INACCURATE: Rounding may leave under 3 digits in float32, or 8 in float64.
         SINGULAR: The columns are dependent, laws conflict, or a curved prior's fit is singular.
         NOT_FINITE: A row that counts has NaN or infinity, or a square overflows.
-        NOT_CONVERGED: The fit under a curved or one-sided prior was not found.
+        NOT_CONVERGED: A nonlinear fit, or that under a curved or one-sided prior, was not found.
         SINGULAR_COVARIANCE: The rows or clusters show no noise in a constrained direction.
         FULL_LEVERAGE: One row alone decides what the prior constrains, under HC2 or HC3.
         SINGLE_CLUSTER: One cluster alone carries what the prior constrains, under CR2.
@@ -23,6 +23,7 @@ class Status(IntEnum):
         TOO_SMOOTH: No autoregression describes the residuals.
         IRREGULAR_TIME: A unit has two rows at one time, or rows that are not whole steps apart.
         TOO_MANY_GAPS: The gaps of an autoregression are traced, and more than 16 steps are missing.
+        LOST_PARAMETER: Under the prior, a parameter of a nonlinear model has no effect of its own.
     """
 
     OK = 0
@@ -38,6 +39,7 @@ class Status(IntEnum):
     TOO_SMOOTH = 10
     IRREGULAR_TIME = 11
     TOO_MANY_GAPS = 12
+    LOST_PARAMETER = 13
 
     @property
     def message(self) -> str:
@@ -82,6 +84,8 @@ _MESSAGES = {
     Status.IRREGULAR_TIME: "The times do not put the rows in order: two rows of one unit have the "
     "same time, a time is missing, or rows are not a whole number of steps apart.\nGive panel if "
     "the rows are of several units, and number the periods 1, 2, 3 if they differ in length.",
+    Status.LOST_PARAMETER: "There is no verdict: a parameter vanishes under the prior, so the F "
+    "test does not hold.\nWrite a value for it into the model, chosen without these data.",
     Status.TOO_MANY_GAPS: "The gaps in time are traced, and too many steps are missing.\nGive the "
     "mask, weights, time and panel as NumPy arrays from outside jit, or use the covariance 'hac'.",
 }

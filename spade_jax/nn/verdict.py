@@ -72,7 +72,7 @@ def train_networks(
 ) -> Networks:
     """Train both networks in float32, with each entry of the field in units of its own size."""
     x, y, rngs = x.astype(jnp.float32), y.astype(jnp.float32), nnx.Rngs(key)
-    scale, (hidden, *training) = _rms(y), schedule
+    scale, hidden, training = _rms(y), schedule.hidden, schedule[1:]
     kind = HamiltonianNetwork if law == HAMILTONIAN else LawfulNetwork
     lawful = kind(law, x, scale, hidden, rngs)
     mlp = train(MLP(x, y, scale, hidden, rngs), x, y, *training)
@@ -117,8 +117,8 @@ def verdict_on(
     return Verdict(
         test.f_statistic,
         test.p_value,
-        test.df_num,
-        test.df_den,
+        jnp.asarray(test.df_num),
+        jnp.asarray(test.df_den),
         test.rejected,
         shrinkage=jnp.where(test.rejected, weight, 0),
         violation=jnp.sqrt(jnp.mean(shares**2)),
@@ -137,7 +137,7 @@ def most_violated(
     restored = _restored(residual, separation.lawful, rows)
     splits = [_hotelling(block, residual, restored) for block in separation.violating]
     stacked: Split = jax.tree.map(lambda *own: jnp.stack(own), *splits)
-    is_used = stacked.df_num > 0
+    is_used = jnp.greater(stacked.df_num, 0)
     statistics = jax.vmap(kernels.f_statistic)(stacked)
     p_values = kernels.f_p_value(statistics, jnp.maximum(stacked.df_num, 1), stacked.df_den)
     best = jnp.argmin(jnp.where(is_used, p_values, 2))

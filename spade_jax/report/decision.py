@@ -7,8 +7,9 @@ from matplotlib.colors import FuncNorm
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from spade_jax.decisions import FitResult, Result
+from spade_jax.decisions import FitResult, ModelResult, Result
 from spade_jax.report import style
+from spade_jax.report.model import model_figure
 
 MOST_TERMS = 12
 LONGEST_LABEL = 28
@@ -26,6 +27,8 @@ def plot_decision(result: Result, path: Path | str) -> None:
 
 def decision_figure(result: Result) -> Figure:
     """The coefficients, or the violation of a large matrix, beside the free fit's residuals."""
+    if isinstance(result, ModelResult):
+        return model_figure(result, _shortened(result.headline, LONGEST_TITLE))
     violation = result.violation_matrix if isinstance(result, FitResult) else None
     panels = min(len(result.names), MOST_TERMS) if violation is None else 1
     height = max(5.5, 1.4 + 0.65 * panels)

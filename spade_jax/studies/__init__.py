@@ -12,4 +12,5 @@ BUILT_IN = (
     "rules",
     "curved",
     "lossless",
+    "nonlinear",
 )

@@ -66,3 +66,17 @@ def test_ridge_size():
     (row,) = sj.run(study, grid=grid, replications=1000).select("reject").itertuples()
     assert row.failed == 0
     assert row.mean == pytest.approx(0.05, abs=4 * row.se)
+
+
+def test_reaction_rates():
+    names = run("reaction_rates")
+    one_way, reversible = names["results"].values()
+    assert (one_way.rejected, reversible.rejected) == (False, True)
+    assert (abs(reversible.theta_free - [1, 0.1, 0.4]) < 4 * reversible.se_free).all()
+
+
+def test_double_pendulum():
+    result = run("double_pendulum")["result"]
+    assert result.rejected
+    truth = [2, 1, 19.6, 9.8, 0.005, 0]
+    assert (abs(result.theta_free[:6] - truth) < 4 * result.se_free[:6]).all()

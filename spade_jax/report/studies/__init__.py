@@ -22,6 +22,7 @@ OWN_FIGURES: dict[str, tuple[str, set[str]]] = {
     "levels": ("levels", {"samples", "constraints", "effect"}),
     "rules": ("rules", {"model", "distance"}),
     "curved": ("curved", {"law", "size", "distance"}),
+    "nonlinear": ("curved", {"model", "noise", "distance"}),
     "lossless": ("curved", {"system", "order", "damping"}),
 }
 

@@ -1,4 +1,4 @@
-"""The figures of the two studies of laws that are not linear: rejections, and risks."""
+"""The figures of the studies of laws and models that are not linear: rejections, and risks."""
 
 from itertools import cycle
 
@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
 
+AXES = ("law", "size", "distance"), ("system", "order", "damping"), ("model", "noise", "distance")
 LOOKS = {
     "lossless": style.Look("lossless", style.GREEN),
     "known_coordinates": style.Look("hamiltonian, given the coordinates", style.PURPLE),
@@ -15,11 +16,9 @@ LOOKS = {
 
 
 def figures(results: Results) -> dict[str, Figure]:
-    """A row for each law or system, with a line style for each size or order."""
+    """A row for each law, system or model, with a line style for each size, order or noise."""
     grid = results.config.grid
-    kind, variant, axis = (
-        ("law", "size", "distance") if "law" in grid else ("system", "order", "damping")
-    )
+    kind, variant, axis = next(own for own in AXES if own[0] in grid)
     figure, panels = style.panels(2, len(grid[kind]))
     for name, tests, risks in zip(grid[kind], panels[::2], panels[1::2], strict=True):
         tests.axhline(results.config.settings["alpha"], color=style.BLACK, linewidth=0.8)

@@ -1,0 +1,1 @@
+"""Nonlinear models: their fits, the words for their failures, and their results."""

@@ -1,0 +1,122 @@
+"""The calls of the kernels that fit a model. A model that is fitted again is not compiled again."""
+
+import gc
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from spade_jax._compile import quick_jit
+from spade_jax.kernels.deciding.assembly import Solver
+from spade_jax.kernels.models.curve import Curve, has_forward_mode, is_astray
+from spade_jax.kernels.models.fits import Fit, Limits, both_fits, fit_of, free_search
+from spade_jax.kernels.models.layout import Layout
+from spade_jax.kernels.models.tracing import ModelFunction, TracedModel, traced_model
+
+# Beyond this many operations in a factorisation, QR is too slow to take at every step.
+MOST_FOR_QR = 10**8
+# A formula's Jacobian of up to so many numbers is not worth the wait for optimised code.
+MOST_UNOPTIMISED = 20_000
+
+
+@dataclass(frozen=True)
+class _Program:
+    """A traced model, which equals any other that has the same source and computes the same."""
+
+    function: Callable[..., Array] = field(compare=False)
+    source: object
+    digest: bytes
+    is_light: bool
+
+    def __call__(self, theta: Array, *arrays: Array) -> Array:
+        return self.function(theta, *arrays)
+
+
+def curve_of(
+    model: ModelFunction, x: PyTree, layout: Layout, theta: np.ndarray
+) -> tuple[Curve, tuple[int, ...]]:
+    """The model at these inputs, as yet without data, and the shape of its values."""
+    with jax.enable_x64(True):
+        # JAX remembers the precision in which it converted a NumPy array, for as long as a trace
+        # holds the result. A float32 trace of the user's can so spoil this one, until it is gone.
+        if (lowered := _lowered(model, x, layout, theta)) is None:
+            jax.clear_caches()
+            gc.collect()
+            lowered = _lowered(model, x, layout, theta)
+        if lowered is None:
+            raise ValueError(
+                "The model uses a NumPy array that JAX still holds in float32.\nPass that array in "
+                "x, or begin the program with jax.config.update('jax_enable_x64', True)."
+            )
+        (function, arrays, shape), text = lowered
+        # The program's text does not show what a callback does, or a rule for derivatives.
+        source = function if "callback" in text else getattr(model, "__code__", type(model))
+        size = int(np.prod(shape))
+        is_light = "while" not in text and size * len(theta) <= MOST_UNOPTIMISED
+        program = _Program(function, source, hashlib.sha256(text.encode()).digest(), is_light)
+        solver: Solver = "qr" if size * len(theta) ** 2 <= MOST_FOR_QR else "cholesky"
+        curve = Curve(program, arrays, np.zeros(size), None, solver, "mended")
+        if not has_forward_mode(curve, theta):
+            curve = replace(curve, derivatives="reverse")
+    return curve, shape
+
+
+def _lowered(
+    model: ModelFunction, x: PyTree, layout: Layout, theta: np.ndarray
+) -> tuple[TracedModel, str] | None:
+    """The traced model and its program's text, or None if it mixes precisions."""
+    traced = traced_model(model, jax.tree.map(_copied, x), layout, theta)
+    # With copies, this trace does not spoil the user's either.
+    traced = traced._replace(arrays=list(map(_copied, traced.arrays)))
+    try:
+        lowered = jax.jit(traced.function, keep_unused=True).lower(theta, *traced.arrays)
+    except (TypeError, ValueError):
+        if any(own.dtype == np.float32 for own in traced.arrays):
+            return None
+        raise
+    return traced, lowered.as_text()
+
+
+def _copied(value: Array) -> Any:
+    return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+def _compiled(function: Callable[..., object]) -> Callable[..., Any]:
+    """A function of a curve, compiled as suits that curve. Its results are NumPy's."""
+    quick, optimised = quick_jit(function), quick_jit(function, loops=True)
+
+    def call(curve: Curve, *others: object) -> object:
+        is_light = getattr(curve.function, "is_light", False)
+        try:
+            return (quick if is_light else optimised)(curve, *others)
+        except jax.errors.JaxRuntimeError as error:
+            if "max_steps" not in str(error) and "throw=False" not in str(error):
+                raise
+            raise ValueError(
+                "The model's solver failed at parameters that the search tried, and raised an "
+                "error.\nGive diffeqsolve throw=False, so that the search can step back from there."
+            ) from error
+
+    return call
+
+
+linearise = _compiled(Curve.linearise)
+fit_both = _compiled(both_fits)
+strays = _compiled(is_astray)
+
+
+@_compiled
+def values_at(curve: Curve, points: Float[Array, "points p"]) -> Float[Array, "points n"]:
+    """The model's values at each of these parameters."""
+    return lax.map(curve, points)
+
+
+@_compiled
+def fit_each(curves: Curve, starts: Float[Array, "groups k"], limits: Limits) -> Fit:
+    """The free fit of each of a stack of problems."""
+    return lax.map(lambda own: fit_of(free_search(own[0], own[1], limits)), (curves, starts))

@@ -1,0 +1,102 @@
+"""Decide on a prior for a model that is nonlinear in its parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
+
+from spade_jax._checks import mask_of, real_array, require_finite, require_same_rows
+from spade_jax._text import warn
+from spade_jax.decisions._models.deciding import CHOICES, decide_on
+from spade_jax.decisions._models.formulas import Formula, read_start, start_for
+from spade_jax.decisions._models.inputs import MAX_STEPS, as_arrays, formula_rows, model_problem
+from spade_jax.decisions._models.problem import layout_for
+from spade_jax.decisions._models.results import Description
+from spade_jax.decisions._regression.choice import Priors
+from spade_jax.kernels.models.curve import shaped_values
+from spade_jax.kernels.models.keywords import flat_keywords
+from spade_jax.kernels.models.layout import Layout
+from spade_jax.kernels.models.tracing import ModelFunction
+from spade_jax.kernels.priors.prior import checked_names
+
+
+def fit_model(
+    model: ModelFunction | str,
+    x: PyTree,
+    y: ArrayLike,
+    start: PyTree,
+    prior: Priors,
+    alpha: float | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    max_steps: int = MAX_STEPS,
+    **keywords: Any,
+) -> Any:
+    """Fit ``y = model(params, x) + noise``, and impose the prior as far as the data allow.
+
+    The model is fitted freely and under the prior, in float64, and the F test compares the two.
+    The test is approximate, and better the smaller the noise.
+
+    Args:
+        model: A JAX function ``model(params, x)``, whose value has the shape of ``y``. Or a
+            formula such as ``"a * exp(-k * t)"``.
+        x: The model's second argument. For a formula, a dict or a data frame with a column for
+            each of its inputs, or an array if it has only one.
+        y: The measurements, in any shape. They share one variance, unless weights say otherwise.
+            Those that are masked or have weight zero are left out.
+        start: A guess at the parameters: an array, or any pytree such as a dict.
+        prior: Text in the parameters' names, such as ``"n = 1"``, ``"k1 * k2 = 1"`` or
+            ``"offset >= 0"``, or a prior. A dict of named linear ones runs ``select`` with
+            ``nested=True``, or ``discover`` with ``q``.
+        alpha: The level of the test, 0.05 by default.
+        names: Those of the entries of an array start, by default ``theta[0]``, ``theta[1]``...
+        max_steps: The most steps in one search. A fit that fails is tried twice more.
+        **keywords: Those of ``fit``, ``select`` or ``discover``. An array such as ``weights`` may
+            have an entry for each value, each row or each column of ``y``.
+
+    Returns:
+        The result of that decision, which is also a `ModelResult`. It prints as a report.
+
+    Raises:
+        NoVerdictError: A fit did not converge, or a parameter is not identified or vanishes under
+            the prior. The message names the parameter.
+
+    >>> t, y = [0, 1, 2, 3, 4], [2.1, 1.2, 0.7, 0.5, 0.25]
+    >>> result = fit_model("size * exp(-rate * t)", t, y, {"size": 1, "rate": 1}, "rate = 0.5")
+    >>> result.rejected, {name: round(value, 2) for name, value in result.params.items()}
+    (False, {'size': 2.06, 'rate': 0.5})
+    """
+    require_same_rows(x=x, y=y, **{own: keywords.get(own) for own in ("weights", "errors")})
+    inputs: Callable[[object], PyTree] = as_arrays
+    if isinstance(model, str):
+        start = start_for(read_start(start), ())
+        model = Formula.of(model, start)
+        inputs = partial(formula_rows, model)
+    with jax.enable_x64(True):
+        start = as_arrays(start.to_dict() if hasattr(start, "iloc") else start)
+        layout = layout_for(start, prior)
+    if names is not None:
+        if Layout.of(start).has_names:
+            raise ValueError("start already names the parameters. Leave names out.")
+        layout = layout._replace(names=checked_names(list(names), len(layout.names)) or ())
+    choices = {name: keywords.pop(name, None) for name in CHOICES} | {"alpha": alpha}
+    described = Description(model, layout, inputs(x), _measurements(y, keywords), inputs)
+    problem = model_problem(described, start, keywords, max_steps, lambda at: f"y{list(at)}")
+    return decide_on(problem, described, prior, choices)
+
+
+def _measurements(y: ArrayLike, keywords: Mapping[str, Any]) -> np.ndarray:
+    """The values in float64, with NaN for those that are masked."""
+    values = np.atleast_1d(real_array(y, "y")).astype(float)
+    hidden = np.broadcast_to(False if (mask := mask_of(y)) is None else mask, values.shape)
+    if hidden.any():
+        warn(f"Left out the {hidden.sum():,} of {values.size:,} values of y that are masked.")
+    weights = flat_keywords({"weights": keywords.get("weights")}, values.shape).get("weights", ())
+    if np.shape(weights) == (values.size,):
+        hidden = hidden | shaped_values(np.asarray(weights) == 0, values.shape)
+    require_finite(np.where(hidden, 0, values), "y")
+    return np.where(hidden, np.nan, values)

@@ -1,0 +1,201 @@
+"""The free fit of a model and its fit under a prior: where to start, and when to try again."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from spade_jax.kernels.fitting.factor import Factor
+from spade_jax.kernels.fitting.marquardt import (
+    CONVERGED,
+    Expansion,
+    LevenbergMarquardt,
+    Parameters,
+    Proposal,
+    Scalar,
+    Search,
+    choose,
+)
+from spade_jax.kernels.models.curve import Curve
+from spade_jax.kernels.primitives.linalg import (
+    combine,
+    orthogonalise,
+    safe_reciprocal,
+    solve_lower,
+    solve_transposed,
+    squared_norm,
+)
+from spade_jax.kernels.priors.interface import AnyPrior
+from spade_jax.kernels.priors.prior import Prior
+from spade_jax.kernels.status import Status, flag
+
+# The first search is bold, which is quickest from a fair start. The later ones, which run only if
+# it fails, begin with short steps that are measured against the size of each parameter.
+DAMPINGS, CAUTIONS = (1e-4, 1.0, 1.0), (0.0, 1.0, 1e4)
+MOST_RESTARTS = 2
+
+
+class Limits(NamedTuple):
+    """When a search stops."""
+
+    tolerance: ArrayLike  # the distance from the minimum, in standard errors
+    max_steps: ArrayLike
+
+
+class Fit(NamedTuple):
+    """Where a search ended."""
+
+    theta: Parameters
+    loss: Scalar
+    status: Int[Array, ""]  # OK, NOT_FINITE or NOT_CONVERGED
+    steps: Int[Array, ""]
+
+
+def both_fits(curve: Curve, start: Parameters, prior: AnyPrior, limits: Limits) -> tuple[Fit, Fit]:
+    """The free fit and the hard one. They have no derivatives, which ``with_derivative`` adds.
+
+    A hard fit that beats the free one shows that the free one stopped at a local minimum, so both
+    start again from there.
+    """
+
+    def fit_again(state: tuple[Array, Fit, Fit, Array]) -> tuple[Array, Fit, Fit, Array]:
+        done, _, earlier, _ = state
+        search = free_search(curve, earlier.theta, limits)
+        hard = _hard_fit(curve, search, earlier.theta, prior, limits)
+        hard = choose((done > 0) & (earlier.loss < hard.loss), earlier, hard)
+        free, here = fit_of(search), search.expansion
+        is_beaten = hard.loss < free.loss - 2 * CONVERGED * here.variance - 8 * here.blur()
+        return done + 1, free, hard, is_beaten
+
+    blank = Fit(start, jnp.zeros((), start.dtype), jnp.int32(0), jnp.int32(0))
+    _, free, hard, is_beaten = lax.while_loop(
+        lambda state: state[3] & (state[0] <= MOST_RESTARTS),
+        fit_again,
+        (jnp.int32(0), blank, blank, jnp.array(True)),
+    )
+    status = jnp.maximum(free.status, flag(is_beaten, Status.NOT_CONVERGED))
+    return free._replace(status=status), hard
+
+
+def free_search(curve: Curve, start: Parameters, limits: Limits) -> Search:
+    """The best search without a prior."""
+
+    def is_enough(best: Search) -> Array:
+        is_regular = curve.rank_status(best.expansion) < int(Status.SINGULAR)
+        return (best.converged & is_regular) | ~jnp.isfinite(best.expansion.loss)
+
+    solver = LevenbergMarquardt(_expand_of(curve), limits.tolerance)
+    return _best_search(solver, curve, jnp.stack([start] * 3), is_enough, limits)
+
+
+def fit_of(search: Search) -> Fit:
+    """The end of a search."""
+    loss = search.expansion.loss
+    failure = flag(~search.converged, Status.NOT_CONVERGED)
+    status = jnp.where(jnp.isfinite(loss), failure, int(Status.NOT_FINITE))
+    return Fit(search.solution, loss, status, search.steps)
+
+
+def nearest_under(prior: AnyPrior, theta: Parameters, here: Expansion) -> Parameters:
+    """Where the expansion at ``theta`` is least, among the points that obey the prior."""
+    return prior.split(as_factor(theta, here)).hard
+
+
+def as_factor(theta: Parameters, here: Expansion) -> Factor:
+    """The linear regression that an expansion at ``theta`` stands for, with the same noise."""
+    whitened = here.whitened + combine(theta, here.lower)
+    return Factor(here.lower, whitened, here.variance, len(theta) + 1, here.rounding, jnp.int32(0))
+
+
+def _hard_fit(
+    curve: Curve, free: Search, start: Parameters, prior: AnyPrior, limits: Limits
+) -> Fit:
+    """Start where the linearised model puts the hard fit, and try elsewhere if that misleads."""
+    near, theta = free.expansion, free.parameters
+
+    def is_enough(best: Search, hard: Parameters) -> Array:
+        # If the linearised model predicts the extra sum of squares, it found the right valley.
+        predicted = -near.gain_of(hard - theta)
+        extra = best.expansion.loss - near.loss
+        is_expected = (extra <= 2 * predicted + near.variance) & (extra <= 100 * near.variance)
+        return (best.converged & is_expected) | ~jnp.isfinite(near.loss)
+
+    if isinstance(prior, Prior):
+        directions, offset = (jnp.asarray(a, theta.dtype) for a in (prior.basis.T, prior.offset))
+
+        def point(weights: Parameters) -> Parameters:
+            return offset + combine(weights, directions)
+
+        def expand(weights: Parameters) -> Expansion:
+            return curve.expansion(weights, curve.linearise(point(weights), directions))
+
+        lengths = jnp.sqrt(squared_norm(near.lower))
+        lengths = jnp.where(lengths > 0, lengths, 1)
+        starts = jnp.concatenate(
+            [
+                _projected(theta[None] - offset[None], directions, near.lower),
+                _projected(jnp.stack([theta, start]) - offset[None], directions, jnp.diag(lengths)),
+            ]
+        )
+        solver = LevenbergMarquardt(jax.jit(expand), limits.tolerance)
+        predicted = point(starts[0])
+        best = _best_search(solver, curve, starts, lambda own: is_enough(own, predicted), limits)
+        return fit_of(best)._replace(theta=point(best.solution))
+
+    def propose(theta: Parameters, here: Expansion, penalties: Parameters) -> Proposal:
+        nearest = nearest_under(prior, theta, here.damped(penalties))
+        # An undamped step could leap to another part of a curved set, even from the minimum. The
+        # force behind the damped one is the part of the slope that the prior does not hold back.
+        step = nearest - theta
+        force = combine(step, here.lower) + solve_lower(here.lower, penalties**2 * step)
+        return Proposal(nearest, here.gain_of(step), squared_norm(force))
+
+    solver = LevenbergMarquardt(
+        _expand_of(curve), limits.tolerance, propose, is_start_allowed=False
+    )
+    starts = jnp.stack([theta, theta, start])
+    return fit_of(_best_search(solver, curve, starts, lambda b: is_enough(b, b.parameters), limits))
+
+
+def _best_search(
+    solver: LevenbergMarquardt,
+    curve: Curve,
+    starts: Float[Array, "tries k"],
+    is_enough: Callable[[Search], Bool[Array, ""]],
+    limits: Limits,
+) -> Search:
+    """Search from each start in turn, more cautiously each time, until one result is enough."""
+    size = jnp.sqrt(squared_norm(curve.weighted(curve.observed)))
+    dampings, cautions = (jnp.asarray(own, starts.dtype) for own in (DAMPINGS, CAUTIONS))
+
+    def begin(index: ArrayLike) -> Search:
+        scale = cautions[index] * size * safe_reciprocal(abs(starts[index]))
+        return solver.begin(starts[index], dampings[index], scale)
+
+    def attempt(state: tuple[Array, Search, Array]) -> tuple[Array, Search, Array]:
+        done, best, _ = state
+        found = solver.finish(begin(done), limits.max_steps)
+        here = found.expansion
+        margin = (CONVERGED * here.variance + here.blur()) * found.converged
+        best = choose((done == 0) | (here.loss < best.expansion.loss + margin), found, best)
+        return done + 1, best, is_enough(best)
+
+    return lax.while_loop(
+        lambda state: ~state[2] & (state[0] < len(starts)),
+        attempt,
+        (jnp.int32(0), begin(0), jnp.array(False)),
+    )[1]
+
+
+def _expand_of(curve: Curve) -> Callable[[Parameters], Expansion]:
+    # The solver asks for the shapes before it steps, and jit spares it tracing the model twice.
+    return jax.jit(lambda theta: curve.expansion(theta, curve.linearise(theta)))
+
+
+def _projected(points: Float[Array, "r p"], directions: Array, metric: Array) -> Array:
+    """The weights of the directions that come nearest to each point."""
+    span = orthogonalise(combine(directions, metric), combine(points, metric))
+    return solve_transposed(span.lower, span.coordinates)

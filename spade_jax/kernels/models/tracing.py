@@ -1,0 +1,128 @@
+"""A user's model, traced once, with sines and cosines that a CPU can vectorise.
+
+XLA calls the C library for each float64 sine, which takes two thirds of the time of fitting an
+oscillation. The polynomial here agrees with it to rounding.
+"""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn
+from jaxtyping import Array, ArrayLike, PyTree
+
+from spade_jax.kernels.models.curve import Values, flat_values
+from spade_jax.kernels.models.layout import Layout
+
+# Pi in three parts. Whole multiples of the first two are exact, up to 2**26.
+PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
+TAYLOR = [(-1) ** power / math.factorial(2 * power + 1) for power in range(10, 0, -1)]
+
+#: ``model(params, x)`` gives the predictions, in the shape of the data.
+ModelFunction = Callable[[PyTree, PyTree], ArrayLike]
+
+_NOT_JAX = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class TracedModel(NamedTuple):
+    """``function(theta, *arrays)`` gives the model's values, as one vector."""
+
+    function: Callable[..., Values]
+    arrays: list[Array]  # all that the model closes over, x included
+    shape: tuple[int, ...]  # of its predictions
+
+
+def traced_model(model: ModelFunction, x: PyTree, layout: Layout, theta: ArrayLike) -> TracedModel:
+    """The model at the inputs ``x``, as a function of the vector of its parameters."""
+    _require_two_arguments(model)
+    shapes = []
+
+    def predict(theta: Array) -> Values:
+        values = jnp.asarray(model(layout.tree(theta), x))
+        if jnp.iscomplexobj(values):
+            raise ValueError(
+                "The model's values are complex.\nStack their real and imaginary parts as two "
+                "columns, and those of y likewise."
+            )
+        shapes.append(values.shape)
+        return flat_values(values.astype(theta.dtype))
+
+    try:
+        traced = jax.make_jaxpr(predict)(theta)
+    except (*_NOT_JAX, TypeError, ValueError) as error:
+        # NumPy reports a tracer that is stored in an array as a fault of the array's.
+        if not isinstance(error, _NOT_JAX) and not isinstance(error.__cause__, _NOT_JAX):
+            raise
+        raise ValueError(
+            "The model must be written with JAX, so that it can be differentiated, but it hands a "
+            "parameter to NumPy, SciPy, math or an if statement.\nAdd 'import jax.numpy as jnp', "
+            "and write jnp.exp for np.exp or math.exp, jnp.array for np.array, and jnp.where for "
+            "if. For SciPy use jax.scipy, and for differential equations Diffrax."
+        ) from error
+    own = traced.jaxpr
+    # The arrays become arguments, so that the function holds none of them.
+    inputs, equations = [*own.constvars, *own.invars], list(map(_vectorised, own.eqns))
+    jaxpr = Jaxpr(
+        [], inputs, own.outvars, equations, own.effects, own.debug_info._replace(arg_names=None)
+    )
+
+    def function(theta: Array, *arrays: Array) -> Values:
+        return jax.core.eval_jaxpr(jaxpr, [], *arrays, theta)[0]
+
+    return TracedModel(function, list(traced.consts), shapes[0])
+
+
+def _require_two_arguments(model: ModelFunction) -> None:
+    try:
+        inspect.signature(model).bind(None, None)
+    except ValueError:  # a built-in function may have no signature
+        return
+    except TypeError:
+        raise ValueError(
+            "The model must be a function model(params, x), with all the parameters in its first "
+            "argument.\nWrap one that is written for curve_fit: lambda params, x: f(x, *params)."
+        ) from None
+
+
+def _vectorised(equation: JaxprEqn) -> JaxprEqn:
+    wave = {lax.sin_p: _sine, lax.cos_p: _cosine}.get(equation.primitive)
+    angle = equation.outvars[0].aval if wave else None
+    if wave is None or getattr(angle, "dtype", None) != jnp.float64:
+        return equation
+    (call,) = jax.make_jaxpr(wave)(angle).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _wave(angle: Array, lead: float) -> Array:
+    """``sin(angle + lead * pi)``, from the nearest of its zeros."""
+    turns = jnp.round(angle / math.pi + lead)
+    for part in PI_PARTS:
+        angle -= (turns - lead) * part
+    angle = jnp.clip(angle, -2, 2)  # only beyond 2**53, where the phase is lost anyway
+    series = jnp.zeros_like(angle)
+    for coefficient in TAYLOR:
+        series = (series + coefficient) * angle**2
+    return (angle + angle * series) * (1 - 2 * (turns - 2 * jnp.floor(turns / 2)))
+
+
+@jax.custom_jvp
+def _sine(angle: Array) -> Array:
+    return _wave(angle, 0.0)
+
+
+@jax.custom_jvp
+def _cosine(angle: Array) -> Array:
+    return _wave(angle, 0.5)
+
+
+_sine.defjvps(lambda change, _, angle: change * _cosine(angle))
+_cosine.defjvps(lambda change, _, angle: -change * _sine(angle))
