@@ -213,7 +213,7 @@ SAMPLERS = {
 
 def estimators(options: Options) -> None:
     """Each study through the engine, for each replication."""
-    _table("Study", {title: _both(study) for title, study in STUDIES.items()}, options)
+    table("Study", {title: _both(study) for title, study in STUDIES.items()}, options)
 
 
 def samplers(options: Options) -> None:
@@ -221,7 +221,7 @@ def samplers(options: Options) -> None:
     pairs = {}
     for title, (name, given) in SAMPLERS.items():
         pairs[title] = partial(_our_draws, name, given), partial(_numpy_draws, name, given)
-    _table("100 draws", pairs, options)
+    table("100 draws", pairs, options)
 
 
 def _our_draws(name: str, given: list[Any], key: jax.Array, _: mc.Point) -> dict[str, Any]:
@@ -242,7 +242,7 @@ def _both(study: Callable[[Any, Draw], Any]) -> tuple[Callable[..., Any], Callab
     return lambda key, _: {"x": study(jnp, FromKey(key))}, in_numpy
 
 
-def _table(subject: str, pairs: dict[str, Any], options: Options) -> None:
+def table(subject: str, pairs: dict[str, Any], options: Options) -> None:
     heading([subject, "Ours, µs", "NumPy, µs", "Ratio"])
     ratios, rng = [], np.random.default_rng(0)
     with one_core():

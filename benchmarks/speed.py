@@ -12,6 +12,7 @@ import estimators
 import gradients
 import jax
 import numpy as np
+import robust_kernel
 import scaling
 from numpy_rivals import fits
 from own_studies import DELTAS, DESIGNS, Design
@@ -173,6 +174,7 @@ TABLES = {
         gradients.gradients,
         gradients.head,
         kernel,
+        robust_kernel.robust,
         gradients.cores,
         start,
         release,

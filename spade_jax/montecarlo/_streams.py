@@ -7,7 +7,6 @@ which number goes where, so that can never change.
 """
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +16,11 @@ from jaxtyping import Array, ArrayLike, Float, UInt32, UInt64
 
 from spade_jax.kernels.primitives.routine import Routine
 from spade_jax.kernels.primitives.sharding import sharded_like
+from spade_jax.kernels.primitives.threefry import Key, threefry
+from spade_jax.kernels.primitives.threefry import words as words
 
-ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-KEY_PARITY = 0x1BD11BDA
 GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 Shape = tuple[int, ...]
-Key = UInt32[Array, " 2"]
-
-
-def words(key: Key, counter: UInt32[ArrayLike, " 2"], count: int) -> UInt32[Array, "2 count"]:
-    """Threefry's two words for ``count`` counters, whose low word counts up from ``counter``."""
-    return _WORDS(key, counter, count=count)[0]
 
 
 def uniforms(key: Key, shape: Shape) -> Float[Array, "..."]:
@@ -55,18 +48,6 @@ def gammas(key: Key, offsets: Float[Array, " n"]) -> Float[Array, " n"]:
 def sorting_order(pairs: UInt32[Array, "2 n"]) -> UInt32[Array, " n"]:
     """The stable order that sorts random pairs of words."""
     return _SORTING_ORDER(pairs)[0]
-
-
-def threefry(key: Key, high: ArrayLike, low: ArrayLike) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon and others, 2011), unrolled."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ KEY_PARITY)
-    x, y = jnp.asarray(high, jnp.uint32) + schedule[0], jnp.asarray(low, jnp.uint32) + schedule[1]
-    for group in range(1, 6):
-        for rotation in ROTATIONS[(group - 1) % 2]:
-            x = x + y
-            y = ((y << rotation) | (y >> (32 - rotation))) ^ x
-        x, y = x + schedule[group % 3], y + (schedule[(group + 1) % 3] + group)
-    return x, y
 
 
 def splitmix64(seed: UInt64[Array, ""], shape: Shape) -> UInt64[Array, "..."]:
@@ -106,11 +87,6 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
-
-
-@partial(jax.jit, static_argnames="count")
-def _words(key: Key, counter: Array, count: int) -> tuple[Array]:
-    return (jnp.stack(threefry(key, counter[0], counter[1] + jnp.arange(count, dtype=jnp.uint32))),)
 
 
 def _uniforms(key: Key, shape: Shape, dtype: np.dtype) -> tuple[Array]:
@@ -163,7 +139,6 @@ def _sin_pi(x: Array) -> Array:
     return x * polynomial(taylor, x * x)
 
 
-_WORDS = Routine(_words, "2, 2 -> 2 count")
 _UNIFORMS = Routine(_uniforms, "2 -> shape")
 _NORMALS = Routine(_normals, "2 -> shape")
 _GAMMAS = Routine(_gammas, "2, n -> n")

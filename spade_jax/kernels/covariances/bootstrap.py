@@ -5,6 +5,7 @@ The scores are linear in the signs, so no draw refits anything.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -23,17 +24,20 @@ from spade_jax.kernels.covariances.interface import (
 )
 from spade_jax.kernels.covariances.sandwich import Heteroskedastic, SandwichFit, row_scores
 from spade_jax.kernels.deciding.ftest import f_statistic, is_noise_free
-from spade_jax.kernels.distributions.distribution import namespace
+from spade_jax.kernels.distributions.distribution import is_static, namespace
 from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.fitting.responses import SharedFactor
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
     combine,
+    gram,
     gram_of_rows,
-    matmul,
+    inner,
+    safe_reciprocal,
     solve_lower,
     squared_norm,
 )
+from spade_jax.kernels.primitives.threefry import words
 from spade_jax.kernels.priors.interface import Split, Tangent
 
 # Scores that one step of the bootstrap holds, so that they stay in cache.
@@ -73,23 +77,36 @@ class WildBootstrap(Covariance):
         possible = 2 ** xp.minimum(self.clusters.count, 30)
         return xp.minimum(possible, self.draws), possible <= self.draws
 
-    def signs(self, draws: UInt32[Array, " k"], constraints: Count) -> Float[Array, "k clusters"]:
-        """The bit of each cluster in these draws. It does not depend on the clusters' capacity."""
-        capacity, count, is_whole = self.clusters.capacity, self.clusters.count, self.patterns()[1]
-        run = _draws_at_once(constraints, count, self.draws).astype(jnp.uint32)
-        key = jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32")
+    def bits(
+        self, first: Array, draws: int, constraints: Count
+    ) -> tuple[UInt32[Array, "clusters draws"], Bool[Array, " draws"]]:
+        """Whether each cluster is flipped in so many draws, from the one numbered ``first``.
 
-        def word(draw: Array, index: Array) -> Array:
-            """Each run of draws has a key, and each word of 32 signs has a place in its stream."""
-            place = draw % run * jnp.uint32((count + 31) // 32) + index
-            own = jax.random.fold_in(jax.random.fold_in(key, draw - draw % run), place)
-            first, second = jax.random.key_data(own)
-            return jnp.where(is_whole, draw, first ^ second)
+        The second result marks the draws that flip all clusters or none, and so tie with the data.
 
-        indices = jnp.arange((capacity + 31) // 32, dtype=jnp.uint32)
-        words = jax.vmap(jax.vmap(word, (None, 0)), (0, None))(draws, indices)
-        bits = (words[..., None] >> jnp.arange(32, dtype=jnp.uint32)[None, None]) & 1
-        return bits.reshape(len(draws), -1)[:, :capacity]
+        Each run of draws has a key, and takes a word of its stream for every 32 clusters of each
+        draw. So the bits are the same whether or not the number of clusters is traced.
+        """
+        capacity, count = self.clusters.capacity, self.clusters.count
+        run, width = _draws_at_once(constraints, count, self.draws), (capacity + 31) // 32
+        numbers = first + jnp.arange(draws, dtype=jnp.uint32)
+
+        def stream(number: Array, length: int) -> Array:
+            place = number % jnp.uint32(run)
+            key = words(jnp.asarray(self.key), jnp.stack([0 * place, number - place]), 1)[:, 0]
+            start = place * jnp.uint32((count + 31) // 32)
+            return jnp.bitwise_xor(*words(key, jnp.stack([0 * start, start]), length))
+
+        if is_static(run) and run == draws:
+            random = stream(first, draws * width).reshape(draws, width)
+        else:
+            random = jax.vmap(partial(stream, length=width))(numbers)
+        chosen = jnp.where(self.patterns()[1], numbers[None], random.T)
+        shifts = jnp.arange(min(capacity, 32), dtype=jnp.uint32)[None, :, None]
+        bits = ((chosen[:, None] >> shifts) & 1).reshape(-1, draws)[:capacity]
+        # With 32 clusters or more, such a draw is too rare to matter.
+        every = (jnp.uint32(1) << jnp.minimum(count, 31).astype(jnp.uint32)) - 1
+        return bits, (((chosen[0] + 1) & every) <= 1) & (count < 32)
 
 
 @register_dataclass
@@ -118,9 +135,10 @@ class BootstrapFit(FreeFit):
         parts = self.fit.test(parts, tangent).parts
         if not len(tangent.normals):
             return PriorTest(parts)
-        resampled = _p_value(
-            *lax.stop_gradient((self.rows, self.adjusted, tangent)), self.bootstrap
+        rows, adjusted, normals, gap = lax.stop_gradient(
+            (self.rows, self.adjusted, tangent.normals, tangent.gap)
         )
+        resampled = _p_value(rows, adjusted, Tangent(normals, gap, tangent.rank), self.bootstrap)
         holds = (f_statistic(parts) == 0).astype(resampled.dtype)
         return PriorTest(parts, jnp.where(is_noise_free(parts), holds, resampled))
 
@@ -131,31 +149,55 @@ def _p_value(
     """The share of the draws whose statistic reaches the data's. Ties count against rejecting."""
     design, normals, clusters = rows.design, tangent.normals, bootstrap.clusters
     loadings, couplings = ScoreMap.of(normals, design, adjusted, clusters)
-    (count, m, size), dtype = couplings.shape, design.dtype
+    (count, m, _), dtype = couplings.shape, design.dtype
     misfit = combine(tangent.gap, normals).reshape(-1, design.shape[1])
-    restricted = rows.residuals + combine(design, misfit.T)
+    restricted = rows.residuals + inner(misfit, design).T
     shifts = clusters.summed(row_scores(design, restricted))
     own = clusters.summed(jnp.sum(loadings * restricted[:, :, None], axis=1)).T
-    couplings = couplings.swapaxes(0, 1).reshape(-1, size).T
-
-    def wald(signs: Float[Array, " clusters"]) -> Array:
-        shift = matmul(signs, shifts)
-        meat = gram_of_rows(own * signs[None] - matmul(shift, couplings).reshape(m, count))
-        return squared_norm(solve_lower(cholesky(meat), matmul(normals, shift)))
-
+    wald = partial(_wald_of_one if m == 1 else _wald, own, couplings, shifts, normals)
     total, is_whole = bootstrap.patterns()
     most = min(2 ** min(count, 30), bootstrap.draws)
     at_once = int(_draws_at_once(m, count, most))
-    observed = wald(jnp.ones(count, dtype)) * (1 - jnp.finfo(dtype).eps ** 0.5)
+    observed = _wald(own, couplings, shifts, normals, jnp.ones((count, 1), dtype))
+    observed *= 1 - jnp.finfo(dtype).eps ** 0.5
 
     def beyond(first: Array) -> Array:
         draws = first + jnp.arange(at_once, dtype=jnp.uint32)
-        signs = 1 - 2 * bootstrap.signs(draws, tangent.rank).astype(dtype)
-        return jnp.sum((jax.vmap(wald)(signs) >= observed) & (draws < total), dtype=dtype)
+        bits, is_uniform = bootstrap.bits(first, at_once, tangent.rank)
+        reaches = (wald(1 - 2 * bits.astype(dtype)) >= observed) | is_uniform
+        return jnp.sum(reaches & (draws < total), dtype=dtype)
 
     extreme = lax.map(beyond, jnp.arange(0, most, at_once, dtype=jnp.uint32)).sum()
     total = jnp.asarray(total, dtype)
     return jnp.where(is_whole, extreme / total, (extreme + 1) / (total + 1))
+
+
+def _wald(
+    own: Float[Array, "m clusters"],
+    couplings: Float[Array, "clusters m p"],
+    shifts: Float[Array, "clusters p"],
+    normals: Float[Array, "m p"],
+    signs: Float[Array, "clusters draws"],
+) -> Float[Array, " draws"]:
+    """Each draw shifts the fit, and a cluster's score is its own less what that shift explains."""
+    shift = combine(shifts.T, signs)
+    scores = own[:, :, None] * signs[None] - combine(couplings.swapaxes(0, 1), shift)
+    lowers = jax.vmap(lambda each: cholesky(gram_of_rows(each)), 2)(scores)
+    return squared_norm(jax.vmap(solve_lower)(lowers, combine(normals, shift).T))
+
+
+def _wald_of_one(
+    own: Array, couplings: Array, shifts: Array, normals: Array, signs: Array
+) -> Array:
+    """``_wald`` for one constraint, at half the cost.
+
+    A sign's square is 1, so the sum of the squared scores is a constant plus a sum over the terms.
+    """
+    coupling, size = couplings[:, 0], shifts.shape[1]
+    partners = inner(gram(coupling), shifts) - 2 * coupling.T * own
+    sums = combine(jnp.vstack([shifts.T, partners, inner(normals, shifts)]), signs)
+    meat = squared_norm(own[0]) + combine(jnp.ones_like(normals[0]), sums[:size] * sums[size:-1])
+    return sums[-1] ** 2 * safe_reciprocal(jnp.maximum(meat, 0))
 
 
 def _draws_at_once(constraints: Count, clusters: Count, draws: int) -> Array:

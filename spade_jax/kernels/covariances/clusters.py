@@ -31,7 +31,7 @@ from spade_jax.kernels.fitting.responses import SharedFactor
 from spade_jax.kernels.fitting.spectra import eigh, inverse_root
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
-    combine,
+    inner,
     safe_reciprocal,
     solve_lower,
     squared_norm,
@@ -41,6 +41,8 @@ from spade_jax.kernels.status import Status, first_failure, flag
 
 # With under this share of a constraint's variance in the residuals, 5% tests reject over 16%.
 LEAST_SHARE = 0.5
+# Up to so many clusters, a product with their indicators sums faster than a scatter does.
+FEW_CLUSTERS = 16
 
 
 @register_dataclass
@@ -73,7 +75,11 @@ class Clusters:
 
     def summed(self, values: Float[Array, "n ..."]) -> Float[Array, "clusters ..."]:
         """The total over each cluster's rows."""
-        return jax.ops.segment_sum(values, self.numbers, self.capacity)
+        if self.capacity > FEW_CLUSTERS:
+            return jax.ops.segment_sum(values, self.numbers, self.capacity)
+        members = (np.arange(self.capacity)[:, None] == self.numbers[None]).astype(values.dtype)
+        totals = inner(values.reshape(len(values), -1).T, members).T
+        return totals.reshape(self.capacity, *values.shape[1:])
 
     def products(
         self, left: Float[Array, "n a"], right: Float[Array, "n b"]
@@ -95,7 +101,7 @@ class ScoreMap(NamedTuple):
     ) -> "ScoreMap":
         """``adjusted`` is the whitened design, with its rows enlarged for their leverage."""
         (rows, size), (m, p) = design.shape, normals.shape
-        loadings = combine(adjusted, normals.reshape(m * p // size, size).T)
+        loadings = inner(normals.reshape(m * p // size, size), adjusted).T
         couplings = clusters.products(loadings, design).reshape(clusters.capacity, m, p)
         return cls(loadings.reshape(rows, m, p // size).mT, couplings)
 

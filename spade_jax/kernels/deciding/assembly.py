@@ -34,7 +34,13 @@ from spade_jax.kernels.fitting.factor import (
     prepared,
 )
 from spade_jax.kernels.fitting.responses import SharedFactor
-from spade_jax.kernels.primitives.linalg import combine, diagonal, safe_reciprocal, solve_lower
+from spade_jax.kernels.primitives.linalg import (
+    combine,
+    diagonal,
+    inner,
+    safe_reciprocal,
+    solve_lower,
+)
 from spade_jax.kernels.priors.interface import (
     AnyPrior,
     Restriction,
@@ -78,7 +84,7 @@ class WeightedRows(NamedTuple):
         if self.covariance.needs_rows:
             identity = jnp.eye(len(responses.lower), dtype=self.z.dtype)
             design = combine(self.Phi, solve_lower(responses.lower, identity))
-            rows = WhitenedRows(design, self.z - combine(design, responses.whitened.T))
+            rows = WhitenedRows(design, self.z - inner(responses.whitened, design).T)
         return self.covariance.estimate(responses, rows)
 
 
