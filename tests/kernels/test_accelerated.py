@@ -109,6 +109,12 @@ def test_a_singular_matrix_keeps_its_root_and_an_indefinite_one_loses_a_pivot(bo
     assert (found[3].diagonal() == 0).any()
 
 
+def test_shifted_solves_agree(both_paths):
+    rows = np.random.default_rng(3).standard_normal((4, 3, 5))
+    shifts, right = np.tile([0.1, 10.0], (4, 1)), np.stack([rows, -rows], axis=1)
+    assert_allclose(*both_paths(linalg.solve_shifted, rows.mT @ rows, shifts, right), atol=1e-12)
+
+
 def test_the_program_for_an_accelerator_does_not_grow_with_the_terms():
     def operations(size):
         prior = Prior.from_constraints(np.eye(size)[: size // 2])

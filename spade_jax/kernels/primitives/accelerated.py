@@ -73,6 +73,18 @@ def cholesky(matrix: Array) -> tuple[Array]:
     return (jnp.where(jnp.isfinite(jnp.tril(matrix)).all(), lower * lengths[:, None], jnp.nan),)
 
 
+@jax.jit
+def solve_shifted(matrix: Array, shifts: Array, right: Array) -> tuple[Array]:
+    """The shifted matrices are positive definite, so there are no lost pivots to look for."""
+
+    def solve(shift: Array, vectors: Array) -> Array:
+        lower = _factor(matrix, shift)
+        once = lax.linalg.triangular_solve(lower, vectors, lower=True, transpose_a=True)
+        return lax.linalg.triangular_solve(lower, once, lower=True)
+
+    return (jax.vmap(solve)(shifts, right),)
+
+
 class _Pass(NamedTuple):
     """Each vector is ``pivots`` times its row of ``rows``, plus a combination of earlier rows."""
 

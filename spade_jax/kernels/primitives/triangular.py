@@ -47,7 +47,10 @@ def solve_transposed(
 def solve_shifted(
     matrix: Float[Array, "p p"], shifts: Float[Array, " s"], right: Float[Array, "s r p"]
 ) -> Float[Array, "s r p"]:
-    """Solve ``(matrix + shift * I) @ x = b`` by Cholesky, for each shift and its vectors ``b``."""
+    """Solve ``(matrix + shift * I) @ x = b`` by Cholesky, for each shift and its vectors ``b``.
+
+    Each shift must make the matrix positive definite.
+    """
     return _SOLVE_SHIFTED(*alike(matrix, shifts, right))[0]
 
 
@@ -138,6 +141,7 @@ _SUBSTITUTE: Routine = Routine(
 _SOLVE_SHIFTED = Routine(
     _solve_shifted,
     "p p, s, s r p -> s r p",
+    accelerated=accelerated.solve_shifted,
     derivative=_solve_shifted_change,
     transposes=(None, None, lambda pull, matrix, shifts, _: solve_shifted(matrix, shifts, pull)),
 )
