@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -18,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels import Prior, Status
-from spade_jax.kernels.primitives import linalg
+from spade_jax.kernels.primitives import linalg, routine
 from spade_jax.kernels.primitives._cpu import build, library
 
 PRIOR = Prior.from_constraints([[1, -1, 0, 0], [0, 0, 1, 1]], [0.5, 0])
@@ -322,3 +323,34 @@ def test_each_system_s_name_for_a_processor_gets_its_instruction_sets(machine):
 def test_the_sources_use_no_constant_that_windows_lacks():
     for source in [*build.SOURCES.glob("*.h"), *build.SOURCES.glob("*.cc")]:
         assert not re.search(r"\bM_[A-Z]", re.sub("//.*", "", source.read_text()))
+
+
+@pytest.mark.usefixtures("compiled", "x64")
+@pytest.mark.timeout(120)
+@pytest.mark.slow
+def test_threaded_batches_finish_under_stress_and_match_one_thread(monkeypatch):
+    rng = np.random.default_rng(0)
+    Phi, z = rng.standard_normal((4, 1001, 24, 8)), rng.standard_normal((4, 1001, 24))
+
+    def compiled_program():
+        """Independent batches, which occupy every thread of the pool, some inside a loop."""
+        fit = jax.vmap(lambda Phi, z: linalg.normal_equations(Phi, z)[1])
+
+        def fits(Phi, z):
+            return [*map(fit, Phi, z), jax.lax.map(lambda pair: fit(*pair), (Phi, z))]
+
+        return jax.jit(fits).lower(Phi, z).compile()
+
+    threaded = compiled_program()
+    monkeypatch.setattr(routine, "MOST_BYTES_ON_ONE_THREAD", np.inf)
+    single = compiled_program()
+    assert ["_threaded" in program.as_text() for program in (threaded, single)] == [True, False]
+    given = jax.device_put((Phi, z))
+    expected = jax.device_get(single(*given))
+
+    def run(_):
+        with jax.enable_x64(True):
+            jax.tree.map(assert_array_equal, threaded(*given), expected)
+
+    with ThreadPoolExecutor(8) as callers:
+        list(callers.map(run, range(400)))

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from jax.scipy.linalg import cho_solve, lu_factor, solve_triangular
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 
 from spade_jax.kernels.primitives.routine import is_loaded
 from spade_jax.montecarlo._runner.repairs import vectorised
@@ -151,6 +152,30 @@ def test_sorts_agree_with_ties_zeros_infinities_and_nan(dtype, count, length):
     found, expected, text = in_a_block(sorts, keys)
     jax.tree.map(assert_array_equal, found, expected)
     assert ("stablehlo.sort" not in text) == is_loaded()
+
+
+def test_the_numbers_of_jax_random_are_unchanged():
+    def draws(seed):
+        keys = jax.random.split(jax.random.key(seed), (2, 2))
+        return [
+            jax.random.key_data(keys),
+            jax.random.uniform(keys[0, 0], (3, 5)),
+            jax.random.uniform(keys[0, 1], (), np.float32),
+            jax.random.bits(keys[1, 0], (7,), np.uint8),
+            jax.random.permutation(keys[1, 1], 9),
+        ]
+
+    found, expected, text = in_a_block(draws, np.arange(6))
+    jax.tree.map(assert_array_equal, found, expected)
+    assert ("spade_jax_words" in text) == is_loaded()
+
+
+def test_elementary_functions_agree_over_their_whole_range():
+    small, ends = np.geomspace(1e-300, 0.5, 500), [0, -0.0, 1, -1, 2, np.inf, -np.inf, np.nan]
+    x = np.concatenate([np.linspace(-1, 1, 2001), small, 1 / small, 1 - 0.5 ** np.arange(54), ends])
+    (log, erf_inv), (expected, _), _ = in_a_block(lambda x: (jnp.log(x), lax.erf_inv(x)), x)
+    assert_allclose(log, expected, 1e-15)
+    assert_allclose(erf_inv, special.erfinv(x), 2e-15)
 
 
 def collatz(start):

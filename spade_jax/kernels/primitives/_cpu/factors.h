@@ -40,13 +40,44 @@ template <class G> struct Triangle {
     }
   }
 
-  void solve(V* __restrict x) const {
-    for (Index i = 0; i < size; ++i) x[i] = (x[i] - dot(entries + i * size, x, i)) * reciprocals[i];
+  // For a right side of packs: those of the problems, or of one problem's vectors. Several rows
+  // are summed at once, since each sum must wait for its last term.
+  template <int Step, int Tall = kTall, class P>
+  void solve_packs(P* __restrict x, Index i = 0) const {
+    const Index p = size, first = Step > 0 ? 0 : p - 1;
+    const Index down = Step > 0 ? p : -1, along = Step > 0 ? 1 : -p;
+    for (P* known = x + first; i + Tall <= p; i += Tall) {
+      const V* rows = entries + first * (p + 1) + i * down;
+      P sums[Tall];
+#pragma GCC unroll 16
+      for (int k = 0; k < Tall; ++k) sums[k] = known[Step * (i + k)];
+      for (Index j = 0; j < i; ++j)
+#pragma GCC unroll 16
+        for (int k = 0; k < Tall; ++k) sums[k] -= rows[k * down + j * along] * known[Step * j];
+#pragma GCC unroll 16
+      for (int k = 0; k < Tall; ++k) {
+#pragma GCC unroll 16
+        for (int j = 0; j < k; ++j) sums[k] -= rows[k * down + (i + j) * along] * sums[j];
+        known[Step * (i + k)] = sums[k] *= reciprocals[first + Step * (i + k)];
+      }
+    }
+    if constexpr (Tall > 1) solve_packs<Step, 1>(x, i);
   }
 
-  void solve_transposed(V* __restrict x) const {
-    for (Index i = size - 1; i >= 0; --i)
-      add_multiple(x, -(x[i] *= reciprocals[i]), entries + i * size, i);
+  template <class X> void solve(X* __restrict x) const {
+    if constexpr (std::is_arithmetic_v<X>)
+      for (Index i = 0; i < size; ++i)
+        x[i] = (x[i] - dot(entries + i * size, x, i)) * reciprocals[i];
+    else
+      solve_packs<1>(x);
+  }
+
+  template <class X> void solve_transposed(X* __restrict x) const {
+    if constexpr (std::is_arithmetic_v<X>)
+      for (Index i = size - 1; i >= 0; --i)
+        add_multiple(x, -(x[i] *= reciprocals[i]), entries + i * size, i);
+    else
+      solve_packs<-1>(x);
   }
 };
 
@@ -61,16 +92,23 @@ template <class G> void cholesky(const Call& call) {
 
 template <class G> void substitute(const Call& call) {
   Triangle<G> lower(call.in[1].size);
-  std::vector<typename G::Number> x(lower.size);
+  Scratch<Pack<typename G::Scalar>> packs(lower.size);
+  const auto solve_each = [&](auto vectors) {
+    auto* x = (typename decltype(vectors.problems)::Number*)packs.data();
+    for (Index v = 0; v < vectors.size(); ++v) {
+      vectors[v].load(call.in[1], x);
+      call.options[0] ? lower.solve_transposed(x) : lower.solve(x);
+      vectors[v].store(call.out[0], x);
+    }
+  };
   each_problem<G>(call, [&](G problems) {
     lower.entries = problems.view(call.in[0], lower.scratch.data());
     lower.invert_pivots();
-    const VectorsOf<G> vectors{call, problems};
-    for (Index v = 0; v < vectors.size(); ++v) {
-      vectors[v].load(call.in[1], x.data());
-      call.options[0] ? lower.solve_transposed(x.data()) : lower.solve(x.data());
-      vectors[v].store(call.out[0], x.data());
-    }
+    using InLanes = Group<typename G::Scalar, true>;
+    if (G::kWidth > 1 || call.vectors >= kTall)
+      solve_each(VectorsOf<InLanes>{call, {problems.problem, 0, problems.count, false}});
+    else if constexpr (G::kWidth == 1)
+      solve_each(VectorsOf<G>{call, problems});
   });
 }
 

@@ -18,7 +18,8 @@ template <bool LeftTransposed, bool RightTransposed> struct Product {
     const Product shape(call);
     const auto [m, k, n] = shape;
     const bool short_rows = RightTransposed ? k < 2 * kLanes<T> : n < kLanes<T>;
-    return call.problems >= 4 && std::max({m * k, k * n, m * n}) <= 4096 &&
+    const Index most = RightTransposed ? 1024 : 512;
+    return call.problems >= 4 && std::max({m * k, k * n, m * n}) <= most &&
            (short_rows || m * k * n <= 256);
   }
 

@@ -28,6 +28,11 @@ template <Index Most> bool up_to(const Call& call) {
          std::all_of(call.out.begin(), call.out.end(), fits);
 }
 
+// A problem with enough vectors fills the lanes itself, and its matrix need not be interleaved.
+template <class T> bool has_few_vectors(const Call& call) {
+  return up_to<1536>(call) && (call.vectors < 2 * kLanes<T> || call.in[1].size < kLanes<T>);
+}
+
 // `layout` has the counts of problems and vectors, three numbers for each array, and the options.
 static Call described(ffi::RemainingArgs in, ffi::RemainingRets out, const Index* layout) {
   Call call{0, layout[0], layout[1], {}, {}, layout + 2};
@@ -133,7 +138,8 @@ FLOATING_ROUTINE(gram_of_rows, 256)
 FLOATING_ROUTINE(power_sums, 128)
 FLOATING_ROUTINE(cholesky, 4096)
 FLOATING_ROUTINE(normal_equations, 4096)
-FLOATING_ROUTINE(substitute, 1536)
+ROUTINE(substitute, has_few_vectors<float>, float32, float)
+ROUTINE(substitute, has_few_vectors<double>, float64, double)
 FLOATING_ROUTINE(solve_shifted, 4096)
 FLOATING_ROUTINE(condition, 1536)
 FLOATING_ROUTINE(orthogonalise, 1024)
