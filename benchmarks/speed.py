@@ -17,7 +17,7 @@ import scaling
 from numpy_rivals import fits
 from own_studies import DELTAS, DESIGNS, Design
 from timing import Job, Options, heading, repeated, show, wall_seconds
-from workers import BUILT_IN, COMPILED, GRADIENTS, PURE, check_agreement, first_release, workers
+from workers import COMPILED, JOBS, PURE, check_agreement, last_release, workers
 
 import spade_jax as sj
 from spade_jax.montecarlo._runner.devices import Devices
@@ -80,12 +80,12 @@ def kernel(options: Options) -> None:
 def start(options: Options) -> None:
     """A new process to 10,000 replications, on all cores."""
     heading(["New process", "Seconds", "In units of the first"])
-    with first_release() as old:
+    with last_release() as old:
         scripts = {
             "Import JAX and jit `x + 1`": (UNIT, COMPILED),
             "The study, compiled routines": (FIRST_RUN, COMPILED),
             "The study, pure JAX": (FIRST_RUN, PURE),
-            "The study, first release": (FIRST_RUN, old),
+            "The study, last release": (FIRST_RUN, old),
         }
         rounds = [
             [wall_seconds(["-c", script], environment) for script, environment in scripts.values()]
@@ -97,21 +97,19 @@ def start(options: Options) -> None:
 
 
 def release(options: Options) -> None:
-    """The built-in studies and the kernel's gradient, beside the first release."""
-    heading(
-        ["Job", "Compiled, µs", "Pure JAX, µs", "First release, µs", "Ratio", "Ratio, pure JAX"]
-    )
-    with first_release() as old, workers([COMPILED, PURE, old], options.device) as jobs:
-        for name in BUILT_IN | GRADIENTS:
-            ours, pure, before = options.microseconds(*jobs(name))
-            show(name, ours, pure, before, before / ours, before / pure)
+    """The built-in studies, a user's own and the kernel, beside the last release."""
+    heading(["Job", "Ours, µs", "Last release, µs", "Ratio"])
+    with last_release() as old, workers([COMPILED, old], options.device) as jobs:
+        for name in JOBS:
+            ours, before = options.microseconds(*jobs(name))
+            show(name, ours, before, before / ours)
 
 
 def figures(_options: Options) -> None:
     """The command of ``make figures`` with no cache, on all cores."""
-    heading(["`make figures`", "Seconds", "Share of the first release's"])
-    with first_release() as old:
-        paths = {"First release": old, "Compiled routines": COMPILED, "Pure JAX": PURE}
+    heading(["`make figures`", "Seconds", "Share of the last release's"])
+    with last_release() as old:
+        paths = {"Last release": old, "Compiled routines": COMPILED, "Pure JAX": PURE}
         command = ["-m", "spade_jax", "reproduce", "--out", "figures"]
         times = [wall_seconds(command, environment) for environment in paths.values()]
     for name, seconds in zip(paths, times, strict=True):

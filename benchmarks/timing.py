@@ -15,6 +15,10 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 import spade_jax as sj
+from spade_jax.lookup import resolve
+from spade_jax.montecarlo._runner.devices import Devices
+from spade_jax.montecarlo._runner.jobs import plan_jobs
+from spade_jax.montecarlo._runner.program import Program
 
 # Several processes may share a card, and each would take three quarters of its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -30,7 +34,7 @@ class Options:
 
     def microseconds(self, *jobs: Job) -> list[float]:
         """The time per item of each job: the best of several rounds, once it is compiled."""
-        rounds, seconds = (2, 0.1) if self.quick else (7, 0.5)
+        rounds, seconds = (2, 0.1) if self.quick else (7, 0.2)
         counts = [_count_for(job, seconds) for job in jobs]
         times = [[job(n) for job, n in zip(jobs, counts, strict=True)] for _ in range(rounds)]
         return [1e6 * min(own) for own in zip(*times, strict=True)]
@@ -60,12 +64,6 @@ def engine(study: Any, device: str | None = None, **settings: Any) -> Job:
 
 def trial_job(trial: Callable[..., Any], device: str | None = None, **keys: Any) -> Job:
     """The tasks of ``sj.run`` for a trial of one's own, which each run would compile again."""
-    # Not at the top, since this file is also imported beside the first release.
-    from spade_jax.lookup import resolve
-    from spade_jax.montecarlo._runner.devices import Devices
-    from spade_jax.montecarlo._runner.jobs import plan_jobs
-    from spade_jax.montecarlo._runner.program import Program
-
     (planned,) = plan_jobs(*resolve(trial, keys | {"replications": 10**9}))
     program = Program(planned.signature, Devices(device).description()[0])
 

@@ -1,4 +1,4 @@
-"""Jobs timed in processes of their own: with compiled routines, in pure JAX, or as first released.
+"""Jobs timed in processes of their own: with compiled routines, in pure JAX, or as last released.
 
 Run as a script, this is one such process. It reads a count and a job's name on each line.
 """
@@ -22,19 +22,17 @@ from timing import Job, engine, one_core, repeated, trial_job
 
 import spade_jax as sj
 
-FIRST_RELEASE = "136f74c9c51f"
+LAST_RELEASE = "8e87363"
 ROOT = Path(__file__).parents[1]
 COMPILED = os.environ | {"PYTHONPATH": str(ROOT)}
 PURE = COMPILED | {"SPADE_JAX_NATIVE": "0"}
 FOUR = ["free", "hard", "adaptive", "spade"]
 
 
-def batch_job(design: Design, device: str | None, differentiate: bool = False) -> Job:
-    """A user's ``jit(vmap(kernels.spade))``, or its gradient in the designs and the responses."""
-    fit = partial(sj.kernels.spade, prior=design.prior)
-    gradient = jax.grad(lambda Phi, z: fit(Phi, z).theta.sum(), (0, 1))
-    batch = jax.jit(jax.vmap(gradient if differentiate else fit))
-    Phi, z = design.problems(1024 if differentiate else 4096)
+def batch_job(design: Design, device: str | None) -> Job:
+    """A user's ``jit(vmap(kernels.spade))``."""
+    batch = jax.jit(jax.vmap(partial(sj.kernels.spade, prior=design.prior)))
+    Phi, z = design.problems()
     given = jax.device_put((Phi, z[..., 0]), jax.devices(device)[0])
     return repeated(lambda: jax.block_until_ready(batch(*given)), len(Phi))
 
@@ -54,24 +52,19 @@ BUILT_IN = {
     "`covariance`, 200 rows": partial(engine, "covariance", samples=200, constraints=5),
     "`neural_fields`": partial(engine, "neural_fields", error_replications=0),
 }
-GRADIENTS = {
-    f"Gradient of the kernel, {design.title}": partial(batch_job, design, differentiate=True)
-    for design in DESIGNS
-}
 JOBS: dict[str, Callable[[str | None], Job]] = (
     BUILT_IN
-    | GRADIENTS
     | {f"study {d.title}": partial(trial_job, d.trial, grid={"delta": DELTAS}) for d in DESIGNS}
     | {f"kernel {design.title}": partial(batch_job, design) for design in DESIGNS}
 )
 
 
 @contextmanager
-def first_release() -> Iterator[dict[str, str]]:
-    """An environment that imports the first release, which git unpacks."""
+def last_release() -> Iterator[dict[str, str]]:
+    """An environment that imports the last release, which git unpacks."""
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
-        subprocess.run(["git", "-C", ROOT, "archive", "-o", archive, FIRST_RELEASE], check=True)
+        subprocess.run(["git", "-C", ROOT, "archive", "-o", archive, LAST_RELEASE], check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
         yield os.environ | {"PYTHONPATH": folder}

@@ -344,7 +344,7 @@ def test_threaded_batches_finish_under_stress_and_match_one_thread(monkeypatch):
     threaded = compiled_program()
     monkeypatch.setattr(routine, "MOST_BYTES_ON_ONE_THREAD", np.inf)
     single = compiled_program()
-    assert ["_threaded" in program.as_text() for program in (threaded, single)] == [True, False]
+    assert ["64_threaded" in program.as_text() for program in (threaded, single)] == [True, False]
     given = jax.device_put((Phi, z))
     expected = jax.device_get(single(*given))
 
