@@ -54,6 +54,7 @@ nav:
       - dynamics.md
       - priors.md
       - curved.md
+      - operators.md
       - files.md
       - plan.md
   - Method:

@@ -92,7 +92,10 @@ class TestPanels:
         assert result.residuals.serial_correlation > 0.3
         assert sj.fit(Phi, z, PRIOR).residuals.serial_correlation is None
 
-    @pytest.mark.parametrize("time", [np.arange(60) // 2, np.arange(60) ** 1.1])
+    @pytest.mark.parametrize(
+        "time",
+        [np.arange(60) // 2, np.arange(60) ** 1.1, np.arange(60).astype("M8[M]").astype("M8[D]")],
+    )
     def test_times_that_repeat_or_are_irregular_are_refused(self, regression, time):
         with pytest.raises(ValueError, match="Give panel"):
             sj.fit(*regression(), PRIOR, covariance="hac", time=time)

@@ -94,6 +94,7 @@ class TestOperators:
         rows = np.kron(np.eye(SIDE), X[0])
         band = result.predict(X[:1], "hard", interval="confidence")
         np.testing.assert_allclose(band["se"].iloc[0] ** 2, np.diagonal(rows @ spread @ rows.T))
+        assert result.responses == tuple(f"z{index}" for index in range(SIDE))
         written = sj.fit(X, Y, prior.linear("a test"), covariance=covariance)
         assert result.p_value == pytest.approx(
             written.p_value, rel=0.02 if "band" in repr(prior) else 1e-9

@@ -14,6 +14,9 @@ from spade_jax.kernels.covariances.keywords import CLUSTERED, SERIAL
 CLUSTERS_PER_CONSTRAINT = 20
 ROWS_PER_CONSTRAINT = 100
 STRONG_CORRELATION = 0.3
+# Dividing each response by its estimated noise raises F by up to sqrt(2 m) / (n - q) of its
+# standard deviations. A quarter of one takes a test at 5% to 8%.
+MANY_CONSTRAINTS, NOTABLE_BIAS = 50, 0.25
 FEW_DF = 10
 MISFIT_LEVEL = 0.01
 MOST_NAMED = 3
@@ -165,6 +168,12 @@ def _size_cautions(result: Estimates, tests: Sequence[Evidence]) -> list[str]:
         return [
             f"There are only {result.clusters} clusters, {liberal}. Use "
             f"{advice('cluster', bootstrap=True)}."
+        ]
+    spare = result.rows - len(result.residuals.terms)
+    is_many = count >= MANY_CONSTRAINTS and (2 * count) ** 0.5 > NOTABLE_BIAS * spare
+    if result.covariance == "classical" and result.responses and is_many:
+        return [
+            f"There are few rows for so many responses, {liberal}. Use {advice('multivariate')}."
         ]
     few_rows = result.rows < ROWS_PER_CONSTRAINT * count
     if few_rows and result.covariance in ("hc0", "hc1", "hc2"):

@@ -15,6 +15,9 @@ from spade_jax.kernels.status import Status
 
 # A time may be off a whole number of steps by this share of one, as rounded clocks are.
 JITTER = 0.05
+# Whole numbers that are never closer than this are a clock's, such as the days between months, and
+# do not count steps.
+LONGEST_COUNTED = 10
 # Longer gaps are shortened to this, so that their sum stays within 32 bits.
 LONGEST_GAP = 2**20
 
@@ -45,7 +48,7 @@ class Timeline(NamedTuple):
         """Without ``time``, the rows of each unit are one step apart, whether they count or not.
 
         With it, a step is the shortest interval between two rows of a unit. If the other intervals
-        are no multiples of that but the times are whole numbers, a step is 1.
+        are no multiples of that but the times are whole numbers a few apart, a step is 1.
         """
         xp = namespace(used, time, panel)
         used = xp.asarray(used)
@@ -56,7 +59,7 @@ class Timeline(NamedTuple):
         intervals = xp.where(follows, xp.diff(places[order]), 0)
         longest = xp.max(intervals, initial=1e-30)
         step = 1 if time is None else xp.min(xp.where(intervals > 0, intervals, longest))
-        step = xp.where(_are_whole(xp, intervals / step), step, 1)
+        step = xp.where(_are_whole(xp, intervals / step) | (step > LONGEST_COUNTED), step, 1)
         regular = _are_whole(xp, intervals / step) & xp.isfinite(xp.where(used, places, 0)).all()
         steps = xp.round(xp.clip(xp.nan_to_num(intervals / step), 0, LONGEST_GAP)).astype(int)
         irregular = ~regular | xp.any(follows & (steps == 0))
