@@ -1,6 +1,7 @@
 """Nonlinear models through ``fit_model``, ``fit_table`` and the command."""
 
 import json
+import pickle
 import re
 
 import jax
@@ -46,6 +47,7 @@ def test_both_fits_and_their_errors_are_scipy_s():
     assert band["se"][1] == pytest.approx(se_free[2], rel=1e-5)  # only c is left there
     assert result.equations[0].text == "c = 0"
     assert not result.warnings
+    assert pickle.loads(pickle.dumps(result)).predict([0]) == result.predict([0])
 
 
 def test_known_errors_give_the_difference_in_chi_square():

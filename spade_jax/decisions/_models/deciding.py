@@ -41,13 +41,14 @@ def decide_on(
     result, free = {"fit": _fit, "select": _select, "discover": _discover}[kind](
         problem, priors, **keywords
     )  # type: ignore[operator]
+    doubts = [*described.doubts, *([] if result.noise_free else free.doubts())]
     ends = [result.theta_free, result.theta_hard]
     ends += [test.parts.hard + result._problem.origin for test in result._tests]
     is_blended = not result.noise_free and getattr(result, "geometry", "gram") == "gram"
     if is_blended and compiled.strays(problem.curve, result.theta, np.array(ends)):
         result = _unshrunk(result)
-        described = described._replace(doubts=(*described.doubts, ASTRAY))
-    return of_model(result, described, free)
+        doubts.append(ASTRAY)
+    return of_model(result, described._replace(doubts=tuple(doubts)))
 
 
 def _unshrunk(result: Result) -> Result:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from spade_jax._text import Objection, plain
 from spade_jax.decisions._models import compiled
-from spade_jax.decisions._models.failures import Point
 from spade_jax.decisions._summary import intervals
 from spade_jax.decisions.discover import DiscoverResult
 from spade_jax.decisions.fit import FitResult
@@ -56,7 +55,6 @@ class ModelResult(Result):
     """
 
     _description: Description = field(kw_only=True, repr=False)
-    _free: Point = field(kw_only=True, repr=False)
 
     @property
     def params(self) -> PyTree:
@@ -78,7 +76,7 @@ class ModelResult(Result):
         """The warnings that only a nonlinear model can have."""
         if self.noise_free:
             return []
-        return [*self._description.doubts, *self._misfit(), *self._free.doubts(), *self._unequal()]
+        return [*self._misfit(), *self._description.doubts, *self._unequal()]
 
     def predict(
         self,
@@ -150,8 +148,10 @@ class ModelResult(Result):
         y = self._description.y
         if y.ndim == 1 or self.covariance != "classical":
             return []
-        squares = shaped_values(self._free.residuals**2, y.shape).reshape(-1, y.shape[-1])
-        counts = np.isfinite(y).reshape(squares.shape).sum(axis=0)
+        squares = np.zeros(y.size)
+        squares[self.residuals.used] = self.residuals.values[:, 0] ** 2
+        squares = shaped_values(squares, y.shape).reshape(-1, y.shape[-1])
+        counts = np.count_nonzero(squares, axis=0)
         levels = np.sqrt(squares.sum(axis=0)[counts >= 10] / counts[counts >= 10])
         # Each level has a relative error of 1 / sqrt(2 n), so this is about four errors of a ratio.
         if len(levels) < 2 or levels.max() < levels.min() * max(
@@ -180,7 +180,7 @@ class ModelDiscoverResult(ModelResult, DiscoverResult):
     """A `DiscoverResult` and a `ModelResult`."""
 
 
-def of_model(result: Result, description: Description, free: Point) -> ModelResult:
+def of_model(result: Result, description: Description) -> ModelResult:
     """The result of the linear path, as that of the model."""
     kinds: dict[type, type[ModelResult]] = {
         FitResult: ModelFitResult,
@@ -189,4 +189,4 @@ def of_model(result: Result, description: Description, free: Point) -> ModelResu
     }
     values: dict[str, Any] = {own.name: getattr(result, own.name) for own in fields(result)}
     values["inaccurate"] = False  # the search reports its own accuracy, by parameter
-    return kinds[type(result)](**values, _description=description, _free=free)
+    return kinds[type(result)](**values, _description=description)
