@@ -68,6 +68,7 @@ def dynamics_figure(model: TrajectoryFit) -> Figure:
     grid[0, 1].set_title("(b) Its end")
     for panel in grid[-1]:
         panel.set_xlabel("time")
+    grid[-1, 1].locator_params(axis="x", nbins=4)
     objections = [own for own in model.warnings if isinstance(own, Objection)]
     doubt = "The report warns that this verdict may be wrong. " * bool(objections)
     figure.suptitle(doubt + printable(decision.headline), wrap=True)

@@ -12,6 +12,9 @@ MISSING = frozenset(
     | {"-", "--", "\u2013", "\u2014", ".", "..", "?"}
 )
 
+# Stands for a NUL in a file. It spoils a number, but a label is often padded with it.
+NUL = "\u2400"
+
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
 # Joiners, fillers and variation selectors, which Unicode counts as marks or letters.
 _BLANKS = re.compile(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from spade_jax._text import listed, printable, quoted, warn
-from spade_jax.tables.cells import is_missing, proven_mark, read_number, visible
+from spade_jax.tables.cells import NUL, is_missing, proven_mark, read_number, visible
 
 
 class Labels(NamedTuple):
@@ -73,4 +73,4 @@ def _warn_of_hidden_characters(tidied: Mapping[str, str], column: str) -> None:
 
 
 def _tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", visible(cell)).split())
+    return " ".join(unicodedata.normalize("NFC", visible(cell.replace(NUL, ""))).split())

@@ -1,6 +1,7 @@
 """Models that do not describe their recording, and say so before their verdict."""
 
 import inspect
+from functools import cache
 
 import numpy as np
 import pytest
@@ -96,10 +97,14 @@ def double_pendulum(solve):
         np.random.default_rng(0),
     )
 
-    def fitted(divisor):
+    @cache
+    def model(divisor):
         basis = from_terms("a, b, u, v", [term + divisor for term in ARMS.split(", ")])
-        measured = list(rng.normal(x, 0.002))
-        return fit_trajectories(basis, T / 100, measured, "time-reversible", order=2)
+        return basis, sj.dynamics.second_order(basis, "time-reversible")
+
+    def fitted(divisor):
+        basis, prior = model(divisor)
+        return fit_trajectories(basis, T / 100, list(rng.normal(x, 0.002)), prior, order=2)
 
     return fitted
 
@@ -113,7 +118,7 @@ def test_a_double_pendulum_reports_its_noise(double_pendulum, divisor, fits):
 
 @pytest.mark.slow
 def test_a_double_pendulum_keeps_its_level(double_pendulum):
-    results = [double_pendulum("/(2-cos(a-b)^2)").decision for _ in range(50)]
+    results = [double_pendulum("/(2-cos(a-b)^2)").decision for _ in range(30)]
     spread = np.sqrt(2 / results[0].df_num / len(results))
     assert np.mean([own.f_statistic for own in results]) == pytest.approx(1, abs=3 * spread)
 

@@ -173,3 +173,11 @@ def test_a_late_row_of_too_many_cells_is_refused(tmp_path, cell):
     (tmp_path / "a.csv").write_text("x,y\n" + "1,2\n" * 1000 + cell * 30_000)
     with pytest.raises(ValueError, match="ine 1002 is past the limit of 20,000 columns"):
         open_table(tmp_path / "a.csv")
+
+
+def test_a_nul_pads_a_label_but_spoils_a_number(tmp_path):
+    (tmp_path / "a.csv").write_text("g,x,y\n" + "a,1,1\n" * 300 + "a\0,1\x002,1\n")
+    with pytest.warns(UserWarning, match="invisible characters"):
+        assert open_table(tmp_path / "a.csv").labels("g").levels == ("a",)
+    with pytest.raises(ValueError, match="not a number"):
+        open_table(tmp_path / "a.csv").numbers("x")

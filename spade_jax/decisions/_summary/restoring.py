@@ -21,7 +21,7 @@ def with_levels(result: Found, absorption: Absorption, terms: list[str]) -> Foun
     kept, levels, stand_ins, names, _ = absorption
     one = np.zeros((len(terms), len(names)))
     one[kept, : len(kept)], one[levels, len(kept) :] = np.eye(len(kept)), stand_ins.mixing
-    spread = sparse.block_diag([one] * max(len(result.responses), 1), "csr")
+    spread = sparse.block_diag([sparse.csr_array(one)] * max(len(result.responses), 1), "csr")
     free, hard = (_errors(result, absorption, spread, is_hard) for is_hard in (False, True))
     whole = replace(
         result,

@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 
 from spade_jax._text import option, quoted
+from spade_jax.tables.cells import NUL
 
 MAX_BYTES = 512 * 2**20
 MAX_LINES = 20_000_000
@@ -88,7 +89,7 @@ def text_lines(content: bytes, encoding: str | None) -> tuple[list[str], bool]:
         raise ValueError(
             f"The file is not text. Save it as CSV or xlsx, or set {option('encoding')}."
         )
-    text = text.replace("\x00", "\ufffd")
+    text = text.replace("\x00", NUL)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > MAX_LINES:
