@@ -23,6 +23,7 @@ from spade_jax.decisions._models.inputs import MAX_STEPS, formula_rows, model_pr
 from spade_jax.decisions._models.problem import layout_for
 from spade_jax.decisions._models.results import Description, ModelResult
 from spade_jax.decisions._regression.choice import Priors
+from spade_jax.decisions._regression.lags import require_no_lagged_response
 from spade_jax.decisions._regression.model import Model, new_design, regression, table_of
 from spade_jax.features import tree
 from spade_jax.features.expression import parse_terms
@@ -49,9 +50,12 @@ def fit_formula(
     formula, by = Formula.of(text, guesses), by and by.strip("`")
     _require_readable(formula, table, len(responses))
     # Unless other units are named, each group is a series of its own.
-    noise = {**noise, "covariance": str(keywords.get("covariance")).lower()}
-    noise["panel"] = noise["panel"] or (None if noise["clusters"] else by)
-    columns, y, options, design = regression(table, response, _inputs(formula), **noise)
+    noise = {**noise, "panel": noise["panel"] or (None if noise["clusters"] else by)}
+    columns, y, options, design = regression(
+        table, response, _inputs(formula), **noise, keywords=keywords
+    )
+    if str(keywords.get("covariance")).lower() == "ar":
+        require_no_lagged_response(table, responses, design.terms)
     del options["names"]
     if (present := options.pop("present")) is not None:
         y[~present] = np.nan

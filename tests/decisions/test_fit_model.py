@@ -157,6 +157,16 @@ def test_priors_name_parameters(text, rows):
     )
 
 
+def test_a_table_gives_the_fit_of_its_complete_rows():
+    table = {"t": np.append(T, 6), "y": np.append(Y, np.nan)}
+    with pytest.warns(UserWarning, match="Dropped 1 of 41"):
+        result = sj.fit_table(table, "y", DECAY, "c = 0", start="a=1, k=1, c=0")
+    np.testing.assert_allclose(result.theta_free, by_scipy(decay, [1, 1, 0])[0], rtol=1e-5)
+    np.testing.assert_allclose(
+        result.predict({"t": [1, np.nan]}), [decay(1, **result.params), np.nan]
+    )
+
+
 def test_puromycin(public_data, tmp_path, capsys):
     command = [
         "fit",
