@@ -1,7 +1,6 @@
 """Gradients through the kernel and the head, and a large batch on all cores."""
 
 import statistics
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
-from timing import Job, Options, heading, one_core, repeated, show
+from timing import Job, Options, clock, heading, one_core, repeated, show
 
 import spade_jax as sj
 
@@ -118,9 +117,9 @@ def _call(function: Fit, given: Any, mapped: bool = True) -> Callable[[], Any]:
 
 
 def _seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    start = clock()
     call()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def _on_one_core(job: Job, count: int) -> float:

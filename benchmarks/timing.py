@@ -23,6 +23,9 @@ from spade_jax.montecarlo._runner.program import Program
 # Several processes may share a card, and each would take three quarters of its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
+# On a busy machine, the processor time of a job on one core is steadier than the time that passes.
+clock = time.process_time if os.environ.get("BENCHMARK_CLOCK") == "cpu" else time.perf_counter
+
 # A job does about as many items as it is asked to, and returns the seconds that each took.
 Job = Callable[[int], float]
 
@@ -44,20 +47,21 @@ def repeated(call: Callable[[], object], items: int) -> Job:
     """The job of a call that does so many items."""
 
     def job(count: int) -> float:
-        calls, start = range(0, count, items), time.perf_counter()
+        calls, start = range(0, count, items), clock()
         for _ in calls:
             call()
-        return (time.perf_counter() - start) / (items * len(calls))
+        return (clock() - start) / (items * len(calls))
 
     return job
 
 
 def engine(study: Any, device: str | None = None, **settings: Any) -> Job:
-    """``sj.run`` as a job, from its first replication to its table."""
+    """``sj.run`` of a built-in study, which is compiled only once, as a job."""
 
     def job(count: int) -> float:
-        run = sj.run(study, settings=settings, replications=count, device=device, progress=False)
-        return max(run.record["seconds"] - run.record["compile_seconds"], 1e-3) / count
+        start = clock()
+        sj.run(study, settings=settings, replications=count, device=device, progress=False)
+        return (clock() - start) / count
 
     return job
 
@@ -68,10 +72,10 @@ def trial_job(trial: Callable[..., Any], device: str | None = None, **keys: Any)
     program = Program(planned.signature, Devices(device).description()[0])
 
     def job(count: int) -> float:
-        count, start = count + -count % program.sizes.block, time.perf_counter()
+        count, start = count + -count % program.sizes.block, clock()
         for first in range(0, count, chunk := program.sizes.chunk):
             program.run(planned, first, min(chunk, count - first), jax.devices(device)[0])
-        return (time.perf_counter() - start) / count
+        return (clock() - start) / count
 
     return job
 

@@ -1,6 +1,8 @@
-// Offers the routines to XLA. None ever waits for XLA's threads, since it may be running on one.
+// Offers the routines to XLA. None waits for XLA to free a thread, since it may be running on one.
 
 #include <atomic>
+#include <condition_variable>
+#include <mutex>
 
 #include "counts.h"
 #include "decompositions.h"
@@ -55,37 +57,53 @@ static ffi::Error attempt(void (*function)(const Call&), const Call& call) {
   return ffi::Error::Success();
 }
 
-// A batch in slices, which any thread may take. The caller takes them too, so the batch is
-// finished even if no other thread ever comes. Whoever ends the last slice tells XLA.
-struct SharedBatch {
-  static constexpr Index kSlicesPerThread = 4;
-  std::vector<Index> layout;
-  Call call;
-  void (*function)(const Call&);
-  Index length, slices;
-  std::atomic<Index> next{0};
-  ffi::CountDownPromise done;
-
-  SharedBatch(Routine routine, ffi::RemainingArgs in, ffi::RemainingRets out, Sizes sizes,
-              Index threads)
-      : layout(sizes.begin(), sizes.end()), call(described(in, out, layout.data())) {
+// A batch in slices, which any thread may take. The caller takes them too, so it never waits for a
+// thread to become free: only for slices that are already running, which wait for nothing.
+//
+// Returning a Future would spare even that, but XLA would then run the rest of the program on a
+// thread of the pool, where a batched LAPACK call in the user's own code can deadlock.
+class SharedBatch {
+ public:
+  SharedBatch(Routine routine, Call whole, Index threads) : call(std::move(whole)) {
     // Slices are whole groups, so that the results do not depend on the number of threads.
     const bool across = routine.suits_lanes(call);
     const Index group = across ? routine.lanes : 1, wanted = kSlicesPerThread * threads;
     function = across ? routine.across : routine.along;
     length = (call.problems + wanted * group - 1) / (wanted * group) * group;
-    slices = (call.problems + length - 1) / length;
-    done = ffi::CountDownPromise(slices);
+    unfinished = slices = (call.problems + length - 1) / length;
   }
 
+  Index size() const { return slices; }
+
+  // A thread that comes after the last slice was taken touches none of the call's memory.
   void work() {
     for (Index slice; (slice = next++) < slices;) {
       Call part = call;
       part.first = slice * length;
       part.problems = std::min(part.first + length, call.problems);
-      done.CountDown(attempt(function, part));
+      const ffi::Error outcome = attempt(function, part);
+      const std::lock_guard lock(mutex);
+      if (outcome.failure()) error = outcome;
+      if (--unfinished == 0) finished.notify_one();
     }
   }
+
+  ffi::Error finish() {
+    work();
+    std::unique_lock lock(mutex);
+    finished.wait(lock, [&] { return unfinished == 0; });
+    return error;
+  }
+
+ private:
+  static constexpr Index kSlicesPerThread = 8;
+  const Call call;
+  void (*function)(const Call&);
+  Index length, slices, unfinished;
+  std::atomic<Index> next{0};
+  std::mutex mutex;
+  std::condition_variable finished;
+  ffi::Error error = ffi::Error::Success();
 };
 
 static auto binding() { return ffi::Ffi::Bind().RemainingArgs().RemainingRets(); }
@@ -102,12 +120,11 @@ static ffi::Ffi* on_all_threads(Routine routine) {
   const auto run = [routine](ffi::RemainingArgs in, ffi::RemainingRets out, Sizes layout,
                              ffi::ThreadPool pool) {
     const Index threads = std::max<Index>(pool.num_threads(), 1);
-    const auto batch = std::make_shared<SharedBatch>(routine, in, out, layout, threads);
-    ffi::Future finished(batch->done);
-    for (Index helper = 1; helper < std::min(threads, batch->slices); ++helper)
+    const auto batch =
+        std::make_shared<SharedBatch>(routine, described(in, out, layout.begin()), threads);
+    for (Index helper = 1; helper < std::min(threads, batch->size()); ++helper)
       pool.Schedule([batch] { batch->work(); });
-    batch->work();
-    return finished;
+    return batch->finish();
   };
   return binding().Attr<Sizes>("layout").Ctx<ffi::ThreadPool>().To(run).release();
 }
