@@ -68,7 +68,7 @@ def _late(name: str, delay: float) -> str:
 
 
 def _incomplete(missing: MissingTerms) -> str:
-    remedy = "Add terms, or measure a state that is missing."
+    remedy = "Add terms, or measure the other state."
     if named := [own for own in missing.best if own.share > NOTABLE_TERM]:
         shares = (
             f"{quoted(own.term)} for {quoted(own.state)} ({percent(own.share)})" for own in named
@@ -76,6 +76,7 @@ def _incomplete(missing: MissingTerms) -> str:
         remedy = f"Add terms. These explain the most by themselves: {', '.join(shares)}."
     chance = f"p = {missing.p_value:.2g}" if missing.p_value > 1e-99 else "p < 1e-99"
     return (
-        f"Terms are missing: {percent(missing.share)} of what the fit takes for noise is a "
-        f"function of the motion ({chance}). That can hide a violation, or fake one. {remedy}"
+        f"A term or a state may be missing: {percent(missing.share)} of what the fit takes for "
+        f"noise is a function of the motion ({chance}). That can hide a violation, or fake one. "
+        f"{remedy}"
     )

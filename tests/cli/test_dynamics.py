@@ -219,9 +219,10 @@ def test_the_advice_on_a_delay_mends_the_fit(record):
     assert mended["theta_free"][0] == pytest.approx(-1 / 40, abs=4 * mended["se_free"][0])
 
 
-def test_a_ring_down_says_first_that_its_terms_do_not_fit(run, public_data):
+@pytest.mark.parametrize("part", [(), ("--to", 21.4), ("--from", 21.2)])
+def test_a_ring_down_says_first_that_its_terms_do_not_fit(run, public_data, part):
     options = ("--time", "X * 0.002", "--states", "CH2", "--order", 2, "--terms", "1, CH2, CH2_t")
-    _, out, _ = run(public_data / "ringdown.csv", *options, "--prior", "hamiltonian")
+    _, out, _ = run(public_data / "ringdown.csv", *options, *part, "--prior", "hamiltonian")
     assert out.startswith("Warning: The model does not fit")
 
 

@@ -5,6 +5,7 @@ sound. This is Ramsey's test of specification, with the monomials up to each deg
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,16 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from spade_jax.dynamics._weak_form import splines
-from spade_jax.dynamics._weak_form.fitting import WindowFit
+from spade_jax.dynamics._weak_form.fitting import WindowFit, fit_windows
 from spade_jax.dynamics._weak_form.tuning import (
     HIGHEST_DEGREE,
     LEAST_MISFIT,
     MISFIT_LEVEL,
     MOST_MONOMIALS,
+    SUSPICION,
 )
 from spade_jax.features import Basis, polynomial
+from spade_jax.features.expression import parse_terms
 
 MOST_NUMBERS, MOST_NAMED = 2 * 10**7, 3
 # What the terms leave of a monomial is rounding if it is under this share of its length.
@@ -74,12 +77,36 @@ def missing_terms(basis: Basis, fit: WindowFit) -> MissingTerms | None:
             if len(along := residual @ directions[:, sizes > ROUNDING]):
                 tests.append(f_test(along @ along, len(along)))
     p_value, share = min(tests, key=lambda test: (test[0], -test[1]))
-    if (p_value := p_value * len(tests)) > MISFIT_LEVEL or share < LEAST_MISFIT:  # Bonferroni
-        return None
+    p_value *= len(tests)  # Bonferroni's bound
     labels = [(term, state) for state in states for term in candidates.terms]
     ranked = np.argsort(-alone * SIMPLICITY**degrees)[:MOST_NAMED]
     best = [Candidate(labels[k][0], labels[k][1], alone[k] / total) for k in ranked]
+    if share < LEAST_MISFIT:
+        return None
+    if MISFIT_LEVEL < p_value < SUSPICION and fit.whitened.process_noise.any():
+        p_value = _refitted(basis, fit, [own.term for own in best], len(candidates.terms))
+    if p_value > MISFIT_LEVEL:
+        return None
     return MissingTerms(p_value, share, -df * np.log1p(-share), best)
+
+
+def _refitted(basis: Basis, fit: WindowFit, terms: list[str], candidates: int) -> float:
+    """The p-value of the likelihood ratio for the best terms, with the noise estimated afresh.
+
+    Process noise that was fitted to a misfit plays it down, which hides it in a short recording.
+    """
+    added, bounds = parse_terms(dict.fromkeys(terms)), [1.0]
+    for count in range(1, len(added) + 1):
+        larger = Basis(basis.states, basis.expressions + added[:count], basis.inputs)
+        with suppress(ValueError):  # the data cannot separate so many terms
+            other = fit_windows(larger, fit.used, fit.choices).whitened
+            # Bartlett's correction, since there are few rows.
+            gain = (fit.whitened.full_deviance - other.full_deviance) * (
+                1 - other.Phi.shape[1] / len(other.z)
+            )
+            chance = special.chdtrc(count * len(fit.used.names), max(gain, 0))
+            bounds.append(chance * math.comb(candidates, count) * len(added))
+    return float(min(bounds))
 
 
 def _candidates(basis: Basis, fit: WindowFit) -> tuple[Basis, Int[np.ndarray, " terms"]]:

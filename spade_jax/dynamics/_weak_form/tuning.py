@@ -62,6 +62,8 @@ HOLD_EVIDENCE = 10
 # Terms are missing if monomials explain the residuals at this level, and this share of them. The
 # first-order account of the noise leaves a smaller share, which a long recording would detect.
 MISFIT_LEVEL, LEAST_MISFIT = 1e-3, 0.05
+# Under process noise, a p-value below this is worth a refit with the likeliest terms.
+SUSPICION = 0.5
 HIGHEST_DEGREE, MOST_MONOMIALS = 5, 130
 # A delay, of up to so many windows, must lower the deviance by this much: the 0.1% point of
 # chi-square, and a little more for the search.

@@ -60,6 +60,7 @@ class Whitened(NamedTuple):
     deviance: float
     drift: float  # the p-value for coefficients that change along a trajectory
     remainder: Remainder
+    full_deviance: float  # by the unrestricted likelihood, so that other terms can be compared
 
 
 def whiten(
@@ -91,13 +92,14 @@ def whiten(
     found = np.sqrt(np.pad(fit.levels, (0, 2 * count - len(fit.levels))))
     found[:count] *= np.sqrt(terms.profile.mean(axis=0))
     deviance, drift = fit.solution.deviance, fit.drift(age)
+    full = fit.full_deviance()
     if len(fit.levels) > count:
         fit.levels[count:] *= min(1 + STUDENT * fit.process_uncertainty(), LARGEST_MARGIN)
         fit.refit()
         fit.remove_ito_bias()
     left = fit.remainder()
     noises = found[:count], found[count:]
-    return Whitened(*_rows(left), *noises, settled, noise_driven, deviance, drift, left)
+    return Whitened(*_rows(left), *noises, settled, noise_driven, deviance, drift, left, full)
 
 
 class _Fit:
@@ -160,6 +162,12 @@ class _Fit:
         self.solution = variances.solve(self.factor, self.design, self.misfit)
         change = self.solution.coefficients.reshape(count, -1) @ self.mixing.T
         self.theta = self.theta + stride * change
+
+    def full_deviance(self) -> float:
+        """-2 times the log likelihood at the best common scale, but for a constant."""
+        residual = self.solution.residual
+        misfit = len(residual) * np.log(residual @ residual + np.finfo(float).tiny)
+        return float(2 * np.log(self.factor[0]).sum() + misfit)
 
     def process_evidence(self) -> float:
         """The likelihood ratio statistic for process noise."""
