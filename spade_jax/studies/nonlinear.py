@@ -31,7 +31,7 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, dict[str, Array] | Ar
     case = CASES[point.model]
     sigma = point.noise * case.sigma
     moved = np.eye(len(case.truth))[case.constrained[0]] * _error_per_noise(point.model)
-    exact = case.measure(case.truth + point.distance * sigma * moved)
+    exact = case.measure(case.truth.copy() + point.distance * sigma * moved)
     y = exact + sigma * mc.normal(key, exact.shape)
     x, y, start, exact = case.arrange(y, exact)
     decision = kernels.spade_model(case.model, x, y, start, _prior(case, len(start)), point.alpha)
@@ -57,9 +57,9 @@ def _error_per_noise(name: str) -> float:
     case = CASES[name]
 
     def slopes() -> Array:
-        exact = case.measure(jnp.asarray(case.truth))
+        exact = case.measure(jnp.array(case.truth.tolist()))
         x, _, start, _ = case.arrange(exact, exact)
-        theta = jnp.asarray(start).at[: len(case.truth)].set(case.truth)
+        theta = jnp.asarray(start).at[: len(case.truth)].set(case.truth.copy())
         return jax.jacfwd(case.model)(theta, x).reshape(-1, len(theta))
 
     jacobian = np.asarray(in_float64(jax.jit(slopes)))

@@ -117,7 +117,7 @@ def test_mistakes_are_named(model, start, prior, message):
         ("[half] * [n] = 1.5", lambda own: [*own, 1.5 / own[1]]),
     ],
 )
-def test_each_kind_of_prior_has_the_right_fit_and_gradient(x64, text, embed):
+def test_each_kind_of_prior_has_the_right_fit_and_gradient(x64, quick_compile, text, embed):
     prior, Y = sj.priors.from_text(text, "top, half, n"), data(3, 1.3)
 
     def total(y, scale):

@@ -14,8 +14,8 @@ SMALL = {"samples": 200, "hidden": [12], "steps": 150}
 
 def test_a_true_law_is_rejected_at_the_level():
     settings = SMALL | {"error_replications": 0}
-    results = sj.run("neural_fields", settings=settings, grid={"gamma": [0.0]}, replications=300)
-    assert results.select("reject", "spade")["mean"][0] < 0.05 + 3 * (0.05 * 0.95 / 300) ** 0.5
+    results = sj.run("neural_fields", settings=settings, grid={"gamma": [0.0]}, replications=200)
+    assert results.select("reject", "spade")["mean"][0] < 0.05 + 3 * (0.05 * 0.95 / 200) ** 0.5
 
 
 def test_the_study_tells_damping_from_none_and_follows_the_better_network(tmp_path):

@@ -16,7 +16,7 @@ from spade_jax.kernels.deciding.assembly import Solver
 from spade_jax.kernels.models.curve import Curve, has_forward_mode, is_astray
 from spade_jax.kernels.models.fits import Fit, Limits, both_fits, fit_of, free_search
 from spade_jax.kernels.models.layout import Layout
-from spade_jax.kernels.models.tracing import ModelFunction, TracedModel, traced_model
+from spade_jax.kernels.models.tracing import ModelFunction, TracedModel, copied, traced_model
 
 # Beyond this many operations in a factorisation, QR is too slow to take at every step.
 MOST_FOR_QR = 10**8
@@ -70,9 +70,9 @@ def _lowered(
     model: ModelFunction, x: PyTree, layout: Layout, theta: np.ndarray
 ) -> tuple[TracedModel, str] | None:
     """The traced model and its program's text, or None if it mixes precisions."""
-    traced = traced_model(model, jax.tree.map(_copied, x), layout, theta)
+    traced = traced_model(model, x, layout, theta)
     # With copies, this trace does not spoil the user's either.
-    traced = traced._replace(arrays=list(map(_copied, traced.arrays)))
+    traced = traced._replace(arrays=list(map(copied, traced.arrays)))
     try:
         lowered = jax.jit(traced.function, keep_unused=True).lower(theta, *traced.arrays)
     except (TypeError, ValueError):
@@ -80,10 +80,6 @@ def _lowered(
             return None
         raise
     return traced, lowered.as_text()
-
-
-def _copied(value: Array) -> Any:
-    return np.array(value) if isinstance(value, np.ndarray) else value
 
 
 def _compiled(function: Callable[..., object]) -> Callable[..., Any]:

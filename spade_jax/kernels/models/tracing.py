@@ -7,10 +7,11 @@ oscillation. The polynomial here agrees with it to rounding.
 import inspect
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, ArrayLike, PyTree
@@ -44,7 +45,8 @@ class TracedModel(NamedTuple):
 def traced_model(model: ModelFunction, x: PyTree, layout: Layout, theta: ArrayLike) -> TracedModel:
     """The model at the inputs ``x``, as a function of the vector of its parameters."""
     _require_two_arguments(model)
-    shapes = []
+    # JAX would reuse an earlier trace's conversion of a NumPy array, even in another precision.
+    x, shapes = jax.tree.map(copied, x), []
 
     def predict(theta: Array) -> Values:
         values = jnp.asarray(model(layout.tree(theta), x))
@@ -79,6 +81,11 @@ def traced_model(model: ModelFunction, x: PyTree, layout: Layout, theta: ArrayLi
         return jax.core.eval_jaxpr(jaxpr, [], *arrays, theta)[0]
 
     return TracedModel(function, list(traced.consts), shapes[0])
+
+
+def copied(value: Array) -> Any:
+    """A copy of a NumPy array, or any other value as it is."""
+    return np.array(value) if isinstance(value, np.ndarray) else value
 
 
 def _require_two_arguments(model: ModelFunction) -> None:

@@ -65,7 +65,7 @@ def double_pendulum(theta: Array, cut: Segments, steps: int = 2) -> Array:
 
 def _swing(theta: Array) -> Array:
     whole = Segments(FRAMES[None], FRAMES[None, :, None], RELEASE)
-    return double_pendulum(jnp.append(theta, RELEASE), whole, steps=8)[0]
+    return double_pendulum(jnp.append(theta, RELEASE.copy()), whole, steps=8)[0]
 
 
 def _in_segments(y: Array, exact: Array) -> Arranged:
@@ -74,22 +74,23 @@ def _in_segments(y: Array, exact: Array) -> Arranged:
     return cut, jnp.asarray(cut.y), start, exact.reshape(-1, SEGMENT, 2)
 
 
+# Each trace gets its own copy of an array, since JAX remembers one's precision between traces.
 CASES = {
     "cosine": Case(
         damped_cosine,
         truth=np.array([1, 0, 2, 0.3, 0, 0]),
         constrained=(1, 4, 5),
         sigma=0.2,
-        measure=lambda theta: damped_cosine(theta, TIMES),
-        arrange=lambda y, exact: (TIMES, y, jnp.array([0.9, 0.01, 2.02, 0.2, 0, 0]), exact),
+        measure=lambda theta: damped_cosine(theta, TIMES.copy()),
+        arrange=lambda y, exact: (TIMES.copy(), y, jnp.array([0.9, 0.01, 2.02, 0.2, 0, 0]), exact),
     ),
     "hill": Case(
         hill,
         truth=np.array([1, 1.5, 1]),
         constrained=(2,),
         sigma=0.03,
-        measure=lambda theta: hill(theta, DOSES),
-        arrange=lambda y, exact: (DOSES, y, jnp.array([0.8, 1, 1.2]), exact),
+        measure=lambda theta: hill(theta, DOSES.copy()),
+        arrange=lambda y, exact: (DOSES.copy(), y, jnp.array([0.8, 1, 1.2]), exact),
     ),
     "pendulum": Case(
         double_pendulum,
