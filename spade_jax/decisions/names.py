@@ -16,7 +16,7 @@ from spade_jax.features.parser import backticked
 from spade_jax.kernels import CurvedPrior, Inequalities, Prior
 from spade_jax.kernels.priors.interface import AnyPrior, thawed
 from spade_jax.priors.coefficients import Terms
-from spade_jax.priors.hypothesis import Hypothesis
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 from spade_jax.tables.columns import matching_columns
 
 ORDER = "theta has one coefficient per column of Phi, in the same order"
@@ -56,7 +56,12 @@ class Names(NamedTuple):
 
 
 def names_for(
-    Phi: Any, z: Any, priors: Sequence[Any], given: Any, size: int, count: int
+    Phi: object,
+    z: object,
+    priors: Sequence[PriorLike],
+    given: Sequence[str] | Names | None,
+    size: int,
+    count: int,
 ) -> tuple[Names, tuple[str, ...]]:
     """The coefficients' names and the columns': those given, a DataFrame's, or a prior's."""
     columns = _column_labels(Phi)
@@ -65,8 +70,9 @@ def names_for(
     if given is None and columns is None:
         given = _own_names(priors, size * count)
     if given is not None:
-        is_read = isinstance(given, Names)
-        names = given if is_read else Names.read(_checked_names(given, size * count))
+        names = (
+            given if isinstance(given, Names) else Names.read(_checked_names(given, size * count))
+        )
         return names, names.coefficients[:size]
     terms = columns or tuple(map(str, range(size)))
     responses = ("theta",) if count == 1 else _column_labels(z) or [f"z{i}" for i in range(count)]
@@ -76,7 +82,7 @@ def names_for(
 
 
 def checked_hypothesis(
-    given: Any, named: Names, responses: int = 1, label: str = "The prior"
+    given: PriorLike, named: Names, responses: int = 1, label: str = "The prior"
 ) -> Hypothesis:
     """The hypothesis that a prior, or its text, states about the named coefficients."""
     if isinstance(given, str):
@@ -175,7 +181,7 @@ def _reordered(prior: AnyPrior, order: np.ndarray, names: tuple[str, ...], label
     return Prior.from_constraints(linear.constraints[:, order], linear.target, names)
 
 
-def _own_names(priors: Sequence[Any], size: int) -> tuple[str, ...] | None:
+def _own_names(priors: Sequence[PriorLike], size: int) -> tuple[str, ...] | None:
     """The coefficients' names according to the first prior that has them."""
     bare = (prior.prior if isinstance(prior, Hypothesis) else prior for prior in priors)
     return next(
@@ -183,7 +189,7 @@ def _own_names(priors: Sequence[Any], size: int) -> tuple[str, ...] | None:
     )
 
 
-def _column_labels(table: Any) -> tuple[str, ...] | None:
+def _column_labels(table: object) -> tuple[str, ...] | None:
     """The column names of a DataFrame, if it has distinct ones of its own."""
     labels = list(getattr(table, "columns", ()))
     named = labels and all(isinstance(label, str) for label in labels)

@@ -41,7 +41,7 @@ _risk = quick_jit(jax.vmap(partial(block_risk, stein_weight), (None, 0, None, No
 
 
 @quick_jit
-def _minimax_risk(noncentralities: Array, df_num: Any, df_den: Any) -> Array:
+def _minimax_risk(noncentralities: Array, df_num: Array, df_den: Array) -> Array:
     weight = partial(minimax_weight, df_num=df_num, df_den=df_den)
     threshold, _ = minimax_constants(df_num, df_den, noncentralities.dtype)
     return jax.vmap(lambda own: block_risk(weight, threshold, own, df_num, df_den))(noncentralities)
@@ -205,7 +205,7 @@ class _Test(NamedTuple):
     def critical(self, rows: int) -> float:
         return float(static_critical(self.alpha, self.constraints, rows - self.size))
 
-    def power(self, steps: Any, rows: int) -> np.ndarray:
+    def power(self, steps: float | np.ndarray, rows: int) -> np.ndarray:
         with np.errstate(over="ignore"):
             noncentrality = np.square(steps)
         df = float(self.constraints), float(rows - self.size)

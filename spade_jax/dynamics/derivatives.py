@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 from scipy import special
 
 from spade_jax._checks import real_array, require_same_rows
@@ -26,7 +27,9 @@ ROUNDING, LEAST_NOISE = 1e-12, 1e-6
 Numbers = Float[np.ndarray | Array, "..."]
 
 
-def from_derivatives(basis: Basis, x: Any, dxdt: Any, *, noise: Any = None) -> tuple[Any, Any]:
+def from_derivatives(
+    basis: Basis, x: Any, dxdt: Any, *, noise: ArrayLike | None = None
+) -> tuple[Any, Any]:
     """The regression of measured derivatives on the basis, one equation's rows after another's.
 
     Under ``jit``, ``vmap`` or ``grad`` it gives the same result, but only shapes are checked.
@@ -100,14 +103,14 @@ def as_columns(values: Any, names: tuple[str, ...], label: str) -> Any:
     return columns
 
 
-def checked_noise(noise: Any, basis: Basis) -> Float[np.ndarray, " states"]:
+def checked_noise(noise: ArrayLike, basis: Basis) -> Float[np.ndarray, " states"]:
     """One positive standard deviation per state."""
     levels = np.asarray(noise, float)
     if levels.shape not in [(), (len(basis.states),)] or not np.all(
         (levels > 0) & (levels < np.inf)
     ):
         raise ValueError(
-            f"noise is {noise}. Give a positive number for each of {listed(basis.states)}."
+            f"noise is {noise!r}. Give a positive number for each of {listed(basis.states)}."
         )
     return levels
 

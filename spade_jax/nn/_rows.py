@@ -1,12 +1,10 @@
 """Features, targets and a mask, checked for their shapes and made alike."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 
-def require_rows(Phi: Any, z: Any, mask: Any, names: tuple[str, str]) -> None:
+def require_rows(Phi: Array, z: Array, mask: ArrayLike | None, names: tuple[str, str]) -> None:
     """Refuse features, targets and a mask that do not hold the same rows."""
     if Phi.ndim != 2 or z.ndim != 2 or len(Phi) != len(z):
         raise ValueError(

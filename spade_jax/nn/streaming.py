@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from spade_jax.kernels import Factor, Status, merge_factors
 from spade_jax.kernels.fitting.responses import response_factors
@@ -20,7 +21,9 @@ FEWEST_ROWS = 256
 _merge = jax.jit(jax.vmap(merge_factors))
 
 
-def stream_factor(batches: Iterable[Sequence[Any]], devices: Sequence[Any] | None = None) -> Factor:
+def stream_factor(
+    batches: Iterable[Sequence[ArrayLike]], devices: Sequence[jax.Device] | None = None
+) -> Factor:
     """The factor of all the rows in some batches, of which only one per device is held at a time.
 
     Args:
@@ -72,7 +75,7 @@ def merge_across(factor: Factor, axis_name: Hashable) -> Factor:
     """
     own = jnp.arange(lax.axis_size(axis_name)) == lax.axis_index(axis_name)
 
-    def gathered(field: Any) -> jax.Array:
+    def gathered(field: jax.Array) -> jax.Array:
         # Unlike all_gather, a sum tells shard_map that every device holds the same result.
         return lax.psum(jax.vmap(lambda mine: jnp.where(mine, field, 0))(own), axis_name)
 
@@ -84,7 +87,9 @@ def merge_across(factor: Factor, axis_name: Hashable) -> Factor:
     return lax.scan(merge_next, nothing, parts)[0]
 
 
-def _factors(batches: Iterable[Sequence[Any]], devices: list[Any]) -> Iterator[tuple[Factor, bool]]:
+def _factors(
+    batches: Iterable[Sequence[ArrayLike]], devices: list[Any]
+) -> Iterator[tuple[Factor, bool]]:
     """Each batch's factors, and whether ``z`` is a vector. All devices work at once."""
     pending: deque[tuple[int, Factor]] = deque()
     layout: Any = None
@@ -110,7 +115,7 @@ def _batch_factors(Phi: jax.Array, z: jax.Array, mask: jax.Array) -> Factor:
     return response_factors(*counted_rows(Phi, z, mask))
 
 
-def _unpacked(batch: Sequence[Any], index: int) -> list[Any]:
+def _unpacked(batch: Sequence[ArrayLike], index: int) -> list[Any]:
     if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
         raise ValueError(
             f"Batch {index} is not (Phi, z) or (Phi, z, mask).\n"

@@ -1,7 +1,6 @@
 """Priors that are curved sets of coefficients."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ RANK_TOLERANCE = 1e-10
 
 
 def from_function(
-    h: Callable[[Array], Any], start: ArrayLike, *, names: Sequence[str] | None = None
+    h: Callable[[Array], ArrayLike], start: ArrayLike, *, names: Sequence[str] | None = None
 ) -> CurvedPrior:
     """The coefficients that some parameters give: ``theta = h(parameters)``.
 

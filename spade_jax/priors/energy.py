@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from spade_jax.features import Basis, Expression, parse
 from spade_jax.features.formulas import factor, formula
@@ -42,7 +42,7 @@ class Hamiltonian:
             self.formula = formula(kept, used.expressions, 1 / abs(kept))
             self._function = lambda x: jnp.dot(used(x), kept, precision="highest")
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         return self._function(jnp.asarray(x, float))
 
     def __repr__(self) -> str:

@@ -144,7 +144,11 @@ def conserved(basis: Basis, quantity: Any = None, *, points: Points = None) -> P
 
 
 def equivariant(
-    basis: Basis, matrices: Any = (), *, generators: Any = (), points: Points = None
+    basis: Basis,
+    matrices: ArrayLike | Sequence[ArrayLike] = (),
+    *,
+    generators: ArrayLike | Sequence[ArrayLike] = (),
+    points: Points = None,
 ) -> Prior:
     """Symmetry: ``f(M x) = M f(x)`` for each matrix, and for ``exp(t G)`` of each Lie generator.
 
@@ -231,7 +235,7 @@ def _upper(matrix: Array) -> Array:
     return matrix[np.triu_indices(len(matrix), 1)]
 
 
-def _is_text(value: Any) -> bool:
+def _is_text(value: object) -> bool:
     items = value if isinstance(value, list | tuple) else [value]
     return bool(items) and all(isinstance(item, str | Expression) for item in items)
 

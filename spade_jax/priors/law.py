@@ -25,7 +25,7 @@ from spade_jax.priors._derivation.reduction import (
 
 Point = Float[Array, " states"]
 Field = Callable[[Point], Point]
-Residual = Callable[[Float[Array, " size"], Point], Any]
+Residual = Callable[[Float[Array, " size"], Point], object]
 
 FEWEST_TO_WARN = 10
 FEWEST_POINTS = 128
@@ -36,7 +36,7 @@ PROBE_SIZES = (1e-6, 1e-2, 1.0, 1e2, 1e8)
 
 
 def from_law(
-    law: Callable[..., Any],
+    law: Callable[..., object],
     over: Basis | int | tuple[int, ...],
     *,
     points: ArrayLike | None = None,
@@ -76,7 +76,7 @@ def from_law(
 
 
 def derived(
-    law: Callable[..., Any],
+    law: Callable[..., object],
     over: Basis | int | tuple[int, ...],
     *,
     points: ArrayLike | None = None,
@@ -116,7 +116,7 @@ def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
         return thread.submit(call).result()
 
 
-def _array_equations(law: Callable[..., Any], shape: tuple[int, ...]) -> Equations:
+def _array_equations(law: Callable[..., object], shape: tuple[int, ...]) -> Equations:
     sample = _sampler(lambda theta, _: law(theta.reshape(shape)), math.prod(shape))
     samples, magnitudes = sample(np.zeros((1, 0)))
     if not len(samples):
@@ -124,7 +124,9 @@ def _array_equations(law: Callable[..., Any], shape: tuple[int, ...]) -> Equatio
     return independent_equations(samples, magnitudes)
 
 
-def _field_equations(law: Callable[..., Any], basis: Basis, points: ArrayLike | None) -> Equations:
+def _field_equations(
+    law: Callable[..., object], basis: Basis, points: ArrayLike | None
+) -> Equations:
     own = autonomous(basis)
     sample = _sampler(lambda theta, x: law(_field(own, theta), x), own.size)
     if points is None:

@@ -195,7 +195,7 @@ def column_sums(shape: Shape, total: ArrayLike = 0.0) -> Prior:
     return _matrix_prior(lambda a: _excess(a.sum(axis=0), total), shape)
 
 
-def commuting(matrices: Any) -> Prior:
+def commuting(matrices: ArrayLike) -> Prior:
     """``A M = M A`` for one matrix M, or for each of several.
 
     Args:
@@ -266,7 +266,7 @@ def _structured(structure: Structure, shape: Shape, band: tuple[int, int] = (0, 
     return cast(Prior, prior) if prior.size > MOST_WRITTEN_OUT else prior.linear("A small matrix")
 
 
-def _matrix_prior(law: Callable[[Array], Any], shape: Shape) -> Prior:
+def _matrix_prior(law: Callable[[Array], object], shape: Shape) -> Prior:
     shape = checked_shape(shape)
     return derived(law, shape, names=entry_names(*shape))
 

@@ -12,7 +12,7 @@ from scipy import signal
 import spade_jax as sj
 from spade_jax.kernels import Status
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 
 ROWS = 48
 rng = np.random.default_rng(0)
@@ -74,7 +74,7 @@ def test_a_batch_equals_fit_beside_a_problem_that_fails(name, static, traced):
         ("curved", {"covariance": "hc3"}),
     ],
 )
-def test_the_gradient_agrees_with_differences(name, static, quick_compile):
+def test_the_gradient_agrees_with_differences(name, static):
     z, spade = problem(name, static)
 
     @jax.jit

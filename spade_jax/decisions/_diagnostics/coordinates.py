@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,7 @@ from spade_jax.decisions._regression.problem import Problem
 from spade_jax.decisions._regression.testing import Test, run_test
 from spade_jax.kernels import Decision, NoVerdictError, Prior
 from spade_jax.kernels.deciding.uncertainty import Uncertainty
+from spade_jax.kernels.priors.interface import AnyPrior
 from spade_jax.priors.accelerations import coefficients_of
 from spade_jax.priors.fields import Origin
 from spade_jax.priors.hypothesis import Hypothesis
@@ -38,10 +39,13 @@ def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: boo
         return []
     for name, other in _kept(problem, origin, level, one_way):
         both = own
-        if name == "time-reversible" and isinstance(test.given.prior, Prior):
-            both = (
-                _decided(problem, test.given.prior.named(None) & _law(origin, name), level) or own
-            )
+        looser = _law(origin, name)
+        if (
+            isinstance(looser, Prior)
+            and name == "time-reversible"
+            and isinstance(test.given.prior, Prior)
+        ):
+            both = _decided(problem, test.given.prior.named(None) & looser, level) or own
         extra = [d.df_num * d.f_statistic for d in (both, other)]
         if special.chdtrc(max(both.df_num - other.df_num, 1), max(extra[0] - extra[1], 0)) < BEYOND:
             return [
@@ -82,16 +86,20 @@ def _kept(
 
 
 @lru_cache(maxsize=16)
-def _law(origin: Origin, name: str) -> Any:
+def _law(origin: Origin, name: str) -> AnyPrior | None:
     try:
         return Hypothesis.from_text(name, coefficients_of(origin.basis, origin.order)).prior
     except ValueError:  # it cannot be stated on these terms
         return None
 
 
-def _decided(problem: Problem, prior: Any, level: float) -> Decision | None:
+def _decided(problem: Problem, prior: AnyPrior | None, level: float) -> Decision | None:
     try:
-        return prior and run_test(problem, Hypothesis.from_prior(prior), level).decision
+        return (
+            None
+            if prior is None
+            else run_test(problem, Hypothesis.from_prior(prior), level).decision
+        )
     except NoVerdictError:
         return None
 
@@ -104,7 +112,11 @@ def _breaks_a_coupling(problem: Problem, test: Test, origin: Origin) -> bool:
         rows @ cast(Uncertainty, test.errors[0]).root, axis=1
     )
     volumes = _law(origin, "divergence-free")
-    damping = np.zeros(rows.shape[1], bool) if volumes is None else volumes.constraints.any(axis=0)
+    damping = (
+        volumes.constraints.any(axis=0)
+        if isinstance(volumes, Prior)
+        else np.zeros(rows.shape[1], bool)
+    )
     return bool(
         np.any(broken & (np.count_nonzero(rows, axis=1) > 1) & ~rows[:, damping].any(axis=1))
     )

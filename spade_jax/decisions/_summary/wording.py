@@ -1,13 +1,13 @@
 """A result in words: the decision, the size of the violation, and the coefficients."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from spade_jax._text import counted, paragraph, percent, printable, quoted, table
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import CONFIDENCE, Equation, Evidence, Violation
+from spade_jax.priors.energy import Hamiltonian
 
 # A violation under this share of the noise adds under 1% to the squared error of a prediction.
 NEGLIGIBLE = 0.1
@@ -82,7 +82,7 @@ def tests(
     ]
 
 
-def conserved(energy: Any, ratios: Mapping[str, tuple[float, float]]) -> str:
+def conserved(energy: Hamiltonian | None, ratios: Mapping[str, tuple[float, float]]) -> str:
     """What a lossless system conserves, and its masses."""
     lines = [] if energy is None else [f"The conserved energy:\n  {energy!r}"]
     if ratios:

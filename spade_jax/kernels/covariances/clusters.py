@@ -191,7 +191,7 @@ class Clustered(Covariance):
     def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> ClusterFit:
         count = self.clusters.count
         others = jnp.maximum(count - 1, 1)
-        correction = count / others * (rows.count(responses) - 1) / jnp.maximum(responses.df, 1)
+        correction = count / others * (rows.counted(responses) - 1) / jnp.maximum(responses.df, 1)
         return self._fit(ClusterFit, responses, rows, correction)
 
     def working_numbers(self, rows: int, size: int, constraints: int) -> float:

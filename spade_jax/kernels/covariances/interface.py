@@ -28,7 +28,7 @@ class WhitenedRows(NamedTuple):
     #: The leverage of columns that were projected out. The factor counts a row less for each.
     absorbed: Float[Array, " n"] | None = None
 
-    def count(self, responses: SharedFactor) -> Count:
+    def counted(self, responses: SharedFactor) -> Count:
         """The number of rows that count."""
         return responses.rows if self.absorbed is None else responses.rows + self.absorbed.sum()
 

@@ -105,7 +105,7 @@ class Heteroskedastic(Covariance):
         adjusted = self.adjusted(rows.design, rows.absorbed)
         scores = row_scores(adjusted, rows.standardised(responses).residuals)
         if self.version == 1:
-            scores *= jnp.sqrt(jnp.asarray(rows.count(responses) / responses.df, scores.dtype))
+            scores *= jnp.sqrt(jnp.asarray(rows.counted(responses) / responses.df, scores.dtype))
         return _row_sandwich(responses, rows, scores, self.version >= 2)
 
 

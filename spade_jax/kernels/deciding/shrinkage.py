@@ -1,9 +1,10 @@
 """How much of the violating block to keep."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from spade_jax.kernels.distributions.distribution import is_static
@@ -66,7 +67,7 @@ def minimax_weight(
     return jnp.where(endless, 1, 1 - ratio**exponent)
 
 
-def minimax_constants(df_num: ArrayLike, df_den: ArrayLike, dtype: Any) -> Float[Array, " 2"]:
+def minimax_constants(df_num: ArrayLike, df_den: ArrayLike, dtype: DTypeLike) -> Float[Array, " 2"]:
     """The threshold and the exponent, interpolated in the table."""
 
     def shares(df: ArrayLike, nodes: tuple[int, ...]) -> Array:

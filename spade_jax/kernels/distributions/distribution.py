@@ -82,7 +82,7 @@ def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[
     return root + (level - lax.stop_gradient(level)) / jnp.where(slope < 0, slope, -1)
 
 
-def is_static(*values: Any) -> bool:
+def is_static(*values: object) -> bool:
     """Whether every value is known while tracing."""
     return not any(isinstance(value, jax.core.Tracer) for value in values)
 
@@ -141,7 +141,7 @@ def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> tuple[
     """DiDonato and Morris's (1992) fraction for the incomplete beta, by Lentz's method."""
     eps = jnp.finfo(x.dtype).eps
 
-    def add_term(state: Any) -> Any:
+    def add_term(state: tuple[Array, ...]) -> tuple[Array, ...]:
         j, value, upper, lower, unsettled = state
         width = a + 2 * j - 1
         shared = j * (b - j) * x / width
@@ -154,7 +154,13 @@ def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> tuple[
         return j + 1, value * change, upper, lower, abs(change - 1) > 2 * eps
 
     first = a / (a + 1) * (distance + 1)
-    start = (jnp.ones((), x.dtype), first, first, jnp.zeros_like(x), jnp.ones(x.shape, bool))
+    start: tuple[Array, ...] = (
+        jnp.ones((), x.dtype),
+        first,
+        first,
+        jnp.zeros_like(x),
+        jnp.ones(x.shape, bool),
+    )
     start = sharded_like(start, a, b, x, distance)
     return (lax.while_loop(lambda s: s[-1].any() & (s[0] < MOST_TERMS), add_term, start)[1],)
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -127,7 +127,7 @@ class CurvedPrior(AnyPrior):
             "redundant or cross. State the simpler law that holds at that point."
         )
 
-    def __and__(self, other: Any) -> Any:
+    def __and__(self, other: AnyPrior) -> NoReturn:
         raise ValueError(
             "A curved prior cannot be joined with another.\nWrite both as equations in one text, "
             "or as one function for from_function."

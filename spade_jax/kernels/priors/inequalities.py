@@ -1,7 +1,7 @@
 """One-sided priors: the hard fit is a quadratic programme, and the test counts what binds."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from spade_jax.kernels.primitives.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.priors.interface import AnyPrior, Restriction, Tangent
+from spade_jax.kernels.priors.interface import AnyPrior, Leaf, Restriction, Tangent
 from spade_jax.kernels.priors.prior import Prior
 from spade_jax.kernels.priors.projection import linear_tangent, split
 from spade_jax.kernels.status import Status, first_failure, flag
@@ -46,8 +46,8 @@ class Inequalities(AnyPrior):
     ['[x] >= 0', '[x] <= 1']
     """
 
-    rows: Any
-    bounds: Any
+    rows: Leaf
+    bounds: Leaf
     equalities: Prior
 
     @property

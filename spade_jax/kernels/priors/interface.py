@@ -21,6 +21,9 @@ from spade_jax.kernels.status import Status, flag
 if TYPE_CHECKING:
     from spade_jax.kernels.priors.prior import Prior
 
+#: An array of a prior: NumPy's when it is built, and a tracer inside ``jit`` and ``vmap``.
+Leaf = Float[np.ndarray | Array, "..."]
+
 
 class Split(NamedTuple):
     """The free fit, split into a part that obeys a prior and a block that violates it.

@@ -37,6 +37,7 @@ from spade_jax.kernels.priors.curved import (
     scatter,
     with_best_linear,
 )
+from spade_jax.kernels.priors.interface import Leaf
 
 SCREENED = 256
 PROJECTION_STEPS = 60
@@ -48,7 +49,7 @@ class Parametric(CurvedPrior):
     """The values of a function."""
 
     function: Callable[[Parameters], Array] = field(metadata={"static": True})
-    given: Any  # (starts, k)
+    given: Leaf  # (starts, k)
 
     def theta(self, parameters: Parameters, factor: Factor) -> Array:
         return self.function(parameters).astype(parameters.dtype)
@@ -73,8 +74,8 @@ class Implicit(CurvedPrior):
     """The zeros of a function that solve ``rows @ theta = target``. Parameters are whitened."""
 
     function: Callable[[Array], Array] = field(metadata={"static": True})
-    rows: Any
-    target: Any
+    rows: Leaf
+    target: Leaf
     isotropic = True
 
     def theta(self, parameters: Parameters, factor: Factor) -> Array:
@@ -220,10 +221,10 @@ class Lossless(CurvedPrior):
     inverse of the mass matrix, and the fields are potential and gyroscopic forces.
     """
 
-    matrices: Any  # (a, d, d), a basis for the matrix
-    fields: Any  # (b, d, terms)
-    free: Any  # (c, d, terms)
-    curls: Any  # (e, d, terms), the equations of the fields' space
+    matrices: Leaf  # (a, d, d), a basis for the matrix
+    fields: Leaf  # (b, d, terms)
+    free: Leaf  # (c, d, terms)
+    curls: Leaf  # (e, d, terms), the equations of the fields' space
     origin: Any = field(metadata={"static": True})
 
     def theta(self, parameters: Parameters, factor: Factor) -> Array:
@@ -259,7 +260,7 @@ class Lossless(CurvedPrior):
         ridge = jnp.finfo(dtype).eps ** 0.75 * jnp.trace(moments) + jnp.finfo(dtype).tiny ** 0.25
         lower = cholesky(moments / ridge + jnp.eye(len(moments), dtype=dtype))
 
-        def start(weights: Array, steps: Any) -> Array:
+        def start(weights: Array, steps: Leaf) -> Array:
             def sharpened(_: Array, own: Array) -> Array:
                 own = solve_transposed(lower, solve_lower(lower, own))
                 return own / abs(own).max()
