@@ -32,9 +32,9 @@ class Segments(NamedTuple):
         starts: A guess at the state at each segment's first time.
     """
 
-    t: Float[ArrayLike, "segments length"]
-    y: Float[ArrayLike, "segments length variables"]
-    starts: Float[ArrayLike, "segments states"]
+    t: Float[np.ndarray | jax.Array, "segments length"]
+    y: Float[np.ndarray | jax.Array, "segments length variables"]
+    starts: Float[np.ndarray | jax.Array, "segments states"]
 
     def solve(
         self, field: Callable[[Array, Array], Array], starts: ArrayLike, steps: int = 2

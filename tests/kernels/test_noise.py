@@ -98,6 +98,7 @@ def test_float32_stays_float32(name, static, traced):
     assert np.float64 not in [field.dtype for field in decision]
 
 
+@pytest.mark.slow
 def test_select_and_discover_take_the_rows_and_the_keywords():
     laws = {"both": PRIORS["linear"](), "one": sj.Prior.from_constraints([0, 0, 1])}
     options = {"covariance": "hc3", "weights": WEIGHTS}
