@@ -37,7 +37,11 @@ plugins:
             show_source: false
 
 nav:
-  - Start: index.md
+  - Start:
+      - index.md
+      - which.md
+      - faq.md
+      - gallery.md
   - Run a study:
       - own-studies.md
       - summaries.md

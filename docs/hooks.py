@@ -15,8 +15,11 @@ from spade_jax import decisions
 from spade_jax.cli.main import app
 
 ROOT = Path(__file__).parents[1]
-# Pages link to these as ../figures and ../examples, which also works in a checkout.
-OUTSIDE = ("figures/*.md", "figures/*.p[nd][gf]", "figures/tables/*.[ct][se][vx]", "examples/*.*")
+# Pages link to these as ../figures and so on, which also works in a checkout.
+OUTSIDE = (
+    *("figures/*.md", "figures/*.p[nd][gf]", "figures/tables/*.[ct][se][vx]"),
+    *("examples/*.*", "experiments/**/*.py"),
+)
 RESULTS = [getattr(decisions, name) for name in decisions.__all__ if name[0].isupper()]
 
 
@@ -41,7 +44,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    return re.sub(r"\]\(\.\./(figures|examples)/", r"](\1/", markdown)
+    return re.sub(r"\]\(\.\./(figures|examples|experiments)/", r"](\1/", markdown)
 
 
 def on_page_content(html: str, **_: Any) -> str:
