@@ -21,7 +21,7 @@ docs: $(VENV)/has-docs
 
 # The manual's own pictures, each from the study of its name. They take about an hour of one core.
 pictures: $(VENV)/has-package
-	set -e; for study in rules levels neural_fields trajectories; do \
+	set -e; for study in rules levels neural_fields nonlinear trajectories; do \
 		$(BIN)/spade-jax run $$study --out runs/$$study; cp runs/$$study/$$study.png docs/pictures/; \
 	done
 

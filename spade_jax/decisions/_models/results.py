@@ -148,9 +148,9 @@ class ModelResult(Result):
         y = self._description.y
         if y.ndim == 1 or self.covariance != "classical":
             return []
-        squares = np.zeros(y.size)
-        squares[self.residuals.used] = self.residuals.values[:, 0] ** 2
-        squares = shaped_values(squares, y.shape).reshape(-1, y.shape[-1])
+        flat = np.zeros(y.size)
+        flat[self.residuals.used] = self.residuals.values[:, 0] ** 2
+        squares = shaped_values(flat, y.shape).reshape(-1, y.shape[-1])
         counts = np.count_nonzero(squares, axis=0)
         levels = np.sqrt(squares.sum(axis=0)[counts >= 10] / counts[counts >= 10])
         # Each level has a relative error of 1 / sqrt(2 n), so this is about four errors of a ratio.
