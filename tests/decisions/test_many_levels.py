@@ -28,6 +28,7 @@ def absorbing(monkeypatch):
     def fitted(*arguments, **options):
         with monkeypatch.context() as patch:
             patch.setattr(levels, "MANY_LEVELS", 10)
+            patch.setattr(levels, "MANY_ROBUST_LEVELS", 10)
             return sj.fit_table(*arguments, **options)
 
     return fitted
@@ -85,6 +86,11 @@ def test_a_robust_test(data, absorbing, options, is_absorbed):
     assert np.isnan(found.se_free[2:]).all() == is_absorbed
     for field in "f_statistic", "df_den", "p_value", "theta":
         assert_close(getattr(found, field), getattr(wanted, field))
+
+
+def test_a_robust_fit_gives_its_levels_errors_unless_they_are_very_many(data, monkeypatch):
+    monkeypatch.setattr(levels, "MANY_LEVELS", 10)
+    assert np.isfinite(sj.fit_table(data, "y", ONE, "[x] = 0.1", covariance="hc3").se_free).all()
 
 
 @pytest.mark.parametrize(

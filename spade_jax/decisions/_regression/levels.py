@@ -19,6 +19,8 @@ from spade_jax.tables.table import Positions
 
 # A column for each level takes seconds from about here, and minutes at 2,000.
 MANY_LEVELS = 500
+# A robust covariance gives absorbed levels no errors, so it uses columns for as long as it can.
+MANY_ROBUST_LEVELS = 2000
 # Beside such a factor, one of this size is absorbed too.
 SEVERAL_LEVELS = 50
 STAND_IN = "the levels, part"
@@ -69,7 +71,10 @@ def large_factors(
             term.degree_in(v.name) == 1 for v in levels
         ):
             families[term.family].append(place)
-    if max(map(len, families.values()), default=0) < MANY_LEVELS:
+    is_robust = name != "classical" or keywords.get("clusters") is not None
+    largest = max(map(len, families.values()), default=0)
+    # The constant takes the place of a factor's first level.
+    if largest < (MANY_ROBUST_LEVELS - 1 if is_robust else MANY_LEVELS):
         return None
     needs_nesting = name == "cr2" or bool(resampled)
     fewest = MANY_LEVELS if needs_nesting else min(MANY_LEVELS, SEVERAL_LEVELS)
