@@ -39,6 +39,7 @@ def fit(
     ----------
     file
         The table: CSV, TSV, aligned text, xlsx, xls, mat, npy, npz, dta or Parquet, gzipped or not.
+        To try the command, give example:costs.
     response
         What to explain, such as `log(cost)`. Several, with commas between, get a variance each.
     terms

@@ -17,6 +17,7 @@ from spade_jax.tables._reader.layout import Layout, find_layout, is_units, warn_
 from spade_jax.tables._reader.records import Record
 from spade_jax.tables.cells import is_number, proven_mark
 from spade_jax.tables.columns import matching_columns
+from spade_jax.tables.examples import located
 from spade_jax.tables.frames import FrameTable, as_frame
 from spade_jax.tables.options import TableOptions, missing_cells
 from spade_jax.tables.table import Column, Table
@@ -98,6 +99,7 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
 
     Args:
         path: CSV, TSV, aligned text, xlsx, xls, npy, npz, mat, dta or Parquet, gzipped or not.
+            A name such as ``"example:pendulum"`` reads a table that ships with the package.
         **options: ``columns``, ``header_line``, ``separator``, ``decimal``, ``encoding``,
             ``sheet`` or ``missing``, for what the file leaves open.
 
@@ -132,7 +134,7 @@ def open_table(path: str | os.PathLike[str], options: TableOptions | None = None
 
 
 def _read(path: Path, options: TableOptions) -> Table:
-    content = source.read_bytes(path)
+    content = source.read_bytes(located(path))
     frame, advice = typed.typed_frame(content), ""
     if (named := arrays.named_arrays(content)) is not None:
         columns, advice = arrays.as_columns(named)
