@@ -56,14 +56,15 @@ def repeated(call: Callable[[], object], items: int) -> Job:
 
 
 def engine(study: Any, device: str | None = None, **settings: Any) -> Job:
-    """``sj.run`` of a built-in study, which is compiled only once, as a job."""
+    """``sj.run`` of a built-in study as a job, less what a run of any length costs."""
 
-    def job(count: int) -> float:
+    def seconds(count: int) -> float:
         start = clock()
         sj.run(study, settings=settings, replications=count, device=device, progress=False)
-        return (clock() - start) / count
+        return clock() - start
 
-    return job
+    fixed = min(seconds(2) for _ in range(3))  # the first call also compiles
+    return lambda count: max(seconds(count + 2) - fixed, 1e-3) / count
 
 
 def trial_job(trial: Callable[..., Any], device: str | None = None, **keys: Any) -> Job:

@@ -61,12 +61,13 @@ JOBS: dict[str, Callable[[str | None], Job]] = (
 
 @contextmanager
 def last_release() -> Iterator[dict[str, str]]:
-    """An environment that imports the last release, which git unpacks."""
+    """An environment that imports the last release, unpacked by git and with its routines built."""
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
         subprocess.run(["git", "-C", ROOT, "archive", "-o", archive, LAST_RELEASE], check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
+        subprocess.run([sys.executable, *Path(folder).rglob("_cpu/build.py")], check=True)
         yield os.environ | {"PYTHONPATH": folder}
 
 

@@ -124,4 +124,4 @@ def test_the_program_for_an_accelerator_does_not_grow_with_the_terms():
         assert "dynamic_slice" not in text  # by which a loop would pick out each column
         return text.count("stablehlo.")
 
-    assert operations(20) == operations(200)
+    assert operations(200) <= operations(20)

@@ -7,7 +7,6 @@ import pytest
 from jax import lax
 from jax.scipy.linalg import cho_solve, lu_factor, solve_triangular
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
 
 from spade_jax.kernels.primitives.routine import is_loaded
 from spade_jax.montecarlo._runner.repairs import vectorised
@@ -168,14 +167,6 @@ def test_the_numbers_of_jax_random_are_unchanged():
     found, expected, text = in_a_block(draws, np.arange(6))
     jax.tree.map(assert_array_equal, found, expected)
     assert ("spade_jax_words" in text) == is_loaded()
-
-
-def test_elementary_functions_agree_over_their_whole_range():
-    small, ends = np.geomspace(1e-300, 0.5, 500), [0, -0.0, 1, -1, 2, np.inf, -np.inf, np.nan]
-    x = np.concatenate([np.linspace(-1, 1, 2001), small, 1 / small, 1 - 0.5 ** np.arange(54), ends])
-    (log, erf_inv), (expected, _), _ = in_a_block(lambda x: (jnp.log(x), lax.erf_inv(x)), x)
-    assert_allclose(log, expected, 1e-15)
-    assert_allclose(erf_inv, special.erfinv(x), 2e-15)
 
 
 def collatz(start):

@@ -12,7 +12,6 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
 from spade_jax.kernels.primitives.routine import is_loaded
-from spade_jax.montecarlo._runner.elementary import in_arithmetic
 from spade_jax.montecarlo._runner.jaxprs import Rule, StandIn, pruned, rewritten, shapes
 from spade_jax.montecarlo._runner.loops import queued_loop
 from spade_jax.montecarlo._runner.random_bits import compiled_bits
@@ -36,7 +35,6 @@ def vectorised(
         one = rewritten(one, queued_loop)
         rules += [
             *([twin, compiled_sort, compiled_bits] if is_loaded() else []),
-            in_arithmetic,
             one_matrix_at_a_time,
         ]
     batched = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(one)))(block)

@@ -21,8 +21,9 @@ from spade_jax.montecarlo._runner.jaxprs import (
 CPU_LARGEST_ARRAY, CPU_WIDEST_BLOCK = 2**20, 64
 ACCELERATOR_WIDEST_BLOCK = 2**16
 # A loop of unknown length takes its replications from a queue. Only the queue's last few wait for
-# the slowest, so the block is long, and the lanes are just enough to make a turn worth its calls.
-CPU_LONGEST_QUEUE, TURN_WORK = 512, 2**15
+# the slowest, so the block is as long as the cache allows, and the lanes are just enough to make
+# a turn worth its calls.
+CPU_LONGEST_QUEUE, QUEUE_BYTES, TURN_WORK = 512, 2**22, 2**15
 # Of a card's memory. The rest allows for the estimate's error, and for a second worker.
 CARD_SHARE = 1 / 4
 # Array elements computed between two reports to the host.
@@ -57,7 +58,8 @@ def choose_sizes(replication: Jaxpr, hardware: Hardware) -> Sizes:
     if on_cpu:
         chunk = _power_of_two(min(CPU_CHUNK_WORK / work, LONGEST_CHUNK))
         iterates = any(e.primitive.name == "while" for e in every_equation(replication))
-        widest = CPU_LONGEST_QUEUE if iterates else CPU_WIDEST_BLOCK
+        queue = min(CPU_LONGEST_QUEUE, QUEUE_BYTES / max(memory, 1)) if iterates else 0
+        widest = max(CPU_WIDEST_BLOCK, queue)
         block = _power_of_two(min(CPU_LARGEST_ARRAY / largest, widest, chunk))
     else:
         block = _power_of_two(min(CARD_SHARE * hardware.memory / memory, ACCELERATOR_WIDEST_BLOCK))
