@@ -3,17 +3,25 @@
 import math
 from typing import Unpack
 
+import jax
 import jax.numpy as jnp
 from flax import nnx
+from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from spade_jax._checks import checked_choice
 from spade_jax.kernels import Decision, Factor
-from spade_jax.kernels.covariances.classical import Classical
 from spade_jax.kernels.covariances.interface import FreeFit
 from spade_jax.kernels.covariances.keywords import COVARIANCES, NoiseKeywords
-from spade_jax.kernels.deciding.assembly import decide_test, restrict, run_test, weighted_rows
+from spade_jax.kernels.deciding.assembly import (
+    decide_test,
+    equivalent_rows,
+    restrict,
+    run_test,
+    weighted_rows,
+)
 from spade_jax.kernels.deciding.shrinkage import RULES, Rule
+from spade_jax.kernels.distributions.distribution import is_static
 from spade_jax.kernels.fitting.factor import Count, orthogonal_factor
 from spade_jax.kernels.fitting.responses import SharedFactor
 from spade_jax.kernels.primitives.linalg import matmul, solve_transposed
@@ -112,13 +120,14 @@ class SpadeHead(nnx.Module):
                 "The head needs one factor per output.\n"
                 "Stream targets of shape (rows, outputs), even for a single output."
             )
-        if self.covariance != "classical" or self.bootstrap:
+        if self.bootstrap:
             raise ValueError(
-                "This head's covariance needs the rows, which a factor no longer holds.\n"
-                "Call the head on the rows, or use one with the classical covariance."
+                "This head's bootstrap needs the rows, which a factor no longer holds.\n"
+                "Call the head on the rows, or use one without a bootstrap."
             )
+        data = equivalent_rows(factors, self.covariance)
         lower, whitened, rss, rows, *_ = SharedFactor.of(factors)
-        return self._decide(Classical().estimate(self._with_ridge(lower.T, whitened.T, rows, rss)))
+        return self._decide(data.free_fit(self._with_ridge(lower.T, whitened.T, rows, rss)))
 
     def predict(
         self, decision: Decision, features: Float[ArrayLike, "*batch q"]
@@ -153,19 +162,22 @@ class SpadeHead(nnx.Module):
             z.T,
             jnp.broadcast_to(rss, outputs),
         )
-        regained = self._damped(responses.lower, identity) if self.ridge else 0
-        return responses._replace(rows=rows + regained)
+        if self.ridge:
+            rows = jnp.asarray(rows, Phi.dtype) + self._damped(responses.lower, identity)
+        return responses._replace(rows=rows)
 
     def _damped(self, lower: Array, directions: Array) -> Array:
         """The degrees of freedom that the ridge takes from these whitened unit directions."""
         return self.ridge * jnp.sum(solve_transposed(lower, directions) ** 2)
 
     def _decide(self, free: FreeFit) -> Decision:
-        restriction = restrict(free, self.prior)
+        # A head that was built while tracing could not freeze its prior.
+        prior = self.prior if is_static(*jax.tree.leaves(self.prior)) else stop_gradient(self.prior)
+        restriction = restrict(free, prior)
         test = run_test(free, restriction)
         if self.ridge and test.p_value is None and free.noise_root() is None:
             tangent, lower = restriction.tangent(None), free.joint.lower
             lost = self._damped(lower, tangent.normals.reshape(-1, len(lower)))
             df_num = jnp.maximum(tangent.rank - lost, jnp.minimum(tangent.rank, 1))
             test = test._replace(parts=test.parts._replace(df_num=df_num))
-        return decide_test(free, test, self.prior, self.alpha, gate=self.gate, rule=self.rule)
+        return decide_test(free, test, prior, self.alpha, gate=self.gate, rule=self.rule)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import cycle
 from typing import Any
 
@@ -13,25 +13,32 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from spade_jax.kernels import Factor, Status, merge_factors
+from spade_jax.kernels.fitting.factor import orthogonal_factor
 from spade_jax.kernels.fitting.responses import response_factors
 from spade_jax.nn._rows import counted_rows, require_rows
 
 FEWEST_ROWS = 256
 
-_merge = jax.jit(jax.vmap(merge_factors))
+_merge_joint, _merge_stacked = jax.jit(merge_factors), jax.jit(jax.vmap(merge_factors))
 
 
 def stream_factor(
-    batches: Iterable[Sequence[ArrayLike]], devices: Sequence[jax.Device] | None = None
+    batches: Iterable[Sequence[ArrayLike]],
+    devices: Sequence[jax.Device] | None = None,
+    *,
+    cross_products: bool = False,
 ) -> Factor:
     """The factor of all the rows in some batches, of which only one per device is held at a time.
 
     Args:
         batches: Each is ``(Phi, z)`` or ``(Phi, z, mask)``, of any length.
         devices: Those to deal the batches to, in turn.
+        cross_products: Whether to carry the cross products of several responses' residuals, which
+            the covariance ``"multivariate"`` needs.
 
     Returns:
-        The ``Factor``, or one for each output if ``z`` has a column for each.
+        The ``Factor``. If ``z`` has a column for each response, it is a stack with a factor for
+        each, or with ``cross_products`` one factor of them all.
 
     >>> from spade_jax.kernels import free_fit
     >>> factor = stream_factor((np.ones((n, 1)), np.full(n, 6 / n)) for n in (1, 2, 3))
@@ -44,14 +51,18 @@ def stream_factor(
     # Merging equals with equals, as a binary counter carries, keeps rounding from piling up.
     merged: list[Factor] = []
     rows, single = 0, False
-    for count, (factor, single) in enumerate(_factors(batches, devices), start=1):  # noqa: B007
+    merge = _merge_joint if cross_products else _merge_stacked
+    factors = _factors(batches, devices, cross_products)
+    for count, (factor, single) in enumerate(factors, start=1):  # noqa: B007
         rows += int(np.ravel(factor.rows)[0])
         merged.append(jax.device_put(factor, devices[0]))
         while len(merged) > count.bit_count():
-            merged[-2:] = [_merge(*merged[-2:])]
+            merged[-2:] = [merge(*merged[-2:])]
     if not rows:
         raise ValueError("The batches hold no rows. If they come from a generator, make it anew.")
-    whole = reduce(_merge, reversed(merged))
+    whole = reduce(merge, reversed(merged))
+    if cross_products:
+        return whole._replace(rows=rows)
     return jax.tree.map(lambda field: field[0], whole)._replace(rows=rows) if single else whole
 
 
@@ -59,7 +70,7 @@ def merge_across(factor: Factor, axis_name: Hashable) -> Factor:
     """Merge the factors of all devices, inside ``shard_map``, ``pmap`` or a named ``vmap``.
 
     Args:
-        factor: The ``qr_factor`` of this device's rows.
+        factor: The ``qr_factor`` of this device's rows, for one response or several.
         axis_name: The axis that the rows are divided along.
 
     Returns:
@@ -88,7 +99,7 @@ def merge_across(factor: Factor, axis_name: Hashable) -> Factor:
 
 
 def _factors(
-    batches: Iterable[Sequence[ArrayLike]], devices: list[Any]
+    batches: Iterable[Sequence[ArrayLike]], devices: list[Any], cross_products: bool
 ) -> Iterator[tuple[Factor, bool]]:
     """Each batch's factors, and whether ``z`` is a vector. All devices work at once."""
     pending: deque[tuple[int, Factor]] = deque()
@@ -106,13 +117,13 @@ def _factors(
         if len(pending) == len(devices):
             yield _finite(*pending.popleft()), not layout[1]
         padded = [_padded(values) for values in (Phi, z, mask)]
-        pending.append((index, _batch_factors(*jax.device_put(padded, device))))
+        pending.append((index, _batch_factors(*jax.device_put(padded, device), cross_products)))
     yield from ((_finite(*entry), not layout[1]) for entry in pending)
 
 
-@jax.jit
-def _batch_factors(Phi: jax.Array, z: jax.Array, mask: jax.Array) -> Factor:
-    return response_factors(*counted_rows(Phi, z, mask))
+@partial(jax.jit, static_argnums=3)
+def _batch_factors(Phi: jax.Array, z: jax.Array, mask: jax.Array, cross_products: bool) -> Factor:
+    return (orthogonal_factor if cross_products else response_factors)(*counted_rows(Phi, z, mask))
 
 
 def _unpacked(batch: Sequence[ArrayLike], index: int) -> list[Any]:

@@ -88,12 +88,45 @@ def test_the_gradient_agrees_with_differences(name, static):
     np.testing.assert_allclose(slope(0.0)[1], (slope(1e-4)[0] - slope(-1e-4)[0]) / 2e-4, rtol=2e-3)
 
 
+def line(theta, x):
+    return x @ theta
+
+
 @pytest.mark.parametrize(
-    ("name", "static", "traced"), [getattr(case, "values", case) for case in CASES[:-1]]
+    ("name", "estimate"),
+    [
+        ("linear", lambda law: sj.kernels.spade(PHI, Z[:, 0], law, gate=False)),
+        slow("linear", lambda law: sj.kernels.spade(PHI, Z[:, 0], law, geometry="euclidean")),
+        slow("linear", lambda law: sj.kernels.select((PHI, Z[:, 0]), [law], covariance="hc3")),
+        slow("linear", lambda law: sj.kernels.discover((PHI, Z[:, 0]), [law])),
+        slow("linear", lambda law: sj.kernels.spade_model(line, PHI, Z[:, 0], np.ones(3), law)),
+        slow("one-sided", lambda law: sj.kernels.spade(PHI, Z[:, 0], law, gate=False)),
+    ],
 )
-def test_float32_stays_float32(name, static, traced):
+def test_the_gradient_in_a_prior_agrees_with_differences(name, estimate):
+    prior = PRIORS[name]()
+    leaves, structure = jax.tree.flatten(prior)
+    moves = np.random.default_rng(1)
+    directions = [moves.normal(size=leaf.shape) for leaf in leaves]
+
+    @jax.jit
+    @jax.value_and_grad
+    def slope(amounts):
+        moved = map(lambda leaf, amount, to: leaf + amount * to, leaves, amounts, directions)
+        return jnp.sin(estimate(structure.unflatten(moved)).theta).sum()
+
+    steps = 1e-5 * np.eye(len(leaves))
+    differences = [(slope(step)[0] - slope(-step)[0]) / 2e-5 for step in steps]
+    assert np.max(np.abs(differences)) > 1e-3
+    np.testing.assert_allclose(slope(0 * steps[0])[1], differences, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "static", "traced"), [getattr(case, "values", case) for case in CASES]
+)
+def test_float32_stays_float32_and_nothing_is_promoted_implicitly(name, static, traced):
     z, spade = problem(name, static)
-    with jax.numpy_rank_promotion("raise"):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         decision = jax.eval_shape(spade, PHI.astype("f"), z.astype("f"), **traced)
     assert np.float64 not in [field.dtype for field in decision]
 

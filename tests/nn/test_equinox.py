@@ -30,7 +30,7 @@ class Model(eqx.Module):
 
 
 @pytest.mark.filterwarnings("ignore:A JAX array is being set as static")
-def test_weight_decay_finds_nothing_of_a_prior_to_change():
+def test_an_optimiser_finds_nothing_of_a_prior_to_change():
     model = Model(jnp.ones(3), sj.nn.SpadeHead(SUMS_TO_ONE), SUMS_TO_ONE.frozen(), SUMS_TO_ONE)
     assert len(jax.tree.leaves(model)) == 1
     optimiser = optax.adamw(0.1, weight_decay=1.0)
@@ -43,7 +43,7 @@ def test_weight_decay_finds_nothing_of_a_prior_to_change():
     np.testing.assert_allclose(eqx.filter_jit(Model.__call__)(model).sum(axis=1), 1, rtol=1e-6)
 
 
-def test_a_prior_is_still_an_argument_of_vmap_and_gets_no_gradient():
+def test_a_prior_is_still_an_argument_of_vmap_and_grad():
     def total(prior):
         return sj.kernels.spade(X, Y, prior).theta_hard.sum()
 
@@ -51,7 +51,14 @@ def test_a_prior_is_still_an_argument_of_vmap_and_gets_no_gradient():
     stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *priors)
     totals, gradients = jax.jit(jax.vmap(jax.value_and_grad(total)))(stack)
     np.testing.assert_allclose(totals, [1, 2], rtol=1e-6)
-    assert not any(leaf.any() for leaf in jax.tree.leaves(gradients))
+    np.testing.assert_allclose(gradients.offset, 1, rtol=1e-5)
+
+
+def test_no_gradient_reaches_the_prior_of_a_head_that_is_built_while_tracing():
+    def total(prior):
+        return sj.nn.SpadeHead(prior)(X, Y[:, None])[1].theta_hard.sum()
+
+    assert not any(leaf.any() for leaf in jax.tree.leaves(jax.jit(jax.grad(total))(SUMS_TO_ONE)))
 
 
 @pytest.mark.parametrize(

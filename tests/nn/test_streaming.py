@@ -1,13 +1,14 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from spade_jax import kernels
+from spade_jax import fit, kernels
 from spade_jax.nn import SpadeHead, merge_across, stream_factor
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -74,6 +75,40 @@ def test_merging_across_an_axis_gives_each_member_the_single_fit():
     for index in range(3):
         factor = kernels.Factor(*(np.asarray(field)[index] for field in factors))
         assert_is_the_single_fit(decide(factor, PRIOR), Phi[mask], z[mask])
+
+
+ACROSS = kernels.Prior.from_constraints(np.hstack([np.eye(3), -np.eye(3)]))
+
+
+def correlated_responses():
+    Phi, z = regression(60)
+    return Phi, np.column_stack([z, z + 0.3 * np.random.default_rng(1).normal(size=60)])
+
+
+def test_a_stream_or_an_axis_carries_the_cross_products_of_correlated_responses():
+    Phi, z = correlated_responses()
+    batches = list(zip(np.split(Phi, [1, 25]), np.split(z, [1, 25]), strict=True))
+    across = jax.vmap(lambda *rows: merge_across(kernels.qr_factor(*rows), "n"), axis_name="n")
+    merged = jax.jit(across)(Phi.reshape(3, 20, 3), z.reshape(3, 20, 2))
+    residuals = z - Phi @ np.linalg.lstsq(Phi, z)[0]
+    np.testing.assert_allclose(merged.rss[0], residuals.T @ residuals)
+
+    multivariate = partial(kernels.spade_from_factor, prior=ACROSS, covariance="multivariate")
+    found = jax.jit(multivariate)(stream_factor(batches, cross_products=True))
+    right = fit(Phi, z, ACROSS, covariance="multivariate")
+    for field in "theta", "theta_hard", "p_value", "df_den", "sigma2":
+        np.testing.assert_allclose(getattr(found, field), getattr(right, field), err_msg=field)
+    with pytest.raises(ValueError, match="cross_products=True"):
+        multivariate(stream_factor(batches))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("covariance", "ridge"), [("multivariate", 0.5), ("classical", 0)])
+def test_the_head_decides_from_cross_products_as_from_the_rows(covariance, ridge):
+    rows, head = correlated_responses(), SpadeHead(ACROSS, covariance=covariance, ridge=ridge)
+    streamed = jax.jit(head.decide)(stream_factor([rows], cross_products=True))
+    for found, right in zip(streamed, jax.jit(head.__call__)(*rows)[1], strict=True):
+        np.testing.assert_allclose(found, right)
 
 
 ON_TWO_DEVICES = """

@@ -75,11 +75,12 @@ class AutoregressiveFit(FreeFit):
         """Satterthwaite's, for the errors in both the variances and phi."""
         normals = tangent.normals.reshape(len(tangent.normals), *self.joint.whitened.shape)
         moved = contract("sra,iab,trb->ist", normals, self.slopes, normals)
-        from_phi = jnp.sum(moved**2) / (2 * jnp.maximum(tangent.rank, 1))
+        from_phi = jnp.sum(moved**2) / (2 * jnp.maximum(tangent.rank, 1).astype(moved.dtype))
         return jnp.maximum(1 / (1 / self._for_variances(tangent)[1] + from_phi), 1)
 
     def _for_variances(self, tangent: Tangent) -> tuple[Array, Array]:
-        df = self.response_df - self.order.astype(self.shifts.dtype)
+        dtype = self.shifts.dtype
+        df = jnp.asarray(self.response_df, dtype) - self.order.astype(dtype)
         if self.joint.mixing is None:
             return jnp.ones_like(df), df
         return kenward_roger(tangent, self.joint, df)
@@ -113,7 +114,8 @@ class Autoregressive(Covariance):
         likelihood = self._likelihood(responses, rows)
         orders = jnp.asarray(self.series.order, dtype)[None]
         if self.chooses_order:
-            orders = jnp.minimum(likelihood.lags, jnp.minimum(orders, _highest_order(responses.df)))
+            supported = jnp.asarray(_highest_order(responses.df), dtype)
+            orders = jnp.minimum(likelihood.lags, jnp.minimum(orders, supported))
         angles, order, is_found = likelihood.best(jnp.where(exact.all(), 0, orders))
         a, lower = filter_of(angles), likelihood.lower(angles)
         terms, noise = slice(-count - size, -count), slice(-count, None)
@@ -162,7 +164,7 @@ class Autoregressive(Covariance):
         values = series.spread(jnp.hstack([rows.design, rows.residuals * scale[None]]))
         products = series.lagged_products(jnp.hstack([series.indicators().astype(dtype), values]))
         # A column of zeros, whether a spare one or an exact response, gets a length to divide by.
-        products = products.at[0, 0].add(jnp.diag(diagonal(products[0, 0]) == 0))
+        products = products.at[0, 0].add(jnp.diag(diagonal(products[0, 0]) == 0).astype(dtype))
         units = jnp.sum(series.lengths > 0, dtype=dtype)
         return Likelihood(products, jnp.asarray(responses.df, dtype), units, len(exact))
 
@@ -171,7 +173,7 @@ class Autoregressive(Covariance):
         known = self.series.spread(jnp.pad(residuals, ((0, 0), (0, 1)), constant_values=1))
         lags = jnp.arange(len(a))
         earlier = known[self.series.places[:, None] - lags[None]]
-        is_complete = jnp.all((earlier[..., -1] == 1) | (lags > order)[None], axis=1)
+        is_complete = jnp.all((earlier[..., -1] == 1) | (lags > order.astype(int))[None], axis=1)
         filtered = contract("nkr,k->nr", earlier[..., :-1], a)
         return jnp.where(is_complete[:, None], filtered, residuals * shrunk[None])
 

@@ -165,7 +165,7 @@ def _p_value(
         draws = first + jnp.arange(at_once, dtype=jnp.uint32)
         bits, is_uniform = bootstrap.bits(first, at_once, tangent.rank)
         reaches = (wald(1 - 2 * bits.astype(dtype)) >= observed) | is_uniform
-        return jnp.sum(reaches & (draws < total), dtype=dtype)
+        return jnp.sum(reaches & (draws < jnp.uint32(total)), dtype=dtype)
 
     extreme = lax.map(beyond, jnp.arange(0, most, at_once, dtype=jnp.uint32)).sum()
     total = jnp.asarray(total, dtype)

@@ -129,7 +129,7 @@ class ClusterFit(SandwichFit):
         (count, m, size), contract = couplings.shape, partial(jnp.einsum, precision="highest")
         own = self.clusters.summed(contract("nrs,nrt->nst", loadings, loadings))
         mean = own.sum(axis=0) - contract("gsa,gta->st", couplings, couplings)
-        mean += jnp.diag(squared_norm(tangent.normals) == 0)
+        mean += jnp.diag(squared_norm(tangent.normals) == 0).astype(mean.dtype)
         whitening = solve_lower(cholesky(mean), jnp.eye(m, dtype=mean.dtype)).T
         couplings = contract("st,gta->gsa", whitening, couplings)
         own = contract("su,guv,tv->gst", whitening, own, whitening)
@@ -146,7 +146,8 @@ class ClusterFit(SandwichFit):
             moments = contract("gsa,gtb->satb", couplings, couplings)
             pairs = jnp.sum(moments * (moments + moments.swapaxes(0, 2)))
         spread = safe_reciprocal(pairs - variance(fitted) + variance(own - fitted))
-        df = jnp.where(tangent.rank > 0, tangent.rank * (tangent.rank + 1) * spread, self.df_den)
+        rank, plain = (jnp.asarray(own, mean.dtype) for own in (tangent.rank, self.df_den))
+        df = jnp.where(rank > 0, rank * (rank + 1) * spread, plain)
         return Support(eigh(jax.lax.stop_gradient(mean))[0][0], df)
 
 
@@ -156,7 +157,7 @@ class CR2Fit(ClusterFit):
     """Wald's statistic is taken to be Hotelling's, on the clusters' effective df."""
 
     def df(self, tangent: Tangent) -> Float[Array, ""]:
-        return jnp.asarray(self.support(tangent).df - tangent.rank + 1)
+        return self.support(tangent).df - jnp.asarray(tangent.rank, self.root.dtype) + 1
 
     def test(self, parts: Split, tangent: Tangent) -> PriorTest:
         if not len(tangent.normals):
@@ -171,7 +172,7 @@ class CR2Fit(ClusterFit):
         return PriorTest(
             parts._replace(
                 violation=parts.violation * safe_sqrt(scale),
-                df_den=jnp.where(exact, self.df_den, df_den),
+                df_den=jnp.where(exact, jnp.asarray(self.df_den, df_den.dtype), df_den),
                 status=first_failure(status, flag(few, Status.TOO_FEW_CLUSTERS)),
             )
         )
@@ -189,9 +190,9 @@ class Clustered(Covariance):
         return design
 
     def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> ClusterFit:
-        count = self.clusters.count
-        others = jnp.maximum(count - 1, 1)
-        correction = count / others * (rows.counted(responses) - 1) / jnp.maximum(responses.df, 1)
+        counts = self.clusters.count, rows.counted(responses), responses.df
+        count, counted, df = (jnp.asarray(own, rows.design.dtype) for own in counts)
+        correction = count / jnp.maximum(count - 1, 1) * (counted - 1) / jnp.maximum(df, 1)
         return self._fit(ClusterFit, responses, rows, correction)
 
     def working_numbers(self, rows: int, size: int, constraints: int) -> float:

@@ -114,6 +114,23 @@ def covariance_from(
     return chosen
 
 
+def covariance_of_factor(covariance: str, has_products: bool) -> Covariance:
+    """The covariance of this name, for data of which only a factor is left."""
+    name = checked_choice(covariance, "covariance", COVARIANCES)
+    if name not in ("classical", "multivariate"):
+        raise ValueError(
+            f"The covariance {name!r} needs the rows, which a factor no longer holds.\n"
+            "Give the rows in place of the factor, or use 'classical' or 'multivariate'."
+        )
+    if name == "multivariate" and not has_products:
+        raise ValueError(
+            "The covariance 'multivariate' needs the cross products of the responses' residuals, "
+            "and a stack of factors holds none.\n"
+            "Use stream_factor(batches, cross_products=True), or qr_factor of all the responses."
+        )
+    return WITHOUT_SETTINGS[name]
+
+
 def checked_timeline(used: ArrayLike, time: ArrayLike | None, panel: ArrayLike | None) -> Timeline:
     """The order of the rows. Times that are known while tracing are refused if unusable."""
     timeline = Timeline.of(used, time, panel)

@@ -82,7 +82,7 @@ class Likelihood:
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             done, angles, _ = state
             partials, tangent = jnp.tanh(angles), self.slope(angles)[1]
-            slope = jax.jacfwd(filter_of)(angles) * free[None]
+            slope = jnp.where(free[None], jax.jacfwd(filter_of)(angles), 0)
             gradient = matmul(matmul(filter_of(angles), tangent), slope) + starting * partials
             bending = jnp.diag(starting * (1 - partials**2))
             root = cholesky(matmul(matmul(slope.T, tangent), slope) + bending)
@@ -117,6 +117,6 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Angles, Angles]:
     def gradient(own: Array) -> Array:
         return jax.grad(replace(fixed, products=own).deviance)(angles)
 
-    hessian = jax.hessian(fixed.deviance)(angles) * jnp.outer(free, free)
+    hessian = jnp.where(jnp.outer(free, free), jax.hessian(fixed.deviance)(angles), 0)
     root, (_, pull) = cholesky(hessian), jax.jvp(gradient, (products,), tangents[:1])
     return angles, -solve_transposed(root, solve_lower(root, pull))

@@ -50,12 +50,14 @@ def correlated_factor(responses: SharedFactor, products: Float[Array, "r r"]) ->
     count, dtype = len(products), products.dtype
     noisy = ~responses.exact
     lengths = jnp.sqrt(jnp.where(noisy, diagonal(products), 1))
-    correlations = products * jnp.outer(noisy / lengths, noisy / lengths) + jnp.diag(~noisy)
+    scale = jnp.where(noisy, 1 / lengths, 0)
+    correlations = products * jnp.outer(scale, scale) + jnp.diag(~noisy).astype(dtype)
     # Factoring in reverse order makes the factor of the inverse a lower triangle too.
     reverse = cholesky(correlations[::-1, ::-1])
     joint = responses.joint(solve_lower(reverse, jnp.eye(count, dtype=dtype))[::-1, ::-1])
     unexplained = lax.stop_gradient(jnp.min(diagonal(reverse))) ** 2
-    dependent = (unexplained < 100 * count * jnp.finfo(dtype).eps) | (responses.df < noisy.sum())
+    too_few_rows = jnp.asarray(responses.df, dtype) < noisy.sum(dtype=dtype)
+    dependent = (unexplained < 100 * count * jnp.finfo(dtype).eps) | too_few_rows
     status = first_failure(joint.status, flag(dependent, Status.DEPENDENT_RESPONSES))
     return joint._replace(status=status)
 

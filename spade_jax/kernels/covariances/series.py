@@ -95,7 +95,7 @@ class Series:
         ends = jnp.concatenate(
             [self.starts[:, None] + offsets, (self.starts + self.lengths - 1)[:, None] - offsets]
         )
-        edges = values[ends] * jnp.tile(self.lengths > 0, 2)[:, None, None]
+        edges = jnp.where(jnp.tile(self.lengths > 0, 2)[:, None, None], values[ends], 0)
         for lag in range(highest + 1):
             early, late = edges[:, : highest - lag], edges[:, lag:]
             lost = jnp.cumsum(jnp.einsum("uka,ukb->kab", early, late, precision="highest"), axis=0)

@@ -63,7 +63,7 @@ class Timeline(NamedTuple):
         regular = _are_whole(xp, intervals / step) & xp.isfinite(xp.where(used, places, 0)).all()
         steps = xp.round(xp.clip(xp.nan_to_num(intervals / step), 0, LONGEST_GAP)).astype(int)
         irregular = ~regular | xp.any(follows & (steps == 0))
-        status = xp.asarray(irregular * int(Status.IRREGULAR_TIME), np.int32)
+        status = xp.asarray(xp.where(irregular, int(Status.IRREGULAR_TIME), 0), np.int32)
         return cls(order, xp.pad(steps, (1, 0)), used.sum(), status)
 
     def windows(self, width: Count) -> tuple[Int[Array, " events"], ...]:

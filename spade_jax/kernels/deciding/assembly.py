@@ -6,35 +6,37 @@ Tables, the head, recordings and studies all take these steps, and assemble no t
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple, TypeVar, Unpack
+from typing import Literal, NamedTuple, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from spade_jax._text import quoted, suggestion
-from spade_jax.kernels.covariances.classical import ENDLESS_ROWS, Classical
+from spade_jax.kernels.covariances.classical import ENDLESS_ROWS
 from spade_jax.kernels.covariances.interface import Covariance, FreeFit, PriorTest, WhitenedRows
 from spade_jax.kernels.covariances.keywords import (
     NoiseKeywords,
     covariance_from,
+    covariance_of_factor,
     require_one_per_row,
 )
 from spade_jax.kernels.deciding.ftest import f_statistic
 from spade_jax.kernels.deciding.gate import Decision, decide
 from spade_jax.kernels.deciding.shrinkage import Rule
-from spade_jax.kernels.distributions.distribution import f_p_value, is_static, namespace
+from spade_jax.kernels.distributions.distribution import f_p_value, namespace
 from spade_jax.kernels.fitting.factor import (
     Count,
     Factor,
+    has_cross_products,
     normal_factor,
     orthogonal_factor,
     prepared,
 )
 from spade_jax.kernels.fitting.responses import SharedFactor
 from spade_jax.kernels.primitives.linalg import (
+    cholesky,
     combine,
     diagonal,
     inner,
@@ -52,7 +54,6 @@ from spade_jax.kernels.priors.prior import Prior
 from spade_jax.kernels.priors.projection import cast_prior, euclidean_block
 from spade_jax.kernels.status import first_failure, nan_if_failed
 
-Law = TypeVar("Law", bound=AnyPrior)
 Geometry = Literal["gram", "euclidean"]
 Solver = Literal["cholesky", "qr"]
 SOLVERS: dict[str, Callable[[Array, Array, Count], Factor]] = {
@@ -119,6 +120,17 @@ def weighted_rows(
     return WeightedRows(Phi, z, rows, covariance_from(used, shape, known_variance=known, **noise))  # type: ignore[misc]
 
 
+def equivalent_rows(factor: Factor, covariance: str = "classical") -> WeightedRows:
+    """A few rows that have the factor's fit, and its cross products if it holds any."""
+    responses, has_products = SharedFactor.of(factor), has_cross_products(factor)
+    Phi, z = responses.lower.T, responses.whitened.T
+    if has_products:
+        Phi = jnp.pad(Phi, ((0, z.shape[1]), (0, 0)))
+        z = jnp.vstack([z, cholesky(factor.rss).T])
+    chosen = covariance_of_factor(covariance, has_products or z.shape[1] == 1)
+    return WeightedRows(Phi, z, responses.rows, chosen)
+
+
 def fit_freely(
     Phi: ArrayLike,
     z: ArrayLike,
@@ -141,28 +153,26 @@ def as_free_fit(data: Data, **options: Unpack[DataKeywords]) -> FreeFit:
         if not isinstance(data, tuple | list) or len(data) != 2:
             raise ValueError(f"Give a Factor or the pair (Phi, z), not a {type(data).__name__}.")
         return fit_freely(data[0], data[1], **options)
+    covariance = options.pop("covariance", "classical") if isinstance(data, Factor) else ""
     if options:
         raise ValueError(
             f"{next(iter(options))} needs the rows, which a factor no longer holds.\n"
             "Give the pair (Phi, z) in place of the factor."
         )
-    return data if isinstance(data, FreeFit) else Classical().estimate(SharedFactor.of(data))
+    if isinstance(data, FreeFit):
+        return data
+    return equivalent_rows(data, covariance).free_fit(SharedFactor.of(data))
 
 
 def restrict(free: FreeFit, prior: AnyPrior) -> Restriction:
-    """The fit under a prior. No gradient reaches the prior, so that training cannot move it."""
+    """The fit under a prior."""
     if not isinstance(prior, AnyPrior):
         raise ValueError(
             f"The prior is a {type(prior).__name__}.\nBuild one with Prior.from_constraints(R, r) "
             "or a function of spade_jax.priors. For text, use priors.from_text."
         )
     require_size(prior, free.joint)
-    return held_fixed(prior).restrict(free.joint)
-
-
-def held_fixed(prior: Law) -> Law:
-    """The prior without a gradient. One that is known while tracing has none, and stays known."""
-    return jax.tree.map(lambda leaf: leaf if is_static(leaf) else lax.stop_gradient(leaf), prior)
+    return prior.restrict(free.joint)
 
 
 def run_test(free: FreeFit, restriction: Restriction) -> PriorTest:
@@ -202,7 +212,7 @@ def decide_test(
     if geometry == "gram":
         decision = choose(parts)
     else:
-        law = require_linear(held_fixed(prior), "The Euclidean geometry")
+        law = require_linear(prior, "The Euclidean geometry")
         decision = _in_euclidean_geometry(free, parts, law, choose)
     df_den = decision.df_den
     if not isinstance(df_den, int) and jnp.issubdtype(jnp.result_type(df_den), jnp.floating):

@@ -11,7 +11,6 @@ from spade_jax.kernels.deciding.assembly import (
     Data,
     DataKeywords,
     as_free_fit,
-    held_fixed,
     restrict,
     run_test,
 )
@@ -84,7 +83,7 @@ def discover(
     [True, False]
     """
     free = as_free_fit(factor, **options)
-    laws = [held_fixed(require_linear(law, "discover")) for law in laws]
+    laws = [require_linear(law, "discover") for law in laws]
     tests = [run_test(free, restrict(free, law)) for law in laws]
     splits, p_values = [test.parts for test in tests], [test.p_value for test in tests]
     return discover_from_splits(free.joint.dense(), laws, splits, q, method, p_values)

@@ -39,7 +39,9 @@ def f_statistic(parts: Split) -> Float[Array, ""]:
 
 def is_noise_free(parts: Split) -> Bool[Array, ""]:
     """Whether the free fit leaves nothing but rounding error."""
-    return parts.sigma2 * parts.df_den <= parts.rounding**2
+    return (
+        parts.sigma2 * jnp.asarray(parts.df_den, jnp.result_type(parts.sigma2)) <= parts.rounding**2
+    )
 
 
 def rejects(statistic: Float[Array, ""], df_num: Count, df_den: Count, alpha: ArrayLike) -> Array:

@@ -44,7 +44,7 @@ def spade(
         Phi: The design, with a row for each observation.
         z: The response, or a column for each. ``theta`` then holds one response's coefficients
             after another's, and ``sigma2`` has an entry for each.
-        prior: A linear, curved or one-sided prior. No gradient reaches it.
+        prior: A linear, curved or one-sided prior.
         alpha: The level of the test.
         gate: With False, shrink even if the prior is not rejected.
         geometry: ``"gram"``, or ``"euclidean"`` to shrink in the coefficients' own units.
@@ -78,21 +78,23 @@ def spade_from_factor(
     gate: bool = True,
     geometry: Geometry = "gram",
     rule: Rule = "stein",
+    covariance: str = "classical",
 ) -> Decision:
-    """``spade`` with the classical covariance, for data that are already reduced to a factor.
+    """``spade`` for data that are already reduced to a factor.
 
     Args:
-        factor: The data, reduced. For several responses on one design, it is a stack of factors.
+        factor: The data, reduced. It may be of several responses, or be a stack with one for each.
         prior: The law on the coefficients.
         alpha: The level of the test.
         gate: With False, shrink even if the prior is not rejected.
         geometry: ``"gram"``, or ``"euclidean"`` to shrink in the coefficients' own units.
         rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
+        covariance: ``"classical"``, or ``"multivariate"`` for a factor that holds cross products.
 
     Returns:
         The ``Decision``.
     """
-    free = as_free_fit(factor)
+    free = as_free_fit(factor, covariance=covariance)
     test = run_test(free, restrict(free, prior))
     decision = decide_test(free, test, prior, alpha, gate=gate, geometry=geometry, rule=rule)
-    return decision._replace(sigma2=decision.sigma2.reshape(jnp.shape(factor.rss)))
+    return decision._replace(sigma2=decision.sigma2.reshape(jnp.shape(factor.whitened)[:-1]))

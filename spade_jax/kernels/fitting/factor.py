@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -10,6 +11,8 @@ from spade_jax.kernels.primitives.linalg import (
     cholesky,
     combine,
     condition,
+    diagonal,
+    gram_of_rows,
     normal_equations,
     orthogonalise,
     solve_lower,
@@ -26,6 +29,9 @@ Count = int | Array
 class Factor(NamedTuple):
     """All that the data say: ``Phi.T @ Phi = L @ L.T`` and ``whitened = inv(L) @ Phi.T @ z``.
 
+    In the factor of several responses, ``whitened`` and ``rounding`` have a row for each, and
+    ``rss`` is the matrix of the cross products of their residuals.
+
     Attributes:
         lower: L, the lower triangular factor.
         whitened: The free fit in coordinates where its noise is white.
@@ -36,11 +42,16 @@ class Factor(NamedTuple):
     """
 
     lower: Float[Array, "p p"]
-    whitened: Float[Array, " p"]
-    rss: Float[Array, ""]
+    whitened: Float[Array, "*responses p"]
+    rss: Float[Array, "..."]
     rows: Count
-    rounding: Float[Array, ""]
+    rounding: Float[Array, "*responses"]
     status: Int[Array, ""]
+
+
+def has_cross_products(factor: Factor) -> bool:
+    """Whether this is one factor of several responses, and no stack with a factor for each."""
+    return jnp.ndim(factor.lower) == jnp.ndim(factor.rss) == 2
 
 
 def cholesky_factor(
@@ -94,14 +105,14 @@ def gram_factor(
 
 def qr_factor(
     Phi: Float[ArrayLike, "n p"],
-    z: Float[ArrayLike, " n"],
+    z: Float[ArrayLike, "n *responses"],
     mask: Bool[ArrayLike, " n"] | None = None,
 ) -> Factor:
     """Factor by QR: slower, with an error that grows as the condition number.
 
     Args:
         Phi: The design, with a row for each observation.
-        z: The response.
+        z: The response, or a column for each.
         mask: Which rows count, by default all. The others may hold anything.
 
     Returns:
@@ -110,7 +121,7 @@ def qr_factor(
     >>> round(float(qr_factor(jnp.ones((2, 1)), jnp.array([1.0, 3.0])).rss), 3)
     2.0
     """
-    return orthogonal_factor(*prepared(Phi, z, mask))
+    return orthogonal_factor(*prepared(Phi, z, mask, several=True))
 
 
 def triangular_factor(triangle: Float[Array, "q q"], rows: Count) -> Factor:
@@ -132,7 +143,7 @@ def merge_factors(first: Factor, second: Factor) -> Factor:
         The ``Factor`` of all the rows.
     """
     design = jnp.concatenate([first.lower.T, second.lower.T])
-    response = jnp.concatenate([first.whitened, second.whitened])
+    response = jnp.concatenate([first.whitened.T, second.whitened.T])
     return orthogonal_factor(design, response, first.rows + second.rows, first.rss + second.rss)
 
 
@@ -167,12 +178,16 @@ def normal_factor(Phi: Float[Array, "n p"], z: Float[Array, " n"], rows: Count) 
 
 
 def orthogonal_factor(
-    Phi: Float[Array, "n p"], z: Float[Array, " n"], rows: Count, earlier_rss: ArrayLike = 0
+    Phi: Float[Array, "n p"], z: Float[Array, "n *r"], rows: Count, earlier_rss: ArrayLike = 0
 ) -> Factor:
     """``qr_factor`` of arrays that stand for ``rows`` rows, which left ``earlier_rss`` besides."""
     floor = (4 * jnp.finfo(z.dtype).eps) ** 2 * squared_norm(Phi.T)
-    _, lower, whitened, residuals = orthogonalise(Phi.T, z, floor)
-    return assessed(lower, whitened, squared_norm(residuals) + earlier_rss, rows)
+    _, lower, whitened, residuals = orthogonalise(Phi.T, z.T, floor)
+    if z.ndim == 1:
+        return assessed(lower, whitened, squared_norm(residuals) + earlier_rss, rows)
+    products = gram_of_rows(residuals) + earlier_rss
+    each = jax.vmap(assessed, (None, 0, 0, None))(lower, whitened, diagonal(products), rows)
+    return Factor(lower, whitened, products, rows, each.rounding, each.status.max())
 
 
 def assessed(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from spade_jax.kernels.fitting.factor import Count, Factor, orthogonal_factor
-from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal, solve_transposed
+from spade_jax.kernels.fitting.factor import Count, Factor, has_cross_products, orthogonal_factor
+from spade_jax.kernels.primitives.linalg import diagonal, matmul, safe_reciprocal, solve_transposed
 from spade_jax.kernels.status import Status, flag
 
 
@@ -25,11 +25,13 @@ class SharedFactor(NamedTuple):
 
     @classmethod
     def of(cls, factor: Factor) -> "SharedFactor":
-        """From one response's factor, or from a stack of factors with the same design."""
+        """From a factor, or from a stack of factors with the same design."""
         lower, whitened, rss, rows, rounding, status = factor
         if jnp.ndim(whitened) == 1:
             rss, rounding = jnp.reshape(rss, 1), jnp.reshape(rounding, 1)
             return cls(lower, whitened[None], rss, rows, rounding, status)
+        if has_cross_products(factor):
+            return cls(lower, whitened, diagonal(rss), rows, rounding, status)
         return cls(lower[0], whitened, rss, jnp.ravel(rows)[0], rounding, jnp.max(status))
 
     @classmethod

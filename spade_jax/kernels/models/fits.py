@@ -179,7 +179,7 @@ def _best_search(
         done, best, _ = state
         found = solver.finish(begin(done), limits.max_steps)
         here = found.expansion
-        margin = (CONVERGED * here.variance + here.blur()) * found.converged
+        margin = jnp.where(found.converged, CONVERGED * here.variance + here.blur(), 0)
         best = choose((done == 0) | (here.loss < best.expansion.loss + margin), found, best)
         return done + 1, best, is_enough(best)
 

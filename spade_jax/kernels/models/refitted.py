@@ -44,7 +44,7 @@ class Refitted(AnyPrior):
         """The linearised model's restriction, with the real hard fit."""
         found = self.prior.restrict(joint)
         parts, is_positive = found.parts, jnp.asarray(self.extra) > 0
-        length = jnp.sqrt(jnp.where(is_positive, self.extra, 1)) * is_positive
+        length = jnp.where(is_positive, jnp.sqrt(jnp.where(is_positive, self.extra, 1)), 0)
         return found._replace(
             parts=parts._replace(
                 hard=jnp.where(parts.df_num == 0, parts.free, self.hard),

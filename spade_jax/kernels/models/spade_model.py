@@ -16,7 +16,6 @@ from spade_jax.kernels.deciding.assembly import (
     Solver,
     decide_test,
     fit_freely,
-    held_fixed,
     run_test,
     weighted_rows,
 )
@@ -108,7 +107,7 @@ def spade_model(
         )
         if not has_forward_mode(curve, theta):
             curve = replace(curve, derivatives="reverse")
-        free, refitted = _refit(curve, theta, held_fixed(thawed(prior)), max_steps, keywords)
+        free, refitted = _refit(curve, theta, thawed(prior), max_steps, keywords)
         test = run_test(free, refitted.restrict(free.joint))
         found = decide_test(free, test, prior, alpha, gate=gate, geometry=geometry, rule=rule)
         if geometry != "gram":

@@ -39,7 +39,9 @@ def _leading_directions(
     def step(remainders: Array, _: None) -> tuple[Array, Array]:
         longest = remainders[jnp.argmax(squared_norm(remainders))]
         is_long = squared_norm(longest) > floor
-        unit = longest * is_long / jnp.sqrt(jnp.where(is_long, squared_norm(longest), 1))
+        unit = jnp.where(is_long, longest, 0) / jnp.sqrt(
+            jnp.where(is_long, squared_norm(longest), 1)
+        )
         return remainders - jnp.outer(matmul(remainders, unit), unit), unit
 
     return lax.scan(step, vectors, length=count)[1] if count else vectors[:0]
