@@ -1,5 +1,6 @@
 """``spade-jax dynamics``: decide on priors for a system, from its measured trajectories."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -45,6 +46,7 @@ def dynamics(
     ----------
     file
         The table: CSV, TSV, aligned text, xlsx, xls, mat, npy, npz, dta or Parquet, gzipped or not.
+        To try the command, give example:pendulum.
     more_files
         Tables of further trajectories, with the same columns.
     states
@@ -81,7 +83,7 @@ def dynamics(
         Whether the inputs are held from each sample to the next. The data decide by default.
     """
     from spade_jax import features
-    from spade_jax.cli._shared.recordings import named_columns, read_trajectories
+    from spade_jax.cli._shared.recordings import named_columns, read_trajectories, time_unit
     from spade_jax.dynamics import fit_trajectories
 
     if (time is None) == (rate is None):
@@ -100,9 +102,10 @@ def dynamics(
         basis = features.from_terms(names, terms, input_names)
     else:
         basis = features.polynomial(names, degree or 0, input_names)
-    tables = (open_table(path, reading) for path in _distinct([file, *more_files]))
+    first = open_table(file, reading)
+    others = (open_table(path, reading) for path in _distinct([file, *more_files])[1:])
     columns = [column for _, column in measured + driving]
-    t, x = read_trajectories(tables, columns, time, rate, trial, (since, until))
+    t, x = read_trajectories(chain([first], others), columns, time, rate, trial, (since, until))
     model = fit_trajectories(
         basis,
         t,
@@ -115,6 +118,7 @@ def dynamics(
         bootstrap=bootstrap,
         seed=seed,
         hold=hold,
+        time_unit=time_unit(first, time),
         **decision.keywords(),
     )
     output.show(model, model.to_dict())

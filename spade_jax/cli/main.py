@@ -6,10 +6,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from cyclopts import App, CycloptsError
+from cyclopts import App, CycloptsError, MissingArgumentError
 
 from spade_jax import __version__
-from spade_jax._text import flags, printable_lines
+from spade_jax._text import flags, paragraph, printable_lines, quoted
 from spade_jax.cli.dynamics import dynamics
 from spade_jax.cli.fit import fit
 from spade_jax.cli.plan import plan
@@ -45,13 +45,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         spelling = flags.set(True)
         try:
-            app(arguments, exit_on_error=False)
+            app(arguments, exit_on_error=False, print_error=False)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader has had enough, as head does
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except CycloptsError:  # Cyclopts has printed it
-            return BAD_INPUT
-        except (ValueError, OSError) as error:
+        except (CycloptsError, ValueError, OSError) as error:
             print(f"Error: {printable_lines(_cause(error))}", file=sys.stderr)
             return BAD_INPUT
         except KeyboardInterrupt:
@@ -63,9 +61,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, MissingArgumentError) and error.argument and not error.keyword:
+        return _missing(error.argument.name, error.command_chain or (), error.unused_tokens or ())
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"Cannot use {error.filename}: {error.strerror}. Check the path."
     return str(error)
+
+
+def _missing(name: str, command: Sequence[str], unused: Sequence[str]) -> str:
+    """Cyclopts would say that an option which is not there requires an argument."""
+    arguments = app[command[0]].assemble_argument_collection(parse_docstring=True)
+    meaning = next((own.parameter.help for own in arguments if own.name == name), None) or ""
+    strays = (f"There is no option {quoted(own)}." for own in unused if own.startswith("--"))
+    return paragraph(
+        f"{name} is missing. Give", meaning[:1].lower() + meaning[1:], next(strays, "")
+    )
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -36,7 +36,7 @@ def run(
     study
         A built-in study such as prototype, a config file, or file.py:name.
     out
-        The folder for the results and figures.
+        The folder for the results and figures, such as runs/first.
     replications
         How many replications to run.
     seed

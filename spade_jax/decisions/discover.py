@@ -13,7 +13,7 @@ from spade_jax._text import paragraph, percent
 from spade_jax.decisions._regression.hypotheses import joint_prior
 from spade_jax.decisions._regression.problem import Options, Problem
 from spade_jax.decisions._regression.testing import Test, hard_fit, require_solved, run_tests
-from spade_jax.decisions._summary import wording
+from spade_jax.decisions._summary import opening, wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
 from spade_jax.decisions.results import SeveralResult
@@ -22,6 +22,7 @@ from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.priors.hypothesis import PriorLike
 
 PROCEDURES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
+MOST_IN_OPENING = 5
 
 _discover = quick_jit(
     lambda joint, *others, **keywords: discover_from_splits(joint.dense(), *others, **keywords),
@@ -54,20 +55,31 @@ class DiscoverResult(SeveralResult):
     def headline(self) -> str:
         return f"Relaxed: {wording.names(self.relaxed)}. Kept: {wording.names(self.kept)}."
 
+    def _answer(self) -> str:
+        answers = {"contradict": self.relaxed, "are consistent with": self.kept}
+        claims = [f"{verb} {wording.names(laws)}" for verb, laws in answers.items() if laws]
+        return f"The data {', and '.join(claims)}."
+
     def _sections(self) -> list[str]:
         verdicts = [
             f"relaxed ({percent(share)})" if name in self.relaxed else "kept"
             for name, share in self.shrinkage.items()
         ]
-        action = paragraph(
+        lines = [paragraph(self._answer())]
+        for name in sorted(self.relaxed, key=self.p_values.__getitem__)[:MOST_IN_OPENING]:
+            lines += opening.contradicted(name, self.tests[name], self.noise_free, self._meanings)
+        actions = ["obeys the laws that are not rejected"] * bool(self.kept)
+        actions += ["relaxes those that are" if self.kept else "relaxes them"] * bool(self.relaxed)
+        lines.append(f"SPADE's estimate {', and '.join(actions)}.")
+        method = paragraph(
+            self.headline,
             f"The false discovery rate is held at {self.q:g} ({PROCEDURES[self.method]}).",
-            "SPADE imposes the kept laws exactly." if self.kept else "",
-            "Of each relaxed law's violation it keeps the share in brackets."
-            if self.relaxed
-            else "",
+            "In brackets is the share of a law's violation that is left in the estimate."
+            * bool(self.relaxed),
         )
         return [
-            f"{paragraph(self.headline)}\n{action}",
+            "\n".join(lines),
+            method,
             *wording.tests(self, self.tests, verdicts, self.relaxed),
         ]
 
@@ -123,6 +135,7 @@ def discover_result(
         **estimates_of(problem, runs[0], theta, hard_fit(problem.free, imposed)),
         tests={name: summarise_test(problem, test) for name, test in tests.items()},
         _tests=[tests[name] for name in relaxed],
+        _decisive=min(tests.items(), key=lambda item: float(item[1].decision.p_value)),
         _level=q / len(runs),  # what a law must reach if it alone is false
         relaxed=relaxed,
         kept=list(kept),

@@ -1,6 +1,6 @@
 """One prior: whether to impose it, and how strongly."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Unpack, cast
 
@@ -11,9 +11,10 @@ from spade_jax._checks import checked_choice, checked_level
 from spade_jax._text import listed, paragraph, percent, plain
 from spade_jax.decisions._regression.problem import Options, Problem, prepare
 from spade_jax.decisions._regression.testing import Test, run_test
-from spade_jax.decisions._summary import operators, wording
+from spade_jax.decisions._summary import opening, operators, wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import Evidence, summarise_test
+from spade_jax.decisions.names import Title
 from spade_jax.decisions.results import Result
 from spade_jax.kernels import CurvedPrior
 from spade_jax.kernels.deciding.shrinkage import RULES
@@ -126,29 +127,45 @@ class FitResult(Result, Evidence):
         listing = f"The {len(self.names):,} coefficients are in theta, and tidy() lists them."
         return "\n\n".join(filter(None, [operators.violation_map(self, self.rejected), listing]))
 
-    def _sections(self) -> list[str]:
+    def _answer(self) -> str:
+        if not self.df_num and self.active is None:
+            return self.headline
+        test = opening.grounds(self, self.noise_free, self.alpha)
         if not self.df_num:
-            opening = paragraph(self.headline, "The estimate is the free fit.")
-            return [opening, wording.conserved(self.energy, self.mass_ratios)]
+            test = ": the free fit obeys every inequality"
+        law = self._tests[0].given
+        return opening.answer(self._title, law, self.rejected, test, self._blames_coordinates)
+
+    @property
+    def _blames_coordinates(self) -> bool:
+        is_of_energy = getattr(self._tests[0].given.prior, "origin", None) is not None
+        return self.rejected and is_of_energy and bool(self.explanations)
+
+    def _action(self) -> str:
         if self.shrinkage == 0:
-            action = "SPADE imposes it exactly."
-        elif self.shrinkage == 1:
-            action = "SPADE keeps the free fit."
-        else:
-            kept = f"keeps {percent(self.shrinkage)} of the part of the free fit that violates it."
-            action = f"SPADE {kept}" if self.gate else f"With the gate off, SPADE {kept}"
-            action = f"The minimax rule {kept}" if self.rule == "minimax" else action
+            return "SPADE's estimate obeys the law exactly."
+        if self.shrinkage == 1:
+            return "SPADE's estimate is the free fit, which ignores the law."
+        how = "" if self.gate else "With the gate off, "
+        how = "By the minimax rule, " if self.rule == "minimax" else how
+        return f"{how}SPADE's estimate keeps {percent(self.shrinkage)} of that violation."
+
+    def _sections(self) -> list[str]:
+        conserved = wording.conserved(self.energy, self.mass_ratios)
+        if not self.df_num:
+            return [f"{self._answer()}\nThe estimate is the free fit.", conserved]
+        lines = [self._answer(), *opening.quantities(self, self._meanings)]
+        lines.append(self._action())
         if self.active is not None:
-            action += "\n" + paragraph(
-                f"Active at the hard fit: {'; '.join(self.active) or 'none of the inequalities'}."
-            )
+            active = "; ".join(self.active) or "none of the inequalities"
+            lines.append(paragraph(f"Active at the hard fit: {active}."))
         if self.approximate:
-            action += "\nThe prior is curved, so the test is approximate."
+            lines.append("The prior is curved, so the test is approximate.")
         return [
-            f"{paragraph(self.headline)}\n{action}",
+            "\n".join(lines),
             wording.violation(self, self.violation, self.rejected),
             wording.equations(self.equations, self.noise_free),
-            wording.conserved(self.energy, self.mass_ratios),
+            conserved,
         ]
 
 
@@ -201,7 +218,8 @@ def fit(
     law = problem.hypothesis(prior)
     if choices[2] == "euclidean":
         law = law.as_linear("The Euclidean geometry")
-    return fit_result(problem, run_test(problem, law, *choices), *choices)
+    result = fit_result(problem, run_test(problem, law, *choices), *choices)
+    return replace(result, _title=Title.of(prior))
 
 
 def checked_choices(
@@ -224,6 +242,7 @@ def fit_result(
         **estimates_of(problem, test, test.decision.theta),
         **vars(summarise_test(problem, test)),
         _tests=[test],
+        _decisive=("", test),
         _level=alpha,
         _is_matrix=isinstance(test.given.prior, MatrixPrior),
         rule=rule,

@@ -15,6 +15,7 @@ from spade_jax.decisions._summary.restoring import with_levels
 from spade_jax.decisions.discover import discover
 from spade_jax.decisions.fit import fit
 from spade_jax.decisions.fit_formula import fit_formula
+from spade_jax.decisions.names import Title
 from spade_jax.decisions.plan import Plan, plan
 from spade_jax.decisions.results import Result
 from spade_jax.decisions.select import select
@@ -110,7 +111,7 @@ def fit_table(
         result = with_levels(result, absorption, [term.text for term in model.terms])
     places = {row: table.locate(row) for row, *_ in result.residuals.outliers}
     residuals = replace(result.residuals, places=places) if places else result.residuals
-    return replace(result, residuals=residuals, _model=model)
+    return replace(result, residuals=residuals, _model=model, _title=Title.of(prior))
 
 
 def plan_table(

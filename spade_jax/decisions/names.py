@@ -1,7 +1,7 @@
 """What the coefficients are called, and the priors that may refer to them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -53,6 +53,29 @@ class Names(NamedTuple):
         terms = tuple(map(_expression, self.terms))
         others = dict.fromkeys(v for t in terms for v in t.variables if v not in self.equations)
         return Basis(self.equations, terms, tuple(others)) if self.equations else terms
+
+
+class Title(NamedTuple):
+    """What the user called a prior, and the text that stated it. Either may be empty."""
+
+    name: str = ""
+    text: str = ""
+
+    @classmethod
+    def of(cls, prior: object) -> "Title":
+        """That of a prior in any form, or of the only one in a dict."""
+        name = ""
+        if isinstance(prior, Mapping) and len(prior) == 1:
+            ((name, prior),) = prior.items()
+        text = " ".join(prior.split()) if isinstance(prior, str) else ""
+        return cls("" if " ".join(str(name).split()) == text else str(name), text)
+
+
+class Meaning(NamedTuple):
+    """A coefficient in words, and its unit if that is known."""
+
+    words: str
+    unit: str = ""
 
 
 def names_for(

@@ -1,12 +1,14 @@
 """What the results of ``fit``, ``select`` and ``discover`` have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from spade_jax._text import plain, with_warnings
@@ -17,6 +19,7 @@ from spade_jax.decisions._regression.testing import Test
 from spade_jax.decisions._summary import intervals, wording
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import Evidence
+from spade_jax.decisions.names import Meaning, Title
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +54,9 @@ class Result(Estimates, ABC):
     _tests: Sequence[Test] = field(default=(), kw_only=True, repr=False)
     _level: float = field(default=0.05, kw_only=True, repr=False)
     _one_way: bool = field(default=False, kw_only=True, repr=False)
+    _title: Title = field(default=Title(), kw_only=True, repr=False)  # of a single prior
+    _meanings: Mapping[str, Meaning] = field(default_factory=dict, kw_only=True, repr=False)
+    _decisive: tuple[str, Test] = field(kw_only=True, repr=False)  # the test that a figure shows
 
     @property
     @abstractmethod
@@ -63,7 +69,17 @@ class Result(Estimates, ABC):
         """The test of each prior."""
 
     @abstractmethod
+    def _answer(self) -> str:
+        """The report's first sentence, which names the law."""
+
+    @abstractmethod
     def _sections(self) -> list[str]: ...
+
+    def _shifts(self, test: Test) -> Float[np.ndarray, "sample responses"]:
+        """The free fit less a test's hard fit, weighted, on the residuals' sample of rows."""
+        own = self.residuals
+        gaps = np.reshape(test.parts.free - test.parts.hard, (-1, len(own.terms)))
+        return own.weighted(own.sample_design @ gaps.T)
 
     def _coefficient_section(self) -> str:
         return wording.coefficients(self)

@@ -12,7 +12,7 @@ from spade_jax._text import paragraph, percent
 from spade_jax.decisions._regression.hypotheses import FREE, require_nested
 from spade_jax.decisions._regression.problem import Options, Problem
 from spade_jax.decisions._regression.testing import Test, run_tests
-from spade_jax.decisions._summary import wording
+from spade_jax.decisions._summary import opening, wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
 from spade_jax.decisions.results import SeveralResult
@@ -47,20 +47,34 @@ class SelectResult(SeveralResult):
             f"Selected: {wording.names([self.selected])}, the strictest prior that is not rejected."
         )
 
+    def _answer(self) -> str:
+        names = list(self.tests)
+        if self.selected == FREE:
+            return f"The data contradict {wording.names(names)}, so the free model is selected."
+        stricter = names[: names.index(self.selected)]
+        rest = f", but contradict {wording.names(stricter)}" if stricter else ""
+        return f"The data are consistent with {wording.names([self.selected])}{rest}."
+
     def _sections(self) -> list[str]:
         names = [*self.tests, FREE]
         index = names.index(self.selected)
         verdicts = ["rejected"] * index + ["selected"] + ["not needed"] * len(names)
         level = f"Each prior is tested at level {self.alpha:g} / {len(names)}."
-        action = "SPADE imposes it exactly."
+        name = names[max(index - 1, 0)]
+        lines = opening.quantities(self.tests[name], self._meanings)
+        action = "SPADE's estimate obeys it exactly."
         if index:
-            fit = "free fit" if self.selected == FREE else "fit under it"
+            lines = opening.contradicted(name, self.tests[name], self.noise_free, self._meanings)
+            obeys = f"obeys {wording.names([self.selected])} exactly, and " * (
+                self.selected != FREE
+            )
             action = (
-                f"SPADE keeps {percent(self.shrinkage)} of the part of the {fit} that violates "
-                f"{wording.names([names[index - 1]])}."
+                f"SPADE's estimate {obeys}keeps {percent(self.shrinkage)} of the "
+                f"{'remaining ' * bool(obeys)}violation of {wording.names([name])}."
             )
         return [
-            f"{paragraph(self.headline)}\n{paragraph(action, level)}",
+            "\n".join([paragraph(self._answer()), *lines, paragraph(action)]),
+            paragraph(self.headline, level),
             *wording.tests(self, self.tests, verdicts, names[max(index - 1, 0) : index]),
         ]
 
@@ -110,6 +124,7 @@ def select_result(problem: Problem, tests: dict[str, Test], alpha: float) -> Sel
         **estimates_of(problem, first, selection.theta, imposed),
         tests={name: summarise_test(problem, test) for name, test in tests.items()},
         _tests=runs,
+        _decisive=list(tests.items())[max(index - 1, 0)],
         _level=alpha / (len(runs) + 1),
         selected=[*tests, FREE][index],
         shrinkage=float(selection.shrinkage),

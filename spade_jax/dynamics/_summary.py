@@ -1,12 +1,16 @@
 """What the report on trajectories adds to that of a decision."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
 from spade_jax._text import Objection, counted, listed, paragraph, printable, with_warnings
 from spade_jax.decisions import Result
+from spade_jax.decisions.names import Meaning
+from spade_jax.dynamics.accelerations import coefficient_names
 from spade_jax.dynamics.trajectories import Summary
+from spade_jax.features import Basis
 
 # Estimating the noise leaves a little correlation, which does not disturb the test.
 NOTABLE_CORRELATION = 0.2
@@ -31,6 +35,26 @@ def report(decision: Result, system: Sequence[str], summary: Summary, doubts: Se
     return with_warnings(sections, doubts)
 
 
+def meanings(decision: Result, basis: Basis, order: int, time_unit: str) -> dict[str, Meaning]:
+    """Each coefficient in words. That of a state in its own rate of change has a known unit."""
+    names = coefficient_names(basis, order)
+    pairs = product(
+        zip(names.equations, basis.states[-len(names.equations) :], strict=True), basis.terms
+    )
+    found, primes = {}, "'" * order
+    for name, value, ((state, changed), term) in zip(
+        names.coefficients, decision.theta_free, pairs, strict=True
+    ):
+        place = f"{term} in {state}{primes}"
+        found[name] = Meaning(f"coefficient of {place}")
+        if term.strip("`") == changed:
+            kind = "damping" if order == 2 else "decay"
+            found[name] = Meaning(
+                f"{kind if value < 0 else 'growth'} ({place})", f"per {time_unit}"
+            )
+    return found
+
+
 def cautions(decision: Result, summary: Summary, times: np.ndarray) -> list[str]:
     """Everything that speaks against the verdict. ``times`` are those of the windows."""
     # The cause of a misfit says more than its marks on the residuals.
@@ -53,13 +77,13 @@ def _residual_cautions(decision: Result, summary: Summary, times: np.ndarray) ->
         found.append(
             f"The whitened residuals show serial correlation ({correlation:.2f} between successive "
             "windows): a term is missing, often the constant 1; a state may be missing; or the "
-            "noise is not white. Do not trust a narrow verdict. Add terms, or use "
+            "noise is not white. The verdict may be wrong. Add terms, or use "
             'covariance="ar" (--covariance ar).'
         )
     if decision.covariance == "classical" and (p_value := decision.residuals.unequal_variance):
         found.append(
             f"The whitened residuals have unequal variance (p = {p_value:.2g}): a term is missing, "
-            "or the noise changes along the motion. Do not trust a narrow verdict. Add terms, or "
+            "or the noise changes along the motion. The verdict may be wrong. Add terms, or "
             'use covariance="hc3" (--covariance hc3).'
         )
     return found
@@ -89,8 +113,8 @@ def _recording(summary: Summary) -> str:
         f"Process noise{'' if summary.fits else ' and misfit'} over one unit of time: {process}."
         if process
         else "No process noise found.",
-        "The rows above are these windows, in units of their noise. A violation that is small in",
-        "one window can still build up along a trajectory.",
+        "Each window is one row of the fit, and its fitted value is in units of its noise. A",
+        "violation that is small in one window can still build up along a trajectory.",
     )
 
 

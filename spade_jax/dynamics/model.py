@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from spade_jax._text import plain, quoted
 from spade_jax.decisions.fit_table import Priors, decide
+from spade_jax.decisions.names import Title
 from spade_jax.dynamics import _summary
 from spade_jax.dynamics.accelerations import coefficient_names, hypothesis_of
 from spade_jax.dynamics.derivatives import as_columns, named_numbers
@@ -186,6 +187,7 @@ def fit_trajectories(
     window: int | None = None,
     rate: float | None = None,
     hold: Hold = None,
+    time_unit: str = "unit of time",
     **keywords: Any,
 ) -> TrajectoryFit:
     """``from_trajectories`` and then ``fit``, with the fitted system as text and as functions.
@@ -204,6 +206,7 @@ def fit_trajectories(
         rate: The samples in a unit of time, for even sampling.
         hold: Whether the inputs are held from each sample to the next, or the names of those that
             are. The data decide by default.
+        time_unit: What the report calls one unit of ``t``, such as ``"second"``.
         **keywords: Those of the decision, such as ``alpha``, ``covariance`` and ``rule``.
 
     Returns:
@@ -233,7 +236,10 @@ def fit_trajectories(
     Phi, z, summary, longest, times = weak_form(basis, recording, window, hold)
     decision = decide(Phi, z, laws, names=coefficient_names(basis, order), **keywords)
     decision = dataclasses.replace(
-        decision, _one_way=_runs_one_way(recording, order, summary.window)
+        decision,
+        _one_way=_runs_one_way(recording, order, summary.window),
+        _title=Title.of(prior),
+        _meanings=_summary.meanings(decision, basis, order, time_unit),
     )
     shown = longest.take(slice(MOST_SIMULATED))
     points = _points(recording, order)
@@ -244,6 +250,8 @@ def _named_law(basis: Basis, name: str, prior: PriorLike, order: int) -> Hypothe
     try:
         return hypothesis_of(basis, prior, order)
     except ValueError as error:
+        if isinstance(prior, str) and name == prior.strip():
+            raise
         raise ValueError(f"In the prior {quoted(str(name))}: {error}") from None
 
 

@@ -95,7 +95,7 @@ class Accelerations(Coefficients):
                 "changes at its velocity.\nAdd terms, or choose another prior."
             ) from None
         origin = prior.origin and prior.origin._replace(basis=self.system, order=2)
-        return replace(left, origin=origin)
+        return replace(left, origin=origin, law=prior.law)
 
 
 def coefficients_of(basis: Basis, order: int) -> Coefficients:

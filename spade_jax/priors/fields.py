@@ -100,7 +100,8 @@ def divergence_free(basis: Basis, *, points: Points = None) -> Prior:
     >>> divergence_free(polynomial(["x", "y", "z"], degree=1)).codimension
     1
     """
-    return derived(lambda field, x: jnp.trace(jax.jacfwd(field)(x)), basis, points=points)
+    prior = derived(lambda field, x: jnp.trace(jax.jacfwd(field)(x)), basis, points=points)
+    return replace(prior, law="divergence-free")
 
 
 def gradient_flow(basis: Basis, *, points: Points = None) -> Prior:
@@ -119,7 +120,8 @@ def gradient_flow(basis: Basis, *, points: Points = None) -> Prior:
     """
     require_basis(basis)
     identity = np.eye(len(basis.states))
-    return derived(lambda field, x: _upper(_curl(identity, field, x)), basis, points=points)
+    prior = derived(lambda field, x: _upper(_curl(identity, field, x)), basis, points=points)
+    return replace(prior, law="gradient-flow")
 
 
 def conserved(basis: Basis, quantity: Any = None, *, points: Points = None) -> Prior:
@@ -140,7 +142,9 @@ def conserved(basis: Basis, quantity: Any = None, *, points: Points = None) -> P
     """
     require_basis(basis)
     function = _as_function(np.ones(len(basis.states)) if quantity is None else quantity, basis)
-    return derived(lambda field, x: jax.jvp(function, (x,), (field(x),))[1], basis, points=points)
+    prior = derived(lambda field, x: jax.jvp(function, (x,), (field(x),))[1], basis, points=points)
+    named = quantity if isinstance(quantity, str) else "given"
+    return replace(prior, law="conserved" if quantity is None else f"conserved({named})")
 
 
 def equivariant(
@@ -175,7 +179,7 @@ def equivariant(
         finite = [field(matrix @ x) - matrix @ field(x) for matrix in maps]
         return finite + [jax.jvp(field, (x,), (flow @ x,))[1] - flow @ field(x) for flow in flows]
 
-    return derived(law, basis, points=points)
+    return replace(derived(law, basis, points=points), law="equivariant")
 
 
 def time_reversible(basis: Basis, reversal: Any = None, *, points: Points = None) -> Prior:
@@ -202,7 +206,8 @@ def time_reversible(basis: Basis, reversal: Any = None, *, points: Points = None
             raise ValueError(f"Only states can change sign: choose from {listed(basis.states)}.")
         reversal = np.diag([-1 if state in flipped else 1 for state in basis.states])
     maps = square_matrices(reversal, len(basis.states))
-    return derived(lambda f, x: [f(m @ x) + m @ f(x) for m in maps], basis, points=points)
+    prior = derived(lambda f, x: [f(m @ x) + m @ f(x) for m in maps], basis, points=points)
+    return replace(prior, law="time-reversible")
 
 
 def degrees_of_freedom(basis: Basis) -> int:

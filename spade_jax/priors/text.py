@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spade_jax._text import listed, quoted, suggestion
+from spade_jax._text import listed, near_miss, paragraph, quoted
 from spade_jax.features import Basis
 from spade_jax.features.parser import backticked, split_list
 from spade_jax.kernels import CurvedPrior, Prior
@@ -92,6 +92,14 @@ CATALOGUE: dict[str, Builder] = {
     "zero-column-sums": _linear_part(matrices.column_sums),
 }
 CURVED = ("lossless", "orthogonal", "low-rank")
+# What people call a law, and the names that it has here.
+HINTS = {
+    "energy|friction|damp|dissipat|conservative": "To test that energy is conserved, use "
+    "'hamiltonian' if the masses are equal or known, and 'lossless' if they are not.",
+    "mass|momentum|total|population": "To test that a quantity is conserved, name it, as in "
+    "'conserved(S + I + R)'.",
+    "volume|incompressible": "Did you mean 'divergence-free'?",
+}
 _NAMED = re.compile(
     rf"(?P<name>[A-Za-z][\w -]*)(?:\((?P<arguments>(?:`[^`]*`|[^`{RELATIONS}])*)\))?"
 )
@@ -182,15 +190,32 @@ def _named_law(name: str, arguments: list[str], coefficients: Coefficients) -> A
         return coefficients.known(dict.fromkeys(arguments, 0.0))
     if coefficients.system is None:
         raise ValueError(
-            f"{quoted(name)} is not an equation, and named laws apply only to dynamics. Write the "
-            "prior between coefficients, as in '[x] + [log(y)] = 1'."
+            f"{quoted(name)} is not an equation. On a table with one response, write the prior "
+            "between coefficients, as in '[x] + [log(y)] = 1', or as 'absent(x)'.\nNamed laws "
+            "apply only to dynamics: see 'spade-jax dynamics', where hamiltonian and lossless "
+            "state that energy is conserved."
         )
     if name in CURVED:
         return _curved_law(name, arguments, coefficients.system, coefficients)
     if name not in CATALOGUE:
-        hint = suggestion(name, [*CATALOGUE, *CURVED])
-        raise ValueError(f"No law is called {quoted(name)}. {hint}")
+        raise ValueError(_unknown_law(name))
     return coefficients.law(lambda basis: CATALOGUE[name](basis, arguments))
+
+
+def _unknown_law(name: str) -> str:
+    """What the user may have meant, and every law that there is."""
+    laws = [*CATALOGUE, *CURVED, "absent"]
+    of_matrices = laws[laws.index("skew-symmetric") : len(CATALOGUE)] + list(CURVED[1:])
+    of_motion = [law for law in laws if law not in of_matrices]
+    hints = (f" {hint}" for words, hint in HINTS.items() if re.search(words, name))
+    return "\n".join(
+        [
+            paragraph(f"No law is called {quoted(name)}.{next(hints, near_miss(name, laws))}"),
+            paragraph(f"Laws of motion: {', '.join(of_motion)}."),
+            paragraph(f"Laws of a matrix: {', '.join(of_matrices)}."),
+            "A prior can also be an equation between coefficients, such as 'p[sin(q)] = -9.81'.",
+        ]
+    )
 
 
 def _curved_law(

@@ -1,20 +1,21 @@
-"""The figure of a fit to trajectories: the data against a free run of the fitted system."""
+"""The figure of a fit to trajectories: the test, and a simulation beside the data."""
 
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
-from spade_jax._text import Objection, printable
+from spade_jax._text import printable
 from spade_jax.dynamics import TrajectoryFit
 from spade_jax.report import style
+from spade_jax.report.evidence import draw_coefficients, draw_test, finished
 
-MOST_STATES = 6
+MOST_STATES, MOST_TERMS = 6, 5
 CLOSE_UP_WINDOWS = 8
 
 
 def plot_dynamics(model: TrajectoryFit, path: Path | str) -> None:
-    """Draw a free run of the fitted system against its data, and write the figure.
+    """Draw what the test saw, and a simulation of the fitted system beside its data.
 
     Args:
         model: The result of ``fit_trajectories``.
@@ -33,13 +34,24 @@ def plot_dynamics(model: TrajectoryFit, path: Path | str) -> None:
 
 
 def dynamics_figure(model: TrajectoryFit) -> Figure:
+    """The test and the coefficients, above a simulation of each state."""
+    heights = [4, 0.8 + 2 * min(len(model.recording.names), MOST_STATES)]
+    figure = Figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=heights, squeeze=False).flat
+    left, right = above.subfigures(1, 2, wspace=0.04, squeeze=False).flat
+    draw_test(left, model.decision, "a", ", in units of a window's noise")
+    draw_coefficients(right, model.decision, MOST_TERMS, "b")
+    _draw_runs(below, model)
+    return finished(figure, model.decision, model.warnings)
+
+
+def _draw_runs(figure: SubFigure, model: TrajectoryFit) -> None:
     """A row per state: the whole run, and a close look at its end, where errors have built up."""
     recording, decision = model.recording, model.decision
     runs = {"spade": model.simulate()}
     if np.any(abs(decision.theta - decision.theta_hard) > 1e-6 * decision.se_free):
         runs = {"hard": model.simulate(decision.theta_hard)} | runs
     names = recording.names[:MOST_STATES]
-    figure = Figure(figsize=(11, 1.4 + 2.4 * len(names)), layout="constrained")
     grid = figure.subplots(len(names), 2, sharex="col", squeeze=False, width_ratios=[2, 1])
     close = min(CLOSE_UP_WINDOWS * model.summary.window, len(recording.t) // 3)
     for state, (name, panels) in enumerate(zip(names, grid, strict=True)):
@@ -64,13 +76,9 @@ def dynamics_figure(model: TrajectoryFit) -> Figure:
         panels[0].set_ylabel(printable(name))
     several = model.summary.samples > len(recording.t)
     extent = f"{len(recording.t):,} samples" + " of the longest unbroken stretch" * several
-    grid[0, 0].set_title(f"(a) One free run over {extent}")
-    grid[0, 1].set_title("(b) Its end")
+    grid[0, 0].set_title(f"(c) One simulation over {extent}")
+    grid[0, 1].set_title("(d) Its end")
     for panel in grid[-1]:
         panel.set_xlabel("time")
     grid[-1, 1].locator_params(axis="x", nbins=4)
-    objections = [own for own in model.warnings if isinstance(own, Objection)]
-    doubt = "The report warns that this verdict may be wrong. " * bool(objections)
-    figure.suptitle(doubt + printable(decision.headline), wrap=True)
     figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    return figure

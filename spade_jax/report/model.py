@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from spade_jax.decisions import ModelResult
 from spade_jax.report import style
+from spade_jax.report.evidence import draw_test
 
 MOST_SERIES, MOST_POINTS, CURVE_POINTS = 6, 5000, 300
 LINES = {"free": "-", "hard": "--"}
@@ -27,14 +28,17 @@ class Series(NamedTuple):
     curves: dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-def model_figure(result: ModelResult, title: str) -> Figure:
-    """A column for each response or group, with the fits above and their residuals below."""
+def model_figure(result: ModelResult) -> Figure:
+    """The test, and for each response or group the fits above their residuals."""
     x_label, every = _abscissa(result)[0], list(_series(result))
     moved = [np.sum((own.fitted["free"] - own.fitted["hard"]) ** 2) for own in every]
     shown = [every[at] for at in np.sort(np.argsort(moved)[-MOST_SERIES:])]
-    figure = Figure(figsize=(max(9, 3.2 * len(shown)), 6), layout="constrained")
-    some = f"\nThe {len(shown)} of {len(every)} panels in which the two fits differ most"
-    figure.suptitle(title + some * (len(shown) < len(every)))
+    widths = [5, max(6, 3.2 * len(shown))]
+    whole = Figure(figsize=(sum(widths), 5.5), layout="constrained")
+    left, figure = whole.subfigures(1, 2, width_ratios=widths, squeeze=False).flat
+    draw_test(left, result, "a")
+    some = f", in the {len(shown)} of {len(every)} panels where the fits differ most"
+    figure.suptitle("(b) Both fits and their residuals" + some * (len(shown) < len(every)), size=11)
     grid = figure.subplots(2, len(shown), sharex="col", height_ratios=[2, 1], squeeze=False)
     responses = result._description.responses
     for series, (above, below) in zip(shown, grid.T, strict=True):
@@ -49,7 +53,7 @@ def model_figure(result: ModelResult, title: str) -> Figure:
             Line2D([], [], c=colour, ls=LINES[name], marker=MARKERS[name], ms=4, label=label)
         )
     figure.legend(handles=handles, loc="outside lower center", ncols=3)
-    return figure
+    return whole
 
 
 def _draw(series: Series, above: Axes, below: Axes) -> None:

@@ -50,7 +50,7 @@ def record(run):
 def test_the_report_and_the_plot(run, data, tmp_path):
     status, out, err = run(data, *TIME, "--trial", "run", *MODEL, "--plot", tmp_path / "fit.png")
     assert (status, err) == (0, "")
-    assert out.startswith("The prior is rejected at level 0.05")
+    assert out.startswith("The data contradict q[q_t] = 0 (rejected at level 0.05")
     assert "q'' = -4.00" in out
     assert "of 2 trajectories" in out
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")

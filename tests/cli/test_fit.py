@@ -37,7 +37,8 @@ def test_the_report_opens_with_the_decision(fit, data):
     status, out, err = fit("--prior", "[a] = [b]")
     statistic = smf.ols(FORMULA, data).fit().f_test("a = b").fvalue
     assert (status, err) == (0, "")
-    assert out.startswith(f"The prior is rejected at level 0.05: F(1, 56) = {statistic:.4g}")
+    assert out.startswith("The data contradict ")
+    assert f"F(1, 56) = {statistic:.4g})." in out
 
 
 @pytest.mark.parametrize(
@@ -66,7 +67,9 @@ def test_named_priors_select_or_discover(fit):
     chain = ("--prior", "only a: [b] = 0, [c] = 0", "--prior", "no c: [c] = 0")
     assert json.loads(fit(*chain, "--nested", "--alpha", 1e-6, "--json")[1])["selected"] == "no c"
     laws = ("--prior", "no b: [b] = 0", "--prior", "no c: [c] = 0")
-    assert fit(*laws, "--q", 1e-6)[1].startswith("Relaxed: 'no b'. Kept: 'no c'.")
+    assert fit(*laws, "--q", 1e-6)[1].startswith(
+        "The data contradict 'no b', and are consistent with 'no c'."
+    )
 
 
 def test_several_responses_get_a_variance_each(fit, data):
@@ -130,5 +133,5 @@ def test_nerlove(public_data, capsys, monkeypatch):
     prior = " + ".join(f"[{price}]" for price in prices) + " = 1"
     assert main(["fit", str(public_data / "nerlove.csv"), *model, "--prior", prior]) == 0
     out = capsys.readouterr().out
-    assert "not rejected at level 0.05: F(1, 140) = 0.5737, p = 0.4501" in out
+    assert "not rejected at level 0.05: p = 0.45, F(1, 140) = 0.5737" in out
     assert "--covariance hc3" in out

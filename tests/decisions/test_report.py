@@ -56,7 +56,7 @@ def test_weak_data_and_negligible_violations_read_as_such(regression):
     assert tiny.rejected
     assert "detectable, but negligible" in words(tiny)
     large = sj.fit(*regression(theta=(1, 2, 0.2, 0)), TRUE, names=NAMES)
-    assert "is rejected" in words(large)
+    assert "(rejected" in words(large)
     assert "negligible" not in words(large)
 
 

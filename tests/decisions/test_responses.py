@@ -118,7 +118,7 @@ class TestOperators:
         assert result.equations[0].text == "A[7,100] + A[100,7] = 0"
         assert len(str(result).splitlines()) < 50
         assert "Where the violation lies" in str(result)
-        (image,) = decision_figure(result).axes[0].images
+        (image,) = decision_figure(result).axes[1].images
         assert image.get_array().shape == (side, side)
         exact = sj.fit(X, X @ (A - A.T).T, priors.skew_symmetric(side))
         assert (exact.noise_free, exact.rejected) == (True, False)

@@ -41,7 +41,8 @@ def test_a_rejected_law_gives_none_and_a_run_that_follows_the_data(swings, noisy
     assert model.hamiltonian is None
     truth = np.interp(model.recording.t, T, swings[0.1])
     assert abs(model.simulate()[:, 0] - truth).max() < 0.03
-    data, hard, spade = (line.get_ydata() for line in dynamics_figure(model).axes[0].lines)
+    runs = dynamics_figure(model).subfigs[1].axes[0]
+    data, hard, spade = (line.get_ydata() for line in runs.lines)
     assert np.std(spade - data) < 0.02 < 0.5 < np.std(hard - data)
 
 

@@ -1,11 +1,12 @@
 """Tables as trajectories: one for each file, or for each label in its trial column."""
 
+import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from jaxtyping import Int
 
-from spade_jax._text import option, quoted, warn
+from spade_jax._text import option, printable, quoted, warn
 from spade_jax.cli._shared.clocks import warn_of_lost_rows
 from spade_jax.dynamics.recording import require_increasing, require_rate
 from spade_jax.features import Expression, parse, tree
@@ -82,6 +83,18 @@ def read_trajectories(
                     "name the column that labels them with --trial",
                 )
     return None if time is None else times, values
+
+
+def time_unit(table: Table, time: str | None) -> str:
+    """One unit of time in words: that of the column's header or its time stamps, if it has any."""
+    if time is None or (name := time.strip("`")) not in table:
+        return "unit of time"
+    if table.stamps(name) is not None:
+        return "second"
+    unit = re.search(r"[(\[]\s*([^][()]+?)\s*[])]\s*$", table.columns[table.position(name)])
+    if unit is None:
+        return f"unit of {printable(name)}"
+    return "second" if unit[1] in ("s", "sec", "seconds") else printable(unit[1])
 
 
 def _trials(table: Table, trial: str | None) -> list[Rows]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from spade_jax._text import quoted
+from spade_jax._text import Objection, quoted
 from spade_jax.decisions._diagnostics.residuals import Residuals
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import Evidence
@@ -26,8 +26,12 @@ def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list
     """Everything that speaks against the assumptions or accuracy of tests at this level."""
     found: list[str] = list(result._model.doubts) if result._model else []
     if not result.noise_free:
-        found += _misfit_cautions(result) + _residual_cautions(result)
-        found += _support_cautions(result, tests, level) or _size_cautions(result, tests)
+        support = _support_cautions(result, tests, level)
+        found += map(Objection, _misfit_cautions(result) + _residual_cautions(result) + support)
+        # A test that rejects too often casts no doubt on a prior that it did not reject.
+        may_reject = any(test.p_value < level * len(tests) for test in tests)
+        liberal = [] if support else _size_cautions(result, tests)
+        found += map(Objection, liberal) if may_reject else liberal
     if result.inaccurate:
         found.append(Status.INACCURATE.message)
     if result.residuals.exact.any() and not result.residuals.exact.all():

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 from scipy import special
 
+from spade_jax._text import Objection
 from spade_jax.decisions._regression.problem import Problem
 from spade_jax.decisions._regression.testing import Test, run_test
 from spade_jax.kernels import Decision, NoVerdictError, Prior
@@ -49,9 +50,11 @@ def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: boo
         extra = [d.df_num * d.f_statistic for d in (both, other)]
         if special.chdtrc(max(both.df_num - other.df_num, 1), max(extra[0] - extra[1], 0)) < BEYOND:
             return [
-                f"The cause of the rejection of {origin.law} is the coordinates and not friction: "
-                f"the prior {name} is not rejected (p = {other.p_value:.2g}). {CAUSES[name]} To "
-                f"ask about friction, use the prior {name}."
+                Objection(
+                    f"The cause of the rejection of {origin.law} is the coordinates and not "
+                    f"friction: the prior {name} is not rejected (p = {other.p_value:.2g}). "
+                    f"{CAUSES[name]} To ask about friction, use the prior {name}."
+                )
             ]
     if (
         origin.law == "lossless"
@@ -60,9 +63,11 @@ def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: boo
     ):
         return []
     return [
-        f"The law {origin.law} takes the states as positions and then momenta, as if all masses "
-        "were equal, and that may add to its rejection. Put the positions first and give the "
-        f"masses, as in '{origin.law}(1, 2.5)', or use the prior lossless."
+        Objection(
+            f"The law {origin.law} takes the states as positions and then momenta, as if all "
+            "masses were equal, and that may add to its rejection. Put the positions first and "
+            f"give the masses, as in '{origin.law}(1, 2.5)', or use the prior lossless."
+        )
     ]
 
 

@@ -82,6 +82,10 @@ class Residuals:
         """Those of each response, with any absorbed levels."""
         return len(self.terms) + (self.absorbed.others if self.absorbed else 0)
 
+    def weighted(self, values: Float[np.ndarray, "s k"]) -> Float[np.ndarray, "s k"]:
+        """Values on the sample's rows, weighted as the residuals are."""
+        return values * np.asarray(self.kept.root_weights)[: len(self.sample), None]
+
     @property
     def sample_design(self) -> Float[np.ndarray, "s q"]:
         """The terms on the sample's rows, without weights."""

@@ -20,6 +20,7 @@ from spade_jax.decisions._regression.problem import Problem
 from spade_jax.decisions._regression.testing import Test
 from spade_jax.decisions.discover import DiscoverResult, discover_result
 from spade_jax.decisions.fit import FitResult, checked_choices, fit_result
+from spade_jax.decisions.names import Title
 from spade_jax.decisions.results import Result
 from spade_jax.decisions.select import select_result
 from spade_jax.kernels import NoVerdictError, Prior, partial_structure
@@ -48,6 +49,7 @@ def decide_on(
     if is_blended and compiled.strays(problem.curve, result.theta, np.array(ends)):
         result = _unshrunk(result)
         doubts.append(ASTRAY)
+    result = replace(result, _title=Title.of(prior))
     return of_model(result, described._replace(doubts=tuple(doubts)))
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from spade_jax._text import counted, listed, option, printable, quoted
+from spade_jax._text import Objection, counted, listed, option, printable, quoted
 from spade_jax.decisions._models import compiled
 from spade_jax.kernels import NoVerdictError
 from spade_jax.kernels.models.curve import Curve
@@ -148,9 +148,11 @@ class Point:
             )
         if (bent := self._bent()).size:
             found.append(
-                f"The data hardly identify {self._named(bent)}: within two standard errors the "
-                "model is far from linear, so the errors and the p-value are only rough. Add data "
-                "where the model depends on them, or simplify it."
+                Objection(
+                    f"The data hardly identify {self._named(bent)}: within two standard errors "
+                    "the model is far from linear, so the errors and the p-value are only rough. "
+                    "Add data where the model depends on them, or simplify it."
+                )
             )
         return found
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from spade_jax._text import Objection, plain
 from spade_jax.decisions._models import compiled
+from spade_jax.decisions._regression.testing import Test
 from spade_jax.decisions._summary import intervals
 from spade_jax.decisions.discover import DiscoverResult
 from spade_jax.decisions.fit import FitResult
@@ -120,6 +121,13 @@ class ModelResult(Result):
         by_group = self.params if self._description.groups else self.coefficients["spade"]
         return super().to_dict() | {"params": plain(by_group)}
 
+    def _shifts(self, test: Test) -> Float[np.ndarray, "sample responses"]:
+        own, residuals = self._description, self.residuals
+        fits = np.array([test.parts.free, test.parts.hard]) + self._problem.origin
+        curve, _ = compiled.curve_of(own.model, own.x, own.layout, fits[0])
+        free, hard = np.asarray(compiled.values_at(curve, fits))
+        return residuals.weighted((free - hard)[residuals.used][residuals.sample, None])
+
     def _shaped(self, theta: np.ndarray) -> PyTree:
         own = self._description
         tree = jax.tree.map(lambda leaf: leaf if leaf.ndim else float(leaf), own.layout.tree(theta))
@@ -159,9 +167,11 @@ class ModelResult(Result):
         ):
             return []
         return [
-            f"The responses are taken to have equal noise, but their residuals range from "
-            f"{levels.min():.3g} to {levels.max():.3g}. Give each column a weight of 1 / variance, "
-            'or use covariance="hc3".'
+            Objection(
+                f"The responses are taken to have equal noise, but their residuals range from "
+                f"{levels.min():.3g} to {levels.max():.3g}. Give each column a weight of "
+                '1 / variance, or use covariance="hc3".'
+            )
         ]
 
 

@@ -21,9 +21,9 @@ def violation(result: Estimates, size: Violation, rejected: bool) -> str:
         moved = f"Imposing it would move the fitted values by {size.observed:.3g} (rms)."
         return moved if rejected and np.ndim(result.sigma2) == 0 else ""
     return paragraph(
-        f"Size of the violation: {_interval(size)} ({CONFIDENCE:.0%} confidence interval), as the",
-        f"root mean square shift in the fitted values{_unit(result)}. The free and hard fits",
-        f"differ by {size.observed:.3g}, and the noise is {size.noise:.3g}.",
+        f"Size of the violation: imposing the law moves the fitted values by {size.observed:.3g}",
+        f"(root mean square{_unit(result)}), and the noise is {size.noise:.3g}. The true shift is",
+        f"{_interval(size)} ({CONFIDENCE:.0%} confidence interval).",
         _meaning(result, size, rejected),
     )
 
@@ -45,13 +45,13 @@ def _meaning(result: Estimates, size: Violation, rejected: bool) -> str:
 
 
 def equations(stated: Sequence[Equation], exact: bool, owner: str = "") -> str:
-    if not (shown := stated[:MOST_EQUATIONS]):
+    """The table of a prior's equations. A single one is in the opening already."""
+    if len(shown := stated[:MOST_EQUATIONS]) < 2:
         return ""
     rows = [[e.text, f"{e.gap:.4g}", f"{e.se:.3g}", f"{e.t:.2f}"] for e in shown]
     rows.insert(0, ["equation", "left - right", "std. error", "t"])
-    order = ", the most violated first" if len(stated) > 1 else ""
     count = f" ({len(shown)} of {len(stated)})" if len(shown) < len(stated) else ""
-    heading = f"{owner or 'The prior'} at the free fit{order}{count}:"
+    heading = f"{owner or 'The prior'} at the free fit, the most violated first{count}:"
     return f"{heading}\n{table([row[:2] for row in rows] if exact else rows)}"
 
 
@@ -107,7 +107,7 @@ def coefficients(result: Estimates) -> str:
     rows = [["term", *(title for title, _, _ in columns)]]
     for index, name in enumerate(result.names):
         rows.append([name, *(format(values[index] + 0.0, form) for _, values, form in columns)])
-    return f"Coefficients:\n{table(rows)}"
+    return f"Coefficients: the free fit ignores the law, and the hard fit obeys it.\n{table(rows)}"
 
 
 def noise(result: Estimates) -> str:
@@ -140,6 +140,7 @@ def noise(result: Estimates) -> str:
 
 
 def names(given: Sequence[str]) -> str:
+    """Every name, quoted."""
     return ", ".join(quoted(str(name)) for name in given) or "none"
 
 
@@ -150,6 +151,12 @@ def statistic(test: Evidence) -> str:
             f"chi-square({test.df_num}) = {test.df_num * test.f_statistic:.4g}, p {_p(test, '= ')}"
         )
     return f"F({test.df_num}, {_df(test)}) = {_f(test)}, p {_p(test, '= ')}"
+
+
+def brief_statistic(test: Evidence) -> str:
+    """The same with the p-value first, and no more digits than a reader needs."""
+    p_value = _p(test, "= ", ".3g" if test.p_value > 1e-3 else ".1g")
+    return f"p {p_value}, {statistic(test).rpartition(', p ')[0]}"
 
 
 def _unit(result: Estimates) -> str:
@@ -168,6 +175,6 @@ def _df(test: Evidence) -> str:
     return f"{test.df_den:.1f}".removesuffix(".0")
 
 
-def _p(test: Evidence, equals: str = "") -> str:
+def _p(test: Evidence, equals: str = "", form: str = ".4g") -> str:
     underflowed = test.p_value < 1e-300 and np.isfinite(test.f_statistic)
-    return "< 1e-300" if underflowed else f"{equals}{test.p_value:.4g}"
+    return "< 1e-300" if underflowed else f"{equals}{test.p_value:{form}}"

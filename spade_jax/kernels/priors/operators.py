@@ -55,6 +55,11 @@ class MatrixPrior(AnyPrior):
     origin = None
 
     @property
+    def law(self) -> str:
+        """What a report calls it."""
+        return "skew-symmetric" if self.structure == "skew" else self.structure
+
+    @property
     def size(self) -> int:
         """The number of coefficients, p."""
         return self.shape[0] * self.shape[1]
@@ -145,7 +150,8 @@ class MatrixPrior(AnyPrior):
         free = np.setdiff1d(np.arange(self.size), first)
         basis = np.zeros((self.size, len(free)))
         basis[free, np.arange(len(free))], basis[first] = 1, 0.0 - constraints[:, free]
-        return Prior(basis, np.zeros(self.size), constraints, np.zeros(len(first)), self.names)
+        offset, target = np.zeros(self.size), np.zeros(len(first))
+        return Prior(basis, offset, constraints, target, self.names, law=self.law)
 
     def __getattr__(self, name: str) -> object:
         if name not in ("basis", "offset", "constraints", "target") and not (

@@ -21,7 +21,7 @@ from spade_jax.kernels.priors.projection import linear_tangent, split
     jax.tree_util.register_dataclass,
     data_fields=["basis", "offset", "constraints", "target"],
     meta_fields=["names"],
-    drop_fields=["origin"],
+    drop_fields=["origin", "law"],
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class Prior(AnyPrior):
@@ -37,6 +37,7 @@ class Prior(AnyPrior):
         target: Their right sides.
         names: Those of the coefficients, if known.
         origin: For a report: the law of the catalogue that this is, if it matters.
+        law: What a report calls it.
 
     >>> print(Prior.from_constraints([[1, 1, 0], [2, 2, 0]], [1, 2], names=["a", "b", "c"]))
     Prior that leaves 2 of 3 dimensions free:
@@ -50,6 +51,7 @@ class Prior(AnyPrior):
     target: Any  # (m,)
     names: tuple[str, ...] | None = None
     origin: Any = None
+    law: str | None = None
 
     @classmethod
     def from_constraints(
