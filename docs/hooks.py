@@ -44,6 +44,12 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
+    # In a checkout a result's class is read in its source, and on the site in the reference.
+    markdown = re.sub(
+        r"\[`(\w+)`\]\(\.\./spade_jax/decisions/(\w+)\.py\)",
+        r"[`\1`](reference/results.md#spade_jax.decisions.\2.\1)",
+        markdown,
+    )
     return re.sub(r"\]\(\.\./(figures|examples|experiments)/", r"](\1/", markdown)
 
 

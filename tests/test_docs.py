@@ -3,13 +3,15 @@
 A ``python`` block runs, and a ``text`` block right below it is its output. In a ``console`` block
 each ``$ spade-jax`` command runs, and any lines below it are its output. ``...`` stands for any
 text. A block with ``title="NAME"`` is saved as that file. With ``REWRITE_DOCS=1`` in the
-environment, an output that does not match is replaced.
+environment, an output that does not match is replaced, and so is each picture that the page both
+draws and shows.
 """
 
 import doctest
 import os
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import jax
@@ -63,6 +65,9 @@ def test_the_examples_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
         for (start, end), printed in reversed(wrong):
             text = text[:start] + printed + text[end:]
         page.write_text(text, "utf-8")
+        for picture in tmp_path.glob("*.png"):
+            if f"pictures/{picture.name})" in text:
+                shutil.copy(picture, ROOT / "docs" / "pictures")
     else:
         assert not wrong, "\n".join(printed for _, printed in wrong)
 

@@ -39,7 +39,7 @@ def dynamics_figure(model: TrajectoryFit) -> Figure:
     figure = Figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=heights, squeeze=False).flat
     left, right = above.subfigures(1, 2, wspace=0.04, squeeze=False).flat
-    draw_test(left, model.decision, "a", ", in units of a window's noise")
+    draw_test(left, model.decision, "a", ", in units of the noise")
     draw_coefficients(right, model.decision, MOST_TERMS, "b")
     _draw_runs(below, model)
     return finished(figure, model.decision, model.warnings)

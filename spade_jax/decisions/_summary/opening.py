@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
+from scipy import special
+
 from spade_jax._text import WIDTH, counted, paragraph, printable, quoted
 from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.evidence import CONFIDENCE, Equation, Evidence
@@ -12,8 +14,8 @@ from spade_jax.priors.hypothesis import Hypothesis
 
 LONGEST_LAW = 70
 MOST_QUANTITIES = 3
-# An equation after the first is shown only if it fails by this many standard errors.
-NOTABLE_T = 2
+# An equation after the first is shown only if noise alone would so rarely take any as far.
+NOTABLE_LEVEL = 0.05
 # An equation's text may round its right side, so a finer gap is not added to it.
 WRITTEN_PRECISION = 1e-4
 ENERGY_LAWS = ("hamiltonian", "lossless")
@@ -26,9 +28,9 @@ def answer(title: Title, law: Hypothesis, rejected: bool, test: str, is_explaine
     title = title._replace(text=title.text or _text_of(law))
     named, verdict = law_name(title), f"{'rejected' if rejected else 'not rejected'}{test}"
     if (quantity := _conserved(title.text)) and not (rejected and is_explained):
-        claim = (
-            f"{quantity} is {'not conserved' if rejected else 'conserved, as far as the data show'}"
-        )
+        claim = f"The data are consistent with conservation of {quantity}"
+        if rejected:
+            claim = f"{quantity[0].upper()}{quantity[1:]} is not conserved"
         verdict = f"{named} is {verdict}"
     else:
         is_word = title.text and not title.name and not _RELATION.fullmatch(title.text)
@@ -58,7 +60,8 @@ def grounds(test: Evidence, exact: bool, level: float | None = None) -> str:
 
 def leading(equations: Sequence[Equation]) -> Sequence[Equation]:
     """The equations that the opening shows."""
-    return [*equations[:1], *(e for e in equations[1:MOST_QUANTITIES] if abs(e.t) > NOTABLE_T)]
+    least = -special.ndtri(NOTABLE_LEVEL / 2 / max(len(equations), 1))
+    return [*equations[:1], *(e for e in equations[1:MOST_QUANTITIES] if abs(e.t) > least)]
 
 
 def quantities(test: Evidence, meanings: Mapping[str, Meaning]) -> list[str]:
@@ -125,11 +128,11 @@ def _text_of(law: Hypothesis) -> str:
 
 
 def _conserved(text: str) -> str:
-    """What a single named law conserves, as the subject of a sentence."""
+    """What a single named law conserves, in words."""
     if not (law := re.fullmatch(r"(\w+) ?(?:\(([^=<>]*)\))?", text)) or "), " in text:
         return ""
     if law[1].lower() in ENERGY_LAWS:
-        return "Energy"
+        return "energy"
     if law[1].lower() == "conserved" and "," not in text:
-        return f"The quantity {law[2]}" if law[2] else "The total of the states"
+        return f"the quantity {law[2]}" if law[2] else "the total of the states"
     return ""
