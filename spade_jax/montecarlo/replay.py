@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from spade_jax._text import near_miss, warn
+from spade_jax.montecarlo._runner.conversions import refresh_conversions
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jobs import static_settings, trials_of
 from spade_jax.montecarlo._runner.program import replication_key, words
@@ -50,6 +51,7 @@ def replay_one(
         key = replication_key(words(config.seed), words(index))
         floats = {k: jnp.asarray(v, config.dtype) for k, v in settings.items() if k not in static}
         for trial, count in trials_of(study, static, config.replications):
+            refresh_conversions(trial)
             for name, entry in trial(key, Point(floats | static)).items() if index < count else ():
                 entry = jax.device_get(_shown(entry() if callable(entry) else entry))
                 both_named = isinstance(entry, dict) and isinstance(outputs.get(name), dict)

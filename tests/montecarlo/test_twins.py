@@ -135,6 +135,32 @@ def test_the_programs_of_one_run_keep_their_own_arrays():
     assert (abs(table["mean"] - [1, 50]) < 4 * table["se"]).all()
 
 
+def reading_the_last_digits(data):
+    return lambda key, point: {"x": (jnp.asarray(data)[0] - 1) * 1e10 + mc.uniform(key)}
+
+
+def test_an_array_is_read_as_it_is_now_and_in_the_precision_of_the_run():
+    data = np.full(500, 1 + 5e-10)
+    run = functools.partial(sj.run, reading_the_last_digits(data), replications=4)
+    assert run(dtype="float32").table["mean"][0] < 1
+    assert 5 < run().table["mean"][0] < 6
+    assert jax.jit(lambda x: x + data)(1.0).dtype == np.float32
+    data[0] = 2
+    assert run(dtype="float32").table["mean"][0] == pytest.approx(1e10)
+
+
+@pytest.mark.slow  # it empties the caches that the quick tests share
+def test_a_users_own_float32_trace_never_rounds_a_studys_data():
+    data = np.full(500, 1 + 5e-10)
+    trial, own = reading_the_last_digits(data), jax.jit(lambda x: x + data)
+    own(1.0)
+    assert 5 < sj.run(trial, replications=4).table["mean"][0] < 6
+    held = jax.make_jaxpr(lambda x: x + data)(1.0)
+    with pytest.raises(ValueError, match="Give the study a copy of its own"):
+        sj.run(trial, replications=4)
+    del held
+
+
 def test_a_wrapper_of_a_built_in_trial_is_traced_anew():
     setup = {}
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from spade_jax._compile import known_options
 from spade_jax.montecarlo import draws
 from spade_jax.montecarlo._runner import repairs
+from spade_jax.montecarlo._runner.conversions import refresh_conversions
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jobs import Job, Signature
 from spade_jax.montecarlo._runner.outputs import read_outputs
@@ -64,6 +66,7 @@ class Program:
         self._compiled: dict[tuple[int, jax.Device], jax.stages.Compiled] = {}
         self._lock = threading.Lock()
         with self._settings(), blaming_the_study():
+            refresh_conversions(signature.trial)
             #: One replication over the grid, as a jaxpr.
             self.replication = _with_own_refs(jax.make_jaxpr(self._replication)(self._example()))
             sizes = choose_sizes(self.replication.jaxpr, hardware)
@@ -186,4 +189,15 @@ def _with_own_refs(traced: ClosedJaxpr) -> ClosedJaxpr:
     return jax.make_jaxpr(replication)(*traced.in_avals)
 
 
-program_for = lru_cache(PROGRAMS_KEPT)(Program)
+_built_in_program = lru_cache(PROGRAMS_KEPT)(Program)
+# A user's program holds the user's data, so it lives only as long as a run needs it.
+_programs_in_use: WeakValueDictionary[tuple[Signature, Hardware], Program] = WeakValueDictionary()
+
+
+def program_for(signature: Signature, hardware: Hardware) -> Program:
+    """The program of a job, shared with any other job of the same signature."""
+    if not signature.run_token:
+        return _built_in_program(signature, hardware)
+    if (program := _programs_in_use.get((signature, hardware))) is None:
+        program = _programs_in_use[signature, hardware] = Program(signature, hardware)
+    return program

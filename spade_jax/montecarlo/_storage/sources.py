@@ -61,12 +61,20 @@ def reach_of(value: object) -> Reach:
     )
 
 
+def arrays_reached(value: object) -> list[np.ndarray]:
+    """The NumPy arrays among all that a value reaches."""
+    reader = _Reader()
+    reader.read(value, set(), reader.own)
+    return reader.arrays
+
+
 class _Reader:
     """Flattens values into texts, arrays, and the counts of parts that give their structure."""
 
     def __init__(self) -> None:
         self.own: list[str | int | np.ndarray] = []
         self.objects: list[str | int | np.ndarray] = []
+        self.arrays: list[np.ndarray] = []
         self.kinds: set[str] = set()
         self.unreadable: set[str] = set()
         self._seen: dict[object, object] = {}  # held, so that no later value takes an address
@@ -80,6 +88,7 @@ class _Reader:
             type(value) is np.ndarray and not value.dtype.hasobject
         ):
             found.append(as_numpy(value))
+            self.arrays += [value] if type(value) is np.ndarray else []
         elif visit not in self._seen:
             self._seen[visit] = value
             if isinstance(value, FunctionType):
