@@ -27,7 +27,8 @@ class CurvedSettings(mc.Settings):
 
 def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     """Whether the prior is rejected, and each estimate's loss in variances of the noise."""
-    prior, obeying, away = _law(point.law)
+    prior, *vectors = _law(point.law)
+    obeying, away = map(np.array, vectors)  # or JAX would reuse their conversion to float32
     truth = (point.size * obeying + point.distance * away / np.linalg.norm(away)) / point.size
     sigma = point.samples**0.5 / point.size
     factor = kernels.add_signal(mc.gaussian_factor(key, point.samples, prior.size, sigma), truth)

@@ -105,7 +105,9 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
 
 def reservoir_for(settings: Any) -> Reservoir:
     """The reservoir that these settings describe. It is the same in every replication."""
-    return _built(*(settings[key] for key in ("compartments", "units", "gain", "reservoir_seed")))
+    built = _built(*(settings[key] for key in ("compartments", "units", "gain", "reservoir_seed")))
+    # JAX would reuse its float32 conversion of the same arrays in a later float64 run.
+    return Reservoir(*map(np.array, built))
 
 
 @cache

@@ -68,12 +68,17 @@ def test_summaries_are_right_in_any_unit_and_beside_any_offset(dtype, units, off
 
 
 def test_moments_skip_failures_and_follow_a_late_jump_in_size(x64):
+    @jax.jit
+    def added(state, block):
+        quick, is_enough = Mean().quickly_extended(state, [block], 0.0)
+        return jax.lax.cond(is_enough, lambda: quick, lambda: Mean().extended(state, [block]))
+
     values = 1e9 + np.random.default_rng(0).standard_normal((40, 64))
     values[0], values[1, 3], values[30] = np.nan, np.inf, np.nan
     for late in 1e9, 1e200:
         values[35, 0], state = late, Mean().empty(1)
         for block in values:
-            state = jax.jit(Mean().extended)(state, [block[:, None]])
+            state = added(state, block[:, None])
         found, kept = Mean().estimates(jax.device_get(state)), values[np.isfinite(values)] - 1e9
         assert found.n == len(kept)
         assert_allclose(found.value - 1e9, kept.mean(), atol=1e-6)

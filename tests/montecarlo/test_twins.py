@@ -15,6 +15,11 @@ from scipy import stats
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
+from spade_jax.lookup import resolve
+from spade_jax.montecarlo._runner.jobs import plan_jobs
+from spade_jax.montecarlo._runner.program import Program
+from spade_jax.montecarlo._runner.sizing import Hardware
+from spade_jax.montecarlo._storage.fingerprint import fingerprint
 from spade_jax.studies import pendulum
 
 SHORT, LONG = 150, 300
@@ -196,3 +201,12 @@ def test_programs_from_the_disk_cache_get_their_own_arrays(tmp_path):
     command = [sys.executable, "-c", THROUGH_THE_DISK_CACHE]
     printed = subprocess.check_output(command, env=variables, text=True)
     assert printed.split() == ["101.0", "5050.0", "101.0", "True"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["prototype", "reservoir", "duffing", "selection", "curved"])
+def test_a_built_in_study_holds_no_float32_array_from_an_earlier_run(name):
+    jobs = (plan_jobs(*resolve(name, {"dtype": dtype}))[0] for dtype in ("float32", "float64"))
+    _, wide = (Program(job.signature, Hardware("cpu")) for job in jobs)
+    with jax.enable_x64(True):
+        assert fingerprint(wide.replication)["sums"] == []

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from spade_jax._text import suggestion
 from spade_jax.montecarlo._statistics.statistics import Statistic
@@ -52,6 +52,8 @@ class Layout:
     rows: tuple[Row, ...]
     statuses: int
     points: int
+    #: For each number and copy, the place of the status that can fail it.
+    owners: tuple[int | None, ...] = ()
 
     @cached_property
     def groups(self) -> dict[Statistic, list[int]]:
@@ -72,6 +74,13 @@ class Layout:
             table[places] = columns.reshape(len(places), self.points)
         return table
 
+    def passed(self, codes: Int[Array, "b statuses points"]) -> Bool[Array, "b #numbers points"]:
+        """Whether each number's own status is zero."""
+        if set(self.owners) == {0}:
+            return codes[:, :1] == 0
+        places = np.array([self.statuses if owner is None else owner for owner in self.owners])
+        return jnp.pad(codes, ((0, 0), (0, 1), (0, 0)))[:, places] == 0
+
     def operands(self, statistic: Statistic) -> np.ndarray:
         """The places of a group's numbers, of shape (variables, rows)."""
         return np.transpose([self.rows[place].operands for place in self.groups[statistic]])
@@ -80,7 +89,7 @@ class Layout:
 def read_outputs(
     outputs: Mapping[str, Any], points: int
 ) -> tuple[Layout, list[Array], list[Int[Array, ""]]]:
-    """The layout, the arrays whose entries are the numbers, NaN if failed, and the statuses."""
+    """The layout, the arrays whose entries are the numbers, and the statuses."""
     summaries = dict(_summaries(outputs)) if isinstance(outputs, Mapping) else {}
     if not summaries:
         raise ValueError(NO_NUMBERS)
@@ -88,14 +97,11 @@ def read_outputs(
     codes = _status_codes(status, {method or metric: None for metric, method in summaries})
     owners = {label: _owner(label, list(codes)) for label in summaries}
     statuses = list(codes.values())
-    summaries = {
-        label: summary if (owner := owners[label]) is None else _failed(summary, statuses[owner])
-        for label, summary in summaries.items()
-    }
     tables = [summaries, *([_complete(summaries, statuses)] if isinstance(status, Mapping) else [])]
     numbers: list[Label] = []
     rows: list[Row] = []
     arrays: list[Array] = []
+    by_number: list[int | None] = []
     for table in tables:
         for (metric, method), summary in table.items():
             indices = [f"[{','.join(map(str, i))}]" * bool(i) for i in np.ndindex(_shape(summary))]
@@ -108,9 +114,14 @@ def read_outputs(
                     )
             numbers += [(_joined(metric, n) + i, method) for n in summary.names for i in indices]
             arrays += summary.numbers
+            by_number += [owners[metric, method]] * (len(numbers) - len(by_number))
     own = numbers[: len(numbers) // len(tables)]
     _refuse_repeats([(row.metric, row.method) for row in rows if not row.complete_cases])
-    return Layout(tuple(own), tuple(rows), len(statuses), points), arrays, statuses
+    return (
+        Layout(tuple(own), tuple(rows), len(statuses), points, tuple(by_number)),
+        arrays,
+        statuses,
+    )
 
 
 def _summaries(outputs: Mapping[str, Any]) -> Iterator[tuple[Label, Summary]]:
@@ -157,10 +168,8 @@ def _owner(label: Label, names: list[str]) -> int | None:
     return next((i for i, name in enumerate(names) if name in ("", method or metric)), None)
 
 
-def _failed(summary: Summary, code: Array) -> Summary:
-    return replace(
-        summary, numbers=tuple(jnp.where(code != 0, jnp.nan, x) for x in summary.numbers)
-    )
+def _failed(summary: Summary, fails: Array) -> Summary:
+    return replace(summary, numbers=tuple(jnp.where(fails, jnp.nan, x) for x in summary.numbers))
 
 
 def _complete(summaries: dict[Label, Summary], statuses: list[Array]) -> dict[Label, Summary]:

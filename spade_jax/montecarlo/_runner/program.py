@@ -80,7 +80,7 @@ class Program:
     def run(self, job: Job, start: int, length: int, device: jax.Device) -> Chunk:
         """What these replications add to the job's tally, with their numbers if those are kept."""
         block, reduction = self.block_for(job), self._reduction
-        sums, step = reduction.empty, reduction.per_call(block)
+        sums, step = reduction.empty(start), reduction.per_call(block)
         sent = np.empty((reduction.sent_columns, length), self.signature.dtype)
         with self._settings():
             executable = self._executable(block, device)
@@ -98,7 +98,7 @@ class Program:
         with self._settings(), blaming_the_study():
             arguments = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place),
-                (self._example(), self._reduction.empty),
+                (self._example(), self._reduction.empty()),
             )
             return jax.jit(partial(self._sums, block)).trace(*arguments).lower(**options)
 

@@ -1,18 +1,20 @@
 """From each block's numbers to the states of its statistics: on the device, then on the host."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from spade_jax.montecarlo._runner.failures import StatusCounts
 from spade_jax.montecarlo._runner.outputs import Layout
 from spade_jax.montecarlo._runner.sizing import Sizes
 from spade_jax.montecarlo._runner.tally import Stretch
-from spade_jax.montecarlo._statistics.moments import Numbers
+from spade_jax.montecarlo._statistics.moments import Moments, Numbers
+from spade_jax.montecarlo._statistics.statistics import OfMoments, Statistic
 
 # Numbers for the host leave the device in pieces that stay in cache, and a task holds a few dozen.
 NUMBERS_PER_CALL, NUMBERS_PER_TASK = 2**17, 2**22
@@ -23,8 +25,9 @@ NUMBERS_PER_BATCH, LONGEST_BATCH = 2**13, 2**10
 class Sums(NamedTuple):
     """What the device carries from block to block."""
 
-    states: list[Any]
+    states: list[Moments]
     statuses: StatusCounts
+    earlier: Numbers  # the replications before the task's first
 
 
 class Chunk(NamedTuple):
@@ -39,14 +42,20 @@ class Reduction:
 
     def __init__(self, layout: Layout, dtype: str, keeps: bool) -> None:
         self.layout, self.keeps = layout, keeps
-        self._on_device = [how for how in layout.groups if how.on_device]
-        needed = [layout.operands(how).ravel() for how in layout.groups if not how.on_device]
+        self._on_device = [how for how in layout.groups if isinstance(how, OfMoments)]
+        needed = [
+            layout.operands(how).ravel() for how in layout.groups if how not in self._on_device
+        ]
         self._sent = np.unique(np.concatenate([np.arange(len(layout.numbers) * keeps), *needed]))
         self.sent_columns = len(self._sent) * layout.points
-        self.empty = Sums(
-            [how.empty(layout.columns(how), dtype) for how in self._on_device],
-            StatusCounts.empty(layout.statuses * layout.points),
-        )
+        self._dtype = dtype
+
+    def empty(self, start: int = 0) -> Sums:
+        """The sums at the start of a task."""
+        layout, dtype = self.layout, self._dtype
+        states = [how.empty(layout.columns(how), dtype) for how in self._on_device]
+        statuses = StatusCounts.empty(layout.statuses * layout.points)
+        return Sums(states, statuses, np.array(start, dtype))
 
     def fitted(self, sizes: Sizes) -> Sizes:
         """The sizes, with a chunk whose numbers are few enough to send."""
@@ -68,25 +77,39 @@ class Reduction:
         """The sums with the wanted replications of a batch, and its numbers for the host."""
         layout, count = self.layout, len(outputs) - self.layout.statuses
 
-        def side_by_side(arrays: Sequence[Array], fill: float) -> Array:
-            flat = (jnp.where(wanted[:, None], x.reshape(len(wanted), -1), fill) for x in arrays)
-            return jnp.concatenate(list(flat), axis=1)
+        def side_by_side(arrays: Sequence[Array]) -> Array:
+            flat = [x.reshape(len(wanted), -1) for x in arrays]
+            return jnp.concatenate(flat, axis=1).reshape(len(wanted), -1, layout.points)
 
-        numbers, states = side_by_side(outputs[:count], jnp.nan), []
-        for how, state in zip(self._on_device, sums.states, strict=True):
-            variables = [self._columns(numbers, places) for places in layout.operands(how)]
-            states.append(how.extended(state, variables))
-        statuses = sums.statuses
+        numbers, statuses = side_by_side(outputs[:count]), sums.statuses
+        is_sound = wanted[:, None, None]
         if layout.statuses:
-            statuses = statuses.after(side_by_side(outputs[count:], 0))
-        sent = self._columns(numbers, self._sent)
-        return Sums(states, statuses), jnp.where(jnp.isfinite(sent), sent, jnp.nan)
+            codes = jnp.where(is_sound, side_by_side(outputs[count:]), 0)
+            statuses = statuses.after(codes.reshape(len(wanted), -1))
+            is_sound &= layout.passed(codes)
+
+        def variables(how: OfMoments, source: Array) -> list[Array]:
+            return [self._columns(source, places) for places in layout.operands(how)]
+
+        def masked() -> Array:
+            return jnp.where(is_sound & jnp.isfinite(numbers), numbers, jnp.nan)
+
+        pairs = list(zip(self._on_device, sums.states, strict=True))
+        quick = [
+            how.quickly_extended(own, variables(how, numbers), sums.earlier) for how, own in pairs
+        ]
+        states = lax.cond(
+            jnp.stack([is_sound.all(), *(is_enough for _, is_enough in quick)]).all(),
+            lambda: [state for state, _ in quick],
+            lambda: [how.extended(own, variables(how, masked())) for how, own in pairs],
+        )
+        return Sums(states, statuses, sums.earlier), self._columns(masked(), self._sent)
 
     def finished(self, sums: Sums, sent: Float[np.ndarray, "columns replications"]) -> Chunk:
         """A task's result, in float64, from the device's sums and the numbers that it sent."""
         layout, replications = self.layout, sent.shape[1]
         wide = jax.tree.map(lambda array: np.asarray(array, np.float64), sums.states)
-        states = dict(zip(self._on_device, wide, strict=True))
+        states: dict[Statistic, object] = dict(zip(self._on_device, wide, strict=True))
         numbers = sent.reshape(len(self._sent), layout.points, replications)
         for how in layout.groups.keys() - states.keys():
             places = self._sent.searchsorted(layout.operands(how))
@@ -96,12 +119,12 @@ class Reduction:
         stretch = Stretch(replications, states, sums.statuses.by_reason(layout, failed))
         return Chunk(stretch, numbers[: len(layout.numbers) * self.keeps])
 
-    def _columns(self, numbers: Numbers, places: np.ndarray) -> Numbers:
+    @staticmethod
+    def _columns(numbers: Float[Array, "b numbers points"], places: np.ndarray) -> Array:
         """Those of some numbers, at every point. Neighbours are sliced together."""
         runs = np.split(places, np.flatnonzero(np.diff(places) != 1) + 1) if len(places) else []
-        points = self.layout.points
-        pieces = [numbers[:, run[0] * points : (run[-1] + 1) * points] for run in runs]
-        return jnp.concatenate(pieces or [numbers[:, :0]], axis=1)
+        pieces = [numbers[:, run[0] : run[-1] + 1] for run in runs] or [numbers[:, :0]]
+        return jnp.concatenate(pieces, axis=1).reshape(len(numbers), len(places) * numbers.shape[2])
 
 
 def _whole(step: int, numbers: int, columns: int) -> int:

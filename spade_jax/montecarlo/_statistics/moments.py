@@ -7,15 +7,16 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 # An exponent for each variable: (2,) stands for squares, and (1, 1) for cross products.
 Power = tuple[int, ...]
 # JAX arrays on a device, and NumPy's in float64 on the host.
 Numbers = Any
-# No replication in a block that adds less than this share to the squares can carry a result.
+# No replication in a block that adds less than this share to a run's squares can carry its result.
 USUAL_GAIN = 0.125
+# The run's squares are forecast from those of the present chunk, but not by more than this factor.
+FARTHEST_FORECAST = 16
 
 
 class Moments(NamedTuple):
@@ -76,24 +77,27 @@ class Moments(NamedTuple):
         return Moments(n, low, high, unit, origin, self.shift * ours + gap * share, sums)
 
 
-def with_block(
-    moments: Moments, variables: Sequence[Float[Array, "b c"]], powers: Sequence[Power]
-) -> Moments:
-    """The moments with a block added: in each column, the rows whose variables are all finite."""
+def with_usual_block(
+    moments: Moments,
+    variables: Sequence[Float[Array, "b c"]],
+    powers: Sequence[Power],
+    earlier: Numbers,
+) -> tuple[Moments, Bool[Array, ""]]:
+    """The moments with a block added in one pass, and whether they can be trusted.
+
+    They can if the block adds little to the squares, as nearly every block does. It then holds no
+    failure, no number that needs a larger unit, and no extreme that matters. ``earlier`` counts the
+    replications that the run has before those of these moments.
+    """
     quick = _extended(moments, variables, powers, None)
-    # Nearly every block adds little to the squares. Then it holds no failure and no number that
-    # needs a larger unit, and the slow search for its extremes can be skipped.
     squares = np.flatnonzero([max(power) == sum(power) == 2 for power in powers])
-    is_usual = quick.sums[squares] <= (1 + USUAL_GAIN) * moments.sums[squares]
-    return lax.cond(
-        (is_usual.all(axis=0) & (moments.n > 0)).all(),
-        lambda: quick,
-        lambda: moments.merged(_of(variables, powers), powers),
-    )
+    gain = USUAL_GAIN * jnp.minimum(1 + earlier / moments.n, FARTHEST_FORECAST)
+    is_usual = (quick.sums[squares] <= (1 + gain)[None] * moments.sums[squares]).all(axis=0)
+    return quick, (is_usual & (moments.n > 0)).all()
 
 
-def _of(variables: Sequence[Float[Array, "b c"]], powers: Sequence[Power]) -> Moments:
-    """The moments of one block alone."""
+def block_moments(variables: Sequence[Float[Array, "b c"]], powers: Sequence[Power]) -> Moments:
+    """The moments of any block: in each column, of the rows whose variables are all finite."""
     rows, limits = len(variables[0]), jnp.finfo(variables[0].dtype)
     valid = jnp.stack([jnp.isfinite(x) for x in variables]).all(axis=0)
     n = valid.sum(axis=0, dtype=limits.dtype)

@@ -7,7 +7,13 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from spade_jax.montecarlo._statistics.moments import Moments, Numbers, Power, with_block
+from spade_jax.montecarlo._statistics.moments import (
+    Moments,
+    Numbers,
+    Power,
+    block_moments,
+    with_usual_block,
+)
 from spade_jax.montecarlo._statistics.sketch import Sketch
 
 State = TypeVar("State")
@@ -26,11 +32,10 @@ class Estimates(NamedTuple):
 class Statistic(ABC, Generic[State]):
     """Reduces replications to a state of fixed size, merges states, and estimates from one.
 
-    A state has a column for each row of the results at each grid point.
+    A state has a column for each row of the results at each grid point. Moments are reduced on the
+    device. Any other statistic gets the numbers on the host.
     """
 
-    #: Whether ``extended`` is JAX code for the device. If not, the numbers are sent to the host.
-    on_device: ClassVar[bool]
     #: By how many standard errors the estimate can depend on how the replications were divided.
     slack: ClassVar[float] = 0
 
@@ -71,14 +76,19 @@ class Statistic(ABC, Generic[State]):
 class OfMoments(Statistic[Moments]):
     """A smooth function of moments, whose standard error comes from the delta method."""
 
-    on_device = True
     powers: ClassVar[tuple[Power, ...]]
 
     def empty(self, columns: int, dtype: str = "float64") -> Moments:
         return Moments.empty(self.powers, columns, dtype)
 
     def extended(self, state: Moments, variables: Sequence[Numbers]) -> Moments:
-        return with_block(state, variables, self.powers)
+        return self.merged(state, block_moments(self._derived(variables), self.powers))
+
+    def quickly_extended(
+        self, state: Moments, variables: Sequence[Numbers], earlier: Numbers
+    ) -> tuple[Moments, Numbers]:
+        """``extended`` in one pass, and whether that was enough for these numbers."""
+        return with_usual_block(state, self._derived(variables), self.powers, earlier)
 
     def merged(self, first: Moments, second: Moments) -> Moments:
         return first.merged(second, self.powers)
@@ -104,6 +114,10 @@ class OfMoments(Statistic[Moments]):
 
     def from_json(self, stored: dict[str, Any]) -> Moments:
         return Moments(*(np.array(stored[field]) for field in Moments._fields))
+
+    def _derived(self, variables: Sequence[Numbers]) -> Sequence[Numbers]:
+        """The variables whose moments are held."""
+        return variables
 
     @abstractmethod
     def _in_units(self, state: Moments, n: Numbers, *central: Numbers) -> tuple[Numbers, ...]:
@@ -143,9 +157,9 @@ class Ratio(OfMoments):
 
     powers = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (0, 1, 1))
 
-    def extended(self, state: Moments, variables: Sequence[Numbers]) -> Moments:
+    def _derived(self, variables: Sequence[Numbers]) -> Sequence[Numbers]:
         x, y = variables
-        return super().extended(state, [x, y, x - y])
+        return x, y, x - y
 
     def _in_units(self, state: Moments, n: Numbers, *central: Numbers) -> tuple[Numbers, ...]:
         (xx, yy, dd, xy, dy), (x, y, d), (x_unit, y_unit, d_unit) = central, state.mean, state.unit
@@ -157,7 +171,7 @@ class Ratio(OfMoments):
 @dataclass(frozen=True)
 class Quantile(Statistic[list[Sketch]]):
     level: float
-    on_device, slack = False, 0.5
+    slack = 0.5
 
     def empty(self, columns: int, dtype: str = "float64") -> list[Sketch]:
         return [Sketch(*np.zeros((3, 0)))] * columns
