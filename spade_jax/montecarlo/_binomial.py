@@ -76,7 +76,7 @@ def _by_inversion(mean: Numbers, chance: Numbers, unit: Numbers, of_zero: Number
     """The offset at which the distribution function reaches ``unit``, or NaN if it never does."""
     ratio, odds = mean / (1 - chance), chance / (1 - chance)
 
-    def add_term(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_term(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, count, term, left = state
         term = term * ((ratio - k * odds) / (k + 1))
         term = jnp.where((mean - k * chance > chance / 2) & (term > SMALLEST_TERM), term, 0)

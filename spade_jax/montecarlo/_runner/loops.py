@@ -48,7 +48,7 @@ def queued_loop(equation: JaxprEqn) -> StandIn | None:
                 x if flag else lax.broadcast(x, [size])
                 for x, flag in zip(operands[first:], batched[first:], strict=True)
             ]
-            test, step = (jax.vmap(f, (axes[:first], 0)) for f in (goes_on, turn))
+            test, step = jax.vmap(goes_on, (axes[:first], 0)), jax.vmap(turn, (axes[:first], 0))
             results = _queue(test, step, operands[:first], batched[:first], state, lanes)
         else:
             results = jax.vmap(around_queues, axes)(*operands)

@@ -18,7 +18,9 @@ def compiled_bits(equation: JaxprEqn) -> StandIn | None:
     Both number their results from zero, and encrypt each number with the key.
     """
     name = equation.primitive.name
-    if name not in ("random_bits", "random_split") or not jax.config.jax_threefry_partitionable:
+    if name not in ("random_bits", "random_split"):
+        return None
+    if not jax.config.values.get("jax_threefry_partitionable", True):
         return None
     shape, width = equation.params["shape"], equation.params.get("bit_width")
     is_threefry = dtypes(equation)[0] == jax.random.key_dtype("threefry2x32")

@@ -45,9 +45,9 @@ def _suits(equation: JaxprEqn, columns: int = MOST_COLUMNS) -> bool:
 
 def _each(routine: Routine, *arrays: Array, **options: int) -> Sequence[Array]:
     """The routine on each matrix of a batch."""
-    function = partial(routine, **options)
+    function: StandIn = partial(routine, **options)
     for _ in arrays[0].shape[:-2]:
-        function = jax.vmap(function)  # type: ignore[assignment]
+        function = jax.vmap(function)
     return function(*arrays)
 
 
