@@ -41,6 +41,8 @@ def _meaning(result: Estimates, size: Violation, rejected: bool) -> str:
     if size.upper < NEGLIGIBLE**2 * spread:
         share = percent(size.upper / spread)
         return f"The violation is detectable, but small: at most {share} of the signal's spread."
+    if not size.lower:  # the interval leaves out only half as much of a tail as the test does
+        return f"The evidence is too weak to say how small the violation is. It is at most {most}."
     return f"The violation is {percent(size.lower / size.noise)} to {most}."
 
 
