@@ -169,6 +169,16 @@ def test_the_numbers_of_jax_random_are_unchanged():
     assert ("spade_jax_words" in text) == is_loaded()
 
 
+def test_exponentials_agree_with_numpy_over_their_whole_range():
+    x = np.random.default_rng(0).uniform(-1, 1, (4, 3, 67)) * [[1e-3], [3], [700]]
+    x[0, 0, :8] = 0, 709.78, 709.79, -708, -1e300, np.inf, -np.inf, np.nan
+    with jax.enable_x64(True), np.errstate(over="ignore"):
+        found, _, text = in_a_block(jnp.exp, jnp.asarray(x))
+        assert_allclose(found, np.exp(x), 3 * np.finfo(float).eps)
+    assert found[0, 0, 0] == 1
+    assert ("spade_jax_exponentials" in text) == is_loaded()
+
+
 def collatz(start):
     """The turns that it takes to reach 1, which vary widely."""
     return lax.while_loop(

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
 from spade_jax.kernels.primitives.routine import is_loaded
+from spade_jax.montecarlo._runner.exponentials import compiled_exp
 from spade_jax.montecarlo._runner.jaxprs import Rule, StandIn, pruned, rewritten, shapes
 from spade_jax.montecarlo._runner.loops import queued_loop
 from spade_jax.montecarlo._runner.random_bits import compiled_bits
@@ -32,6 +33,8 @@ def vectorised(
     one: ClosedJaxpr = pruned(jax.make_jaxpr(replicate)(block[0]))
     rules: list[Rule] = [callback_in_words]
     if platform == "cpu":
+        if is_loaded():  # before batching, so that the choice does not depend on the block's width
+            one = rewritten(one, compiled_exp)
         one = rewritten(one, queued_loop)
         rules += [
             *([twin, compiled_sort, compiled_bits] if is_loaded() else []),

@@ -6,6 +6,7 @@
 
 #include "counts.h"
 #include "decompositions.h"
+#include "exponentials.h"
 #include "factors.h"
 #include "fractions.h"
 #include "matmul.h"
@@ -173,6 +174,7 @@ FLOATING_ROUTINE(uniforms, 64)
 FLOATING_ROUTINE(normals, 256)
 FLOATING_ROUTINE(gammas, 256)
 FLOATING_ROUTINE(binomial_offsets, 32)
+ROUTINE(exponentials, up_to<0>, float64, double)
 ROUTINE(words, up_to<128>, uint32, std::uint32_t)
 ROUTINE(sorting_order, up_to<0>, uint32, std::uint32_t)
 
