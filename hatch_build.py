@@ -29,7 +29,11 @@ def platform_tag() -> str:
 class CompiledRoutines(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         sources, self._scratch = Path(self.root, FOLDER), tempfile.TemporaryDirectory()
-        build = runpy.run_path(str(sources / "build.py"))["build"]
+        script = runpy.run_path(str(sources / "build.py"))
+        build, wanted = script["build"], script["instruction_sets_of"](platform.machine())
+        # A library's name holds a digest of its sources, so one that is there is current.
+        if version == "editable" and all(script["library_path"](name).exists() for name in wanted):
+            return
         try:
             libraries = build(folder=sources if version == "editable" else Path(self._scratch.name))
         except (OSError, subprocess.CalledProcessError) as error:
