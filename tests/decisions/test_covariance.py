@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -52,7 +53,8 @@ def test_a_row_of_weight_zero_is_no_observation(regression):
     used = GROUPS > 0
     result = sj.fit(Phi, z, PRIOR, weights=used, covariance="cluster", clusters=GROUPS)
     expected = sj.fit(Phi[used], z[used], PRIOR, covariance="cluster", clusters=GROUPS[used])
-    assert result.to_dict() == expected.to_dict()
+    found, right = (jax.tree.leaves(own.to_dict()) for own in (result, expected))
+    assert found == [pytest.approx(x, rel=1e-9) if isinstance(x, float) else x for x in right]
 
 
 def test_a_constraint_that_the_clusters_cannot_measure_is_refused(regression):

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 from spade_jax import kernels
 from spade_jax.kernels import Prior
+from spade_jax.kernels.primitives.linalg import matmul
 
 PRIOR = Prior.from_constraints([[1, -1, 0, 0], [0, 0, 1, 1]], [0.5, 0])
 WIDER = Prior.from_constraints([1, -1, 0, 0], 0.5)
@@ -49,6 +50,7 @@ def every_kernel(Phi, z, wrap=lambda kernel: kernel):
     call("select", factor, [PRIOR])
     call("discover", factor, [PRIOR])
     call("partial_structure", factor, [PRIOR], z[:1])
+    call("spade_model", lambda theta, rows: matmul(rows, theta), Phi, z, z[:4], PRIOR)
     call("crossover", x)
     call("gaussian_risks", x, x, 12, 4, 2)
     call("gaussian_crossover", x, 12, 4, 2)
