@@ -32,6 +32,13 @@ class Law:
     lift: Lift
     shape: tuple[int, ...]
 
+    @property
+    def group(self) -> Float[np.ndarray, "g d d"] | None:
+        """The law's finite group of symmetries, with the identity first, if it has one."""
+        if not isinstance(self.lift, _GroupMean):
+            return None
+        return np.reshape(self.lift.entries, (-1, *self.shape, *self.shape))
+
     def fields_of(self, terms: Function, x: Float[Array, "n d"]) -> Float[Array, "*shape t n o"]:
         """The lift of each term, as each entry of g in turn."""
 

@@ -18,6 +18,7 @@ from spade_jax.kernels.primitives.linalg import (
     squared_norm,
 )
 from spade_jax.nn.laws import Law
+from spade_jax.nn.orbits import nearest_equivariant
 
 # benchmarks/tuning.py shows what BUMPS and LAWFUL_SHARE do to the level and the power.
 BUMPS = 64
@@ -56,22 +57,27 @@ def separate(law: Law, x: Float[Array, "n d"], noise: Float[Array, " o"]) -> Sep
         bumps = jnp.exp(-2 * distances2 / states)
         return jnp.concatenate([_monomials((state - centre) / spread, degree), bumps])
 
+    ends = [math.comb(states + k, k) for k in TESTED_DEGREES if k < degree]
+    ends = ends[:1] + [b for a, b in pairwise(ends) if (b - a) * outputs <= rows // 3]
     lifted = as_vectors(law.fields_of(terms, x), noise)
+    if law.group is not None:
+        nearest = nearest_equivariant(law.group, terms, ends[-1], x)
+        lifted = jnp.concatenate([lifted, as_vectors(nearest, noise)])
     count = min(len(lifted) // math.prod(law.shape) * per_term, rows * outputs // 2)
     if count < len(lifted):  # random mixtures span the same, at a fraction of the cost
         mixtures = jax.random.normal(jax.random.key(0), (count, len(lifted)), x.dtype)
         lifted = matmul(mixtures, lifted) / len(lifted) ** 0.5
     lawful = longest_first(lifted, count)
 
-    ends = [math.comb(states + k, k) for k in TESTED_DEGREES if k < degree]
-    ends = ends[:1] + [b for a, b in pairwise(ends) if (b - a) * outputs <= rows // 3]
     tested = jax.vmap(lambda state: _monomials((state - centre) / spread, degree)[: ends[-1]])(x).T
     blocks, seen = [], tested[:0]
     for start, end in pairwise([0, *ends]):
         new = longest_first(remainder(_normalised(tested[start:end]), seen), end - start)
         seen = jnp.concatenate([seen, new])
         blocks.append(remainder(as_vectors(on_each_axis(new.T, outputs), noise), lawful))
-    return Separation(lawful, _violating(blocks, rows // 3))
+    # Under a group, the lawful block holds all that is lawful in a tested field, so even a short
+    # remainder is safe to test.
+    return Separation(lawful, _violating(blocks, rows // 3, 1 if law.group is None else 4))
 
 
 def as_vectors(fields: Float[Array, "*k n o"], noise: Float[Array, " o"]) -> Fields:
@@ -115,10 +121,11 @@ def longest_first(vectors: Fields, count: int, floor: float = 0) -> Fields:
     return lax.scan(take, (*empty, squared_norm(vectors)), jnp.arange(count))[0][0]
 
 
-def _violating(blocks: list[Fields], most: int) -> list[Fields]:
-    """In each block, the combinations that keep over half the length that the best one keeps.
+def _violating(blocks: list[Fields], most: int, doublings: int) -> list[Fields]:
+    """In each block, the combinations that keep enough of the length that the best one keeps.
 
-    The others are mostly lawful, and what is left of them resembles the network's error.
+    Enough is about a half after one doubling of the small shares, and a fifth after four. The
+    others are mostly lawful, and what is left of them resembles the network's error.
     """
 
     def squared(_: Array, matrix: Array) -> Array:
@@ -138,7 +145,9 @@ def _violating(blocks: list[Fields], most: int) -> list[Fields]:
         block = remainder(block, jnp.concatenate(found))
         block /= jnp.sqrt(jnp.maximum(longest2, SEPARABLE**2))
         shares = gram_of_rows(block)
-        projection = lax.fori_loop(0, 12, sharpened, 2 * shares - matmul(shares, shares))
+        for _ in range(doublings):
+            shares = 2 * shares - matmul(shares, shares)
+        projection = lax.fori_loop(0, 12, sharpened, shares)
         found.append(longest_first(matmul(projection, block), min(len(block), most), SEPARABLE))
     return found[1:]
 

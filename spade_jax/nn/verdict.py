@@ -16,6 +16,7 @@ from spade_jax.kernels.primitives.linalg import (
     gram,
     matmul,
     normal_equations,
+    safe_reciprocal,
     solve_lower,
     squared_norm,
 )
@@ -111,7 +112,9 @@ def verdict_on(
     noise = jnp.maximum(_rms(y - predicted.lawful), LEAST_NOISE * size)
     hard, free, z = ((field / noise[None]).ravel() for field in (*predicted, y))
     separation = separate(law, x, noise)
-    test, block = most_violated(separation, z - hard, len(x), alpha)
+    # Only a group's lawful block guards against the smooth error that a shrunken network leaves.
+    known = hard if law.group is None else hard * _useful_share(hard, z, separation.lawful)
+    test, block = most_violated(separation, z - known, len(x), alpha)
     weight = kernels.held_out_weight(jnp.column_stack([free, hard]), z, *jnp.eye(2, dtype=z.dtype))
     shares = _rms(block.reshape(y.shape)) * noise / size
     return Verdict(
@@ -153,6 +156,15 @@ def blend(
 ) -> Float[Array, "*batch d"]:
     """The lawful network's field, plus this share of what the MLP adds to it."""
     return kernels.shrink(lawful(x), mlp(x), jnp.asarray(shrinkage))
+
+
+def _useful_share(predicted: Array, z: Array, lawful: Array) -> Float[Array, ""]:
+    """The multiple of the network's field, from 0 to 1, that adds most to the lawful block.
+
+    On noisy data the rest is noise that the network has learned, and it would cost power.
+    """
+    beyond = remainder(predicted, lawful)
+    return jnp.clip(matmul(beyond, z) * safe_reciprocal(squared_norm(beyond)), 0, 1)
 
 
 def _restored(residual: Array, lawful: Array, rows: int) -> Float[Array, "n o"]:
