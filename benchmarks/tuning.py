@@ -22,8 +22,8 @@ import spade_jax as sj
 from spade_jax.dynamics.accelerations import hypothesis_of
 from spade_jax.lookup import resolve
 from spade_jax.nn import verdict
-from spade_jax.nn.laws import HAMILTONIAN
 from spade_jax.studies import neural_fields, trajectories
+from spade_jax.studies._shared.fields import law_of
 from spade_jax.studies._shared.systems import system_named
 
 SMOOTHED = sj.features.from_terms("q, v", "sin(q), v*abs(v)")
@@ -65,7 +65,12 @@ WEAK_FORM = {
     "LEAST_RATIO": (0, 6),
     "RATIO_SPREAD": (0, 100),
 }
-NETWORKS = {"BUMPS": (0, 128), "LAWFUL_SHARE": (0.05, 0.45), "HIGHEST_DEGREE": (4, 12)}
+NETWORKS = {
+    "BUMPS": (0, 128),
+    "LAWFUL_SHARE": (0.05, 0.45),
+    "HIGHEST_DEGREE": (4, 12),
+    "DENSITY_RIDGE": (1, 1e6),
+}
 
 
 @contextmanager
@@ -119,23 +124,26 @@ def weak_form_table(constants: dict[str, Any], keys: jax.Array) -> None:
 
 
 def networks_table(constants: dict[str, Any], keys: jax.Array) -> None:
-    def trained(point: sj.montecarlo.Point, key: jax.Array) -> tuple[Any, ...]:
-        x, y = neural_fields.draw_data(key, point)
-        schedule = verdict.Schedule(point.hidden, point.steps)
-        return verdict.cross_predictions(key, x, y, HAMILTONIAN, schedule), x, y
+    def trained(changes: dict[str, Any]) -> tuple[Any, ...]:
+        point = point_of("neural_fields", {"gamma": 0.0} | changes)
+        law, schedule = law_of(point.law, 2 * point.beads), (point.hidden, point.steps)
 
-    def decided(own: tuple[Any, ...]) -> verdict.Verdict:
-        return verdict.verdict_on(*own, HAMILTONIAN, 0.05)
+        def one(key: jax.Array) -> tuple[Any, ...]:
+            x, y = neural_fields.draw_data(key, point)
+            return verdict.cross_predictions(key, x, y, law, verdict.Schedule(*schedule)), x, y
+
+        return law, jax.lax.map(one, keys)
+
+    def rate(law: Any, sets: tuple[Any, ...]) -> str:
+        tests = jax.lax.map(lambda own: verdict.verdict_on(*own, law, 0.05), sets)
+        return f"{100 * tests.rejected.mean():.0f}"
 
     cases = {"true": {}, "true, little noise": {"sigma": 0.01}, "damped": {"gamma": 0.06}}
-    points = [point_of("neural_fields", {"gamma": 0.0} | own) for own in cases.values()]
-    data = [jax.lax.map(lambda key, point=point: trained(point, key), keys) for point in points]
-
-    def row() -> list[str]:
-        tests = jax.jit(lambda own: jax.lax.map(decided, own))
-        return [f"{100 * tests(own).rejected.mean():.0f}" for own in data]
-
-    table(constants, list(cases), row)
+    if "DENSITY_RIDGE" in constants:
+        turn = {"law": "quarter-turn", "beads": 3}
+        cases |= {"true turn": turn | {"sigma": 0.02}, "broken turn": turn | {"gamma": 0.1}}
+    data = [trained(changes) for changes in cases.values()]
+    table(constants, list(cases), lambda: [rate(*own) for own in data])
 
 
 if __name__ == "__main__":

@@ -187,7 +187,7 @@ def test_puromycin(public_data, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_hundred_uneven_groups_with_gaps():
+def test_a_hundred_uneven_groups_with_gaps(quick_compile):
     rng = np.random.default_rng(0)
     run = rng.permutation(np.append(np.repeat(np.arange(100), 8), rng.integers(100, size=200)))
     conc, tops = rng.uniform(0.01, 1, 1000) ** 2, rng.uniform(50, 500, 100)
@@ -218,7 +218,7 @@ def test_a_hundred_uneven_groups_with_gaps():
 @pytest.mark.parametrize(
     "name", ["BoxBOD", "Hahn1", "Lanczos3", "MGH09", "Misra1a", "Nelson", "Thurber"]
 )
-def test_nist_s_certified_values_from_both_starts(public_data, name):
+def test_nist_s_certified_values_from_both_starts(public_data, quick_compile, name):
     text = (public_data / f"{name}.dat").read_text()
     text_of = re.search(r"(log\[y\]|y) += (.*?)\+ +e\s", text[text.index("Model:") :], re.DOTALL)
     response, formula = (own.replace("[", "(").replace("]", ")") for own in text_of.groups())
@@ -239,7 +239,7 @@ def test_nist_s_certified_values_from_both_starts(public_data, name):
         ("k >= 0.8, a >= 0", lambda t, a, c: decay(t, a, 0.8, c), ("k >= 0.8",)),
     ],
 )
-def test_a_false_curved_or_one_sided_prior_gets_a_real_fit(prior, held, active):
+def test_a_false_curved_or_one_sided_prior_gets_a_real_fit(quick_compile, prior, held, active):
     result = sj.fit_model(DECAY, T, Y, START, prior)
     (hard, errors, rss_hard), rss = by_scipy(held, [2, 0]), by_scipy(decay, [1, 1, 0])[2]
     assert result.f_statistic == pytest.approx((rss_hard - rss) / (rss / 37))
