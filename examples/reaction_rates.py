@@ -34,9 +34,8 @@ def amounts(rates: dict[str, jax.Array], t: np.ndarray) -> jax.Array:
 
 
 t, rng = np.linspace(0.25, 10, 40), np.random.default_rng(0)
-start, results = {"forward": 0.5, "back": 0.1, "onward": 1.0}, {}
-for back in 0.0, 0.1:
-    truth = {"forward": 1.0, "back": back, "onward": 0.4}
-    measured = np.asarray(amounts(truth, t)) + 0.01 * rng.normal(size=(len(t), 2))
-    results[back] = sj.fit_model(amounts, t, measured, start, "back = 0")
-    print(f"The true rate back is {back}.\n\n{results[back]}\n")
+truth = {"forward": 1.0, "back": 0.1, "onward": 0.4}
+measured = np.asarray(amounts(truth, t)) + 0.01 * rng.normal(size=(len(t), 2))
+start = {"forward": 0.5, "back": 0.2, "onward": 1.0}
+result = sj.fit_model(amounts, t, measured, start, "back = 0")
+print(result)

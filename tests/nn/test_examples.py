@@ -68,11 +68,10 @@ def test_ridge_size():
     assert row.mean == pytest.approx(0.05, abs=4 * row.se)
 
 
-def test_reaction_rates(quick_compile):
-    names = run("reaction_rates")
-    one_way, reversible = names["results"].values()
-    assert (one_way.rejected, reversible.rejected) == (False, True)
-    assert (abs(reversible.theta_free - [1, 0.1, 0.4]) < 4 * reversible.se_free).all()
+def test_reaction_rates():
+    result = run("reaction_rates")["result"]
+    assert result.rejected
+    assert (abs(result.theta_free - [1, 0.1, 0.4]) < 4 * result.se_free).all()
 
 
 def test_double_pendulum(quick_compile):
