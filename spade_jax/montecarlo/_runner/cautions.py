@@ -7,6 +7,7 @@ import numpy as np
 from spade_jax.montecarlo._runner.jobs import Job
 from spade_jax.montecarlo._runner.tally import Tally
 from spade_jax.montecarlo.config import Config
+from spade_jax.montecarlo.study import is_built_in
 
 # Among so many replications, one supplies this share of the variance in about 97 of 100 runs of a
 # Cauchy variable, and in none of a normal or an exponential one: benchmarks/summaries.py.
@@ -38,11 +39,13 @@ def cautions(config: Config, jobs: Sequence[Job], tallies: Sequence[Tally]) -> I
         )
     judged = [e.dominance * (e.n >= FEWEST_TO_JUDGE) * (e.spread > 100 * rounding) for e in found]
     share, _, _, name = largest(judged)
-    if share > DOMINANT_SHARE:
+    # The built-in studies' means all exist, though a regret can be zero nearly always.
+    if share > DOMINANT_SHARE and not is_built_in(jobs[0].signature.trial):
         yield (
             f"A few replications carry the result for {name}: a single one gives {share:.0%} of "
-            "the variance. Its standard error cannot be trusted, and the mean may not exist. "
-            "Report a median instead, with quantile(x, 0.5)."
+            "the variance, so its standard error cannot be trusted. If they are rare events, ask "
+            "for more replications. If the tails are heavy, the mean may not exist: report a "
+            "median instead, with quantile(x, 0.5)."
         )
     if config.target_se is not None:
         excesses = [t.excess(config.target_se, e.se) for t, e in zip(tallies, found, strict=True)]
