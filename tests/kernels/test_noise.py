@@ -103,9 +103,9 @@ def line(theta, x):
         slow("one-sided", lambda law: sj.kernels.spade(PHI, Z[:, 0], law, gate=False)),
     ],
 )
-def test_the_gradient_in_a_prior_agrees_with_differences(name, estimate):
+def test_the_gradient_in_part_of_a_prior_agrees_with_differences(name, estimate):
     prior = PRIORS[name]()
-    leaves, structure = jax.tree.flatten(prior)
+    (first, *leaves), structure = jax.tree.flatten(prior)
     moves = np.random.default_rng(1)
     directions = [moves.normal(size=leaf.shape) for leaf in leaves]
 
@@ -113,7 +113,7 @@ def test_the_gradient_in_a_prior_agrees_with_differences(name, estimate):
     @jax.value_and_grad
     def slope(amounts):
         moved = map(lambda leaf, amount, to: leaf + amount * to, leaves, amounts, directions)
-        return jnp.sin(estimate(structure.unflatten(moved)).theta).sum()
+        return jnp.sin(estimate(structure.unflatten([first, *moved])).theta).sum()
 
     steps = 1e-5 * np.eye(len(leaves))
     differences = [(slope(step)[0] - slope(-step)[0]) / 2e-5 for step in steps]

@@ -1,6 +1,7 @@
 """Training cannot move a prior."""
 
 import pickle
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -43,7 +44,7 @@ def test_an_optimiser_finds_nothing_of_a_prior_to_change():
     np.testing.assert_allclose(eqx.filter_jit(Model.__call__)(model).sum(axis=1), 1, rtol=1e-6)
 
 
-def test_a_prior_is_still_an_argument_of_vmap_and_grad():
+def test_a_prior_is_still_an_argument_of_vmap_and_gets_no_gradient_as_a_whole():
     def total(prior):
         return sj.kernels.spade(X, Y, prior).theta_hard.sum()
 
@@ -51,7 +52,13 @@ def test_a_prior_is_still_an_argument_of_vmap_and_grad():
     stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *priors)
     totals, gradients = jax.jit(jax.vmap(jax.value_and_grad(total)))(stack)
     np.testing.assert_allclose(totals, [1, 2], rtol=1e-6)
-    np.testing.assert_allclose(gradients.offset, 1, rtol=1e-5)
+    assert not any(leaf.any() for leaf in jax.tree.leaves(gradients))
+
+    def shifted(amount):
+        offset, target = SUMS_TO_ONE.offset + amount / 3, SUMS_TO_ONE.target + amount
+        return jax.jit(total)(replace(SUMS_TO_ONE, offset=offset, target=target))
+
+    assert jax.jit(jax.grad(shifted))(0.0) == pytest.approx(1, rel=1e-5)
 
 
 def test_no_gradient_reaches_the_prior_of_a_head_that_is_built_while_tracing():

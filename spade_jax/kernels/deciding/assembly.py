@@ -43,6 +43,7 @@ from spade_jax.kernels.primitives.linalg import (
     safe_reciprocal,
     solve_lower,
 )
+from spade_jax.kernels.priors.guarding import untrainable
 from spade_jax.kernels.priors.interface import (
     AnyPrior,
     Restriction,
@@ -172,7 +173,7 @@ def restrict(free: FreeFit, prior: AnyPrior) -> Restriction:
             "or a function of spade_jax.priors. For text, use priors.from_text."
         )
     require_size(prior, free.joint)
-    return prior.restrict(free.joint)
+    return untrainable(prior).restrict(free.joint)
 
 
 def run_test(free: FreeFit, restriction: Restriction) -> PriorTest:
@@ -212,7 +213,7 @@ def decide_test(
     if geometry == "gram":
         decision = choose(parts)
     else:
-        law = require_linear(prior, "The Euclidean geometry")
+        law = require_linear(untrainable(prior), "The Euclidean geometry")
         decision = _in_euclidean_geometry(free, parts, law, choose)
     df_den = decision.df_den
     if not isinstance(df_den, int) and jnp.issubdtype(jnp.result_type(df_den), jnp.floating):

@@ -28,6 +28,7 @@ from spade_jax.kernels.primitives.linalg import (
     solve_transposed,
     squared_norm,
 )
+from spade_jax.kernels.priors.guarding import untrainable
 from spade_jax.kernels.priors.interface import require_linear
 from spade_jax.kernels.priors.prior import Prior
 from spade_jax.kernels.priors.projection import Split, cast_prior, whitened_constraints
@@ -83,7 +84,7 @@ def discover(
     [True, False]
     """
     free = as_free_fit(factor, **options)
-    laws = [require_linear(law, "discover") for law in laws]
+    laws = [untrainable(require_linear(law, "discover")) for law in laws]
     tests = [run_test(free, restrict(free, law)) for law in laws]
     splits, p_values = [test.parts for test in tests], [test.p_value for test in tests]
     return discover_from_splits(free.joint.dense(), laws, splits, q, method, p_values)

@@ -31,6 +31,7 @@ from spade_jax.kernels.models.layout import Layout
 from spade_jax.kernels.models.refitted import Refitted
 from spade_jax.kernels.models.tracing import ModelFunction, traced_model
 from spade_jax.kernels.priors.curved import CurvedPrior
+from spade_jax.kernels.priors.guarding import untrainable
 from spade_jax.kernels.priors.interface import AnyPrior, thawed
 from spade_jax.kernels.status import Status, first_failure, flag
 
@@ -107,7 +108,7 @@ def spade_model(
         )
         if not has_forward_mode(curve, theta):
             curve = replace(curve, derivatives="reverse")
-        free, refitted = _refit(curve, theta, thawed(prior), max_steps, keywords)
+        free, refitted = _refit(curve, theta, untrainable(thawed(prior)), max_steps, keywords)
         test = run_test(free, refitted.restrict(free.joint))
         found = decide_test(free, test, prior, alpha, gate=gate, geometry=geometry, rule=rule)
         if geometry != "gram":

@@ -30,7 +30,7 @@ def _spread_small_dampings(axes: Axes, gammas: list[float]) -> None:
     knee = gammas[len(gammas) // 2]
     if len(gammas) <= MOST_TICKS and 0 < knee < gammas[-1] / 4:
         axes.set_xscale("asinh", linear_width=knee / 2)  # smooth, so it puts no kink in a curve
-        axes.set_xticks(gammas, [f"{gamma:g}" for gamma in gammas])
+        axes.set_xticks(gammas, [f"{gamma:g}" for gamma in gammas], fontsize=8)
         axes.set_xticks([], minor=True)
         axes.set_xlabel("damping γ (on a scale that spreads the small values)")
 
