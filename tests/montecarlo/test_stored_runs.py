@@ -72,3 +72,17 @@ def test_a_run_of_0_2_0_extends_only_while_its_data_are_the_same(second_release,
     file.write_text(source)
     extends_as_one_run(stored)
     assert not recwarn
+
+
+def test_a_run_of_format_2_opens_whole_and_extends(tmp_path):
+    stored = shutil.copytree(HERE / "format_2", tmp_path / "copy") / "run"
+    before = sj.load(stored)
+    assert set(before.failures["reason"]) == {"status 7"}
+    assert before.complete_cases.select("x_bias", shift=1.0)["n"].nunique() == 1
+    assert len(before.sample()) == 600
+    after = sj.run(stored / "config.toml", stored, replications=1001, figures=False)
+    fresh = sj.run(stored / "config.toml", keep=True)
+    assert after.record["resumed_from"] == 300
+    assert (abs(after.table["mean"] - fresh.table["mean"]) <= 0.2 * fresh.table["se"] + 1e-12).all()
+    assert after.failures.equals(fresh.failures)
+    np.testing.assert_allclose(after.sample(), fresh.sample(), atol=1e-12)

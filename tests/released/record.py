@@ -30,6 +30,7 @@ RESULTS = (
     "decisions.discover",
     "decisions.plan",
     "dynamics.model",
+    "montecarlo.search",
 )
 REQUIRED = "required"
 
