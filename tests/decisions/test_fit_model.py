@@ -187,7 +187,7 @@ def test_puromycin(public_data, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_hundred_uneven_groups_with_gaps(quick_compile):
+def test_a_hundred_uneven_groups_with_gaps():
     rng = np.random.default_rng(0)
     run = rng.permutation(np.append(np.repeat(np.arange(100), 8), rng.integers(100, size=200)))
     conc, tops = rng.uniform(0.01, 1, 1000) ** 2, rng.uniform(50, 500, 100)

@@ -74,7 +74,7 @@ def test_reaction_rates():
     assert (abs(result.theta_free - [1, 0.1, 0.4]) < 4 * result.se_free).all()
 
 
-def test_double_pendulum(quick_compile):
+def test_double_pendulum():
     result = run("double_pendulum")["result"]
     assert result.rejected
     truth = [2, 1, 19.6, 9.8, 0.005, 0]
