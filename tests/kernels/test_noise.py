@@ -181,7 +181,7 @@ def test_a_factor_cannot_take_a_keyword_that_needs_the_rows():
             sj.kernels.qr_factor(PHI, z), [PRIORS["linear"]()], covariance="hc3"
         )
 
-    with pytest.raises(ValueError, match=r"Give the pair \(Phi, z\)"):
+    with pytest.raises(ValueError, match="Give the rows in place of the factor"):
         jax.eval_shape(select, Z[:, 0])
 
 

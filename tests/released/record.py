@@ -33,6 +33,10 @@ RESULTS = (
     "montecarlo.search",
 )
 REQUIRED = "required"
+# How the kernels talk to a prior. The reference leaves it out, and a release does not promise it.
+MACHINERY = re.compile(
+    r"(Prior|Inequalities)\.(restrict|split|named|conditioned|shifted|linear|explain)$"
+)
 
 
 def names():
@@ -143,7 +147,7 @@ def _default(value):
 if __name__ == "__main__":
     small = {"duffing": {"mlp_replications": 0}}
     description = {
-        "names": names(),
+        "names": {name: how for name, how in names().items() if not MACHINERY.search(name)},
         "flags": flags(),
         "config keys": config_keys(),
         "draws": {dtype: draws(dtype) for dtype in ("float32", "float64")},

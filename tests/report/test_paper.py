@@ -17,9 +17,9 @@ def page(reproduction):
     return (reproduction / "README.md").read_text("utf-8")
 
 
-def test_five_figures_and_five_tables_are_linked(reproduction, page):
+def test_six_figures_and_five_tables_are_linked(reproduction, page):
     links = set(re.findall(r"\]\(([^#)]+)\)", page))
-    assert sorted(link[-3:] for link in links) == sorted(["png", "pdf", "csv", "tex"] * 5)
+    assert sorted(link[-3:] for link in links) == sorted(["png", "pdf"] * 6 + ["csv", "tex"] * 5)
     assert all((reproduction / link).stat().st_size for link in links)
 
 
