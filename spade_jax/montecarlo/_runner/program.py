@@ -90,7 +90,8 @@ class Program:
                 sums, numbers = executable(inputs, sums)
                 if reduction.sent_columns:
                     sent[:, first : first + count] = np.asarray(numbers)[:, :count]
-            return reduction.finished(jax.device_get(sums), sent)
+            # Waiting in jax.device_get would abort a process that exits after Ctrl-C.
+            return reduction.finished(jax.tree.map(np.asarray, sums), sent)
 
     def lower(self, block: int, device: jax.Device, **options: Any) -> jax.stages.Lowered:
         """The program for a block of this size, ready to compile."""
