@@ -24,7 +24,7 @@ def untrainable(prior: Law) -> Law:
         return prior
     for place, array in zip(places, _guarded([leaves[place] for place in places]), strict=True):
         leaves[place] = array
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 @jax.custom_jvp
