@@ -181,7 +181,9 @@ def _with_own_refs(traced: ClosedJaxpr) -> ClosedJaxpr:
     """The trial with a copy of each ``Ref`` that it closes over: workers cannot share one."""
     if not any(is_ref := [isinstance(constant, jax.Ref) for constant in traced.consts]):
         return traced
-    held = [x[...] if ref else x for x, ref in zip(traced.consts, is_ref, strict=True)]
+    # A copy on the host serves every device.
+    pairs = zip(traced.consts, is_ref, strict=True)
+    held = [jax.device_get(x[...]) if ref else x for x, ref in pairs]
 
     def replication(*inputs: Array) -> list[Array]:
         constants = [jax.new_ref(x) if ref else x for x, ref in zip(held, is_ref, strict=True)]
