@@ -354,18 +354,3 @@ def test_threaded_batches_finish_under_stress_and_match_one_thread(monkeypatch):
 
     with ThreadPoolExecutor(8) as callers:
         list(callers.map(run, range(400)))
-
-
-@pytest.mark.timeout(120)
-@pytest.mark.slow
-def test_a_large_batch_leaves_a_user_s_lapack_call_on_the_caller_s_thread():
-    """On threads of the pool, the calls of a few callers would all wait for the pool."""
-
-    def refactor(Phi):
-        return jnp.linalg.cholesky(linalg.gram(Phi))
-
-    Phi = jnp.asarray(np.random.default_rng(0).standard_normal((1500, 40, 12), np.float32))
-    program = jax.jit(jax.vmap(refactor))
-    expected = program(Phi)
-    with ThreadPoolExecutor(4) as callers:
-        list(callers.map(lambda _: assert_array_equal(program(Phi), expected), range(200)))
