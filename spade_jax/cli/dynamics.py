@@ -57,14 +57,14 @@ def dynamics(
     rate
         Samples per unit of time, for a table without times. No row may have been lost.
     inputs
-        The columns of control inputs. Named laws leave their terms free.
+        The columns of control inputs. A named law does not constrain the terms that use them.
     trial
         The column that labels each row's trajectory.
     since
         Leave out the samples before this time: a number in the units of --time, or a date or
         clock time written as in its column. With --rate, each trajectory starts at 0.
     until
-        Leave out the samples after this time.
+        Leave out the samples after this time. Samples at either end are included.
     order
         2 if the states are positions alone. The velocity of `theta` is then `theta_t`.
     terms
@@ -76,9 +76,9 @@ def dynamics(
     covariance
         hc3, hac or ar, if the report warns of the residuals.
     bootstrap
-        Take the p-value from so many draws of the wild bootstrap, such as 999.
+        Take the p-value from this many draws of the wild bootstrap, such as 999.
     seed
-        Of the bootstrap's draws, 0 by default.
+        The seed of the bootstrap's draws, 0 by default.
     hold
         Whether the inputs are held from each sample to the next. The data decide by default.
     """

@@ -41,9 +41,9 @@ def fit(
         The table: CSV, TSV, aligned text, xlsx, xls, mat, npy, npz, dta or Parquet, gzipped or not.
         To try the command, give example:costs.
     response
-        What to explain, such as `log(cost)`. Several, with commas between, get a variance each.
+        The column or expression to explain, such as `log(cost)`. Separate several with commas.
     terms
-        What explains it, such as `1, log(x), C(site), lag(y)`. For a constant, list 1.
+        The model's terms, such as `1, log(x), C(site), lag(y)`. For a constant, list 1.
         With --start, a formula such as `Vm * conc / (K + conc)`.
     start
         A guess at each parameter of the formula, such as `Vm=200, K=0.05`. The prior is then on
@@ -69,9 +69,9 @@ def fit(
     errors
         An expression for the known standard deviation of each row. The test is then chi-square.
     bootstrap
-        Take the p-value from so many draws of the wild bootstrap, such as 999.
+        Take the p-value from this many draws of the wild bootstrap, such as 999.
     seed
-        Of the bootstrap's draws, 0 by default.
+        The seed of the bootstrap's draws, 0 by default.
     """
     from spade_jax.decisions import fit_table
 

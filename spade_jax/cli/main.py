@@ -24,7 +24,7 @@ INTERRUPTED = 130
 
 app = App(
     name="spade-jax",
-    help="Decide from data whether to impose a physical prior, and simulate that decision.",
+    help="Test whether data obey a law (a 'prior'), fit a model accordingly, and run simulations.",
     version=__version__,
     result_action="return_value",
     suppress_keyboard_interrupt=False,

@@ -39,11 +39,12 @@ def plan(
     prior
         Equations between coefficients, such as `[x] + [log(y)] = 1`.
     sigma
-        The standard deviation of the noise. Without it or --response, sizes are in units of it.
+        The standard deviation of the noise. Without this or --response, it is taken to be 1.
     response
         Pilot measurements to estimate sigma from, such as `log(cost)`.
     violation
-        Count the rows that detect this root mean square shift in the fitted values.
+        Count the rows that detect this root mean square shift in the fitted values. Without this
+        or --gap, they are counted for a half, a quarter and a tenth of the detectable violation.
     gap
         Count the rows that detect this difference between the two sides of an equation.
     alpha

@@ -177,6 +177,7 @@ def find_term(term: str | Expression, terms: Sequence[Expression]) -> int:
     for position, candidate in enumerate(terms):
         if candidate.key == term.key:
             return position
-    raise ValueError(
-        f"{quoted(term.text)} is not one of the terms. {suggestion(term.text, map(str, terms))}"
-    )
+    remedy = suggestion(term.text, map(str, terms))
+    if len(terms) == 1 and "+" in terms[0].text:  # a formula in the manner of R
+        remedy = f"{quoted(terms[0].text)} is a single term. Separate terms with commas."
+    raise ValueError(f"{quoted(term.text)} is not one of the terms. {remedy}")

@@ -177,10 +177,10 @@ class _Parser:
         if function in _SERIES:
             return self.series(function, depth)
         if function not in FUNCTIONS:
-            self.fail(
-                f"{quoted(name)} is not a function",
-                suggestion(name, [*FUNCTIONS, *_ALIASES, *_SERIES, "C"]),
-            )
+            remedy = suggestion(name, [*FUNCTIONS, *_ALIASES, *_SERIES, "C"])
+            if f"{name} (" in self.shown:  # as in a header such as "Time (s)"
+                remedy = f"If it is a column, write its name without the unit. {remedy}"
+            self.fail(f"{quoted(name)} is not a function", remedy)
         arguments = [self.binary(0, depth)]
         while self.accept(","):
             arguments.append(self.binary(0, depth))

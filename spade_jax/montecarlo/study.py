@@ -51,9 +51,14 @@ class Study:
         version: Any text of your own. A stored run goes on only under the version that it has.
             With one, the engine takes your word for the objects that it cannot compare.
 
+    The defaults and checks of the settings apply at every grid point before any work starts.
+
+    >>> from pydantic import Field
     >>> from spade_jax import run
-    >>> study = Study(lambda key, point: {"x": 1.0 if point.a > 0 else 0.0}, static=("a",))
-    >>> run(study, settings={"a": 2.0}, replications=2).table["mean"].tolist()
+    >>> class Positive(Settings):
+    ...     a: float = Field(2.0, gt=0)
+    >>> study = Study(lambda key, point: {"x": 1.0 if point.a > 1 else 0.0}, Positive, ("a",))
+    >>> run(study, replications=2).table["mean"].tolist()
     [1.0]
     """
 
@@ -140,8 +145,10 @@ def blaming_the_study() -> Iterator[None]:
             isinstance(error, TypeError) and ("Tracer" in cause or "concrete" in cause)
         ):
             cause = (
-                f"{str(error).splitlines()[0]}\nFloats and random draws are traced: use jax.numpy "
-                "and jnp.where on them, and write sizes as integers (80, not 80.0)."
+                f"{str(error).splitlines()[0]}\nA trial is compiled, so its floats and random "
+                "draws are JAX arrays that have no value yet. Use jax.numpy and jax.scipy in place "
+                "of NumPy and SciPy, use jnp.where in place of if, and write sizes as integers "
+                "(80, not 80.0)."
             )
         if isinstance(error, ModuleNotFoundError):
             cause += ". Install it or, if it lies beside the study, import it at the file's top."

@@ -101,6 +101,7 @@ def test_without_times_a_blank_line_is_not_closed_up(run, data, tmp_path):
         ((), "either --time"),
         ((*TIME, "--degree", 2), "either --terms"),
         (("--time", "time"), "In 0.csv: There is no column 'time'"),
+        (("--time", "t (s)"), "If it is a column, write its name without the unit."),
         ((*TIME, "--trial", "run", "--window", 7.5), "whole number"),
     ],
 )

@@ -96,6 +96,8 @@ def test_degree_in_a_variable(text, degree):
 def test_lists_of_terms():
     assert split_list("a[max(x, y)], `(`, b,") == ["a[max(x, y)]", "`(`", "b"]
     assert find_term("p *q", parse_terms("1, q*p")) == 1
+    with pytest.raises(ValueError, match="Separate terms with commas"):
+        find_term("x", parse_terms("1 + x"))
     with pytest.raises(ValueError, match="are the same"):
         parse_terms("q*p, p*q")
 

@@ -142,7 +142,7 @@ def test_a_declared_study_has_defaults_static_floats_and_a_costly_trial(tmp_path
         (lambda key, point: {"x": 1j}, "'x' is not a real number"),
         (lambda key, point: {"x": 1 // 0}, r"test_study\.py, line \d+\. ZeroDivisionError"),
         (lambda key, point: {"x": 1 if point.sigma > 1 else 0}, "jnp.where"),
-        (lambda key, point: {"x": np.sqrt(point.sigma)}, "use jax.numpy"),
+        (lambda key, point: {"x": np.sqrt(point.sigma)}, "Use jax.numpy"),
         (lambda key, point: {"x": jnp.ones(point.sigma).sum()}, "write sizes as integers"),
         (lambda key: {}, "takes 1 positional argument"),
         (mc.Study(cheap, costly_trial=costly, costly_replications="slow"), "'slow' must say"),
