@@ -46,7 +46,7 @@ nav:
       - own-studies.md
       - summaries.md
       - running.md
-      - resuming.md
+      - run-folder.md
   - Put it in a model:
       - models.md
       - neural-fields.md
@@ -57,19 +57,13 @@ nav:
       - noise.md
       - dynamics.md
       - priors.md
-      - curved.md
-      - operators.md
       - files.md
-      - plan.md
   - Method:
       - method.md
       - calibration.md
-      - studies.md
       - The paper, reproduced: figures/README.md
       - performance.md
-      - glossary.md
   - Reference:
-      - api.md
       - reference/sj.md
       - reference/results.md
       - reference/priors.md
@@ -80,5 +74,4 @@ nav:
       - reference/montecarlo.md
       - reference/report.md
       - Commands: reference/commands.md
-      - run-folder.md
       - layout.md

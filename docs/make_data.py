@@ -44,10 +44,11 @@ def costs(rng: np.random.Generator, firms: int = 120) -> pd.DataFrame:
 
 
 def enzyme(rng: np.random.Generator) -> pd.DataFrame:
-    """Michaelis-Menten rates of two batches, which share K = 0.06 and differ in Vm."""
+    """Michaelis-Menten rates. The old batch has Vm = 165 and K = 0.06, and the new 210 and 0.12."""
     conc = np.tile(np.repeat([0.02, 0.05, 0.1, 0.2, 0.5, 1.0], 2), 2)
-    batch, top = np.repeat(["old", "new"], 12), np.repeat([165, 210], 12)
-    rate = rng.normal(top * conc / (0.06 + conc), 5).round(1)
+    batch = np.repeat(["old", "new"], 12)
+    top, half = np.repeat([165, 210], 12), np.repeat([0.06, 0.12], 12)
+    rate = rng.normal(top * conc / (half + conc), 5).round(1)
     return pd.DataFrame({"batch": batch, "conc": conc, "rate": rate})
 
 

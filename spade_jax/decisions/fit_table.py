@@ -44,11 +44,21 @@ def fit_table(
 ) -> Any:
     """``fit`` on a table, with the model and the prior as text.
 
-    Rows that miss a value in use are dropped with a warning.
+    Rows that miss a value in use are dropped with a warning. When two factors are multiplied, a
+    pair of levels that never occurs gets no coefficient.
+
+    A factor of 500 levels or more is absorbed: the fit is the same, but no column is made for each
+    level, so it takes seconds (``benchmarks/many_levels.py`` times it). The prior must then be
+    text. It may name single levels, but may set the whole factor to zero only with the classical
+    covariance and one response. Other covariances absorb a factor from 2,000 levels on, and give
+    its levels no standard errors. ``cr2`` and the bootstrap do so only if each level lies within
+    one cluster. ``ar``, ``multivariate`` and the Euclidean geometry absorb none, and take minutes
+    for thousands of levels.
 
     Args:
         data: A file's path; a table from pandas, Polars, pyarrow, astropy or xarray; or a dict of
-            columns.
+            columns. A named index counts as a column, and an unnamed one of dates as ``index``. A
+            masked cell is missing. A categorical column is never a number: write ``C(column)``.
         response: An expression in the columns, such as ``log(y)``, or several.
         terms: Expressions such as ``1, x, C(site)*x, lag(y, 1)``. List 1 for a constant.
         prior: Text such as ``[x] = 2``, or a prior. A dict of named ones runs ``select`` with

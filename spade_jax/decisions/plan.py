@@ -115,6 +115,11 @@ def plan(
 ) -> Plan:
     """What the test of a prior can detect on a design, and what imposing it risks.
 
+    With n rows, p coefficients and m equations, a violation v gives the F statistic the
+    noncentrality ``n (v / sigma)^2``. In units of ``sigma^2 / n``, the free fit's risk is p, and
+    the hard fit's is ``p - m`` plus that noncentrality. SPADE's is ``p - m`` plus a numerical
+    integral, in the default geometry. A count of rows is exact if it is a multiple of n.
+
     Args:
         Phi: The design, with a row for each measurement, made or planned.
         prior: A linear prior, or its text.

@@ -113,7 +113,7 @@ def _recording(summary: Summary) -> str:
         f"Process noise{'' if summary.fits else ' and misfit'} over one unit of time: {process}."
         if process
         else "No process noise found.",
-        "Each window is one row of the fit, and its fitted value is in units of its noise. A",
+        "Each window is one row of the fit, and the rows are scaled so that their noise is 1. A",
         "violation that is small in one window can still build up along a trajectory.",
     )
 

@@ -44,6 +44,11 @@ def from_law(
 ) -> Prior:
     """The coefficients at which a residual, affine in them and written in JAX, is zero.
 
+    The residual is differentiated with respect to the coefficients at sample states, in float64,
+    and the results are reduced to independent equations. States are added until they bring no new
+    equation. They come from a fixed seed, have both signs and many sizes, and lie where every term
+    is defined. A law with over 40 million derivatives at one batch of states is refused.
+
     Args:
         law: Over a basis, ``law(field, x)``, which must vanish at every state ``x``. Terms that use
             an input are left free. Otherwise ``law(theta)``.

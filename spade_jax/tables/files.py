@@ -97,6 +97,19 @@ class FileTable(Table):
 def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
     """Read a file as the commands do, working out its format, encoding, separator and header.
 
+    Text may be UTF-8, UTF-16, or UTF-32 with a byte-order mark. Anything else is read as
+    Windows-1252, which can garble names but not numbers. Cells are separated by commas, semicolons,
+    tabs, bars or runs of spaces. Numbers may be written as ``1,5``, ``1,234.5``, ``1.234,5``,
+    ``1 234`` or ``1D-3``, and ``true`` and ``false`` count as 1 and 0. ``1.500`` is one and a half
+    unless the file has decimal commas. Titles, blank rows, a repeated header, a row of units, and
+    comments that start with ``#``, ``%`` or ``//`` are skipped. The header may itself be a comment.
+
+    Of a workbook, the first visible sheet with numbers is read, and a formula gives its saved
+    value. In npy, npz and mat files, the vectors of the most common length become columns, and a
+    matrix ``x`` becomes ``x1``, ``x2`` and so on. Nothing is unpickled. MATLAB's strings and tables
+    are left out, and its format 7.3 is not read. A Stata column whose values all have labels is
+    read as categories. Parquet needs pyarrow. HDF5, NetCDF and XML are refused.
+
     Args:
         path: CSV, TSV, aligned text, xlsx, xls, npy, npz, mat, dta or Parquet, gzipped or not.
             A name such as ``"example:pendulum"`` reads a table that ships with the package.

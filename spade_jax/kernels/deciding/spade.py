@@ -36,9 +36,18 @@ def spade(
 ) -> Decision:
     """Fit ``z = Phi @ theta + noise``, imposing the prior as far as the data allow.
 
-    If the F test keeps the prior, the estimate obeys it exactly. Otherwise the violating block is
-    shrunk. Under ``jit``, the arguments ``gate``, ``geometry``, ``solver``, ``rule``,
-    ``covariance``, ``lags`` and ``bootstrap`` are static.
+    If the F test does not reject the prior, the estimate obeys it exactly. Otherwise the violation
+    is shrunk. Under ``jit``, the arguments ``gate``, ``geometry``, ``solver``, ``rule``,
+    ``covariance``, ``lags`` and ``bootstrap`` are static. A bootstrap's p-value has no gradient.
+
+    Under a ``vmap`` of ``z`` alone, the design and the prior are factored once. Labels and times
+    that all problems share are best closed over as NumPy arrays. Traced ``clusters`` need room for
+    a cluster in every row, and with traced gaps ``"ar"`` allows only 16 missing steps.
+
+    A batch may be sharded, over a mesh or by ``shard_map``. On a mesh with explicit axes, call the
+    kernel under ``jit``. Use ``jax.set_mesh`` as well if you differentiate it, or if only a batch
+    of ``alpha`` is sharded. If the rows of one problem are sharded, every device gathers them all,
+    which ``sj.nn.merge_across`` avoids.
 
     Args:
         Phi: The design, with a row for each observation.

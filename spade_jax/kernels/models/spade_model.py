@@ -61,6 +61,10 @@ def spade_model(
     result has exact derivatives in ``x``, ``y`` and whatever the model closes over. Each call
     outside ``jit`` compiles anew.
 
+    The derivatives come from the condition that holds at a minimum, and need a model with both
+    forward and reverse derivatives. On a CPU a large ``vmap`` runs in blocks of 32 problems, so
+    that a hard one holds up only its own block.
+
     Args:
         model: A JAX function ``model(params, x)``, whose value has the shape of ``y``.
         x: The model's second argument, which may be anything.

@@ -36,6 +36,12 @@ class Inequalities(AnyPrior):
     to that of the one-sided t test. ``sj.priors.inequalities`` and text build these priors, and
     ``a & b`` joins them with others or with a ``Prior``.
 
+    The refinement applies when there are no equations, and divides the p-value by 2 Phi(tau), where
+    Phi is the normal distribution function. For tau, take each other inequality's distance from its
+    boundary at the hard fit, in standard errors, and divide it by one minus its correlation with
+    the binding one. Tau is the least of these. The formula was checked against a public
+    implementation, but not against the paper.
+
     Attributes:
         rows: A row for each inequality.
         bounds: The least value of each.

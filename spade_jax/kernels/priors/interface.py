@@ -161,7 +161,16 @@ class AnyPrior(ABC):
         return status.message
 
     def frozen(self) -> "AnyPrior":
-        """The same prior as a pytree without leaves, which no optimiser can change."""
+        """The same prior as a pytree without leaves, which no optimiser can change.
+
+        Priors compare and hash by value, so one can also be a static argument of ``jit``. A static
+        field of Equinox warns of arrays unless the prior is frozen.
+
+        A prior that is not frozen gets no gradient when all of its arrays are differentiated at
+        once. To see how the estimate depends on a constant of a linear prior, use
+        ``dataclasses.replace`` to add a ``shift`` to its ``offset`` and ``constraints @ shift`` to
+        its ``target``, and differentiate in that shift.
+        """
         return _Frozen(self) if is_static(*jax.tree.leaves(self)) else self
 
     def __eq__(self, other: object) -> bool:
