@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, nullcontext
-from importlib.metadata import version
+from importlib import import_module
 from pathlib import Path
 from platform import python_version
 from typing import Any
@@ -30,6 +30,7 @@ from spade_jax.montecarlo.study import Study
 SAVE_EVERY_SECONDS = 1.0
 # Saving waits this many times as long as the last save took, for large grids and slow disks.
 SAVE_SPACING = 20
+RECORDED_PACKAGES = ("jax", "jaxlib", "numpy", "scipy")
 KEPT_OF_EARLIER_STARTS = ("versions", "device", "device_kind", "workers", "resumed_from", "seconds")
 
 
@@ -189,7 +190,7 @@ class Run:
         return round(time.perf_counter() - self._started, 3)
 
     def _opening_record(self, folder: RunFolder | None) -> dict[str, Any]:
-        packages = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+        packages = {name: import_module(name).__version__ for name in RECORDED_PACKAGES}
         last = folder.earlier_record() if folder and self._done() else {}
         earlier = last.get("earlier", [])
         if last.get("resumed_from", self._done()) < self._done():

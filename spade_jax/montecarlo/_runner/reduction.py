@@ -95,13 +95,19 @@ class Reduction:
             return jnp.where(is_sound & jnp.isfinite(numbers), numbers, jnp.nan)
 
         pairs = list(zip(self._on_device, sums.states, strict=True))
+
+        def carefully() -> list[Moments]:
+            # Under a condition the mask is applied once. XLA would repeat it in every pass.
+            sound = lax.cond(is_sound.all(), lambda: numbers, masked)
+            return [how.extended(own, variables(how, sound)) for how, own in pairs]
+
         quick = [
             how.quickly_extended(own, variables(how, numbers), sums.earlier) for how, own in pairs
         ]
         states = lax.cond(
             jnp.stack([is_sound.all(), *(is_enough for _, is_enough in quick)]).all(),
             lambda: [state for state, _ in quick],
-            lambda: [how.extended(own, variables(how, masked())) for how, own in pairs],
+            carefully,
         )
         return Sums(states, statuses, sums.earlier), self._columns(masked(), self._sent)
 

@@ -53,7 +53,7 @@ class Tally:
     def empty(cls, layout: Layout) -> Self:
         return cls(layout, *3 * [_nothing(layout)])
 
-    @property
+    @cached_property
     def total(self) -> Stretch:
         return self.whole.then(self.rest)
 
