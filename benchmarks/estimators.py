@@ -38,6 +38,13 @@ class FromKey:
         return 2.0 * mc.integers(next(self.keys), shape, 0, 2) - 1
 
 
+class FromJaxRandom(FromKey):
+    """The same, with the normal numbers of ``jax.random``."""
+
+    def normal(self, *shape: int) -> Any:
+        return jax.random.normal(next(self.keys), shape)
+
+
 class FromNumpy(NamedTuple):
     """The numbers of a block of replications."""
 
@@ -213,7 +220,9 @@ SAMPLERS = {
 
 def estimators(options: Options) -> None:
     """Each study through the engine, for each replication."""
-    table("Study", {title: _both(study) for title, study in STUDIES.items()}, options)
+    pairs = {title: _both(study) for title, study in STUDIES.items()}
+    pairs["Sandwich t test, with `jax.random`"] = _both(partial(sandwich, by="inv"), FromJaxRandom)
+    table("Study", pairs, options)
 
 
 def samplers(options: Options) -> None:
@@ -234,12 +243,14 @@ def _numpy_draws(name: str, given: list[Any], block: int, rng: np.random.Generat
     return getattr(rng, name)(*given, (block, 100)).mean(axis=1)
 
 
-def _both(study: Callable[[Any, Draw], Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _both(
+    study: Callable[[Any, Draw], Any], source: type[FromKey] = FromKey
+) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def in_numpy(block: int, rng: np.random.Generator) -> np.ndarray:
         with np.errstate(all="ignore"):
             return study(np, FromNumpy(rng, block))
 
-    return lambda key, _: {"x": study(jnp, FromKey(key))}, in_numpy
+    return lambda key, _: {"x": study(jnp, source(key))}, in_numpy
 
 
 def table(subject: str, pairs: dict[str, Any], options: Options) -> None:
