@@ -1,14 +1,17 @@
 #!/usr/bin/env bash
 # Compare the narrower builds of the routines with their definitions, and then a strict, sanitised one.
 set -euo pipefail
-compare=("$BIN/pytest" --quiet --numprocesses 2 tests/kernels/test_routines.py -k agree)
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+
+# The three runs compile the same programs, which find the routines by name, so they share a cache.
+export JAX_COMPILATION_CACHE_DIR=$copy/programs JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 export OMP_NUM_THREADS=1
+compare=("$BIN/pytest" --quiet tests/kernels/test_routines.py -k agree)
 for instructions in baseline avx2; do
     SPADE_JAX_NATIVE=$instructions "${compare[@]}"
 done
 
-copy=$(mktemp -d)
-trap 'rm -rf "$copy"' EXIT
 cp -r spade_jax "$copy"
 "$BIN/python" "$copy/spade_jax/kernels/primitives/_cpu/build.py" -Werror -fsanitize=address -O1 -g1
 # Python itself is not sanitised, so the runtime has to be loaded first, and its leaks ignored.

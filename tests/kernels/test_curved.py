@@ -24,7 +24,7 @@ def problems(count):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PRIORS)
-def test_batches_and_gradients(name, x64):
+def test_batches_and_gradients(name, x64, quick_compile):
     prior, (Phi, z) = PRIORS[name](), problems(3)
     batch = jax.jit(jax.vmap(sj.kernels.spade, (0, 0, None)))(Phi, z, prior)
     assert not batch.status.any()
