@@ -65,9 +65,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-package: pyproject.toml $(ROUTINES) | $(BIN)/python
+	@echo "Installing into $(VENV). The first time, this takes a few minutes."
 	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	@touch $@
 
 $(VENV)/has-%: pyproject.toml $(ROUTINES) | $(BIN)/python
+	@echo "Installing into $(VENV). The first time, this takes a few minutes."
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@

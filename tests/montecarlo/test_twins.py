@@ -210,3 +210,24 @@ def test_a_built_in_study_holds_no_float32_array_from_an_earlier_run(name):
     _, wide = (Program(job.signature, Hardware("cpu")) for job in jobs)
     with jax.enable_x64(True):
         assert fingerprint(wide.replication)["sums"] == []
+
+
+ON_ANOTHER_DEVICE = """
+import jax, numpy as np, spade_jax as sj
+
+given = np.arange(1e5, dtype="float32"), jax.random.split(jax.random.key(0), 1000)
+for data, keys in given, jax.device_put(given, jax.devices()[1]):
+    def trial(key, point):
+        index = sj.montecarlo.integers(key, (), 0, 1000)
+        within = jax.jit(lambda: jax.jit(lambda i: jax.numpy.take(data, i))(index))()
+        return {"x": within + jax.numpy.take(data, -index) + jax.random.normal(keys[index])}
+    print(sj.run(trial, replications=1000, workers=2).table["mean"][0])
+"""
+
+
+@pytest.mark.slow
+def test_a_study_may_read_arrays_that_are_committed_to_one_device_of_two():
+    variables = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    command = [sys.executable, "-c", ON_ANOTHER_DEVICE]
+    free, committed = subprocess.check_output(command, env=variables, text=True).split()
+    assert free == committed

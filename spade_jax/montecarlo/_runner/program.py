@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from spade_jax._compile import known_options
 from spade_jax.montecarlo import draws
 from spade_jax.montecarlo._runner import repairs
+from spade_jax.montecarlo._runner.constants import portable
 from spade_jax.montecarlo._runner.conversions import refresh_conversions
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jobs import Job, Signature
@@ -68,7 +69,7 @@ class Program:
         with self._settings(), blaming_the_study():
             refresh_conversions(signature.trial)
             #: One replication over the grid, as a jaxpr.
-            self.replication = _with_own_refs(jax.make_jaxpr(self._replication)(self._example()))
+            self.replication = portable(jax.make_jaxpr(self._replication)(self._example()))
             sizes = choose_sizes(self.replication.jaxpr, hardware)
         self._reduction = Reduction(self.layout, signature.dtype, signature.keeps)
         self.sizes = self._reduction.fitted(sizes)
@@ -175,21 +176,6 @@ class Program:
         sent = jnp.zeros((reduction.sent_columns, reduction.per_call(block)))
         batches = (inputs.length + (batch - 1)) // batch
         return lax.fori_loop(jnp.uint32(0), batches, add_batch, (sums, sent))
-
-
-def _with_own_refs(traced: ClosedJaxpr) -> ClosedJaxpr:
-    """The trial with a copy of each ``Ref`` that it closes over: workers cannot share one."""
-    if not any(is_ref := [isinstance(constant, jax.Ref) for constant in traced.consts]):
-        return traced
-    # A copy on the host serves every device.
-    pairs = zip(traced.consts, is_ref, strict=True)
-    held = [jax.device_get(x[...]) if ref else x for x, ref in pairs]
-
-    def replication(*inputs: Array) -> list[Array]:
-        constants = [jax.new_ref(x) if ref else x for x, ref in zip(held, is_ref, strict=True)]
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs)
-
-    return jax.make_jaxpr(replication)(*traced.in_avals)
 
 
 _built_in_program = lru_cache(PROGRAMS_KEPT)(Program)

@@ -25,7 +25,9 @@ FORMAT_VERSION = 2
 HEADING = {"format_version": FORMAT_VERSION, "tool": "spade-jax"}
 CONFIG, RECORD, CHECKPOINT, RESULTS = "config.toml", "run.json", "checkpoint.json", "results.csv"
 LOCK, DRAFTS = ".spade-jax.lock", ".spade-jax.drafts"
-START_AGAIN = "Choose another folder, or pass --overwrite to start again in this one."
+START_AGAIN = (
+    "Choose another folder, or start again in this one with --overwrite (overwrite=True in Python)."
+)
 
 
 class RunFolder:
