@@ -51,10 +51,10 @@ class Sizes(NamedTuple):
 def choose_sizes(replication: Jaxpr, hardware: Hardware) -> Sizes:
     """Sizes for the jaxpr of one replication over the grid."""
     work, largest = _cost(replication)
-    # The results are held as they are computed, side by side, and as deviations for their sums.
+    # The results are held as they are computed, side by side, masked, and as deviations.
     results = sum(map(_bytes, replication.outvars))
     on_cpu = hardware.platform == "cpu"
-    memory = max(_peak_bytes(replication, on_cpu), 3 * results)
+    memory = max(_peak_bytes(replication, on_cpu), 4 * results)
     if on_cpu:
         chunk = _power_of_two(min(CPU_CHUNK_WORK / work, LONGEST_CHUNK))
         iterates = any(e.primitive.name == "while" for e in every_equation(replication))
