@@ -125,6 +125,7 @@ def _written(cell: object) -> str:
 
 def _count_for(job: Job, seconds: float) -> int:
     job(count := 2)
-    while (each := job(count)) * count < seconds / 4:
+    # A single slow call, such as one that collects garbage, must not end the search.
+    while any((each := job(count)) * count < seconds / 4 for _ in range(2)):
         count *= 4
     return max(round(seconds / each), 2)
