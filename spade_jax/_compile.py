@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 # With more numbers than this in its arguments, optimised code repays the wait for it.
 MOST_NUMBERS = 200_000
@@ -39,15 +40,30 @@ def quick_jit(
     [0.3333333333333333]
     """
 
+    @wraps(function)
+    def packed(*arguments: Any, **keywords: Any) -> Partial:
+        return _without_repeats(function(*arguments, **keywords))
+
     @cache
     def jitted(small: bool) -> Callable[..., Any]:
         options = known_options(**UNOPTIMISED) if small else None
-        return jax.jit(function, static_argnames=static, compiler_options=options)
+        return jax.jit(packed, static_argnames=static, compiler_options=options)
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         small = not loops and sum(map(np.size, jax.tree.leaves(arguments))) <= MOST_NUMBERS
         with jax.enable_x64(True):
-            return jax.device_get(jitted(small)(*arguments, **keywords))
+            return jax.device_get(jitted(small)(*arguments, **keywords))()
 
     return call
+
+
+def _without_repeats(results: object) -> Partial:
+    """A call that gives the results, and holds each array once. XLA would copy it for each place."""
+    leaves, structure = jax.tree.flatten(results)
+    distinct = {id(leaf): leaf for leaf in leaves}
+    numbers = {identity: number for number, identity in enumerate(distinct)}
+    places = [numbers[id(leaf)] for leaf in leaves]
+    return Partial(
+        lambda *arrays: structure.unflatten(arrays[i] for i in places), *distinct.values()
+    )

@@ -5,12 +5,14 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import signal
 
 import spade_jax as sj
 from spade_jax.kernels import Status
+from spade_jax.kernels.covariances.clusters import Clusters
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 
@@ -187,3 +189,14 @@ def test_a_factor_cannot_take_a_keyword_that_needs_the_rows():
 
 def test_every_status_has_words():
     assert len({status.message for status in Status}) == len(Status)
+
+
+@pytest.mark.parametrize(
+    "labels", [[0, 1, 0, 2, 1], [0, 0, 2, 1, 2], [0, 1, 2, 0, -1], [7, 0, 1, 1, 0], [0, 1, 2, 2, 0]]
+)
+def test_clusters_are_numbered_as_they_first_appear_in_the_rows_that_count(labels):
+    for used in np.arange(5) != np.array([[0], [1], [5]]):
+        numbers, distinct = pd.factorize(np.array(labels)[used])
+        for found in (of(np.array(labels), used) for of in (Clusters.of, jax.jit(Clusters.of))):
+            assert np.asarray(found.numbers)[used].tolist() == numbers.tolist()
+            assert found.count == len(distinct)

@@ -73,7 +73,9 @@ def checked_noise(
         name=keywords.covariance_name(covariance, clusters, bootstrap),
         covariance=chosen,
         lags=getattr(chosen, "lags", lags),
-        clusters=None if groups is None else len(np.unique(groups[padded(used)])),
+        clusters=None
+        if groups is None
+        else int(np.count_nonzero(np.bincount(groups[padded(used)]))),
         patterns=int(chosen.patterns()[0]) if isinstance(chosen, WildBootstrap) else None,
         successive=successive,
     )

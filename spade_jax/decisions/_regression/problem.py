@@ -190,7 +190,7 @@ def _fit_freely(
 def _in_place(values: Float[np.ndarray, "n c"], used: np.ndarray) -> Float[np.ndarray, "padded c"]:
     """The rows that are used in their places, with zeros for the others."""
     spread = np.zeros((len(padded(used)), values.shape[1]))
-    spread[np.flatnonzero(used)] = values
+    spread[slice(len(used)) if used.all() else np.flatnonzero(used)] = values
     return spread
 
 

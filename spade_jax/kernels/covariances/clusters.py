@@ -65,6 +65,9 @@ class Clusters:
         """Number the labels of the rows that are used."""
         xp = namespace(labels, used)
         labels, used, rows = xp.asarray(labels), xp.asarray(used), xp.arange(np.size(used))
+        if xp is np and _are_numbered(labels[used]):  # as a table's are, which spares a sort
+            count = int(labels[used].max()) + 1
+            return cls(np.where(used, labels, 0).astype(int), count, count)
         order = xp.lexsort((~used, labels))
         first = order[xp.searchsorted(labels[order], labels)]
         opens = used & (first == rows)
@@ -87,6 +90,13 @@ class Clusters:
         """``left.T @ right`` over each cluster's rows, without holding each row's product."""
         by_column = jax.lax.map(lambda column: self.summed(column[:, None] * right), left.T)
         return by_column.swapaxes(0, 1)
+
+
+def _are_numbered(labels: np.ndarray) -> bool:
+    """Whether these are whole numbers from zero, in the order in which they first appear."""
+    if labels.dtype.kind != "i" or not len(labels) or labels[0] != 0 or labels.min() < 0:
+        return False
+    return bool(np.diff(np.maximum.accumulate(labels)).max(initial=0) <= 1)
 
 
 class ScoreMap(NamedTuple):
