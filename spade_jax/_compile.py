@@ -59,7 +59,7 @@ def quick_jit(
 
 
 def _without_repeats(results: object) -> Partial:
-    """A call that gives the results, and holds each array once. XLA would copy it for each place."""
+    """A call that gives the results, and holds each array once. XLA would copy every repeat."""
     leaves, structure = jax.tree.flatten(results)
     distinct = {id(leaf): leaf for leaf in leaves}
     numbers = {identity: number for number, identity in enumerate(distinct)}

@@ -330,7 +330,8 @@ print(results.record["resumed_from"], results.table["mean"][0])
 def test_a_trial_that_grows_its_rounding_resumes_on_another_processor(dtype, marked, tmp_path):
     # Unmarked is how the first release stored a run.
     unmarked = (
-        "from spade_jax.montecarlo._storage import continuity; continuity.marks_of = lambda *_: {}"
+        "from spade_jax.montecarlo._storage import continuity\n"
+        "continuity.marks_of = lambda *_: [{}]"
     )
 
     def start(folder, replications, flags="", prelude=""):
@@ -346,7 +347,7 @@ def test_a_trial_that_grows_its_rounding_resumes_on_another_processor(dtype, mar
 def test_a_folder_without_marks_is_still_held_to_its_first_replications(tmp_path, monkeypatch):
     setup = {"cut": 0.0}
     with monkeypatch.context() as patch:
-        patch.setattr(continuity, "marks_of", lambda *_: {})
+        patch.setattr(continuity, "marks_of", lambda *_: [{}])
         run(reading(lambda: setup["cut"]), tmp_path)
     setup["cut"] = 0.1
     with pytest.raises(ValueError, match="no longer gives the numbers"):

@@ -68,7 +68,7 @@ class Run:
                     isinstance(self.executor, LocalExecutor)
                     and self.executor.hardware.platform == "cpu"
                 )
-                self.identity["trials"] = [continuity.marks_of(p, here) for p in self.programs]
+                self.identity["trials"] = continuity.marks_of(self.programs, here)
             if folder and folder.holds_a_run() and not overwrite:
                 self._resume(folder)
             else:

@@ -5,8 +5,9 @@ trace differently. Then the Python code and the values that it reads are compare
 first replications again is the last check, and the only one for a folder without these marks.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import Enum, auto
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -48,21 +49,24 @@ class Finding(NamedTuple):
     kinds: tuple[str, ...] = ()
 
 
-def marks_of(program: Program, computes_here: bool) -> Marks:
-    """What a checkpoint holds of a job's trial. A built-in one changes only with its version."""
-    signature = program.signature
-    if is_built_in(signature.trial):
-        return {}
-    with precision(signature.dtype):
-        return {
-            "versions": VERSIONS,
-            "machine": fingerprint.machine(),
-            "computed_here": computes_here,
-            "jax_settings": {name: str(value) for name, value in signature.jax_settings},
-            "trace": fingerprint.fingerprint(program.replication),
-            "callbacks": reach_of(_callbacks(program)),
-            "python": reach_of(signature.trial),
-        }
+def marks_of(programs: Sequence[Program], computes_here: bool) -> list[Marks]:
+    """What a checkpoint holds of each job's trial. A built-in one changes only with its version."""
+    reach_of_trial = cache(reach_of)  # jobs share their trial, whose data may be large
+
+    def marks(program: Program) -> Marks:
+        signature = program.signature
+        with precision(signature.dtype):
+            return {
+                "versions": VERSIONS,
+                "machine": fingerprint.machine(),
+                "computed_here": computes_here,
+                "jax_settings": {name: str(value) for name, value in signature.jax_settings},
+                "trace": fingerprint.fingerprint(program.replication),
+                "callbacks": reach_of(_callbacks(program)),
+                "python": reach_of_trial(signature.trial),
+            }
+
+    return [{} if is_built_in(p.signature.trial) else marks(p) for p in programs]
 
 
 def marks_for_replay(study: Study, dtype: str) -> Marks:
