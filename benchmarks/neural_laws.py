@@ -1,60 +1,182 @@
 """The level, the power and the error of ``fit_field``, for each law, dimension and noise.
 
-python benchmarks/neural_laws.py [LAW ...] [--states N ...] [--replications N]
+python benchmarks/neural_laws.py [LAW ...] [--states N ...] [--violations NAME ...]
+                                 [--noises SIGMA ...] [--rows N] [--replications N]
+                                 [--f-to-enter F] [--oracle]
 
-Each data set has 500 rows. A broken law is broken by a tenth of the field's size, and gets a third
-as many data sets as a true one. The error is the estimate's over that of the better network.
+Half of the data sets have states that are uniform over a box, and the study's field if it has one.
+The rest have correlated normal states. Any other field is the lift of six random plane waves.
+A violation adds a tenth of the field's size. The error is the estimate's over the better network's.
+With --oracle, the table has the noncentrality of a test that knows the violation and the noise.
 """
 
 import argparse
+import zlib
+from collections.abc import Iterator
 from functools import partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from jax import Array
 from timing import heading, show
 
 import spade_jax as sj
-from spade_jax.studies._shared.fields import FIELDS, draw_states, field, law_of
+from spade_jax.nn import spans
+from spade_jax.nn.laws import Law, equivariance
+from spade_jax.nn.separation import separate
+from spade_jax.studies._shared.fields import FIELDS, LIMITS, field, law_of
 
-ROWS, FRESH, NOISES, BROKEN = 500, 1000, (0.02, 0.25), 0.1
+FRESH, SIZE, BROKEN = 1000, 0.85, 0.1
+LAWS = [*FIELDS, "dihedral"]
+# Each takes the standardised states z, and a linear field v that breaks the law. The test was
+# designed with the first four in view, and without the last three.
+VIOLATIONS = {
+    "linear": lambda z, v: v(z),
+    "cubic": lambda z, v: v(z) ** 3,
+    "two-state": lambda z, v: np.sin(1.5 * z * np.roll(z, 1, 1)),
+    "leak": lambda z, v: v(z - 0.4) * np.exp(-3 * np.mean((z - 0.4) ** 2, 1, keepdims=True)),
+    "step": lambda z, v: np.sign(v(z)),
+    "ripple": lambda z, v: np.sin(3 * v(z)),
+    "three-state": lambda z, v: np.tanh(z * np.roll(z, 1, 1) * np.roll(z, 2, 1)),
+}
 
 
-@partial(jax.jit, static_argnames=("name", "states"))
-def trial(key: jax.Array, sigma: float, gamma: float, name: str, states: int) -> jax.Array:
-    """The verdict, and the error of the estimate, the lawful network and the MLP."""
-    state_key, noise_key, fit_key = jax.random.split(key, 3)
-    x, fresh = jnp.split(draw_states(state_key, ROWS + FRESH, states // 2), [ROWS])
-    y = field(x, gamma, name) + sigma * jax.random.normal(noise_key, x.shape)
-    law = law_of(name, states)
-    stated = {"law": law.lift, "shape": law.shape} if name == "quarter-turn" else {"law": name}
-    found, truth = sj.nn.fit_field(fit_key, x, y, **stated), field(fresh, gamma, name)
-    errors = [jnp.sqrt(jnp.mean((f(fresh) - truth) ** 2)) for f in (found, found.lawful, found.mlp)]
-    return jnp.array([found.rejected, *errors])
+def law_named(name: str, states: int) -> Law:
+    """A dihedral group shifts and reverses the states. For two, it has a square's 8 symmetries."""
+    if name != "dihedral":
+        return law_of(name, states)
+    mirror = np.eye(states)[::-1] if states > 2 else np.diag([1, -1])
+    return equivariance([np.roll(np.eye(states), 1, 0), mirror], states)
 
 
-def cells(keys: jax.Array, *settings: float | str) -> list[str]:
-    rejected, spade, lawful, mlp = np.array([trial(key, *settings) for key in keys]).T
+def linear_violation(name: str, z: np.ndarray) -> np.ndarray:
+    """Friction, a swirl, a sink, or else a strain."""
+    index = np.arange(z.shape[1])
+    if name == "hamiltonian":
+        return -z * (index >= len(index) // 2)
+    if name == "gradient":
+        return np.roll(z, 1, 1) * np.where(index, 1, -1)
+    if name == "quarter-turn":
+        return z * np.where(index < len(index) // 2, 1, -1)
+    return -z if name == "divergence-free" else z * (-1) ** index
+
+
+@partial(jax.jit, static_argnames="law")
+def waves(law: Law, x: Array, numbers: Array, phases: Array, sizes: Array) -> Array:
+    return jax.vmap(partial(law.lift, lambda own: sizes @ jnp.sin(numbers @ own + phases)))(x)
+
+
+def draw(
+    rng: np.random.Generator, name: str, law: Law, shape: tuple[int, int], in_box: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """States, and a lawful field at them."""
+    states = shape[1]
+    if in_box:
+        x = rng.uniform(-1, 1, shape) * np.repeat(LIMITS, [states // 2, (states + 1) // 2])
+    else:
+        mixing = np.eye(states) + 0.2 * rng.normal(size=(states, states))
+        x = rng.normal(size=shape) @ mixing + 0.3 * rng.normal(size=states)
+    if in_box and name in FIELDS and states % 2 == 0:
+        return x, np.asarray(jax.jit(field, static_argnums=2)(x, 0.0, name))
+    numbers = 1.4 * rng.normal(size=(6, states)) / np.linalg.norm(x.std(axis=0))
+    lawful = waves(law, x, numbers, rng.uniform(0, 2 * np.pi, 6), rng.normal(size=(*law.shape, 6)))
+    return x, with_size(np.asarray(lawful), SIZE)
+
+
+def with_size(values: np.ndarray, size: float) -> np.ndarray:
+    return values * size / np.sqrt(np.mean(values**2))
+
+
+@partial(jax.jit, static_argnames="name")
+def fitted(name: str, key: Array, x: Array, y: Array, truth: Array) -> dict:
+    """The verdict from the rows that y has, and the errors at the other rows."""
+    x, fresh, group = x[: len(y)], x[len(y) :], law_named(name, x.shape[1]).group
+    stated = {"law": name} if group is None else {"symmetries": group}
+    found = sj.nn.fit_field(key, x, y, **stated)
+    spade, *networks = (
+        jnp.sqrt(jnp.mean((own(fresh) - truth[len(y) :]) ** 2))
+        for own in (found, found.lawful, found.mlp)
+    )
+    errors = dict(zip(["spade", "lawful", "mlp"], [spade, *networks], strict=True))
+    return {"rejected": found.rejected, "p_value": found.p_value, **errors}
+
+
+@partial(jax.jit, static_argnames="law")
+def unlawful_length2(law: Law, x: Array, violation: Array) -> Array:
+    lawful = separate(law, x, violation, 0 * violation, jnp.ones(x.shape[1])).lawful
+    return jnp.sum(spans.remainder(violation.ravel(), lawful) ** 2)
+
+
+def trials(name: str, states: int, given: argparse.Namespace) -> Iterator[dict]:
+    """A record of each data set. Each violation has a data set with the true law beside it."""
+    law, rows = law_named(name, states), given.rows
+    cases = product(range(given.replications), given.noises, given.violations, [False, True])
+    for index, sigma, kind, is_broken in cases:
+        seed = zlib.crc32(f"{name} {states} {index} {sigma} {kind} {is_broken}".encode())
+        rng = np.random.default_rng(seed)
+        x, truth = draw(rng, name, law, (rows + FRESH, states), in_box=rng.random() < 0.5)
+        added = VIOLATIONS[kind]((x - x.mean(0)) / x.std(0), partial(linear_violation, name))
+        added = is_broken * with_size(added, BROKEN * np.sqrt(np.mean(truth**2)))
+        case = {"law": name, "states": states, "sigma": sigma}
+        case["violation"] = kind if is_broken else "none"
+        if not given.oracle:
+            y = (truth + added)[:rows] + sigma * rng.normal(size=(rows, states))
+            found = fitted(name, jax.random.key(seed), x, y, truth + added)
+            yield case | {key: float(value) for key, value in found.items()}
+        elif is_broken:
+            yield case | {"oracle": float(unlawful_length2(law, x[:rows], added[:rows])) / sigma**2}
+
+
+def summary(records: pd.DataFrame) -> list[str]:
+    if "oracle" in records:
+        return [f"{records.oracle.min():.0f} to {records.oracle.max():.0f}"]
+    rate, count, errors = records.rejected.mean(), len(records), records[["lawful", "mlp"]]
+    # Which network is better depends on the law and the case, so each cell has its own.
+    cells = [records[key] for key in ("law", "states", "sigma", "violation")]
+    better = errors.groupby(cells).sum().min(axis=1)
+    ratios = records.spade.groupby(cells).sum() / better
     return [
-        f"{rejected.sum():.0f} of {len(keys)}",
-        f"{spade.mean() / min(lawful.mean(), mlp.mean()):.2f}",
+        f"{records.rejected.sum():.0f} of {count}",
+        f"{100 * rate:.1f} ± {100 * np.sqrt(rate * (1 - rate) / count):.1f}",
+        f"{ratios.mean():.2f}, at most {ratios.max():.2f}",
     ]
 
 
+def report(records: pd.DataFrame) -> None:
+    records["broken"] = records.violation != "none"
+    records["dimension"] = np.where(records.states > 4, "5 or more", "up to 4")
+    columns = ["Noncentrality"] if "oracle" in records else ["Rejected", "%", "Error"]
+    for keys in (
+        ["violation", "sigma", "dimension"],
+        ["broken", "sigma", "law"],
+        ["broken", "sigma", "states"],
+        ["broken"],
+    ):
+        heading([*keys, *columns])
+        for values, own in records.groupby(keys):
+            show(*map(str, values), *summary(own))
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("laws", nargs="*", metavar="LAW", default=LAWS)
+parser.add_argument("--states", nargs="+", type=int, default=[2, 3, 4, 5, 6])
+parser.add_argument("--violations", nargs="+", choices=VIOLATIONS, default=list(VIOLATIONS))
+parser.add_argument("--noises", nargs="+", type=float, default=[0.02, 0.25])
+parser.add_argument("--rows", type=int, default=500)
+parser.add_argument("--replications", type=int, default=2)
+parser.add_argument("--f-to-enter", type=float, default=spans.F_TO_ENTER)
+parser.add_argument("--oracle", action="store_true")
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("laws", nargs="*", metavar="LAW", default=list(FIELDS))
-    parser.add_argument("--states", nargs="+", type=int, default=[2, 4, 6])
-    parser.add_argument("--replications", type=int, default=30)
     given = parser.parse_args()
+    spans.F_TO_ENTER = given.f_to_enter
     jax.config.update("jax_enable_x64", True)
-    heading(["Law", "States", "σ", "True: rejected", "Error", "Broken: rejected", "Error"])
-    for states in given.states:
-        for name in given.laws:
-            for sigma in NOISES:
-                seed = [states, list(FIELDS).index(name), NOISES.index(sigma)]
-                key = jax.random.key(np.random.SeedSequence(seed).generate_state(1)[0])
-                keys = jax.random.split(key, given.replications)
-                true = cells(keys, sigma, 0.0, name, states)
-                broken = cells(keys[: len(keys) // 3], sigma, BROKEN, name, states)
-                show(name, str(states), f"{sigma:g}", *true, *broken)
+    possible = [
+        (name, states)
+        for states, name in product(given.states, given.laws)
+        if states % 2 == 0 or name not in ("hamiltonian", "quarter-turn")
+    ]
+    report(pd.DataFrame([own for case in possible for own in trials(*case, given)]))

@@ -27,7 +27,7 @@ for leak in 0.0, 0.2:
 figure, axis = Figure(figsize=(9, 4), layout="constrained"), np.linspace(-2, 2, 60)
 grid = np.stack(np.meshgrid(axis, axis), axis=-1)
 for panel, (leak, field) in zip(figure.subplots(1, 2), fields.items(), strict=True):
-    slopes = jax.vmap(jax.vmap(jax.jacfwd(field)))(grid)
+    slopes = jax.jit(jax.vmap(jax.vmap(jax.jacfwd(field))))(grid)
     divergence = np.trace(slopes, axis1=2, axis2=3)
     colours = panel.pcolormesh(axis, axis, divergence, cmap="RdBu_r", vmin=-1, vmax=1)
     panel.streamplot(axis, axis, *np.moveaxis(np.asarray(field(grid)), -1, 0), 0.6, 0.7, "black")

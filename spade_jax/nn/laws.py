@@ -82,19 +82,24 @@ def _rotation(free: Function, x: State) -> State:
     pairs = x[:planar].reshape(-1, 2)
     lengths2 = squared_norm(pairs)
 
+    # With updates of slices in place of these constants, XLA's CPU compiler in JAX 0.10 gives a
+    # wrong gradient for three states.
+    is_planar = np.arange(len(x)) < planar
+    quarter = np.pad(np.kron(np.eye(planar // 2), [[0, -1], [1, 0]]), (0, len(x) - planar))
+
     def turned(vector: State, cos: Array, sin: Array) -> State:
-        a, b = vector[:planar].reshape(-1, 2).T
-        return vector.at[:planar].set(jnp.stack([cos * a - sin * b, sin * a + cos * b], 1).ravel())
+        across = matmul(quarter.astype(vector.dtype), vector)
+        return jnp.where(is_planar, cos * vector + sin * across, vector)
 
     # A lawful field has no planar part on the axis, and removing g's keeps the lift continuous.
-    on_axis = free(x.at[:planar].set(0))
+    on_axis = free(jnp.where(is_planar, 0, x))
 
     def in_frame(pair: Array, length2: Array) -> State:
         cos, sin = pair / jnp.sqrt(jnp.where(length2 > 0, length2, 1))
         return turned(free(turned(x, cos, -sin)) - on_axis, cos, sin)
 
     weights = lengths2 * safe_reciprocal(lengths2.sum())
-    return on_axis.at[:planar].set(0) + matmul(weights, jax.vmap(in_frame)(pairs, lengths2))
+    return jnp.where(is_planar, 0, on_axis) + matmul(weights, jax.vmap(in_frame)(pairs, lengths2))
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """Directions, on a sample of states, in which a field obeys a law or cannot."""
 
 import math
-from functools import reduce
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import jax
@@ -11,153 +10,168 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from spade_jax.kernels.primitives.linalg import (
-    gram_of_rows,
-    matmul,
-    safe_reciprocal,
-    squared_norm,
-)
+from spade_jax.kernels.primitives.linalg import gram_of_rows, matmul, safe_reciprocal
 from spade_jax.nn.laws import Law
 from spade_jax.nn.orbits import nearest_equivariant
+from spade_jax.nn.spans import (
+    SEPARABLE,
+    Fields,
+    as_vectors,
+    forward_selection,
+    longest_first,
+    normalised,
+    on_each_axis,
+    remainder,
+)
+from spade_jax.nn.terms import bumps, chebyshev_products, monomials, simplest_degrees, squashed
 
 # benchmarks/tuning.py shows what BUMPS and LAWFUL_SHARE do to the level and the power.
 BUMPS = 64
-LAWFUL_SHARE = 0.25  # of the measured values, the most that the lawful block may take up
-HIGHEST_DEGREE = 8
-# The tested blocks hold polynomial fields up to these degrees. Physical violations are smooth,
-# whereas a network's error is rough and has little in common with them.
-TESTED_DEGREES = (1, 2, 3, 5)
-# A field is inseparable from the lawful ones if less than this share of its length is left.
-SEPARABLE = 0.01
+LAWFUL_SHARE = 0.08  # of the measured values, the most lawful fields that the data may choose
+# Enough for six states under every named law. Memory sets the second limit.
+MOST_TERMS, MOST_CANDIDATES = 1000, 15_000
+# The tested blocks hold polynomial fields up to these degrees: in all the states, and in two.
+TESTED_DEGREES, PAIR_DEGREE = (1, 2, 3, 5), 4
 
-Fields = Float[Array, "k values"]
+Family = Float[Array, "blocks k values"]
 
 
 class Separation(NamedTuple):
     """Orthonormal fields on the sample, flattened, in units of the noise. Unused ones are zero."""
 
     lawful: Fields
-    violating: list[Fields]  # the smoothest block first
+    violating: list[Family]  # one block for each degree, and then the blocks of all the pairs
 
 
-def separate(law: Law, x: Float[Array, "n d"], noise: Float[Array, " o"]) -> Separation:
-    """Span many lawful fields, then find the polynomial fields that lie well outside them."""
+def separate(
+    law: Law,
+    x: Float[Array, "n d"],
+    y: Float[Array, "n o"],
+    predicted: Float[Array, "n o"],
+    noise: Float[Array, " o"],
+) -> Separation:
+    """Fit y with the predicted field and other lawful ones, and find fields well outside those."""
     (rows, states), outputs = x.shape, len(noise)
-    centre, spread = x.mean(axis=0), x.std(axis=0)
-    # However many entries the lifted function has, a term adds about one field for each output.
-    per_term = min(math.prod(law.shape), outputs)
-    most_terms = int(LAWFUL_SHARE * rows * outputs) // per_term
-    fitting = [k for k in range(HIGHEST_DEGREE + 1) if math.comb(states + k, k) <= most_terms]
-    degree = max([2, *fitting])
-    centres = x[: np.clip(most_terms - math.comb(states + degree, degree), 0, BUMPS)]
+    ends = [math.comb(states + k, k) for k in TESTED_DEGREES]
+    ends = ends[:1] + [b for a, b in pairwise(ends) if (b - a) * outputs <= rows // 3]
+    # A lift may differentiate, so the lawful part of a tested field takes one degree more.
+    degree = TESTED_DEGREES[len(ends) - 1] + 1
+    count = np.clip(MOST_CANDIDATES // math.prod(law.shape), 1, MOST_TERMS)
+    degrees = simplest_degrees(states, count)
+
+    fixed = _fixed(law, x, predicted, noise, degree, ends[-1])
+    target, candidates = (y / noise[None]).ravel(), _candidates(law, x, noise, degrees)
+    lawful = forward_selection(fixed, candidates, target, int(LAWFUL_SHARE * y.size))
+
+    def outside(terms: Float[Array, "t n"]) -> Fields:
+        return remainder(as_vectors(on_each_axis(terms.T, outputs), noise), lawful)
+
+    standard = _standardised(x, x)
+    tested = jax.vmap(lambda state: monomials(state, degree - 1))(standard).T
+    blocks, seen = [], tested[:0]
+    for start, end in pairwise([0, *ends]):
+        new = longest_first(remainder(normalised(tested[start:end]), seen), end - start)
+        seen = jnp.concatenate([seen, new])
+        blocks.append(outside(new))
+
+    longest = _longest_combination(jnp.concatenate(blocks))
+    # Under a group, the lawful block holds all that is lawful in a tested field, so even a short
+    # remainder is safe to test.
+    doublings, found = 1 if law.group is None else 4, [lawful[:0]]
+    for block in blocks:
+        block = remainder(block, jnp.concatenate(found)) / longest
+        found.append(_violating(block, min(len(block), rows // 3), doublings))
+    families = [block[None] for block in found[1:]]
+
+    # The lawful part of a field in two states needs candidates in three, again of one degree more.
+    in_three = degrees[np.count_nonzero(degrees, axis=1) == 3].sum(axis=1)
+    if len(in_three):
+        terms = _pair_terms(standard, min(PAIR_DEGREE, int(in_three.max()) - 1))
+        size = terms.shape[1]
+        pairs = outside(terms.swapaxes(0, 1).reshape(-1, rows)).reshape(size, -1, y.size)
+
+        def violating(block: Fields) -> Fields:
+            return _violating(block / jnp.maximum(longest, _longest_combination(block)), size, 1)
+
+        families.append(lax.map(violating, pairs.swapaxes(0, 1)))
+    return Separation(lawful, families)
+
+
+def _fixed(law: Law, x: Array, predicted: Array, noise: Array, degree: int, tested: int) -> Fields:
+    """A basis of the lawful fields that are removed whatever the data."""
 
     def terms(state: Array) -> Array:
-        distances2 = squared_norm((state[None] - centres) / spread[None])
-        # The bumps' width grows with the dimension, as the distance between states does.
-        bumps = jnp.exp(-2 * distances2 / states)
-        return jnp.concatenate([_monomials((state - centre) / spread, degree), bumps])
+        return monomials(_standardised(state, x), degree)
 
-    ends = [math.comb(states + k, k) for k in TESTED_DEGREES if k < degree]
-    ends = ends[:1] + [b for a, b in pairwise(ends) if (b - a) * outputs <= rows // 3]
+    def with_bumps(state: Array) -> Array:
+        centres = _standardised(x[:BUMPS], x)
+        return jnp.concatenate([terms(state), bumps(_standardised(state, x), centres)])
+
     lifted = as_vectors(law.fields_of(terms, x), noise)
     if law.group is not None:
-        nearest = nearest_equivariant(law.group, terms, ends[-1], x)
+        nearest = nearest_equivariant(law.group, with_bumps, tested, x)
         lifted = jnp.concatenate([lifted, as_vectors(nearest, noise)])
-    count = min(len(lifted) // math.prod(law.shape) * per_term, rows * outputs // 2)
+    # However many entries the lifted function has, a term adds about one field for each output.
+    entries = math.prod(law.shape)
+    count = min(len(lifted) // entries * min(entries, len(noise)), predicted.size // 2)
     if count < len(lifted):  # random mixtures span the same, at a fraction of the cost
         mixtures = jax.random.normal(jax.random.key(0), (count, len(lifted)), x.dtype)
         lifted = matmul(mixtures, lifted) / len(lifted) ** 0.5
-    lawful = longest_first(lifted, count)
-
-    tested = jax.vmap(lambda state: _monomials((state - centre) / spread, degree)[: ends[-1]])(x).T
-    blocks, seen = [], tested[:0]
-    for start, end in pairwise([0, *ends]):
-        new = longest_first(remainder(_normalised(tested[start:end]), seen), end - start)
-        seen = jnp.concatenate([seen, new])
-        blocks.append(remainder(as_vectors(on_each_axis(new.T, outputs), noise), lawful))
-    # Under a group, the lawful block holds all that is lawful in a tested field, so even a short
-    # remainder is safe to test.
-    return Separation(lawful, _violating(blocks, rows // 3, 1 if law.group is None else 4))
+    return longest_first(jnp.concatenate([lifted, as_vectors(predicted, noise)]), count + 1)
 
 
-def as_vectors(fields: Float[Array, "*k n o"], noise: Float[Array, " o"]) -> Fields:
-    """Each field on the sample as a unit vector, with its entries in units of their noise."""
-    weighted = fields / jnp.broadcast_to(noise, fields.shape)
-    return _normalised(weighted.reshape(-1, fields.shape[-2] * len(noise)))
+def _candidates(law: Law, x: Array, noise: Array, degrees: np.ndarray) -> Fields:
+    """The lawful fields that the data choose from, in float32 because they are so many."""
+    x, noise = x.astype(jnp.float32), noise.astype(jnp.float32)
+    centres = _standardised(x[:BUMPS], x)
+
+    def terms(state: Array) -> Array:
+        state = _standardised(state, x)
+        return jnp.concatenate([chebyshev_products(state, degrees), bumps(state, centres)])
+
+    return as_vectors(law.fields_of(terms, x).astype(jnp.float32), noise)
 
 
-def on_each_axis(terms: Float[Array, "n t"], outputs: int) -> Float[Array, "t o n o"]:
-    """Each term, as each entry of a field in turn."""
-    return jnp.einsum("nt,ao->tano", terms, jnp.eye(outputs, dtype=terms.dtype))
+def _pair_terms(standard: Float[Array, "n d"], degree: int) -> Float[Array, "pairs t n"]:
+    """For each pair of states, an orthonormal basis of the polynomials in their squashed values."""
+    pairs = squashed(standard)[:, np.array(list(combinations(range(standard.shape[1]), 2)))]
+    terms = jax.vmap(jax.vmap(lambda pair: monomials(pair, degree)))(pairs).transpose(1, 2, 0)
+    return jax.vmap(lambda own: longest_first(normalised(own), len(own)))(terms)
 
 
-def remainder(vectors: Float[Array, "*c n"], basis: Float[Array, "k n"]) -> Float[Array, "*c n"]:
-    """What is left of the vectors outside the span of an orthonormal basis."""
-    return vectors - matmul(jnp.inner(vectors, basis, precision="highest"), basis)
-
-
-def longest_first(vectors: Fields, count: int, floor: float = 0) -> Fields:
-    """Gram-Schmidt that takes the longest remainder each time, and none shorter than ``floor``."""
-    # Shorter remainders would give directions that are no longer orthogonal to the rest.
-    floor = max(floor, float(jnp.finfo(vectors.dtype).eps) ** 0.375)
-
-    # Only the chosen vector is reduced: rewriting all of them at each step takes twice as long.
-    def take(state: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
-        directions, coordinates, lengths2 = state
-        chosen = jnp.argmax(lengths2)
-        longest = remainder(
-            vectors[chosen] - matmul(coordinates[:, chosen], directions), directions
-        )
-        length = jnp.sqrt(squared_norm(longest))
-        direction = longest * safe_reciprocal(jnp.where(length > floor, length, 0))
-        along = matmul(vectors, direction)
-        return (
-            lax.dynamic_update_index_in_dim(directions, direction, step, 0),
-            lax.dynamic_update_index_in_dim(coordinates, along, step, 0),
-            (lengths2 - along**2).at[chosen].set(-1),
-        ), None
-
-    empty = (jnp.zeros((count, size), vectors.dtype) for size in reversed(vectors.shape))
-    return lax.scan(take, (*empty, squared_norm(vectors)), jnp.arange(count))[0][0]
-
-
-def _violating(blocks: list[Fields], most: int, doublings: int) -> list[Fields]:
-    """In each block, the combinations that keep enough of the length that the best one keeps.
-
-    Enough is about a half after one doubling of the small shares, and a fifth after four. The
-    others are mostly lawful, and what is left of them resembles the network's error.
-    """
+# An eigendecomposition would call LAPACK, which can deadlock under vmap. So the next two functions
+# move eigenvalues by multiplying matrices.
+def _longest_combination(vectors: Fields) -> Float[Array, ""]:
+    """The largest singular value. Squaring a matrix again and again leaves its leading part."""
 
     def squared(_: Array, matrix: Array) -> Array:
         square = matmul(matrix, matrix)
         return square * safe_reciprocal(jnp.trace(square))
 
+    overlaps = gram_of_rows(vectors)
+    longest2 = jnp.sum(lax.fori_loop(0, 6, squared, overlaps) * overlaps)
+    return jnp.sqrt(jnp.maximum(longest2, SEPARABLE**2))
+
+
+def _violating(block: Fields, count: int, doublings: int) -> Fields:
+    """The combinations of a block that keep enough of a length of 1.
+
+    Enough is about a half after one doubling of the small shares, and a fifth after four. The
+    others are mostly lawful, and what is left of them resembles the error of the lawful fit.
+    """
+
     def sharpened(_: Array, matrix: Array) -> Array:
+        """Each eigenvalue moves away from 1/2, towards 0 or 1."""
         square = matmul(matrix, matrix)
         return 3 * square - 2 * matmul(square, matrix)
 
-    # An eigendecomposition would call LAPACK, which can deadlock under vmap. Squaring leaves the
-    # leading eigenvectors, and sharpening moves each eigenvalue from 1/2 towards 0 or 1.
-    overlaps = gram_of_rows(jnp.concatenate(blocks))
-    longest2 = jnp.sum(lax.fori_loop(0, 6, squared, overlaps) * overlaps)
-    found = [blocks[0][:0]]
-    for block in blocks:
-        block = remainder(block, jnp.concatenate(found))
-        block /= jnp.sqrt(jnp.maximum(longest2, SEPARABLE**2))
-        shares = gram_of_rows(block)
-        for _ in range(doublings):
-            shares = 2 * shares - matmul(shares, shares)
-        projection = lax.fori_loop(0, 12, sharpened, shares)
-        found.append(longest_first(matmul(projection, block), min(len(block), most), SEPARABLE))
-    return found[1:]
+    shares = gram_of_rows(block)
+    for _ in range(doublings):
+        shares = 2 * shares - matmul(shares, shares)
+    projection = lax.fori_loop(0, 12, sharpened, shares)
+    return longest_first(matmul(projection, block), count, SEPARABLE)
 
 
-def _monomials(state: Float[Array, " d"], degree: int) -> Float[Array, " terms"]:
-    """All products of up to so many entries, the lowest degree first."""
-    factors = np.array(list(combinations_with_replacement(range(len(state) + 1), degree)))
-    values = jnp.concatenate([jnp.ones(1, state.dtype), state])
-    return reduce(jnp.multiply, values[factors.T])
-
-
-def _normalised(vectors: Fields) -> Fields:
-    return vectors * safe_reciprocal(jnp.sqrt(squared_norm(vectors)))[:, None]
+def _standardised(states: Float[Array, "*n d"], x: Float[Array, "n d"]) -> Float[Array, "*n d"]:
+    centre, spread = (jnp.broadcast_to(own, states.shape) for own in (x.mean(0), x.std(0)))
+    return (states - centre) / spread

@@ -16,20 +16,22 @@ from spade_jax.kernels.primitives.linalg import (
     gram,
     matmul,
     normal_equations,
-    safe_reciprocal,
     solve_lower,
     squared_norm,
 )
 from spade_jax.kernels.status import flag
 from spade_jax.nn.laws import HAMILTONIAN, Law
 from spade_jax.nn.networks import MLP, HamiltonianNetwork, LawfulNetwork
-from spade_jax.nn.separation import Separation, remainder, separate
+from spade_jax.nn.separation import Separation, separate
+from spade_jax.nn.spans import remainder
 from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, train
 
 FEWEST_ROWS = 100
 USUAL_NOISE = 0.1  # as a share of the field
 # Neither weights nor restored residuals may grow without bound.
 LEAST_NOISE, LEAST_ROOM = 1e-3, 1e-3
+# The test allows for this much noise, as a share of the field, so that rounding rejects no law.
+RESOLUTION = 1e-4
 
 
 class Schedule(NamedTuple):
@@ -111,10 +113,7 @@ def verdict_on(
     size = jnp.where(size > 0, size, 1)
     noise = jnp.maximum(_rms(y - predicted.lawful), LEAST_NOISE * size)
     hard, free, z = ((field / noise[None]).ravel() for field in (*predicted, y))
-    separation = separate(law, x, noise)
-    # Only a group's lawful block guards against the smooth error that a shrunken network leaves.
-    known = hard if law.group is None else hard * _useful_share(hard, z, separation.lawful)
-    test, block = most_violated(separation, z - known, len(x), alpha)
+    test, block = most_violated(separate(law, x, y, predicted.lawful, noise), z, len(x), alpha)
     weight = kernels.held_out_weight(jnp.column_stack([free, hard]), z, *jnp.eye(2, dtype=z.dtype))
     shares = _rms(block.reshape(y.shape)) * noise / size
     return Verdict(
@@ -130,25 +129,31 @@ def verdict_on(
 
 
 def most_violated(
-    separation: Separation, error: Float[Array, " values"], rows: int, alpha: ArrayLike
+    separation: Separation, z: Float[Array, " values"], rows: int, alpha: ArrayLike
 ) -> tuple[kernels.Decision, Float[Array, " values"]]:
-    """The test of the block in which the error is least like noise, and the error's part in it.
+    """The test of the block in which the field is least like noise, and the field's part in it.
 
-    The blocks are orthogonal, so Sidak's correction of the least p-value keeps the level.
+    The families share the level equally, and so do the blocks of each. By the Gaussian correlation
+    inequality, Sidak's correction keeps the level even where blocks overlap.
     """
-    residual = remainder(error, separation.lawful)
+    residual = remainder(z, separation.lawful)
     restored = _restored(residual, separation.lawful, rows)
-    splits = [_hotelling(block, residual, restored) for block in separation.violating]
-    stacked: Split = jax.tree.map(lambda *own: jnp.stack(own), *splits)
-    is_used = jnp.greater(stacked.df_num, 0)
-    statistics = jax.vmap(kernels.f_statistic)(stacked)
-    p_values = kernels.f_p_value(statistics, jnp.maximum(stacked.df_num, 1), stacked.df_den)
-    best = jnp.argmin(jnp.where(is_used, p_values, 2))
-    p_value = -jnp.expm1(jnp.sum(is_used) * jnp.log1p(-p_values[best]))
-    parts = [residual - remainder(residual, block) for block in separation.violating]
-    chosen: Split = jax.tree.map(lambda own: own[best], stacked)
-    chosen = chosen._replace(status=flag(~is_used.any(), Status.SINGULAR))
-    return kernels.decide(chosen, alpha, p_value=p_value), jnp.stack(parts)[best]
+    least = RESOLUTION * jnp.sqrt(jnp.mean(z**2))
+
+    def examined(block: Array) -> tuple[Split, Array]:
+        return _hotelling(block, residual, restored, least), residual - remainder(residual, block)
+
+    families = [jax.vmap(examined)(family) for family in separation.violating]
+    splits, parts = jax.tree.map(lambda *own: jnp.concatenate(own), *families)
+    used = [jnp.greater(own.df_num, 0) for own, _ in families]
+    rivals = jnp.concatenate([own * own.sum() for own in used]) * sum(own.any() for own in used)
+    statistics = jax.vmap(kernels.f_statistic)(splits)
+    p_values = kernels.f_p_value(statistics, jnp.maximum(splits.df_num, 1), splits.df_den)
+    p_values = -jnp.expm1(rivals.astype(z.dtype) * jnp.log1p(-p_values))
+    best = jnp.argmin(jnp.where(rivals > 0, p_values, 2))
+    chosen: Split = jax.tree.map(lambda own: own[best], splits)
+    chosen = chosen._replace(status=flag(~rivals.any(), Status.SINGULAR))
+    return kernels.decide(chosen, alpha, p_value=p_values[best]), parts[best]
 
 
 def blend(
@@ -156,15 +161,6 @@ def blend(
 ) -> Float[Array, "*batch d"]:
     """The lawful network's field, plus this share of what the MLP adds to it."""
     return kernels.shrink(lawful(x), mlp(x), jnp.asarray(shrinkage))
-
-
-def _useful_share(predicted: Array, z: Array, lawful: Array) -> Float[Array, ""]:
-    """The multiple of the network's field, from 0 to 1, that adds most to the lawful block.
-
-    On noisy data the rest is noise that the network has learned, and it would cost power.
-    """
-    beyond = remainder(predicted, lawful)
-    return jnp.clip(matmul(beyond, z) * safe_reciprocal(squared_norm(beyond)), 0, 1)
 
 
 def _restored(residual: Array, lawful: Array, rows: int) -> Float[Array, "n o"]:
@@ -179,15 +175,19 @@ def _restored(residual: Array, lawful: Array, rows: int) -> Float[Array, "n o"]:
     )
 
 
-def _hotelling(block: Array, residual: Array, restored: Float[Array, "n o"]) -> Split:
+def _hotelling(block: Array, residual: Array, restored: Float[Array, "n o"], least: Array) -> Split:
     """Hotelling's test that the rows' scores have mean zero, as a regression of 1 on them.
 
     It lets the noise differ from row to row, and be correlated between the entries of a row.
+    Further rows, whose response is 0, add noise of the ``least`` size to the scores' covariance.
     """
     rows, count = len(restored), jnp.sum(squared_norm(block) > 0)
     scores = jnp.sum(block.reshape(len(block), rows, -1) * restored[None], axis=-1).T
     scores += (matmul(block, residual) - scores.sum(axis=0))[None] / rows
-    _, whitened, rss = normal_equations(scores, jnp.ones(rows, scores.dtype))
+    scores = jnp.concatenate([scores, least * jnp.eye(len(block), dtype=scores.dtype)])
+    _, whitened, rss = normal_equations(
+        scores, (jnp.arange(len(scores)) < rows).astype(least.dtype)
+    )
     length, zero = jnp.sqrt(squared_norm(whitened))[None], jnp.zeros((), scores.dtype)
     variance = rss / (rows - count).astype(rss.dtype)
     return Split(length, 0 * length, length, variance, count, rows - count, zero, jnp.int32(0))

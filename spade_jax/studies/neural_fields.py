@@ -13,7 +13,7 @@ from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels import Status
 from spade_jax.kernels.primitives.linalg import matmul, squared_norm
-from spade_jax.nn.separation import SEPARABLE, as_vectors, longest_first, on_each_axis, remainder
+from spade_jax.nn.spans import SEPARABLE, as_vectors, longest_first, on_each_axis, remainder
 from spade_jax.nn.verdict import (
     FEWEST_ROWS,
     Networks,

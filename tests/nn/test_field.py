@@ -1,12 +1,16 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from spade_jax.nn import fit_field, fit_hamiltonian, fit_mlp
 from spade_jax.nn.laws import equivariance, named_law
 from spade_jax.nn.separation import Separation, separate
+from spade_jax.nn.spans import forward_selection
+from spade_jax.nn.terms import chebyshev_products, simplest_degrees
 from spade_jax.nn.verdict import most_violated
 from spade_jax.studies._shared import fields
 from spade_jax.studies._shared.fields import LIMITS
@@ -52,6 +56,21 @@ def test_a_lift_obeys_its_law(x64, name, states):
     np.testing.assert_allclose(zero, 0, atol=1e-12)
 
 
+def test_the_compiled_gradient_of_a_rotation_in_three_states_is_right():
+    rng, lift = np.random.default_rng(0), named_law("rotation", 3).lift
+    shapes = [(500, 3), (3, 32), (32,), (32, 3), (3,)]
+    x, *weights = (jnp.float32(0.3 * rng.normal(size=shape)) for shape in shapes)
+
+    def loss(w):
+        field = jax.vmap(lambda own: lift(lambda v: jnp.tanh(v @ w[0] + w[1]) @ w[2] + w[3], own))
+        return jnp.mean((field(x) - 1) ** 2)
+
+    # The fault that this guards against is in an optimisation. The fixture puts the setting back.
+    jax.config.update("jax_disable_most_optimizations", False)
+    backward, forward = (jax.jit(mode(loss))(weights) for mode in (jax.grad, jax.jacfwd))
+    np.testing.assert_allclose(backward[0], forward[0], atol=1e-5)
+
+
 @pytest.mark.parametrize("name", fields.FIELDS)
 def test_the_study_s_fields_obey_their_laws_until_gamma_breaks_them(x64, name):
     @jax.jit
@@ -70,12 +89,39 @@ def test_generators_give_their_whole_group(x64):
 
 
 def test_the_tested_directions_are_the_polynomial_fields_that_break_the_law(x64):
-    found = jax.jit(lambda x: separate(named_law("divergence-free", 2), x, jnp.ones(2)))(X)
+    law = named_law("divergence-free", 2)
+    found = jax.jit(lambda x: separate(law, x, 0 * x, 0 * x, jnp.ones(2)))(X)
+    blocks = [block for (block,) in found.violating]
     # The divergence of a field of degree k has k terms of degree k - 1.
-    assert [int(np.any(block, axis=1).sum()) for block in found.violating[:2]] == [1, 2]
+    assert [int(np.any(block, axis=1).sum()) for block in blocks[:2]] == [1, 2]
     spreading = (X - X.mean(axis=0)).ravel()
-    assert abs(found.violating[0][0] @ spreading) > 0.6 * np.linalg.norm(spreading)
-    np.testing.assert_allclose(found.lawful @ np.vstack(found.violating).T, 0, atol=1e-8)
+    assert abs(blocks[0][0] @ spreading) > 0.6 * np.linalg.norm(spreading)
+    np.testing.assert_allclose(found.lawful @ np.vstack(blocks).T, 0, atol=1e-8)
+
+
+def test_forward_selection_takes_the_candidates_that_matter_once_each(x64):
+    rng = np.random.default_rng(0)
+    vectors = rng.normal(size=(12, 400))
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    noise = rng.normal(size=400)
+    noise -= np.linalg.lstsq(vectors.T, noise)[0] @ vectors
+    # The fourth has an F statistic of about 4, which is too little.
+    target = [9, 30, -5, 2] @ vectors[:4] + noise
+    select = jax.jit(forward_selection, static_argnums=3)
+    found = select(vectors[:1], np.vstack([vectors, vectors]), target, 16)
+    expected = np.linalg.qr(vectors[:3].T)[0]
+    np.testing.assert_allclose(found.T @ found, expected @ expected.T, atol=1e-12)
+
+
+def test_the_candidates_are_chebyshev_products_that_favour_few_states(x64):
+    degrees, state = simplest_degrees(6, 1000), X[:3].ravel()
+    assert len(np.unique(degrees, axis=0)) == 1000
+    for factors, degree in (1, 14), (2, 10), (3, 5):
+        within = (np.count_nonzero(degrees, axis=1) == factors) & (degrees.sum(axis=1) <= degree)
+        assert within.sum() == math.comb(6, factors) * math.comb(degree, factors)
+    expected = special.eval_chebyt(degrees, np.tanh(0.6 * state)).prod(axis=1)
+    found = jax.jit(lambda state: chebyshev_products(state, degrees))(state)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +131,7 @@ def basis():
 
 def test_one_block_alone_gets_hotelling_s_test(x64, basis):
     error, block = np.random.default_rng(1).normal(size=2 * STATES), basis[:TESTED]
-    separation = Separation(0 * basis[:1], [np.pad(block, ((0, 1), (0, 0)))])
+    separation = Separation(0 * basis[:1], [np.pad(block, ((0, 1), (0, 0)))[None]])
     found, _ = jax.jit(lambda error: most_violated(separation, error, STATES, 0.05))(error)
     scores = (block * error).reshape(TESTED, STATES, 2).sum(axis=2)
     mean, df = scores.mean(axis=1), STATES - TESTED
@@ -101,7 +147,8 @@ def test_the_blocks_together_keep_the_level_under_uneven_noise_and_have_power(x6
     # Noise is loudest where a tested block is largest, which doubles a classical statistic.
     loudness = np.linalg.norm(blocks[0], axis=0) * STATES**0.5 / 1.4
     errors = loudness * rng.normal(size=(count, 2 * STATES)) + 50 * lawful[0]
-    test = jax.vmap(lambda own: most_violated(Separation(lawful, blocks), own, STATES, 0.05)[0])
+    separation = Separation(lawful, [blocks[0][None], blocks[1].reshape(TESTED, 1, -1)])
+    test = jax.vmap(lambda own: most_violated(separation, own, STATES, 0.05)[0])
     rejects = jax.jit(lambda errors: test(errors).rejected.mean())
     assert rejects(errors) == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / count))
     assert rejects(errors + 7 * blocks[1][0]) > 0.95

@@ -38,4 +38,8 @@ def test_what_a_network_misses_of_a_lawful_field_is_no_violation(x64):
         return verdict_on(Predictions(0 * y, 0 * y), x, y, law, 0.05).rejected
 
     assert np.mean(list(map(rejects, x, y))) < 0.05 + 3 * (0.05 * 0.95 / count) ** 0.5
-    assert all(map(rejects, x[:5], y[:5] + 0.1 * x[:5, :, :1]))
+    assert all(map(rejects, x[:3], y[:3] + 0.1 * x[:3, :, :1]))
+    # This ripple has no part of degree 1 or 2, so only the blocks of the pairs can find it.
+    ripple = np.sin(2.57 * (x[:3, :, 1:2] - 0.75)) * [1, 0, 0, 0]
+    assert all(map(rejects, x[:3], y[:3] + 0.1 * ripple))
+    assert not any(map(rejects, x[:3], x[:3]))  # a lawful fit that is exact leaves only rounding

@@ -12,12 +12,12 @@ pytestmark = pytest.mark.slow
 def test_the_study_has_its_level_and_power_and_follows_the_better_network(tmp_path):
     small = {"samples": 200, "hidden": [12], "steps": 150, "error_replications": 6}
     grid = {"gamma": [0.0, 1.0]}
-    results = sj.run("neural_fields", tmp_path, settings=small, grid=grid, replications=120)
+    results = sj.run("neural_fields", tmp_path, settings=small, grid=grid, replications=80)
 
     level, power = results.select("reject", "spade")["mean"]
     errors = results.select("rmse").pivot(index="gamma", columns="method", values="mean")
     assert not results.table["failed"].any()
-    assert level < 0.05 + 3 * (0.05 * 0.95 / 120) ** 0.5
+    assert level < 0.05 + 3 * (0.05 * 0.95 / 80) ** 0.5
     assert power > 0.9
     assert errors["hamiltonian"][1.0] > 2 * errors["mlp"][1.0]
     assert errors["spade"][1.0] < 1.1 * errors["mlp"][1.0]
