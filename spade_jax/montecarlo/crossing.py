@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, optimize, special
+import scipy  # it loads each of its slow parts at the first use
 
 from spade_jax.montecarlo._statistics.sketch import Z_95
 
@@ -47,7 +47,7 @@ def find_crossing(
         mean, se, _ = seen[x] = evaluate(x)
         return 0 if abs(mean - target) <= se else straightened(mean) - straightened(target)
 
-    root = optimize.brentq(
+    root = scipy.optimize.brentq(
         gap_at, start, stop, xtol=1e-7 * (stop - start), maxiter=MOST_STEPS, disp=False
     )
     nearest = min(seen, key=lambda x: abs(forth(x) - root))
@@ -62,7 +62,9 @@ def find_crossing(
 
     def position_of(mean: float) -> float:
         knots = sorted((straightened(seen[x].mean), forth(x)) for x in (nearest, *neighbours()))
-        return float(interpolate.pchip_interpolate(*zip(*knots, strict=True), straightened(mean)))
+        return float(
+            scipy.interpolate.pchip_interpolate(*zip(*knots, strict=True), straightened(mean))
+        )
 
     if not neighbours():  # the whole curve is within its noise
         return Crossing(nearest, (low, high), nearest)
@@ -82,7 +84,7 @@ def _straightening(first: Evaluation, last: Evaluation, target: float) -> Scale:
 
     if 0 < target < 1 and is_rate(*first) and is_rate(*last):
         edge = min(0.5 / first.n, target / 2, (1 - target) / 2)
-        return lambda rate: float(special.ndtri(np.clip(rate, edge, 1 - edge)))
+        return lambda rate: float(scipy.special.ndtri(np.clip(rate, edge, 1 - edge)))
     if (least := min(first.mean, last.mean, target)) > 0:
         return lambda size: math.log(max(size, least / 2))
     return float

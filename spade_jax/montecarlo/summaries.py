@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # it loads each of its slow parts at the first use
 from jaxtyping import Array, ArrayLike
-from scipy.special import ndtri
 
 from spade_jax._checks import checked_level
 from spade_jax.kernels import f_critical
@@ -143,7 +143,11 @@ def performance(
     estimate, truth, *stated = _real_arrays(given | ({} if se is None else {"Its se": se}))
     numbers = {"estimate": estimate, "error": estimate - truth}
     if stated:
-        critical = ndtri((1 + level) / 2) if df is None else jnp.sqrt(f_critical(1 - level, 1, df))
+        critical = (
+            scipy.special.ndtri((1 + level) / 2)
+            if df is None
+            else jnp.sqrt(f_critical(1 - level, 1, df))
+        )
         covered = abs(numbers["error"]) <= critical * stated[0]
         numbers["se"] = jnp.where((stated[0] >= 0) & (critical > 0), stated[0], jnp.nan)
         numbers["covered"] = covered.astype(estimate.dtype)

@@ -8,8 +8,8 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # it loads each of its slow parts at the first use
 from jaxtyping import Float
-from scipy import linalg, special
 
 from spade_jax.features import Basis, parse
 from spade_jax.features.parser import backticked
@@ -101,7 +101,7 @@ def _natural_units(basis: Basis, theta: np.ndarray, points: np.ndarray) -> np.nd
     """Units of the states in which each moves the others about as much as they move it."""
     slopes = jacobians(autonomous(basis).field(theta[:, ~basis.uses_input]), points)
     typical = np.median(np.nan_to_num(abs(slopes)), axis=0)
-    return linalg.matrix_balance(typical, permute=False, separate=True)[1][0]
+    return scipy.linalg.matrix_balance(typical, permute=False, separate=True)[1][0]
 
 
 def _positions_and_velocities(
@@ -151,7 +151,7 @@ def _best_weights(
         return unknown
     spreads, chi2 = np.append(0, unknown[1][1:]), np.sum((whitened @ weights) ** 2)
     spreads[informed] = np.linalg.norm(inverse, axis=1)
-    if df > 0 and special.chdtrc(df, chi2) < LEVEL:
+    if df > 0 and scipy.special.chdtrc(df, chi2) < LEVEL:
         spreads *= np.sqrt(chi2 / df)
         if np.any((spreads > SLACK * abs(weights))[: len(theta) // 2]):
             return unknown
@@ -172,7 +172,11 @@ def _nearest_form(
     _, values, axes = np.linalg.svd(
         np.pad(slopes * rows / columns, ((0, len(skew)), (0, 0))), full_matrices=False
     )
-    null = linalg.orth((axes[values < TOLERANCE] / columns).T) if values[-1] < TOLERANCE else None
+    null = (
+        scipy.linalg.orth((axes[values < TOLERANCE] / columns).T)
+        if values[-1] < TOLERANCE
+        else None
+    )
     if null is None:
         return None
     form = np.tensordot(null @ (np.tensordot(skew * areas, wanted * areas) @ null), skew, 1)

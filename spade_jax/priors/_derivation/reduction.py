@@ -3,10 +3,8 @@
 from fractions import Fraction
 
 import numpy as np
+import scipy  # it loads each of its slow parts at the first use
 from jaxtyping import Float
-from scipy.linalg import qr, solve_triangular
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 EPSILON = float(np.finfo(float).eps)
 # Relative pivots below the first are rounding, and above the second are real.
@@ -27,8 +25,10 @@ def independent_equations(samples: Samples, magnitudes: Samples) -> Equations:
     involved = samples[..., :-1].any(axis=0)
     components, size = involved.shape
     rows, columns = np.nonzero(involved)
-    links = coo_array((np.ones(len(rows)), (rows, components + columns)), (components + size,) * 2)
-    _, labels = connected_components(links, directed=False)
+    links = scipy.sparse.coo_array(
+        (np.ones(len(rows)), (rows, components + columns)), (components + size,) * 2
+    )
+    _, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
     equations = [np.zeros((0, size + 1))]
     for label in np.unique(labels[:components]):
         rows = np.flatnonzero(labels[:components] == label)[:, None]
@@ -59,7 +59,7 @@ def _reduce_block(samples: Samples, magnitudes: Samples) -> Equations:
         return scaled[:0]
     # The plain factorisation is the fast one, and leaves the pivoted one a small problem.
     scaled = np.linalg.qr(scaled, mode="r") / reference
-    rotation, triangle, order = qr(scaled[:, :-1], pivoting=True)
+    rotation, triangle, order = scipy.linalg.qr(scaled[:, :-1], pivoting=True)
     constant = rotation.T @ scaled[:, -1]
     pivots = np.abs(np.diag(triangle))
     if np.any((pivots > ROUNDING) & (pivots < REAL)):
@@ -69,8 +69,8 @@ def _reduce_block(samples: Samples, magnitudes: Samples) -> Equations:
         )
     rank = int(np.count_nonzero(pivots > ROUNDING))
     right = np.column_stack([triangle[:rank, rank:], constant[:rank]])
-    inverse = solve_triangular(triangle[:rank, :rank], np.eye(rank))
-    solved = solve_triangular(triangle[:rank, :rank], right)
+    inverse = scipy.linalg.solve_triangular(triangle[:rank, :rank], np.eye(rank))
+    solved = scipy.linalg.solve_triangular(triangle[:rank, :rank], right)
     sizes = 1 + np.linalg.norm(solved, axis=0)
     if np.linalg.norm(constant[rank:]) > ROUNDING * sizes[-1]:
         raise ValueError(
