@@ -64,6 +64,8 @@ def _without_repeats(results: object) -> Partial:
     distinct = {id(leaf): leaf for leaf in leaves}
     numbers = {identity: number for number, identity in enumerate(distinct)}
     places = [numbers[id(leaf)] for leaf in leaves]
-    return Partial(
-        lambda *arrays: structure.unflatten(arrays[i] for i in places), *distinct.values()
-    )
+
+    def results_from(*arrays: Any) -> Any:
+        return jax.tree.unflatten(structure, [arrays[place] for place in places])
+
+    return Partial(results_from, *distinct.values())

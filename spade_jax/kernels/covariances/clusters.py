@@ -67,7 +67,7 @@ class Clusters:
         labels, used, rows = xp.asarray(labels), xp.asarray(used), xp.arange(np.size(used))
         if xp is np and _are_numbered(labels[used]):  # as a table's are, which spares a sort
             count = int(labels[used].max()) + 1
-            return cls(np.where(used, labels, 0).astype(int), count, count)
+            return cls(xp.where(used, labels, 0).astype(int), count, count)
         order = xp.lexsort((~used, labels))
         first = order[xp.searchsorted(labels[order], labels)]
         opens = used & (first == rows)
