@@ -35,10 +35,12 @@ test-slow: $(VENV)/has-dev
 test-all: test test-slow
 
 # What a new JAX is most likely to break: the kernels, the engine and the released interface. Of
-# their slow tests it takes those that lean on JAX's internals, and leaves the calibrations.
+# their slow tests it takes those that lean on JAX's internals, and leaves the calibrations and the
+# long sweeps over the routines' sizes.
 test-newest: $(VENV)/has-dev
 	$(PYTEST) -m "not slow" tests/released tests/montecarlo tests/kernels tests/test_system.py
 	$(PYTEST) -m slow tests/released tests/test_system.py tests/kernels/test_routines.py \
+		$(addprefix --deselect=tests/kernels/test_routines.py::test_,dense statuses) \
 		$(addprefix tests/montecarlo/test_,twins.py trials.py stand_ins.py cluster.py)
 
 # The compiled routines: built with warnings as errors, on each instruction set, and sanitised.
