@@ -10,6 +10,7 @@ from spade_jax._checks import mask_of, real_array
 from spade_jax.kernels import NoVerdictError
 from spade_jax.kernels.covariances import keywords
 from spade_jax.kernels.covariances.bootstrap import WildBootstrap
+from spade_jax.kernels.covariances.clusters import Clustered
 from spade_jax.kernels.covariances.interface import Covariance
 
 
@@ -64,6 +65,9 @@ def checked_noise(
         bootstrap=bootstrap,
         key=None if bootstrap is None else np.array(divmod(seed, 2**32), np.uint32),
     )
+    count = None
+    if groups is not None and isinstance(chosen, Clustered | WildBootstrap):
+        count = int(chosen.clusters.count)
     successive = None
     if time is not None or panel is not None:
         order, steps, *_ = keywords.checked_timeline(padded(used), times, units)
@@ -73,9 +77,7 @@ def checked_noise(
         name=keywords.covariance_name(covariance, clusters, bootstrap),
         covariance=chosen,
         lags=getattr(chosen, "lags", lags),
-        clusters=None
-        if groups is None
-        else int(np.count_nonzero(np.bincount(groups[padded(used)]))),
+        clusters=count,
         patterns=int(chosen.patterns()[0]) if isinstance(chosen, WildBootstrap) else None,
         successive=successive,
     )
