@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -10,6 +11,9 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+# Tracing makes many objects, and by default a tenth of the time goes on looking for cycles in them.
+gc.set_threshold(100_000, 20, 100)
 
 ROOT = Path(__file__).parents[1]
 
