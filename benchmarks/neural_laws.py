@@ -2,17 +2,19 @@
 
 python benchmarks/neural_laws.py [LAW ...] [--states N ...] [--violations NAME ...]
                                  [--noises SIGMA ...] [--rows N] [--replications N]
-                                 [--f-to-enter F] [--oracle]
+                                 [--by-distance] [--set CONSTANT VALUE]
 
 Half of the data sets have states that are uniform over a box, and the study's field if it has one.
 The rest have correlated normal states. Any other field is the lift of six random plane waves.
-A violation adds a tenth of the field's size. The error is the estimate's over the better network's.
-With --oracle, the table has the noncentrality of a test that knows the violation and the noise.
+A violation adds a tenth of the field's size, and some of that may be lawful. With --by-distance it
+is enlarged until the sum lies a tenth from the nearest lawful field, at states that the test does
+not see. The error is the estimate's over the better network's.
 """
 
 import argparse
 import zlib
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import partial
 from itertools import product
 
@@ -22,17 +24,18 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from timing import heading, show
+from tuning import changed
 
 import spade_jax as sj
-from spade_jax.nn import spans
 from spade_jax.nn.laws import Law, equivariance
 from spade_jax.nn.separation import separate
+from spade_jax.nn.spans import remainder
 from spade_jax.studies._shared.fields import FIELDS, LIMITS, field, law_of
 
 FRESH, SIZE, BROKEN = 1000, 0.85, 0.1
 LAWS = [*FIELDS, "dihedral"]
 # Each takes the standardised states z, and a linear field v that breaks the law. The test was
-# designed with the first four in view, and without the last three.
+# designed with all but the last two in view.
 VIOLATIONS = {
     "linear": lambda z, v: v(z),
     "cubic": lambda z, v: v(z) ** 3,
@@ -41,7 +44,10 @@ VIOLATIONS = {
     "step": lambda z, v: np.sign(v(z)),
     "ripple": lambda z, v: np.sin(3 * v(z)),
     "three-state": lambda z, v: np.tanh(z * np.roll(z, 1, 1) * np.roll(z, 2, 1)),
+    "switch": lambda z, v: v(z) * np.sign(np.roll(z, 2, 1) - 0.3),
+    "one-entry": lambda z, v: np.cos(z[:, :1] - z[:, 1:2]) * np.eye(z.shape[1])[1],
 }
+KINDS = ["none", *VIOLATIONS]
 
 
 def law_named(name: str, states: int) -> Law:
@@ -105,34 +111,33 @@ def fitted(name: str, key: Array, x: Array, y: Array, truth: Array) -> dict:
 
 
 @partial(jax.jit, static_argnames="law")
-def unlawful_length2(law: Law, x: Array, violation: Array) -> Array:
-    lawful = separate(law, x, violation, 0 * violation, jnp.ones(x.shape[1])).lawful
-    return jnp.sum(spans.remainder(violation.ravel(), lawful) ** 2)
+def distance_from(law: Law, x: Array, values: Array) -> Array:
+    """The root mean square of what lawful fields leave of these values, by degree of freedom."""
+    lawful = separate(law, x, values, 0 * values, jnp.ones(x.shape[1])).lawful
+    left = remainder(values.ravel(), lawful)
+    return jnp.sqrt(jnp.sum(left**2) / (values.size - jnp.sum(lawful**2)))
 
 
 def trials(name: str, states: int, given: argparse.Namespace) -> Iterator[dict]:
-    """A record of each data set. Each violation has a data set with the true law beside it."""
+    """A record of each data set."""
     law, rows = law_named(name, states), given.rows
-    cases = product(range(given.replications), given.noises, given.violations, [False, True])
-    for index, sigma, kind, is_broken in cases:
-        seed = zlib.crc32(f"{name} {states} {index} {sigma} {kind} {is_broken}".encode())
+    for index, sigma, kind in product(range(given.replications), given.noises, given.violations):
+        seed = zlib.crc32(f"{name} {states} {index} {sigma} {kind}".encode())
         rng = np.random.default_rng(seed)
         x, truth = draw(rng, name, law, (rows + FRESH, states), in_box=rng.random() < 0.5)
-        added = VIOLATIONS[kind]((x - x.mean(0)) / x.std(0), partial(linear_violation, name))
-        added = is_broken * with_size(added, BROKEN * np.sqrt(np.mean(truth**2)))
-        case = {"law": name, "states": states, "sigma": sigma}
-        case["violation"] = kind if is_broken else "none"
-        if not given.oracle:
-            y = (truth + added)[:rows] + sigma * rng.normal(size=(rows, states))
-            found = fitted(name, jax.random.key(seed), x, y, truth + added)
-            yield case | {key: float(value) for key, value in found.items()}
-        elif is_broken:
-            yield case | {"oracle": float(unlawful_length2(law, x[:rows], added[:rows])) / sigma**2}
+        case = {"law": name, "states": states, "sigma": sigma, "violation": kind}
+        if kind != "none":
+            added = VIOLATIONS[kind]((x - x.mean(0)) / x.std(0), partial(linear_violation, name))
+            added = with_size(added, 1)
+            if given.by_distance:
+                case["unlawful"] = float(distance_from(law, x[rows:], added[rows:]))
+            truth = truth + added * BROKEN * np.sqrt(np.mean(truth**2)) / case.get("unlawful", 1)
+        y = truth[:rows] + sigma * rng.normal(size=(rows, states))
+        found = fitted(name, jax.random.key(seed), x, y, truth)
+        yield case | {key: float(value) for key, value in found.items()}
 
 
 def summary(records: pd.DataFrame) -> list[str]:
-    if "oracle" in records:
-        return [f"{records.oracle.min():.0f} to {records.oracle.max():.0f}"]
     rate, count, errors = records.rejected.mean(), len(records), records[["lawful", "mlp"]]
     # Which network is better depends on the law and the case, so each cell has its own.
     cells = [records[key] for key in ("law", "states", "sigma", "violation")]
@@ -148,14 +153,13 @@ def summary(records: pd.DataFrame) -> list[str]:
 def report(records: pd.DataFrame) -> None:
     records["broken"] = records.violation != "none"
     records["dimension"] = np.where(records.states > 4, "5 or more", "up to 4")
-    columns = ["Noncentrality"] if "oracle" in records else ["Rejected", "%", "Error"]
     for keys in (
         ["violation", "sigma", "dimension"],
         ["broken", "sigma", "law"],
         ["broken", "sigma", "states"],
         ["broken"],
     ):
-        heading([*keys, *columns])
+        heading([*keys, "Rejected", "%", "Error"])
         for values, own in records.groupby(keys):
             show(*map(str, values), *summary(own))
 
@@ -163,20 +167,20 @@ def report(records: pd.DataFrame) -> None:
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("laws", nargs="*", metavar="LAW", default=LAWS)
 parser.add_argument("--states", nargs="+", type=int, default=[2, 3, 4, 5, 6])
-parser.add_argument("--violations", nargs="+", choices=VIOLATIONS, default=list(VIOLATIONS))
+parser.add_argument("--violations", nargs="+", choices=KINDS, default=KINDS)
 parser.add_argument("--noises", nargs="+", type=float, default=[0.02, 0.25])
 parser.add_argument("--rows", type=int, default=500)
 parser.add_argument("--replications", type=int, default=2)
-parser.add_argument("--f-to-enter", type=float, default=spans.F_TO_ENTER)
-parser.add_argument("--oracle", action="store_true")
+parser.add_argument("--set", nargs=2, metavar=("CONSTANT", "VALUE"))
+parser.add_argument("--by-distance", action="store_true")
 
 if __name__ == "__main__":
     given = parser.parse_args()
-    spans.F_TO_ENTER = given.f_to_enter
     jax.config.update("jax_enable_x64", True)
     possible = [
         (name, states)
         for states, name in product(given.states, given.laws)
         if states % 2 == 0 or name not in ("hamiltonian", "quarter-turn")
     ]
-    report(pd.DataFrame([own for case in possible for own in trials(*case, given)]))
+    with changed(given.set[0], float(given.set[1])) if given.set else nullcontext():
+        report(pd.DataFrame([own for case in possible for own in trials(*case, given)]))

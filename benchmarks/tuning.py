@@ -76,10 +76,12 @@ NETWORKS = {
 @contextmanager
 def changed(name: str, value: float) -> Iterator[None]:
     """The constant with another value, in each module that holds it."""
+    ours = [module for key, module in sys.modules.items() if key.startswith("spade_jax.")]
+    if not (holders := [module for module in ours if name in vars(module)]):
+        raise SystemExit(f"spade_jax has no constant {name}.")
     with ExitStack() as stack:
-        for module in [m for key, m in sys.modules.items() if key.startswith("spade_jax.")]:
-            if name in vars(module):
-                stack.enter_context(patch.object(module, name, value))
+        for module in holders:
+            stack.enter_context(patch.object(module, name, value))
         yield
 
 

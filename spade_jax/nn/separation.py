@@ -1,16 +1,16 @@
 """Directions, on a sample of states, in which a field obeys a law or cannot."""
 
 import math
-from itertools import combinations, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from spade_jax.kernels.primitives.linalg import gram_of_rows, matmul, safe_reciprocal
+from spade_jax.kernels.primitives.linalg import gram_of_rows, matmul, safe_reciprocal, squared_norm
 from spade_jax.nn.laws import Law
 from spade_jax.nn.orbits import nearest_equivariant
 from spade_jax.nn.spans import (
@@ -23,15 +23,18 @@ from spade_jax.nn.spans import (
     on_each_axis,
     remainder,
 )
-from spade_jax.nn.terms import bumps, chebyshev_products, monomials, simplest_degrees, squashed
+from spade_jax.nn.terms import bumps, chebyshev_products, monomials, simplest_degrees
 
 # benchmarks/tuning.py shows what BUMPS and LAWFUL_SHARE do to the level and the power.
 BUMPS = 64
 LAWFUL_SHARE = 0.08  # of the measured values, the most lawful fields that the data may choose
 # Enough for six states under every named law. Memory sets the second limit.
-MOST_TERMS, MOST_CANDIDATES = 1000, 15_000
-# The tested blocks hold polynomial fields up to these degrees: in all the states, and in two.
-TESTED_DEGREES, PAIR_DEGREE = (1, 2, 3, 5), 4
+MOST_TERMS, MOST_CANDIDATES = 1100, 16_500
+# The tested blocks hold the polynomial fields up to these degrees.
+TESTED_DEGREES = (1, 2, 3, 5)
+# A term that is tested alone has at most this degree times number of states. More terms leave each
+# less of the level. benchmarks/neural_laws.py can vary it.
+HIGHEST_COMPLEXITY = 12
 
 Family = Float[Array, "blocks k values"]
 
@@ -40,7 +43,7 @@ class Separation(NamedTuple):
     """Orthonormal fields on the sample, flattened, in units of the noise. Unused ones are zero."""
 
     lawful: Fields
-    violating: list[Family]  # one block for each degree, and then the blocks of all the pairs
+    violating: list[Family]  # one block for each degree, and then one for each single term
 
 
 def separate(
@@ -83,17 +86,12 @@ def separate(
         found.append(_violating(block, min(len(block), rows // 3), doublings))
     families = [block[None] for block in found[1:]]
 
-    # The lawful part of a field in two states needs candidates in three, again of one degree more.
-    in_three = degrees[np.count_nonzero(degrees, axis=1) == 3].sum(axis=1)
-    if len(in_three):
-        terms = _pair_terms(standard, min(PAIR_DEGREE, int(in_three.max()) - 1))
-        size = terms.shape[1]
-        pairs = outside(terms.swapaxes(0, 1).reshape(-1, rows)).reshape(size, -1, y.size)
-
-        def violating(block: Fields) -> Fields:
-            return _violating(block / jnp.maximum(longest, _longest_combination(block)), size, 1)
-
-        families.append(lax.map(violating, pairs.swapaxes(0, 1)))
+    # With many states the blocks stop at a low degree, and any larger one would drown a few terms.
+    if states > 2 and len(alone := _tested_alone(degrees)):
+        products = jax.vmap(lambda state: chebyshev_products(state, alone))(standard).T
+        singles = outside(products - products.mean(axis=1, keepdims=True))
+        is_violating = squared_norm(singles) > (longest / 2) ** 2
+        families.append((normalised(singles) * is_violating[:, None])[:, None])
     return Separation(lawful, families)
 
 
@@ -132,11 +130,15 @@ def _candidates(law: Law, x: Array, noise: Array, degrees: np.ndarray) -> Fields
     return as_vectors(law.fields_of(terms, x).astype(jnp.float32), noise)
 
 
-def _pair_terms(standard: Float[Array, "n d"], degree: int) -> Float[Array, "pairs t n"]:
-    """For each pair of states, an orthonormal basis of the polynomials in their squashed values."""
-    pairs = squashed(standard)[:, np.array(list(combinations(range(standard.shape[1]), 2)))]
-    terms = jax.vmap(jax.vmap(lambda pair: monomials(pair, degree)))(pairs).transpose(1, 2, 0)
-    return jax.vmap(lambda own: longest_first(normalised(own), len(own)))(terms)
+def _tested_alone(degrees: Int[np.ndarray, "terms d"]) -> Int[np.ndarray, "alone d"]:
+    """The simple terms whose product with each state is a candidate.
+
+    The lawful part of a term needs those products. Without them, it would pass for a violation.
+    """
+    known, steps = set(map(tuple, degrees)), np.eye(degrees.shape[1], dtype=int)
+    is_covered = np.array([known.issuperset(map(tuple, own + steps)) for own in degrees])
+    complexity = degrees.sum(axis=1) * np.count_nonzero(degrees, axis=1)
+    return degrees[is_covered & (complexity <= HIGHEST_COMPLEXITY)]
 
 
 # An eigendecomposition would call LAPACK, which can deadlock under vmap. So the next two functions

@@ -62,18 +62,22 @@ def forward_selection(
 ) -> Fields:
     """The basis, extended one at a time by the candidates that best explain the target.
 
-    Each round reads all the candidates once, for a shortlist from which it takes several.
+    Each round reads all the candidates once, for a shortlist from which it takes several. A
+    candidate is judged by its part outside the basis, however short that is.
     """
     count = min(max(most // ROUNDS, 1), MOST_IN_A_ROUND)
 
-    def one_round(index: Array, found: Fields) -> Fields:
+    def along(vectors: Fields) -> Float[Array, "candidates k"]:
+        return jnp.inner(candidates, vectors.astype(candidates.dtype), precision="highest")
+
+    def one_round(index: Array, state: tuple[Fields, Array]) -> tuple[Fields, Array]:
+        found, outside2 = state
         residual = remainder(target, found)
         freedom = len(target) - jnp.sum(squared_norm(found) > 0).astype(target.dtype)
 
         def take(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
             vectors, left = state
-            lengths2 = squared_norm(vectors)
-            inverses = safe_reciprocal(jnp.where(lengths2 > SEPARABLE**2, lengths2, 0))
+            inverses = _if_separable(squared_norm(vectors))
             gains = matmul(vectors, left) ** 2 * inverses
             best = jnp.argmax(gains)
             enters = gains[best] > F_TO_ENTER * squared_norm(left) / freedom
@@ -81,14 +85,22 @@ def forward_selection(
             vectors -= jnp.outer(matmul(vectors, direction), direction)
             return (vectors, left - matmul(left, direction) * direction), direction
 
-        promise = abs(matmul(candidates, residual.astype(candidates.dtype)))
+        promise = squared_norm(along(residual[None])) * _if_separable(outside2)
         shortlist = candidates[lax.top_k(promise, min(4 * count, len(promise)))[1]]
         start = remainder(shortlist.astype(found.dtype), found), residual
         # Projecting again keeps rounding errors from growing with each round.
         new = remainder(lax.scan(take, start, length=count)[1], found)
-        return lax.dynamic_update_slice_in_dim(found, new, len(basis) + index * count, 0)
+        found = lax.dynamic_update_slice_in_dim(found, new, len(basis) + index * count, 0)
+        return found, outside2 - squared_norm(along(new))
 
-    return lax.fori_loop(0, ROUNDS, one_round, jnp.pad(basis, ((0, ROUNDS * count), (0, 0))))
+    outside2 = squared_norm(candidates) - squared_norm(along(basis))
+    room = ((0, ROUNDS * count), (0, 0))
+    return lax.fori_loop(0, ROUNDS, one_round, (jnp.pad(basis, room), outside2))[0]
+
+
+def _if_separable(lengths2: Array) -> Array:
+    """The reciprocal of each squared length, or zero where too little is left of a unit vector."""
+    return safe_reciprocal(jnp.where(lengths2 > SEPARABLE**2, lengths2, 0))
 
 
 def normalised(vectors: Fields) -> Fields:

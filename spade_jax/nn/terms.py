@@ -35,18 +35,18 @@ def squashed(values: Array) -> Array:
 
 
 def simplest_degrees(states: int, count: int) -> Int[np.ndarray, "terms d"]:
-    """Each entry's degree in the simplest products. An entry more counts as twice the degree.
+    """Each entry's degree in the simplest products, by their degree times their number of entries.
 
     Physical fields are mostly sums of terms in a few entries, which may need a high degree.
     """
     kinds = [
-        (degree * 2**factors, factors, degree)
+        (degree * factors, degree, factors)
         for factors in range(1, min(states, MOST_FACTORS) + 1)
         for degree in range(factors, HIGHEST_DEGREE + 1)
     ]
     products = (
         np.diff([0, *cuts, degree]) @ np.eye(states, dtype=int)[list(entries)]
-        for _, factors, degree in sorted(kinds)
+        for _, degree, factors in sorted(kinds)
         for entries in combinations(range(states), factors)
         for cuts in combinations(range(1, degree), factors - 1)
     )

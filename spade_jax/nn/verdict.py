@@ -28,6 +28,9 @@ from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, train
 
 FEWEST_ROWS = 100
 USUAL_NOISE = 0.1  # as a share of the field
+# The share of noise, times the states, over the root of the rows, that the default decay suits:
+# a quarter, in 2 states and 500 rows. benchmarks/neural_laws.py can vary it.
+USUAL_SCATTER = 0.022
 # Neither weights nor restored residuals may grow without bound.
 LEAST_NOISE, LEAST_ROOM = 1e-3, 1e-3
 # The test allows for this much noise, as a share of the field, so that rounding rejects no law.
@@ -75,16 +78,18 @@ def train_networks(
 ) -> Networks:
     """Train both networks in float32, with each entry of the field in units of its own size."""
     x, y, rngs = x.astype(jnp.float32), y.astype(jnp.float32), nnx.Rngs(key)
-    scale, hidden, training = _rms(y), schedule.hidden, schedule[1:]
+    scale, (hidden, steps, rate, decay) = _rms(y), schedule
     kind = HamiltonianNetwork if law == HAMILTONIAN else LawfulNetwork
     lawful = kind(law, x, scale, hidden, rngs)
-    mlp = train(MLP(x, y, scale, hidden, rngs), x, y, *training)
+    mlp = train(MLP(x, y, scale, hidden, rngs), x, y, steps, rate, decay)
     if kind is LawfulNetwork:
         # A lift that differentiates makes it easy to fit noise. With a larger unit the same field
         # needs smaller weights, and comes out smoother.
         noise = jnp.mean(_rms(mlp(x) - y) / mlp.scale[...])
         lawful.unit[...] *= jnp.clip(noise / USUAL_NOISE, 0.5, 2)
-    return Networks(train(lawful, x, y, *training), mlp)
+        # More states, or fewer rows, leave more room between the rows for it to follow the noise.
+        decay *= jnp.clip(noise * x.shape[1] / len(x) ** 0.5 / USUAL_SCATTER, 1, 4)
+    return Networks(train(lawful, x, y, steps, rate, decay), mlp)
 
 
 def cross_predictions(

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from spade_jax.nn import fit_field, fit_hamiltonian, fit_mlp
 from spade_jax.nn.laws import equivariance, named_law
-from spade_jax.nn.separation import Separation, separate
+from spade_jax.nn.separation import MOST_TERMS, Separation, separate
 from spade_jax.nn.spans import forward_selection
 from spade_jax.nn.terms import chebyshev_products, simplest_degrees
 from spade_jax.nn.verdict import most_violated
@@ -113,10 +113,20 @@ def test_forward_selection_takes_the_candidates_that_matter_once_each(x64):
     np.testing.assert_allclose(found.T @ found, expected @ expected.T, atol=1e-12)
 
 
+def test_forward_selection_finds_a_candidate_that_is_nearly_in_the_basis(x64):
+    rng = np.random.default_rng(0)
+    known, wanted, *others = np.linalg.qr(rng.normal(size=(400, 100)))[0].T
+    # Each of the others is closer to what is left of the target, but explains far less of it.
+    candidates = np.vstack([known + 0.05 * wanted, np.array(others) + 0.1 * wanted])
+    candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
+    found = jax.jit(forward_selection, static_argnums=3)(known[None], candidates, wanted, 8)
+    assert found[1] @ wanted == pytest.approx(1)
+
+
 def test_the_candidates_are_chebyshev_products_that_favour_few_states(x64):
-    degrees, state = simplest_degrees(6, 1000), X[:3].ravel()
-    assert len(np.unique(degrees, axis=0)) == 1000
-    for factors, degree in (1, 14), (2, 10), (3, 5):
+    degrees, state = simplest_degrees(6, MOST_TERMS), X[:3].ravel()
+    assert len(np.unique(degrees, axis=0)) == MOST_TERMS
+    for factors, degree in (1, 14), (2, 9), (3, 6), (4, 5):
         within = (np.count_nonzero(degrees, axis=1) == factors) & (degrees.sum(axis=1) <= degree)
         assert within.sum() == math.comb(6, factors) * math.comb(degree, factors)
     expected = special.eval_chebyt(degrees, np.tanh(0.6 * state)).prod(axis=1)
