@@ -16,6 +16,7 @@ from spade_jax.kernels.primitives.linalg import (
     gram,
     matmul,
     normal_equations,
+    safe_reciprocal,
     solve_lower,
     squared_norm,
 )
@@ -78,7 +79,8 @@ def train_networks(
 ) -> Networks:
     """Train both networks in float32, with each entry of the field in units of its own size."""
     x, y, rngs = x.astype(jnp.float32), y.astype(jnp.float32), nnx.Rngs(key)
-    scale, (hidden, steps, rate, decay) = _rms(y), schedule
+    scale, (hidden, steps, rate, _) = _rms(y), schedule
+    decay: ArrayLike = schedule.weight_decay
     kind = HamiltonianNetwork if law == HAMILTONIAN else LawfulNetwork
     lawful = kind(law, x, scale, hidden, rngs)
     mlp = train(MLP(x, y, scale, hidden, rngs), x, y, steps, rate, decay)
@@ -117,9 +119,10 @@ def verdict_on(
     size = _rms(y)
     size = jnp.where(size > 0, size, 1)
     noise = jnp.maximum(_rms(y - predicted.lawful), LEAST_NOISE * size)
-    hard, free, z = ((field / noise[None]).ravel() for field in (*predicted, y))
+    z = (y / noise[None]).ravel()
     test, block = most_violated(separate(law, x, y, predicted.lawful, noise), z, len(x), alpha)
-    weight = kernels.held_out_weight(jnp.column_stack([free, hard]), z, *jnp.eye(2, dtype=z.dtype))
+    weight = mlp_share(*(field / size[None] for field in (*predicted, y)))
+    diverged = ~jnp.isfinite(predicted.lawful + predicted.free).all()
     shares = _rms(block.reshape(y.shape)) * noise / size
     return Verdict(
         test.f_statistic,
@@ -129,7 +132,7 @@ def verdict_on(
         test.rejected,
         shrinkage=jnp.where(test.rejected, weight, 0),
         violation=jnp.sqrt(jnp.mean(shares**2)),
-        status=jnp.maximum(test.status, flag(~jnp.isfinite(free + hard).all(), Status.NOT_FINITE)),
+        status=jnp.maximum(test.status, flag(diverged, Status.NOT_FINITE)),
     )
 
 
@@ -159,6 +162,19 @@ def most_violated(
     chosen: Split = jax.tree.map(lambda own: own[best], splits)
     chosen = chosen._replace(status=flag(~rivals.any(), Status.SINGULAR))
     return kernels.decide(chosen, alpha, p_value=p_values[best]), parts[best]
+
+
+def mlp_share(
+    lawful: Float[Array, "n o"], free: Float[Array, "n o"], y: Float[Array, "n o"]
+) -> Float[Array, ""]:
+    """The free prediction's weight in the blend that is nearest to y.
+
+    A row counts by the gap between the predictions, and not by its square. Otherwise the few rows
+    where a network extrapolates would decide, and it does so less once it is trained on them all.
+    """
+    weights = safe_reciprocal(squared_norm(free - lawful) ** 0.25)[:, None]
+    lawful, free, y = ((weights * field).ravel() for field in (lawful, free, y))
+    return kernels.held_out_weight(jnp.column_stack([free, lawful]), y, *jnp.eye(2, dtype=y.dtype))
 
 
 def blend(

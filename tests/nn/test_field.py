@@ -11,7 +11,7 @@ from spade_jax.nn.laws import equivariance, named_law
 from spade_jax.nn.separation import MOST_TERMS, Separation, separate
 from spade_jax.nn.spans import forward_selection
 from spade_jax.nn.terms import chebyshev_products, simplest_degrees
-from spade_jax.nn.verdict import most_violated
+from spade_jax.nn.verdict import Predictions, most_violated, verdict_on
 from spade_jax.studies._shared import fields
 from spade_jax.studies._shared.fields import LIMITS
 
@@ -162,6 +162,19 @@ def test_the_blocks_together_keep_the_level_under_uneven_noise_and_have_power(x6
     rejects = jax.jit(lambda errors: test(errors).rejected.mean())
     assert rejects(errors) == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / count))
     assert rejects(errors + 7 * blocks[1][0]) > 0.95
+
+
+def test_neither_an_exact_entry_nor_a_wild_row_decides_the_blend(x64):
+    swirl, miss = 0.1 * X[:, 1], 0.02 * np.random.default_rng(1).normal(size=len(X))
+    y = X + np.column_stack([swirl, 0 * swirl])
+    # The lawful field is exact in the second entry, where the free one errs a little.
+    free = y + np.column_stack([0 * miss, miss])
+    best = swirl @ swirl / (swirl @ swirl + miss @ miss)
+    free[0] += 2
+    law = named_law("gradient", 2)
+    found = jax.jit(lambda y: verdict_on(Predictions(X, free), X, y, law, 0.05))(y)
+    # The wild row adds its gap of 2.8 to the others' 16, and its square would add 8 to their 2.
+    assert 0.7 * best < found.shrinkage < best
 
 
 def test_the_study_s_beads_lose_energy_by_damping_alone(x64):
