@@ -28,9 +28,13 @@ pictures: $(VENV)/has-package
 test: $(VENV)/has-dev
 	$(PYTEST) -m "not slow"
 
-# The long calibrations and whole programs, compiled as users' code is.
+# These slow tests spend their time compiling. The others, which are the long calibrations and whole
+# programs, are compiled as users' code is.
+COMPILING := tests/kernels tests/decisions tests/montecarlo tests/nn/test_examples.py
+
 test-slow: $(VENV)/has-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow --old-emitters $(COMPILING)
+	$(PYTEST) -m slow $(addprefix --ignore=,$(COMPILING))
 
 test-all: test test-slow
 
@@ -41,7 +45,7 @@ test-newest: $(VENV)/has-dev
 	$(PYTEST) -m "not slow" tests/released tests/montecarlo tests/kernels tests/test_system.py
 	$(PYTEST) -m slow tests/released tests/test_system.py tests/kernels/test_routines.py \
 		$(addprefix --deselect=tests/kernels/test_routines.py::test_,dense statuses) \
-		$(addprefix tests/montecarlo/test_,twins.py trials.py stand_ins.py cluster.py)
+		$(addprefix tests/montecarlo/test_,twins.py trials.py stand_ins.py)
 
 # The compiled routines: built with warnings as errors, on each instruction set, and sanitised.
 test-routines: $(VENV)/has-dev

@@ -67,12 +67,20 @@ def reproduction(request, tmp_path_factory):
     return folder
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--old-emitters", action="store_true", help="compile sooner, with XLA's older CPU emitters"
+    )
+
+
 def pytest_configure(config):
     """The quick tests spend their time compiling, so they do without XLA's optimisations."""
-    if config.option.markexpr == "not slow":
+    is_quick = config.option.markexpr == "not slow"
+    if is_quick:
         jax.config.update("jax_disable_most_optimizations", True)
-        if jax.__version_info__ < (0, 11):  # later versions have no such emitters
-            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Later versions of JAX have no such emitters.
+    if (is_quick or config.getoption("old_emitters")) and jax.__version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.hookimpl(tryfirst=True)

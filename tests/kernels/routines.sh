@@ -7,7 +7,7 @@ trap 'rm -rf "$copy"' EXIT
 # The three runs compile the same programs, which find the routines by name, so they share a cache.
 export JAX_COMPILATION_CACHE_DIR=$copy/programs JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 export OMP_NUM_THREADS=1
-compare=("$BIN/pytest" --quiet tests/kernels/test_routines.py -k agree)
+compare=("$BIN/pytest" --quiet --old-emitters tests/kernels/test_routines.py -k agree)
 for instructions in baseline avx2; do
     SPADE_JAX_NATIVE=$instructions "${compare[@]}"
 done
