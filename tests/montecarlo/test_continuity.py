@@ -23,7 +23,7 @@ from scipy.interpolate import CubicSpline
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._storage import continuity, fingerprint
-from spade_jax.montecarlo._storage.sources import reach_of
+from spade_jax.montecarlo._storage.sources import arrays_reached, reach_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:No result varied")
 run = partial(sj.run, figures=False, replications=100)
@@ -180,6 +180,20 @@ def test_an_edited_module_that_a_callback_imports_stops_a_resume(tmp_path, monke
     with pytest.raises(ValueError, match="has changed"):
         run(in_a_callback(read), tmp_path / "out", replications=200)
     del sys.modules["late_helper"]
+
+
+def test_a_package_is_not_the_users_code_wherever_it_is_installed(tmp_path):
+    """Reading all of JAX as the user's own, because it was on PYTHONPATH, would take hours."""
+    (tmp_path / "tool-1.dist-info").mkdir()
+    (tmp_path / "tool-1.dist-info" / "RECORD").write_text("tool/cuts.py,sha256=0,9\n")
+
+    def is_read(file):
+        module = types.ModuleType("cuts")
+        module.__file__, module.CUT = str(tmp_path / file), np.ones(3)
+        return bool(arrays_reached(lambda: module.CUT))
+
+    assert not is_read("tool/cuts.py")
+    assert is_read("cuts.py")
 
 
 def test_an_edit_that_the_marks_miss_still_shows_in_the_first_replications(tmp_path, monkeypatch):

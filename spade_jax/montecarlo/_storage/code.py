@@ -9,8 +9,9 @@ import sysconfig
 import textwrap
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache, lru_cache
 from importlib import import_module
+from importlib.metadata import distributions
 from importlib.util import find_spec
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -24,9 +25,20 @@ LIBRARIES: list[Any] = [
 ]
 
 
+@cache
 def is_users(file: str | None) -> bool:
     """Whether code from this file is the user's own, and no part of Python or of a package."""
-    return file is not None and not any(map(Path(file).is_relative_to, LIBRARIES))
+    if file is None or any(map(Path(file).is_relative_to, LIBRARIES)):
+        return False
+    path = Path(file)
+    return not any(path.relative_to(top).as_posix() in _installed_in(top) for top in path.parents)
+
+
+@cache
+def _installed_in(folder: Path) -> set[str]:
+    """The files that an installer put in a folder, as for a cluster's modules on PYTHONPATH."""
+    records = (own.read_text("RECORD") or "" for own in distributions(path=[str(folder)]))
+    return {line.partition(",")[0] for record in records for line in record.splitlines()}
 
 
 def code_marks(study: Study) -> dict[str, str]:

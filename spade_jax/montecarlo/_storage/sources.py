@@ -7,10 +7,10 @@ and one that pickle cannot store is named as unreadable.
 import copyreg
 import hashlib
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import chain
-from types import FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, TypedDict
 
 import jax
@@ -46,7 +46,7 @@ class Reach(TypedDict):
 
 def reach_of(value: object) -> Reach:
     """The digests of a value and of all that it reaches."""
-    reader = _Reader()
+    reader = _Reader(code.meaning)
     reader.read(value, set(), reader.own)
     own, objects = (
         Digests(exact=_digest(parts, exact=True), rounded=_digest(parts, exact=False))
@@ -63,7 +63,7 @@ def reach_of(value: object) -> Reach:
 
 def arrays_reached(value: object) -> list[np.ndarray]:
     """The NumPy arrays among all that a value reaches."""
-    reader = _Reader()
+    reader = _Reader(lambda _: None)  # every run asks, and parsing a large project is slow
     reader.read(value, set(), reader.own)
     return reader.arrays
 
@@ -71,7 +71,8 @@ def arrays_reached(value: object) -> list[np.ndarray]:
 class _Reader:
     """Flattens values into texts, arrays, and the counts of parts that give their structure."""
 
-    def __init__(self) -> None:
+    def __init__(self, meaning: Callable[[CodeType], object]) -> None:
+        self._meaning = meaning
         self.own: list[str | int | np.ndarray] = []
         self.objects: list[str | int | np.ndarray] = []
         self.arrays: list[np.ndarray] = []
@@ -81,6 +82,7 @@ class _Reader:
 
     def read(self, value: Any, names: set[str], found: list[str | int | np.ndarray]) -> None:
         """``names`` are those in the code that reads the value: what of a module it can use."""
+        value = self._meaning(value) if isinstance(value, CodeType) else value
         visit = id(value), isinstance(value, ModuleType) and frozenset(names)
         if value is None or isinstance(value, int | str | bytes):
             found.append(repr(value))
@@ -131,7 +133,7 @@ def _parts(value: Any, names: set[str]) -> tuple[list[Any], list[Any]]:
 def _function_parts(function: FunctionType) -> tuple[list[Any], list[Any]]:
     body, defaults = function.__code__, (function.__defaults__, function.__kwdefaults__)
     if code.is_users(body.co_filename):
-        own = [code.meaning(body), defaults, code.variables_read(function)]
+        own = [body, defaults, code.variables_read(function)]
         attributes = [item for item in vars(function).items() if not item[0].startswith("__")]
         return [*own, *code.imported_modules(body)], attributes
     module, name = sys.modules.get(function.__module__), function.__name__
