@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -74,13 +75,23 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """The quick tests spend their time compiling, so they do without XLA's optimisations."""
+    """Most tests spend their time compiling, so it is made as cheap as each kind allows."""
     is_quick = config.option.markexpr == "not slow"
     if is_quick:
         jax.config.update("jax_disable_most_optimizations", True)
+    # Every core already has tests of its own, so compiling a program in parts only adds work.
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
     # Later versions of JAX have no such emitters.
     if (is_quick or config.getoption("old_emitters")) and jax.__version_info__ < (0, 11):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Each run compiles its study anew. Writes are not atomic, so workers do not share a cache.
+    if not jax.config.jax_compilation_cache_dir:
+        cache = tempfile.TemporaryDirectory(prefix="compiled-")
+        config.add_cleanup(cache.cleanup)
+        jax.config.update("jax_compilation_cache_dir", cache.name)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -61,9 +61,10 @@ def test_a_mount_without_locks_holds_a_run_but_no_cache(code, tmp_path, monkeypa
     assert sj.load(tmp_path / "run").table["n"].tolist() == [10]
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    before = jax.config.jax_compilation_cache_dir
     use_compile_cache()
     assert "will not be cached" in capsys.readouterr().err
-    assert not jax.config.jax_compilation_cache_dir
+    assert jax.config.jax_compilation_cache_dir == before
 
 
 def test_a_run_needs_no_private_table_of_jax(monkeypatch):
