@@ -27,13 +27,13 @@ from timing import heading, show
 from tuning import changed
 
 import spade_jax as sj
-from spade_jax.nn.laws import Law, equivariance
+from spade_jax.nn.laws import Function, Law, equivariance, own_law
 from spade_jax.nn.separation import separate
 from spade_jax.nn.spans import remainder
 from spade_jax.studies._shared.fields import FIELDS, LIMITS, field, law_of
 
 FRESH, SIZE, BROKEN = 1000, 0.85, 0.1
-LAWS = [*FIELDS, "dihedral"]
+LAWS = [*FIELDS, "dihedral", "tangent"]
 # Each takes the standardised states z, and a linear field v that breaks the law. The test was
 # designed with all but the last two in view.
 VIOLATIONS = {
@@ -50,8 +50,15 @@ VIOLATIONS = {
 KINDS = ["none", *VIOLATIONS]
 
 
+def tangent(g: Function, x: Array) -> Array:
+    """A lift as a user would write it, for fields that keep the state's length."""
+    return g(x) - x * (x @ g(x)) / (1e-12 + x @ x)
+
+
 def law_named(name: str, states: int) -> Law:
     """A dihedral group shifts and reverses the states. For two, it has a square's 8 symmetries."""
+    if name == "tangent":
+        return own_law(tangent, states, states, states)
     if name != "dihedral":
         return law_of(name, states)
     mirror = np.eye(states)[::-1] if states > 2 else np.diag([1, -1])
@@ -67,7 +74,7 @@ def linear_violation(name: str, z: np.ndarray) -> np.ndarray:
         return np.roll(z, 1, 1) * np.where(index, 1, -1)
     if name == "quarter-turn":
         return z * np.where(index < len(index) // 2, 1, -1)
-    return -z if name == "divergence-free" else z * (-1) ** index
+    return -z if name in ("divergence-free", "tangent") else z * (-1) ** index
 
 
 @partial(jax.jit, static_argnames="law")
@@ -99,8 +106,10 @@ def with_size(values: np.ndarray, size: float) -> np.ndarray:
 @partial(jax.jit, static_argnames="name")
 def fitted(name: str, key: Array, x: Array, y: Array, truth: Array) -> dict:
     """The verdict from the rows that y has, and the errors at the other rows."""
-    x, fresh, group = x[: len(y)], x[len(y) :], law_named(name, x.shape[1]).group
-    stated = {"law": name} if group is None else {"symmetries": group}
+    x, fresh, law = x[: len(y)], x[len(y) :], law_named(name, x.shape[1])
+    stated = {"law": tangent, "shape": law.shape} if name == "tangent" else {"law": name}
+    if law.group is not None:
+        stated = {"symmetries": law.group}
     found = sj.nn.fit_field(key, x, y, **stated)
     spade, *networks = (
         jnp.sqrt(jnp.mean((own(fresh) - truth[len(y) :]) ** 2))

@@ -27,6 +27,8 @@ from spade_jax.nn.verdict import (
     verdict_on,
 )
 
+NOTABLE_ERROR_RATIO = 0.95  # below it, a report says that the MLP predicts better
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class NeuralField:
         shrinkage: The MLP's share of the field. The rest is the lawful network's.
         violation: The part that breaks the law, noise included, as a share of the field's size.
         status: A ``Status``, which says under ``jit`` what would otherwise raise an error.
+        error_ratio: The MLP's error on rows that it has not seen, over the lawful network's. Both
+            include the noise.
     """
 
     lawful: LawfulNetwork = field(repr=False)
@@ -52,6 +56,7 @@ class NeuralField:
     violation: float
     alpha: float
     status: int = field(default=0, repr=False)
+    error_ratio: float = 1.0
 
     @property
     def hamiltonian(self) -> LawfulNetwork:
@@ -73,9 +78,17 @@ class NeuralField:
             f"p = {self.p_value:.2g}."
         )
         size = f"The measured violation, noise included, is {percent(self.violation)} of the field."
-        if not self.shrinkage:
-            return paragraph(test, size, f"The estimate is the {law} network.")
-        return paragraph(test, size, f"The MLP's share of the estimate is {self.shrinkage:.2f}.")
+        if self.shrinkage:
+            return paragraph(
+                test, size, f"The MLP's share of the estimate is {self.shrinkage:.2f}."
+            )
+        estimate = f"The estimate is the {law} network."
+        if self.error_ratio < NOTABLE_ERROR_RATIO:
+            estimate += (
+                f" The MLP's error on unseen rows was {percent(1 - self.error_ratio)} smaller, so "
+                "use .mlp if accuracy matters more to you than obeying the law."
+            )
+        return paragraph(test, size, estimate)
 
 
 def fit_field(

@@ -1,7 +1,7 @@
 """Linear laws, each as a lift: a linear map from free functions to the fields that obey it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import jax
@@ -31,6 +31,7 @@ class Law:
     name: str
     lift: Lift
     shape: tuple[int, ...]
+    differentiates: bool = False  # whether the lift takes derivatives of g
 
     @property
     def group(self) -> Float[np.ndarray, "g d d"] | None:
@@ -115,7 +116,7 @@ class _GroupMean:
         return jnp.einsum("gij,gj->i", inverses, values, precision="highest")
 
 
-HAMILTONIAN = Law("Hamiltonian", _hamiltonian, ())
+HAMILTONIAN = Law("Hamiltonian", _hamiltonian, (), differentiates=True)
 NAMES = ("hamiltonian", "gradient", "divergence-free", "rotation")
 
 
@@ -128,10 +129,11 @@ def named_law(name: str, states: int) -> Law:
             f"The law {name!r} has no meaning for {states} columns of x.\n"
             f"Give {needed if name == 'hamiltonian' else 'at least two columns'}."
         )
+    pairs = states * (states - 1) // 2
     return {
         "hamiltonian": HAMILTONIAN,
-        "gradient": Law("gradient", _gradient, ()),
-        "divergence-free": Law("divergence-free", _divergence_free, (states * (states - 1) // 2,)),
+        "gradient": Law("gradient", _gradient, (), differentiates=True),
+        "divergence-free": Law("divergence-free", _divergence_free, (pairs,), differentiates=True),
         "rotation": Law("equivariant", _rotation, (states,)),
     }[name]
 
@@ -175,9 +177,9 @@ def own_law(lift: Lift, shape: int | tuple[int, ...], states: int, outputs: int)
     rng = np.random.default_rng(0)
     state, (first, second) = rng.uniform(0.5, 1, states), rng.normal(size=(2, *law.shape, states))
 
-    def field(weights: np.ndarray) -> np.ndarray:
+    def field(weights: np.ndarray, wave: Function = jnp.sin) -> np.ndarray:
         # In float64 and outside any trace, so that the values can be compared.
-        value = in_float64(lambda: lift(lambda x: weights @ jnp.sin(x), jnp.asarray(state)))
+        value = in_float64(lambda: lift(lambda x: weights @ wave(x), jnp.asarray(state)))
         return np.asarray(value)
 
     if field(first).shape != (outputs,):
@@ -191,4 +193,5 @@ def own_law(lift: Lift, shape: int | tuple[int, ...], states: int, outputs: int)
             "The lift is not linear in g.\nIt may differentiate g, evaluate it anywhere, and "
             "multiply it by functions of x. Subtract any known part of the field from y."
         )
-    return law
+    without_slopes = field(first, lambda x: jnp.sin(jax.lax.stop_gradient(x)))
+    return replace(law, differentiates=not np.allclose(without_slopes, parts[0], atol=0))

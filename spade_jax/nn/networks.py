@@ -1,4 +1,4 @@
-"""Small tanh networks that work in the units of their data."""
+"""Small networks that work in the units of their data."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from spade_jax.nn.laws import Law, symplectic
+from spade_jax.nn.laws import HAMILTONIAN, Law, symplectic
 
 # Spreading the first layer's units over the standardised inputs speeds up training.
 FIRST_BIAS_SCALE = 1.5
@@ -21,9 +21,15 @@ class Units(nnx.Variable):
 
 
 class Trunk(nnx.Module):
-    """Tanh layers on inputs that are standardised as the sample ``x`` would be."""
+    """Tanh layers on inputs that are standardised as the sample ``x`` would be.
 
-    def __init__(self, x: Float[Array, "n d"], hidden: Sequence[int], rngs: nnx.Rngs) -> None:
+    With ``ramps``, the units are ``sqrt(1 + u**2) - 1`` instead, whose slope resembles tanh.
+    """
+
+    def __init__(
+        self, x: Float[Array, "n d"], hidden: Sequence[int], rngs: nnx.Rngs, ramps: bool = False
+    ) -> None:
+        self.ramps = ramps
         self.centre = Units(x.mean(axis=0))
         self.spread = Units(_positive(x.std(axis=0)))
         widths = pairwise([x.shape[1], *hidden])
@@ -33,7 +39,7 @@ class Trunk(nnx.Module):
     def __call__(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch width"]:
         units = (x - _like(x, self.centre)) / _like(x, self.spread)
         for layer in self.layers:
-            units = jnp.tanh(layer(units))
+            units = jnp.sqrt(1 + layer(units) ** 2) - 1 if self.ramps else jnp.tanh(layer(units))
         return units
 
 
@@ -76,7 +82,10 @@ class LawfulNetwork(nnx.Module):
         rngs: nnx.Rngs,
     ) -> None:
         self.law = law
-        self.trunk = Trunk(x, hidden, rngs)
+        # The slope of a tanh potential vanishes far out, where most fields do not. Ramps would fit
+        # noise in several potentials at once, and would change fit_hamiltonian's released results.
+        has_one_potential = law.differentiates and math.prod(law.shape) == 1
+        self.trunk = Trunk(x, hidden, rngs, ramps=has_one_potential and law != HAMILTONIAN)
         self.last = _last_layer(hidden[-1], math.prod(law.shape), rngs)
         self.scale = Units(_positive(scale))
         self.unit = Units(self._unit(x))

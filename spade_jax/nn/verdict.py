@@ -71,6 +71,7 @@ class Verdict(NamedTuple):
     rejected: Bool[Array, ""]
     shrinkage: Float[Array, ""]  # the MLP's share of the estimate
     violation: Float[Array, ""]  # the length of the violating block over that of the data
+    error_ratio: Float[Array, ""]  # the MLP's error on unseen rows, over the lawful network's
     status: Int[Array, ""]
 
 
@@ -124,6 +125,7 @@ def verdict_on(
     weight = mlp_share(*(field / size[None] for field in (*predicted, y)))
     diverged = ~jnp.isfinite(predicted.lawful + predicted.free).all()
     shares = _rms(block.reshape(y.shape)) * noise / size
+    lawful_error2, free_error2 = (squared_norm(_rms(own - y) / size) for own in predicted)
     return Verdict(
         test.f_statistic,
         test.p_value,
@@ -132,6 +134,7 @@ def verdict_on(
         test.rejected,
         shrinkage=jnp.where(test.rejected, weight, 0),
         violation=jnp.sqrt(jnp.mean(shares**2)),
+        error_ratio=jnp.sqrt(free_error2 * safe_reciprocal(lawful_error2)),
         status=jnp.maximum(test.status, flag(diverged, Status.NOT_FINITE)),
     )
 

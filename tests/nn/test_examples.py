@@ -1,4 +1,5 @@
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -50,6 +51,10 @@ def test_neural_field(tmp_path, monkeypatch):
     conserved, leaking = names["fields"].values()
     assert (conserved.rejected, conserved.shrinkage) == (False, 0)
     assert "not rejected" in str(conserved)
+    assert ".mlp" not in str(conserved)
+    assert "was 20% smaller, so use .mlp" in " ".join(
+        str(replace(conserved, error_ratio=0.8)).split()
+    )
     assert leaking.rejected
     assert leaking.shrinkage > 0.5
     assert max(names["errors"].values()) < names["NOISE"] / 2

@@ -7,11 +7,11 @@ import pytest
 from scipy import special, stats
 
 from spade_jax.nn import fit_field, fit_hamiltonian, fit_mlp
-from spade_jax.nn.laws import equivariance, named_law
+from spade_jax.nn.laws import equivariance, named_law, own_law
 from spade_jax.nn.separation import MOST_TERMS, Separation, separate
 from spade_jax.nn.spans import forward_selection
 from spade_jax.nn.terms import chebyshev_products, simplest_degrees
-from spade_jax.nn.verdict import Predictions, most_violated, verdict_on
+from spade_jax.nn.verdict import Predictions, Schedule, most_violated, train_networks, verdict_on
 from spade_jax.studies._shared import fields
 from spade_jax.studies._shared.fields import LIMITS
 
@@ -175,6 +175,31 @@ def test_neither_an_exact_entry_nor_a_wild_row_decides_the_blend(x64):
     found = jax.jit(lambda y: verdict_on(Predictions(X, free), X, y, law, 0.05))(y)
     # The wild row adds its gap of 2.8 to the others' 16, and its square would add 8 to their 2.
     assert 0.7 * best < found.shrinkage < best
+    errors = [np.linalg.norm((own - y) / np.linalg.norm(y, axis=0)) for own in (free, X)]
+    assert found.error_ratio == pytest.approx(errors[0] / errors[1])
+
+
+def test_a_lift_of_one_s_own_is_seen_to_differentiate():
+    assert own_law(lambda g, x: 1e-12 * jax.grad(g)(x), (), 2, 2).differentiates
+    assert not own_law(lambda g, x: g(x) * x, (), 2, 2).differentiates
+
+
+@pytest.mark.slow
+def test_a_potential_that_keeps_rising_makes_the_better_network():
+    """With tanh units, whose slope vanishes far out, the lawful network was the worse."""
+    rng, law = np.random.default_rng(0), named_law("gradient", 2)
+    wells = rng.normal(size=(4, 2))
+    slope = jax.vmap(jax.grad(lambda x: jax.nn.logsumexp(-jnp.sum((x - wells) ** 2, axis=1))))
+
+    @jax.jit
+    def ratio(x, fresh, noise):
+        y = slope(x) + 0.02 * noise
+        networks = train_networks(jax.random.key(0), x, y, law, Schedule((32, 32), 300))
+        lawful, free = (jnp.linalg.norm(own(fresh) - slope(fresh)) for own in networks)
+        return lawful / free
+
+    ratios = [ratio(*own) for own in rng.normal(size=(8, 3, 500, 2))]
+    assert np.mean(ratios) + 3 * stats.sem(ratios) < 1
 
 
 def test_the_study_s_beads_lose_energy_by_damping_alone(x64):
