@@ -32,6 +32,9 @@ LAWFUL_SHARE = 0.08  # of the measured values, the most lawful fields that the d
 MOST_TERMS, MOST_CANDIDATES = 1100, 16_500
 # The tested blocks hold the polynomial fields up to these degrees.
 TESTED_DEGREES = (1, 2, 3, 5)
+LARGEST_BLOCK = 200  # its cost grows with the square of its size
+# The most values that all the fields may have on one batch of rows, which takes a few gigabytes.
+MOST_VALUES = 3 * 10**8
 # A term that is tested alone has at most this degree times number of states. More terms leave each
 # less of the level. benchmarks/neural_laws.py can vary it.
 HIGHEST_COMPLEXITY = 12
@@ -46,6 +49,12 @@ class Separation(NamedTuple):
     violating: list[Family]  # one block for each degree, and then one for each single term
 
 
+def most_rows(law: Law, states: int, outputs: int) -> int:
+    """How many rows to give ``separate`` at once. Past a thousand, memory sets the limit."""
+    fields = (len(_degrees(law, states)) + BUMPS) * (math.prod(law.shape) + outputs)
+    return max(MOST_VALUES // (fields * outputs), 1000)
+
+
 def separate(
     law: Law,
     x: Float[Array, "n d"],
@@ -56,11 +65,11 @@ def separate(
     """Fit y with the predicted field and other lawful ones, and find fields well outside those."""
     (rows, states), outputs = x.shape, len(noise)
     ends = [math.comb(states + k, k) for k in TESTED_DEGREES]
-    ends = ends[:1] + [b for a, b in pairwise(ends) if (b - a) * outputs <= rows // 3]
+    largest = min(rows // 3, LARGEST_BLOCK)
+    ends = ends[:1] + [b for a, b in pairwise(ends) if (b - a) * outputs <= largest]
     # A lift may differentiate, so the lawful part of a tested field takes one degree more.
     degree = TESTED_DEGREES[len(ends) - 1] + 1
-    count = np.clip(MOST_CANDIDATES // math.prod(law.shape), 1, MOST_TERMS)
-    degrees = simplest_degrees(states, count)
+    degrees = _degrees(law, states)
 
     fixed = _fixed(law, x, predicted, noise, degree, ends[-1])
     target, candidates = (y / noise[None]).ravel(), _candidates(law, x, noise, degrees)
@@ -93,6 +102,11 @@ def separate(
         is_violating = squared_norm(singles) > (longest / 2) ** 2
         families.append((normalised(singles) * is_violating[:, None])[:, None])
     return Separation(lawful, families)
+
+
+def _degrees(law: Law, states: int) -> Int[np.ndarray, "terms d"]:
+    """Those of the polynomials whose lifts are candidates."""
+    return simplest_degrees(states, np.clip(MOST_CANDIDATES // math.prod(law.shape), 1, MOST_TERMS))
 
 
 def _fixed(law: Law, x: Array, predicted: Array, noise: Array, degree: int, tested: int) -> Fields:

@@ -1,5 +1,6 @@
 """The test of a linear law by networks' errors on rows that they have not seen."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 from jax import lax
+from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from spade_jax import kernels
@@ -23,7 +25,7 @@ from spade_jax.kernels.primitives.linalg import (
 from spade_jax.kernels.status import flag
 from spade_jax.nn.laws import HAMILTONIAN, Law
 from spade_jax.nn.networks import MLP, HamiltonianNetwork, LawfulNetwork
-from spade_jax.nn.separation import Separation, separate
+from spade_jax.nn.separation import Separation, most_rows, separate
 from spade_jax.nn.spans import remainder
 from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, train
 
@@ -59,6 +61,14 @@ class Predictions(NamedTuple):
 
     lawful: Float[Array, "n o"]
     free: Float[Array, "n o"]
+
+
+class Evidence(NamedTuple):
+    """The block in which the field is least like noise, on one batch of rows."""
+
+    split: Split
+    p_value: Float[Array, ""]  # allows for there being several blocks
+    part: Float[Array, " values"]  # of the field in that block
 
 
 class Verdict(NamedTuple):
@@ -120,11 +130,18 @@ def verdict_on(
     size = _rms(y)
     size = jnp.where(size > 0, size, 1)
     noise = jnp.maximum(_rms(y - predicted.lawful), LEAST_NOISE * size)
-    z = (y / noise[None]).ravel()
-    test, block = most_violated(separate(law, x, y, predicted.lawful, noise), z, len(x), alpha)
+
+    def examined(x: Array, y: Array, lawful: Array) -> Evidence:
+        separation = separate(law, x, y, lawful, noise)
+        return most_violated(separation, (y / noise[None]).ravel(), len(x))
+
+    count = math.ceil(len(x) / most_rows(law, x.shape[1], y.shape[1]))
+    batches = [_in_batches(own, count) for own in (x, y, predicted.lawful)]
+    evidence = lax.map(lambda batch: examined(*batch), batches)
+    test = combined(evidence, alpha)
     weight = mlp_share(*(field / size[None] for field in (*predicted, y)))
     diverged = ~jnp.isfinite(predicted.lawful + predicted.free).all()
-    shares = _rms(block.reshape(y.shape)) * noise / size
+    shares = _rms(evidence.part.reshape(-1, y.shape[1])) * noise / size
     lawful_error2, free_error2 = (squared_norm(_rms(own - y) / size) for own in predicted)
     return Verdict(
         test.f_statistic,
@@ -139,10 +156,8 @@ def verdict_on(
     )
 
 
-def most_violated(
-    separation: Separation, z: Float[Array, " values"], rows: int, alpha: ArrayLike
-) -> tuple[kernels.Decision, Float[Array, " values"]]:
-    """The test of the block in which the field is least like noise, and the field's part in it.
+def most_violated(separation: Separation, z: Float[Array, " values"], rows: int) -> Evidence:
+    """Test every block, and give the one with the least p-value.
 
     The families share the level equally, and so do the blocks of each. By the Gaussian correlation
     inequality, Sidak's correction keeps the level even where blocks overlap.
@@ -164,7 +179,15 @@ def most_violated(
     best = jnp.argmin(jnp.where(rivals > 0, p_values, 2))
     chosen: Split = jax.tree.map(lambda own: own[best], splits)
     chosen = chosen._replace(status=flag(~rivals.any(), Status.SINGULAR))
-    return kernels.decide(chosen, alpha, p_value=p_values[best]), parts[best]
+    return Evidence(chosen, p_values[best], parts[best])
+
+
+def combined(batches: Evidence, alpha: ArrayLike) -> kernels.Decision:
+    """The decision by Fisher's combination of p-values, with the strongest batch's statistic."""
+    strongest = jnp.argmin(batches.p_value)
+    p_value = gammaincc(len(batches.p_value), -jnp.log(batches.p_value).sum())
+    split = jax.tree.map(lambda own: own[strongest], batches.split)
+    return kernels.decide(split, alpha, p_value=p_value)
 
 
 def mlp_share(
@@ -215,6 +238,10 @@ def _hotelling(block: Array, residual: Array, restored: Float[Array, "n o"], lea
     length, zero = jnp.sqrt(squared_norm(whitened))[None], jnp.zeros((), scores.dtype)
     variance = rss / (rows - count).astype(rss.dtype)
     return Split(length, 0 * length, length, variance, count, rows - count, zero, jnp.int32(0))
+
+
+def _in_batches(rows: Float[Array, "n d"], count: int) -> Float[Array, "count rows d"]:
+    return rows[: len(rows) // count * count].reshape(count, -1, rows.shape[1])
 
 
 def _rms(values: Float[Array, "n d"]) -> Float[Array, " d"]:

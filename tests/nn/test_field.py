@@ -6,12 +6,21 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from spade_jax.kernels import Split
 from spade_jax.nn import fit_field, fit_hamiltonian, fit_mlp
 from spade_jax.nn.laws import equivariance, named_law, own_law
 from spade_jax.nn.separation import MOST_TERMS, Separation, separate
 from spade_jax.nn.spans import forward_selection
 from spade_jax.nn.terms import chebyshev_products, simplest_degrees
-from spade_jax.nn.verdict import Predictions, Schedule, most_violated, train_networks, verdict_on
+from spade_jax.nn.verdict import (
+    Evidence,
+    Predictions,
+    Schedule,
+    combined,
+    most_violated,
+    train_networks,
+    verdict_on,
+)
 from spade_jax.studies._shared import fields
 from spade_jax.studies._shared.fields import LIMITS
 
@@ -142,11 +151,11 @@ def basis():
 def test_one_block_alone_gets_hotelling_s_test(x64, basis):
     error, block = np.random.default_rng(1).normal(size=2 * STATES), basis[:TESTED]
     separation = Separation(0 * basis[:1], [np.pad(block, ((0, 1), (0, 0)))[None]])
-    found, _ = jax.jit(lambda error: most_violated(separation, error, STATES, 0.05))(error)
+    found = jax.jit(lambda error: most_violated(separation, error, STATES))(error)
     scores = (block * error).reshape(TESTED, STATES, 2).sum(axis=2)
     mean, df = scores.mean(axis=1), STATES - TESTED
     t2 = STATES * mean @ np.linalg.solve(np.cov(scores), mean)
-    assert (found.df_num, found.df_den) == (TESTED, df)
+    assert (found.split.df_num, found.split.df_den) == (TESTED, df)
     expected = stats.f.sf(t2 * df / TESTED / (STATES - 1), TESTED, df)
     assert found.p_value == pytest.approx(expected, rel=5e-3)  # LEAST_ROOM is 1e-3
 
@@ -158,10 +167,29 @@ def test_the_blocks_together_keep_the_level_under_uneven_noise_and_have_power(x6
     loudness = np.linalg.norm(blocks[0], axis=0) * STATES**0.5 / 1.4
     errors = loudness * rng.normal(size=(count, 2 * STATES)) + 50 * lawful[0]
     separation = Separation(lawful, [blocks[0][None], blocks[1].reshape(TESTED, 1, -1)])
-    test = jax.vmap(lambda own: most_violated(separation, own, STATES, 0.05)[0])
-    rejects = jax.jit(lambda errors: test(errors).rejected.mean())
+    test = jax.vmap(lambda own: most_violated(separation, own, STATES).p_value < 0.05)
+    rejects = jax.jit(lambda errors: test(errors).mean())
     assert rejects(errors) == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / count))
     assert rejects(errors + 7 * blocks[1][0]) > 0.95
+
+
+@pytest.mark.parametrize("p_values", [[0.3], [0.0], [1.0], [0.1, 0.06, 0.2], [0.04, 0.9]])
+def test_batches_of_rows_are_combined_as_fisher_does(x64, p_values):
+    ones = jnp.ones((len(p_values), 1))
+    counts, zeros = jnp.arange(1, len(ones) + 1), 0 * ones[:, 0]
+    split = Split(ones, 0 * ones, ones, ones[:, 0], counts, 99 * counts, zeros, 0 * counts)
+    found = jax.jit(combined)(Evidence(split, jnp.array(p_values), ones), 0.05)
+    with np.errstate(divide="ignore"):
+        expected = stats.combine_pvalues(p_values).pvalue
+    assert found.p_value == pytest.approx(expected, rel=1e-12)
+    assert (found.rejected, found.df_num) == (expected < 0.05, np.argmin(p_values) + 1)
+
+
+@pytest.mark.slow
+def test_the_test_s_memory_is_bounded_however_many_the_rows(x64, quick_compile):
+    law, rows = named_law("hamiltonian", 6), jax.ShapeDtypeStruct((200_000, 6), float)
+    test = jax.jit(lambda x, y: verdict_on(Predictions(y / 2, y), x, y, law, 0.05))
+    assert test.lower(rows, rows).compile().memory_analysis().temp_size_in_bytes < 4e9
 
 
 def test_neither_an_exact_entry_nor_a_wild_row_decides_the_blend(x64):
