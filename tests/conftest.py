@@ -94,6 +94,10 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # or a worker spends seconds on collecting garbage just before it ends
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
