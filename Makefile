@@ -45,7 +45,7 @@ test-newest: $(VENV)/has-dev
 	$(PYTEST) -m "not slow" tests/released tests/montecarlo tests/kernels tests/test_system.py
 	$(PYTEST) -m slow tests/released tests/test_system.py tests/kernels/test_routines.py \
 		$(addprefix --deselect=tests/kernels/test_routines.py::test_,dense statuses) \
-		$(addprefix tests/montecarlo/test_,twins.py trials.py stand_ins.py)
+		$(addprefix tests/montecarlo/test_,twins.py trials.py stand_ins.py cluster.py)
 
 # The compiled routines: built with warnings as errors, on each instruction set, and sanitised.
 test-routines: $(VENV)/has-dev

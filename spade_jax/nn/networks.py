@@ -39,7 +39,8 @@ class Trunk(nnx.Module):
     def __call__(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch width"]:
         units = (x - _like(x, self.centre)) / _like(x, self.spread)
         for layer in self.layers:
-            units = jnp.sqrt(1 + layer(units) ** 2) - 1 if self.ramps else jnp.tanh(layer(units))
+            units = layer(units)
+            units = jnp.sqrt(1 + units**2) - 1 if self.ramps else jnp.tanh(units)
         return units
 
 
