@@ -183,7 +183,7 @@ def test_an_edited_module_that_a_callback_imports_stops_a_resume(tmp_path, monke
 
 
 def test_a_package_is_not_the_users_code_wherever_it_is_installed(tmp_path):
-    """Reading all of JAX as the user's own, because it was on PYTHONPATH, would take hours."""
+    """Reading all of JAX as the user's own, because it was on PYTHONPATH, stalled every run."""
     (tmp_path / "tool-1.dist-info").mkdir()
     (tmp_path / "tool-1.dist-info" / "RECORD").write_text("tool/cuts.py,sha256=0,9\n")
 

@@ -34,7 +34,7 @@ def test_the_advised_tests(tmp_path):
 
 def test_curved_priors(tmp_path):
     results = sj.run(
-        "curved", tmp_path, grid={"size": [10.0], "distance": [0.0, 8.0]}, replications=1000
+        "curved", tmp_path, grid={"size": [10.0], "distance": [0.0, 8.0]}, replications=2000
     )
     assert_near_level(results.select("reject", distance=0.0), 0.045, 0.05)
     assert (results.select("reject", distance=8.0)["mean"] > 0.99).all()
