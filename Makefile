@@ -6,7 +6,7 @@ ROUTINES := $(wildcard spade_jax/kernels/primitives/_cpu/*.h spade_jax/kernels/p
 
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: figures docs pictures test test-slow test-all test-routines test-newest lint bench gpu-report
+.PHONY: figures docs pictures test test-slow test-all test-routines test-newest test-faulty-jax lint bench gpu-report
 
 figures: $(VENV)/has-package
 	$(BIN)/spade-jax reproduce --out figures
@@ -45,7 +45,14 @@ test-newest: $(VENV)/has-dev
 	$(PYTEST) -m "not slow" tests/released tests/montecarlo tests/kernels tests/test_system.py
 	$(PYTEST) -m slow tests/released tests/test_system.py tests/kernels/test_routines.py \
 		$(addprefix --deselect=tests/kernels/test_routines.py::test_,dense statuses) \
-		$(addprefix tests/montecarlo/test_,twins.py trials.py stand_ins.py cluster.py)
+		$(addprefix tests/montecarlo/test_,twins.py trials.py stand_ins.py cluster.py) \
+		$(addprefix tests/montecarlo/test_,libraries.py miscompiles.py)
+
+# Installing passes over this version, but a user may have it all the same.
+test-faulty-jax: $(VENV)/has-dev
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(VENV)/faulty \
+		jax==0.10.2 jaxlib==0.10.2
+	PYTHONPATH=$(VENV)/faulty $(BIN)/pytest --quiet tests/montecarlo/test_miscompiles.py
 
 # The compiled routines: built with warnings as errors, on each instruction set, and sanitised.
 test-routines: $(VENV)/has-dev

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from spade_jax.simulate import search as search
     from spade_jax.tables import read_table as read_table
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 # Names load on first use, so that the command line starts without JAX.
 _SUBPACKAGES = (

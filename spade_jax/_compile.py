@@ -1,16 +1,39 @@
 """Compiling: with options that survive a change of JAX, and quickly for one small problem."""
 
+import os
+import warnings
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax.tree_util import Partial
 
 # With more numbers than this in its arguments, optimised code repays the wait for it.
 MOST_NUMBERS = 200_000
 UNOPTIMISED: Any = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+# On a CPU, the fusions that XLA hands to YNNPACK give wrong sums of products in jaxlib 0.10.2
+# (jax-ml/jax issue 39103), and crash on seven or more axes there and in 0.11.0 (issue 39257).
+MISCOMPILING_JAXLIB = "0.10.2"
+SAFE_OPTIONS: dict[str, Any] = {}
+if jaxlib.__version__ in (MISCOMPILING_JAXLIB, "0.11.0"):
+    SAFE_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
+
+
+def warn_of_miscompiling() -> None:
+    """Warn if this jaxlib gives wrong numbers under a user's ``jit``, where we set no options."""
+    is_mended = "xla_cpu_experimental_ynn_fusion_type" in os.environ.get("XLA_FLAGS", "")
+    if jaxlib.__version__ == MISCOMPILING_JAXLIB and not is_mended:
+        warnings.warn(
+            f"On a CPU, jaxlib {MISCOMPILING_JAXLIB} can silently give wrong numbers for a sum "
+            "of products over many rows. sj.run and sj.fit avoid the fault, but your own jax.jit "
+            "does not, with or without these kernels. Install another version: "
+            f'pip install "jax!={MISCOMPILING_JAXLIB}" "jaxlib!={MISCOMPILING_JAXLIB}"',
+            stacklevel=2,
+        )
 
 
 @cache
@@ -26,6 +49,12 @@ def known_options(**options: Any) -> dict[str, Any]:
         return True
 
     return options if knows(options) else {k: v for k, v in options.items() if knows({k: v})}
+
+
+def unoptimised_jit(function: Callable[..., Any], **keywords: Any) -> Any:
+    """``jax.jit`` for a function that would take longer to optimise than to run."""
+    options = SAFE_OPTIONS | known_options(**UNOPTIMISED)
+    return jax.jit(function, compiler_options=options, **keywords)
 
 
 def quick_jit(
@@ -46,8 +75,9 @@ def quick_jit(
 
     @cache
     def jitted(small: bool) -> Callable[..., Any]:
-        options = known_options(**UNOPTIMISED) if small else None
-        return jax.jit(packed, static_argnames=static, compiler_options=options)
+        if small:
+            return unoptimised_jit(packed, static_argnames=static)
+        return jax.jit(packed, static_argnames=static, compiler_options=SAFE_OPTIONS)
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

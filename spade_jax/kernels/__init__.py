@@ -4,6 +4,7 @@ They follow the floating type of their input, raise on shapes while tracing, and
 trouble per problem in a ``status`` field.
 """
 
+from spade_jax._compile import warn_of_miscompiling as _warn_of_miscompiling
 from spade_jax.kernels.deciding.discovery import Discovery, discover, partial_structure, step_up
 from spade_jax.kernels.deciding.ftest import f_statistic
 from spade_jax.kernels.deciding.gate import Decision, decide
@@ -95,3 +96,5 @@ __all__ = [
     "step_up",
     "superpose",
 ]
+
+_warn_of_miscompiling()

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import real_array, require_few_coefficients
+from spade_jax._compile import unoptimised_jit
 from spade_jax._text import listed
 from spade_jax.kernels import CurvedPrior, Prior
 from spade_jax.kernels.priors.manifolds import Implicit, LowRank, Orthogonal, Parametric
@@ -123,7 +124,7 @@ def jacobians(
     function: Callable[[Array], Array], points: Float[np.ndarray, "points k"]
 ) -> Float[np.ndarray, "points values k"]:
     """The function's Jacobian at each point, in float64."""
-    return np.asarray(in_float64(jax.jit(jax.vmap(jax.jacfwd(function))), points))
+    return np.asarray(in_float64(unoptimised_jit(jax.vmap(jax.jacfwd(function))), points))
 
 
 def generic_rank(matrices: Float[np.ndarray, "count rows columns"]) -> int:

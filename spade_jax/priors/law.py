@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from spade_jax._checks import require_few_coefficients
+from spade_jax._compile import unoptimised_jit
 from spade_jax._text import warn
 from spade_jax.features import Basis, tree
 from spade_jax.kernels import Prior
@@ -179,7 +180,7 @@ def _sampler(residual: Residual, size: int) -> Callable[[np.ndarray], tuple[Samp
         rows = jnp.column_stack([jax.vmap(linear, out_axes=1)(jnp.eye(size)), constant])
         return rows, jax.vmap(flat, (0, None), 1)(jnp.asarray(probes), x)
 
-    compiled = jax.jit(jax.vmap(at_point))
+    compiled = unoptimised_jit(jax.vmap(at_point))
 
     def sample(points: np.ndarray) -> tuple[Samples, Samples]:
         _check_workload(compiled.eval_shape(points)[0].size, size)

@@ -66,3 +66,26 @@ def test_critical_values_have_their_level(dtype, tolerance, critical):
 def test_the_critical_value_moves_with_the_level():
     slope = jax.jit(jax.grad(lambda alpha: kernels.f_critical(alpha, 10, 64)))(0.05)
     assert_allclose(slope, -1 / stats.f.pdf(stats.f.isf(0.05, 10, 64), 10, 64), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-12)])
+@pytest.mark.parametrize("df", [1, 2, 7, 40])
+def test_infinite_degrees_of_freedom_give_the_chi_square(df, dtype, tolerance):
+    statistics, critical = np.array([0.01, 0.5, 1, 2, 5], dtype), stats.chi2.isf(0.05, df)
+    with jax.enable_x64(dtype == np.float64):
+        found = [
+            kernels.f_p_value(statistics, df, np.inf),
+            kernels.f_p_value(statistics, np.inf, df),
+            kernels.f_critical(0.05, df, np.inf),
+            jax.jit(kernels.f_critical)(0.05, df, np.inf),
+            kernels.power(5.0, df, np.inf),
+        ]
+    wide = statistics.astype(float)
+    expected = [stats.chi2.sf(df * wide, df), stats.chi2.cdf(df / wide, df)]
+    expected += [critical / df, critical / df, stats.ncx2.sf(critical, df, 5)]
+    for ours, scipy_s in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, scipy_s, tolerance)
+
+
+def test_degrees_of_freedom_that_mean_nothing_give_no_critical_value():
+    assert np.isnan(jax.jit(kernels.f_critical)(0.05, 1, np.array([0, -1, np.nan]))).all()

@@ -104,6 +104,27 @@ def test_pivots_agree_and_dependent_columns_get_the_shortest_solution():
     assert_agree(*in_a_block(solve, square, tall)[:2], roundings=300)
 
 
+@pytest.mark.parametrize(
+    "columns",
+    [
+        [np.exp(-np.arange(8) / 5), np.zeros(8), np.ones(8), np.arange(8) / 7],
+        [np.ones(8), [1.0, -1] * 4, [1.0, 1, -1, -1] * 2],
+    ],
+    ids=["zero column", "tied singular values"],
+)
+def test_the_gradient_of_lstsq_is_finite_where_that_of_jax_is(columns):
+    def influence(scale, y):
+        def slope(w):
+            return jnp.linalg.lstsq(scale * np.transpose(columns) * w[:, None], y * w)[0][0]
+
+        return jax.grad(slope)(jnp.ones(8))
+
+    rng = np.random.default_rng(5)
+    found, expected, _ = in_a_block(influence, 1 + rng.random(16), rng.normal(size=(16, 8)))
+    assert np.isfinite(expected).any()
+    assert_array_equal(np.isfinite(found), np.isfinite(expected))
+
+
 def test_vectors_whose_signs_matter_stay_with_lapack():
     square = np.random.default_rng(2).standard_normal((5, 3, 3))
     found, expected, _ = in_a_block(
@@ -150,6 +171,8 @@ def test_sorts_agree_with_ties_zeros_infinities_and_nan(dtype, count, length):
 
     found, expected, text = in_a_block(sorts, keys)
     jax.tree.map(assert_array_equal, found, expected)
+    for place in 0, -1:  # the zeros and the NaNs keep their order too
+        assert_array_equal(np.signbit(found[place]), np.signbit(expected[place]))
     assert ("stablehlo.sort" not in text) == is_loaded()
 
 

@@ -225,3 +225,16 @@ def test_a_constant_has_no_error():
     with pytest.warns(UserWarning, match="No result varied"):
         table = sj.run(lambda *_: {"a": 0.1, "b": mc.sd(0.1), "c": mc.quantile(0.1, 0.5)}).table
     assert_allclose(table[["mean", "se"]], [[0.1, 0], [0, 0], [0.1, 0]], rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:Some replications failed")
+def test_an_interval_with_infinite_df_is_normal_and_one_with_no_df_fails():
+    def trial(key, point):
+        z, coin = mc.normal(key, 2)
+        chosen = {"fixed": np.inf, "varying": jnp.where(coin < 0, np.inf, 1e6)}
+        chosen["half NaN"] = jnp.where(coin < 0, np.inf, np.nan)
+        return {"x": {name: mc.performance(z, 0.0, 1.0, df=df) for name, df in chosen.items()}}
+
+    rows = sj.run(trial).select("x_coverage")
+    assert (abs(rows["mean"] - 0.95) < 4 * rows["se"]).all()
+    assert rows["failed"].tolist() == [0, 0, pytest.approx(5000, abs=4 * 50)]

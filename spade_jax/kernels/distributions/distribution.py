@@ -26,7 +26,7 @@ def f_p_value(f_statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> F
     Args:
         f_statistic: The F statistic.
         df_num: The numerator's degrees of freedom.
-        df_den: The denominator's degrees of freedom.
+        df_den: The denominator's degrees of freedom. Infinitely many give a chi-square test.
 
     Returns:
         The upper tail probability.
@@ -35,7 +35,8 @@ def f_p_value(f_statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> F
     0.4501
     """
     f_statistic = jnp.asarray(f_statistic, jnp.result_type(f_statistic, float))
-    a, b = (jnp.asarray(df, f_statistic.dtype) / 2 for df in (df_den, df_num))
+    dtype = f_statistic.dtype
+    a, b = (jnp.asarray(_finite(df, dtype) / 2, dtype) for df in (df_den, df_num))
     # Beyond this, a product with the degrees of freedom could overflow.
     limits = jnp.finfo(f_statistic.dtype)
     endless = f_statistic > limits.max * limits.eps
@@ -56,7 +57,7 @@ def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[
     Args:
         alpha: The level of the test.
         df_num: The numerator's degrees of freedom.
-        df_den: The denominator's degrees of freedom.
+        df_den: The denominator's degrees of freedom. Infinitely many give a chi-square test.
 
     Returns:
         The critical value.
@@ -79,7 +80,10 @@ def f_critical(alpha: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Float[
     root = jnp.exp(lax.fori_loop(0, jnp.finfo(dtype).nmant + 8, halve, start))
     # The root moves with alpha at the inverse of the tail's slope; bisection has no gradient.
     _, slope = jax.jvp(lambda f: f_p_value(f, df_num, df_den), (root,), (jnp.ones_like(root),))
-    return root + (level - lax.stop_gradient(level)) / jnp.where(slope < 0, slope, -1)
+    critical = root + (level - lax.stop_gradient(level)) / jnp.where(slope < 0, slope, -1)
+    # Bisection ends on some number even where there is no root.
+    has_root = jnp.greater(df_num, 0) & jnp.greater(df_den, 0) & (level >= 0) & (level <= 1)
+    return jnp.where(has_root, critical, jnp.nan)
 
 
 def is_static(*values: object) -> bool:
@@ -102,8 +106,14 @@ def static_critical(alpha: Any, df_num: Any, df_den: Any) -> Any:
     """``f_critical`` for plain numbers, in float64 and with nothing to compile."""
     from scipy import special  # slow to import, and needed only here
 
-    alpha, a, b = (np.asarray(value, np.float64) for value in (alpha, df_den / 2, df_num / 2))
+    alpha, a, b = np.asarray(alpha, float), _finite(df_den, float) / 2, _finite(df_num, float) / 2
     return a * special.betainccinv(b, a, alpha) / (b * special.betaincinv(a, b, alpha))
+
+
+def _finite(df: Any, dtype: Any) -> Any:
+    """Degrees of freedom, with infinity replaced by a number that rounding cannot tell from it."""
+    xp, most = namespace(df), float(jnp.finfo(dtype).eps) ** -2
+    return xp.minimum(xp.asarray(df, dtype), most)
 
 
 def _finite_series(odds: Array, a: Array, b: int) -> Array:

@@ -199,9 +199,13 @@ def _prepared(packed: bytes, index: int, dtype: str, hardware: Hardware) -> tupl
     jobs, marks, backend = _unpacked(packed, dtype)
     program = program_for(jobs[index].signature, hardware)
     with precision(dtype):
+        there, here = marks[index], fingerprint(program.replication)
         # A trial may rightly be traced differently for another kind of device.
-        if backend == jax.default_backend() and not same_to_rounding(
-            marks[index], fingerprint(program.replication)
+        if (
+            backend == jax.default_backend()
+            and there
+            and here
+            and not same_to_rounding(there, here)
         ):
             raise ValueError(
                 "On a worker the study is not the same computation as here: a module or a file "
@@ -212,6 +216,6 @@ def _prepared(packed: bytes, index: int, dtype: str, hardware: Hardware) -> tupl
 
 
 @lru_cache(4)
-def _unpacked(packed: bytes, dtype: str) -> tuple[Sequence[Job], Sequence[Fingerprint], str]:
+def _unpacked(packed: bytes, dtype: str) -> tuple[Sequence[Job], Sequence[Fingerprint | None], str]:
     with precision(dtype):  # or JAX would round the float64 arrays that a trial reads
         return pickle.loads(packed)

@@ -1,5 +1,6 @@
 """Running tasks on this machine's devices, with results in the order of the tasks."""
 
+import re
 import threading
 import time
 from collections import deque
@@ -72,9 +73,22 @@ def run_task(program: Program, job: Job, task: Task, devices: Devices) -> Chunk:
         with devices.least_busy() as device:
             return program.run(job, task.start, task.length, device)
     except jax.errors.JaxRuntimeError as error:
-        cause = str(error).strip().splitlines()[-1]
-        remedy = "\nUse smaller sizes or fewer workers." if "memory" in cause.lower() else ""
-        raise ValueError(f"The study failed while running. {cause}{remedy}") from error
+        raise ValueError(f"The study failed while running. {_explained(str(error))}") from error
+
+
+def _explained(report: str) -> str:
+    """The message within XLA's report, which may quote a callback's traceback, and a remedy."""
+    after_frames = re.split(r'^ *File ".*\n(?: .*\n)*', report.strip(), flags=re.MULTILINE)[-1]
+    # Equinox follows its message with a rule, and then a page on debugging.
+    cause = re.split(r"\n-{5,}\n", after_frames)[0].strip()
+    if "EquinoxRuntimeError" in cause:
+        return (
+            f"{cause}\nTo count such a replication as failed and go on, give the solver "
+            'throw=False, and return "status": solution.result.'
+        )
+    if "memory" in cause.lower():
+        return f"{cause}\nUse smaller sizes or fewer workers."
+    return cause
 
 
 def in_order(

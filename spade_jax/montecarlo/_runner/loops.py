@@ -32,7 +32,7 @@ def queued_loop(equation: JaxprEqn) -> StandIn | None:
 
     def around_queues(*operands: Array) -> Arrays:
         body = rewritten(given["body_jaxpr"], queued_loop)
-        return equation.primitive.bind(*operands, **given | {"body_jaxpr": body})
+        return list(equation.primitive.bind(*operands, **given | {"body_jaxpr": body}))
 
     def goes_on(constants: Arrays, state: Arrays) -> Array:
         return jaxpr_as_fun(given["cond_jaxpr"])(*constants[:tested], *state)[0]
@@ -43,27 +43,36 @@ def queued_loop(equation: JaxprEqn) -> StandIn | None:
     def for_a_block(size: int, batched: list[bool], *operands: Array) -> tuple[Arrays, list[bool]]:
         axes = [0 if flag else None for flag in batched]
         lanes = lanes_for(given["body_jaxpr"].jaxpr, size)
-        if lanes < size and _test_varies(jax.vmap(plain, axes), operands, equation):
-            state = [
-                x if flag else lax.broadcast(x, [size])
-                for x, flag in zip(operands[first:], batched[first:], strict=True)
-            ]
-            test, step = jax.vmap(goes_on, (axes[:first], 0)), jax.vmap(turn, (axes[:first], 0))
-            results = _queue(test, step, operands[:first], batched[:first], state, lanes)
-        else:
-            results = jax.vmap(around_queues, axes)(*operands)
-        return results, [True] * len(results)
+        test_varies, results_vary = _what_varies(jax.vmap(plain, axes), operands, equation)
+        if lanes >= size or not test_varies:
+            # Equinox's loops need their counter to stay the same for the whole block.
+            out_axes = [0 if varies else None for varies in results_vary]
+            return jax.vmap(around_queues, axes, out_axes)(*operands), results_vary
+        state = [
+            x if flag else lax.broadcast(x, [size])
+            for x, flag in zip(operands[first:], batched[first:], strict=True)
+        ]
+        test, step = jax.vmap(goes_on, (axes[:first], 0)), jax.vmap(turn, (axes[:first], 0))
+        return _queue(test, step, operands[:first], batched[:first], state, lanes), results_vary
 
     loop = custom_vmap(plain)
     loop.def_vmap(for_a_block)
     return loop
 
 
-def _test_varies(mapped: Callable[..., Arrays], operands: Sequence[Array], own: JaxprEqn) -> bool:
-    """Whether ``vmap`` gives the loop's test an axis, as it does if replications may differ."""
-    (loop,) = (e for e in jax.make_jaxpr(mapped)(*operands).eqns if e.primitive is own.primitive)
-    after, before = (e.params["cond_jaxpr"].out_avals[0].ndim for e in (loop, own))
-    return after > before
+def _what_varies(
+    mapped: Callable[..., Arrays], operands: Sequence[Array], single: JaxprEqn
+) -> tuple[bool, list[bool]]:
+    """Whether ``vmap`` gives the loop's test an axis, and whether it gives each result one."""
+    equations = jax.make_jaxpr(mapped)(*operands).eqns
+    (loop,) = (equation for equation in equations if equation.primitive is single.primitive)
+
+    def gains_an_axis(part: str) -> list[bool]:
+        pairs = zip(loop.params[part].out_avals, single.params[part].out_avals, strict=True)
+        return [after.ndim > before.ndim for after, before in pairs]
+
+    (test_varies,) = gains_an_axis("cond_jaxpr")
+    return test_varies, gains_an_axis("body_jaxpr")
 
 
 def _queue(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -155,7 +156,17 @@ def _status_codes(status: Any, names: Mapping[str, None]) -> dict[str, Int[Array
 
 def _code(status: Any) -> Int[Array, ""]:
     """The first entry that is not zero, as an integer. One that is no integer counts as 1."""
-    entries = jnp.ravel(jnp.asarray(status))
+    # The result of a solver of Diffrax, Optimistix or Lineax is a pytree around its code.
+    if not (leaves := jax.tree.leaves(status)):
+        return jnp.int32(0)
+    try:
+        entries = jnp.concatenate([jnp.ravel(jnp.asarray(leaf)) for leaf in leaves])
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"The study's status is of the type {type(status).__name__}, and holds no numbers.\n"
+            "Give an integer that is 0 on success, a boolean that is True on failure, or the "
+            "result of a solver."
+        ) from None
     if not entries.size:
         return jnp.int32(0)
     first = entries[jnp.argmax(entries.astype(bool)) if entries.size > 1 else 0]

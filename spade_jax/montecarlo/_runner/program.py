@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from spade_jax._compile import known_options
+from spade_jax._compile import SAFE_OPTIONS, known_options
 from spade_jax.montecarlo import draws
 from spade_jax.montecarlo._runner import repairs
 from spade_jax.montecarlo._runner.constants import portable
@@ -34,6 +34,7 @@ CPU_OPTIONS: dict[str, Any] = {
     # Fourier transform would also wait for them, as LAPACK does.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
+    **SAFE_OPTIONS,
 }
 PROGRAMS_KEPT = 128
 

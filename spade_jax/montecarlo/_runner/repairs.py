@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from spade_jax.kernels.primitives.routine import is_loaded
 from spade_jax.montecarlo._runner.exponentials import compiled_exp
+from spade_jax.montecarlo._runner.guards import guard
 from spade_jax.montecarlo._runner.jaxprs import Rule, StandIn, pruned, rewritten, shapes
 from spade_jax.montecarlo._runner.loops import queued_loop
 from spade_jax.montecarlo._runner.random_bits import compiled_bits
@@ -30,20 +31,28 @@ def vectorised(
     replicate: Callable[[Array], list[Array]], block: Array, platform: str
 ) -> list[Array]:
     """``jax.vmap(replicate)(block)``, as it runs best on this kind of device."""
-    one: ClosedJaxpr = pruned(jax.make_jaxpr(replicate)(block[0]))
-    rules: list[Rule] = [callback_in_words]
-    if platform == "cpu":
-        if is_loaded():  # before batching, so that the choice does not depend on the block's width
-            one = rewritten(one, compiled_exp)
-        one = rewritten(one, queued_loop)
-        rules += [
-            *([twin, compiled_sort, compiled_bits] if is_loaded() else []),
-            one_matrix_at_a_time,
-        ]
-    batched = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(one)))(block)
-    for rule in rules:
-        batched = rewritten(batched, rule)
+    one = jax.make_jaxpr(replicate)(block[0])
+    needed: list[Rule] = [callback_in_words]
+    if platform != "cpu":
+        return jaxpr_as_fun(_batched(one, block, [guard], needed))(block)
+    needed.append(one_matrix_at_a_time)
+    # These come before batching, so that their choices do not depend on the block's width.
+    early: list[Rule] = [guard, *([compiled_exp] if is_loaded() else []), queued_loop]
+    late: list[Rule] = [twin, compiled_sort, compiled_bits] if is_loaded() else []
+    try:
+        batched = _batched(pruned(one), block, early, [*late, *needed])
+    except Exception:  # a library's own operations may refuse anything but plain JAX
+        batched = _batched(one, block, [guard], needed)
     return jaxpr_as_fun(batched)(block)
+
+
+def _batched(one: ClosedJaxpr, block: Array, early: list[Rule], late: list[Rule]) -> ClosedJaxpr:
+    for rule in early:
+        one = rewritten(one, rule)
+    batched = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(one)))(block)
+    for rule in late:
+        batched = rewritten(batched, rule)
+    return batched
 
 
 def one_matrix_at_a_time(equation: JaxprEqn) -> StandIn | None:

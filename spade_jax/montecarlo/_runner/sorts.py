@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from spade_jax.kernels.primitives.routine import Routine
 from spade_jax.montecarlo._runner.jaxprs import StandIn, dtypes, is_unused, shapes
@@ -29,23 +29,26 @@ def compiled_sort(equation: JaxprEqn) -> StandIn | None:
         t.name not in KEY_TYPES for t in dtypes(equation)[:count]
     ):
         return None
-    keys_alone = count == 1 and all(map(is_unused, equation.outvars[1:]))
+    is_signed = dtypes(equation)[0].kind != "u"
+    keys_alone = count == 1 and is_signed and all(map(is_unused, equation.outvars[1:]))
 
     def sort(*operands: Array) -> Sequence[Array]:
         arrays = [jnp.moveaxis(operand, axis, -1) for operand in operands]
         if keys_alone:
-            arrays[0] = _from_integers(_by_rows(_SORTED, _integers(arrays[0])), arrays[0].dtype)
-        # Stable sorts by each key in turn, from the last, give the order of a dictionary.
-        for number in () if keys_alone else reversed(range(count)):
-            key = arrays[number]
-            order = _by_rows(_STABLE_ORDER, _integers(jnp.where(key == 0, 0, key)))
-            arrays = [jnp.take_along_axis(x, order, -1, mode="promise_in_bounds") for x in arrays]
+            arrays[0] = _by_rows(_SORTED, arrays[0])
+        else:
+            # Stable sorts by each key in turn, from the last, give the order of a dictionary.
+            for number in reversed(range(count)):
+                order = _by_rows(_STABLE_ORDER, _integers(arrays[number]))
+                arrays = [
+                    jnp.take_along_axis(x, order, -1, mode="promise_in_bounds") for x in arrays
+                ]
         return [jnp.moveaxis(array, -1, axis) for array in arrays]
 
     return sort
 
 
-def _by_rows(routine: Routine, keys: Int[Array, "*batch n"]) -> Int[Array, "*batch n"]:
+def _by_rows(routine: Routine, keys: Array) -> Array:
     rows = keys.reshape(math.prod(keys.shape[:-1]), keys.shape[-1])
     return jax.vmap(routine)(rows)[0].reshape(keys.shape)
 
@@ -53,21 +56,11 @@ def _by_rows(routine: Routine, keys: Int[Array, "*batch n"]) -> Int[Array, "*bat
 def _integers(keys: Array) -> Array:
     """Signed integers in the order of the keys."""
     signed = np.dtype(f"i{keys.dtype.itemsize}")
-    bits = _mirrored(lax.bitcast_convert_type(keys, signed), keys.dtype)
-    # The largest integer is the bits of a NaN, and a NaN of either sign comes last.
-    return jnp.where(jnp.isnan(keys), np.iinfo(signed).max, bits)
-
-
-def _from_integers(integers: Array, dtype: np.dtype) -> Array:
-    return lax.bitcast_convert_type(_mirrored(integers, dtype), dtype)
-
-
-def _mirrored(bits: Array, dtype: np.dtype) -> Array:
-    """The map between the bits of a key and its integer, which is its own inverse."""
-    limits = np.iinfo(bits.dtype)
-    if dtype.kind == "f":
-        return jnp.where(bits < 0, bits ^ limits.max, bits)
-    return bits ^ limits.min if dtype.kind == "u" else bits
+    bits, limits = lax.bitcast_convert_type(keys, signed), np.iinfo(signed)
+    if keys.dtype.kind != "f":
+        return bits ^ limits.min if keys.dtype.kind == "u" else bits
+    ordered = jnp.where(keys == 0, 0, jnp.where(bits < 0, bits ^ limits.max, bits))
+    return jnp.where(jnp.isnan(keys), limits.max, ordered)
 
 
 def _sorted(keys: Array) -> tuple[Array]:

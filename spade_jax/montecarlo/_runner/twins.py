@@ -16,7 +16,14 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
 from spade_jax.kernels.primitives.routine import Routine
-from spade_jax.montecarlo._runner.jaxprs import StandIn, dtypes, is_unused, rewritten, shapes
+from spade_jax.montecarlo._runner.jaxprs import (
+    StandIn,
+    dtypes,
+    every_equation,
+    is_unused,
+    rewritten,
+    shapes,
+)
 from spade_jax.montecarlo._runner.products import SMALLEST_BATCH, compiled_product
 
 # With larger matrices LAPACK does as well.
@@ -115,6 +122,10 @@ def _least_squares_twin(equation: JaxprEqn) -> StandIn | None:
     body = equation.params["jaxpr"]
     is_jax_s = "jax/_src/" in (body.jaxpr.debug_info.func_src_info or "").replace("\\", "/")
     if not (is_jax_s and equation.params["name"] in BLIND_TO_SIGNS):
+        return None
+    # The derivative of an SVD, known by the identity matrix that it builds, divides by differences
+    # of singular values. Where those tie or vanish, only LAPACK's own give JAX's result.
+    if any(inner.primitive.name == "iota" for inner in every_equation(body.jaxpr)):
         return None
     return lambda *operands: jaxpr_as_fun(rewritten(body, rule))(*operands)
 

@@ -1,8 +1,9 @@
 """Whether a job still computes what a stored run computed.
 
-The traced trial settles it, except for what a callback does, and across versions of JAX, which
-trace differently. Then the Python code and the values that it reads are compared. Computing the
-first replications again is the last check, and the only one for a folder without these marks.
+The traced trial settles it, except for what a callback does, across versions of JAX, which trace
+differently, and where the trace cannot be read. Then the Python code and the values that it reads
+are compared. Computing the first replications again is the last check, and the only one for a
+folder without these marks.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spade_jax import __version__
+from spade_jax._compile import MISCOMPILING_JAXLIB
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jaxprs import every_equation
 from spade_jax.montecarlo._runner.program import Program
@@ -26,6 +28,9 @@ from spade_jax.montecarlo.study import Study, is_built_in
 
 Marks = Mapping[str, Any]
 VERSIONS = f"spade-jax {__version__} with JAX {jax.__version__}"
+MISCOMPILING_VERSIONS = [
+    f"spade-jax {release} with JAX {MISCOMPILING_JAXLIB}" for release in ("0.1.0", "0.2.0", "0.3.0")
+]
 # Another processor or JAX version rounds differently, and that is no change of study.
 ROUNDING = {"float64": 1e-7, "float32": 1e-3}
 # Training in float32 grows such rounding to a few percent, and can turn single verdicts. The means
@@ -85,6 +90,8 @@ def compare(stored: Marks, wanted: Marks) -> Finding:
     if stored["versions"] != wanted["versions"] or "machine" not in stored:
         return compare_reach(stored["python"], wanted["python"], exactly=False)
     exactly = stored["machine"] == wanted["machine"]
+    if not (stored["trace"] and wanted["trace"]):
+        return compare_reach(stored["python"], wanted["python"], exactly)
     finding = compare_reach(stored["callbacks"], wanted["callbacks"], exactly)
     if stored["trace"]["exact"] == wanted["trace"]["exact"]:
         return finding
@@ -135,11 +142,23 @@ def agrees(
     settings = [marks.get("jax_settings", {}) for marks in (stored, wanted)]
     if rounds_alike or any(settings[1].get(name, v) != v for name, v in settings[0].items()):
         return False
-    same_trace = "versions" in same and stored["trace"]["exact"] == wanted["trace"]["exact"]
+    if may_be_miscompiled(stored):
+        return False
+    same_trace = "versions" in same and _same_trace(stored, wanted)
     # Chaos may carry rounding as far as another sample would lie, and no farther.
     drift = DRIFT_ERRORS * np.nan_to_num(np.hypot(errors, again.se)) + DRIFT_SHARE * scale
     may_drift = (same_trace and not _callbacks(program)) or _grows_rounding(program)
     return may_drift and _within(before.value, again.value, drift)
+
+
+def may_be_miscompiled(stored: Marks) -> bool:
+    """Whether a release that did not yet avoid the fault ran the trial on the faulty JAX."""
+    return stored.get("versions") in MISCOMPILING_VERSIONS
+
+
+def _same_trace(stored: Marks, wanted: Marks) -> bool:
+    traces = stored.get("trace"), wanted.get("trace")
+    return all(traces) and stored["trace"]["exact"] == wanted["trace"]["exact"]
 
 
 def _within(before: np.ndarray, again: np.ndarray, tolerance: np.ndarray) -> bool:

@@ -32,8 +32,15 @@ class Fingerprint(TypedDict):
     sums: list[tuple[float, float]]  # each float32 array's weighted sum, and its length
 
 
-def fingerprint(traced: ClosedJaxpr) -> Fingerprint:
-    """The digests of a traced trial's operations and constants."""
+def fingerprint(traced: ClosedJaxpr) -> Fingerprint | None:
+    """The digests of a traced trial's operations and constants, unless they cannot be read."""
+    try:
+        return _digests(traced)
+    except Exception:  # a library's own operations can hold any object
+        return None
+
+
+def _digests(traced: ClosedJaxpr) -> Fingerprint:
     exact, rounded, sums = hashlib.sha256(), hashlib.sha256(), []
     for part in _parts(traced):
         if not isinstance(part, np.ndarray):
@@ -95,6 +102,8 @@ def _parts(value: Any) -> Iterator[Any]:
         yield len(value)
         for item in value:
             yield from _parts(item)
+    elif isinstance(value, jax.core.Tracer):  # a stale constant: the value comes as an operand
+        yield value.aval.str_short()
     elif isinstance(value, float | complex | jax.Ref) or hasattr(value, "__array__"):
         yield as_numpy(value)
     elif isinstance(value, int | str | bytes | Enum | np.dtype | Routine | None):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from spade_jax._compile import MISCOMPILING_JAXLIB
 from spade_jax._text import listed, warn
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.tally import Stretch, Tally
@@ -49,9 +50,11 @@ def resumed_tallies(
         raise ValueError(
             f"{folder.path} may hold a different run: {described(finding)}.\n{STATE_A_VERSION}"
         )
+    causes = "its code, its data, a package that it uses or a setting of JAX has changed"
+    if any(map(continuity.may_be_miscompiled, stored)):
+        causes += f", or the stored numbers are wrong, as JAX {MISCOMPILING_JAXLIB} could make them"
     changed = ValueError(
-        f"The study no longer gives the numbers stored in {folder.path}: its code, its data, a "
-        f"package that it uses or a setting of JAX has changed.\n{START_AGAIN}"
+        f"The study no longer gives the numbers stored in {folder.path}: {causes}.\n{START_AGAIN}"
     )
     layouts = [program.layout for program in programs]
     if len(state["jobs"]) != len(layouts) or not all(map(Tally.fits, state["jobs"], layouts)):

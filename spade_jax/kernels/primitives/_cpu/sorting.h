@@ -1,4 +1,4 @@
-// The sorts of signed integers that montecarlo/_runner/sorts.py defines.
+// The sorts that montecarlo/_runner/sorts.py defines.
 #pragma once
 
 #include "packs.h"
@@ -86,5 +86,47 @@ template <class G, bool Placed> void sort_entries(const Call& call) {
   });
 }
 
-template <class G> void sorted(const Call& call) { sort_entries<G, false>(call); }
+// The map between a float's bits and an integer of the same order, which is its own inverse.
+template <class I> I mirrored(I bits) {
+  return bits < 0 ? bits ^ std::numeric_limits<I>::max() : bits;
+}
+
+// Zeros of either sign are ties, as are all NaNs, and a stable sort leaves ties in their order.
+template <class T> void restore_ties(const T* given, T* ordered, Index count) {
+  T* nan = std::partition_point(ordered, ordered + count, [](T x) { return x == x; });
+  T* zero = std::partition_point(ordered, nan, [](T x) { return x < 0; });
+  for (Index i = 0; i < count; ++i) {
+    if (given[i] == 0) *zero++ = given[i];
+    if (given[i] != given[i]) *nan++ = given[i];
+  }
+}
+
+// Floats are sorted as integers, in the memory of the result.
+template <class G> void sort_floats(const Call& call) {
+  using T = typename G::Scalar;
+  using I = std::conditional_t<sizeof(T) == 8, std::int64_t, std::int32_t>;
+  const Index count = call.in[0].size, total = (call.problems - call.first) * count;
+  const T* given = static_cast<T*>(call.in[0].data) + call.first * count;
+  T* ordered = static_cast<T*>(call.out[0].data) + call.first * count;
+  const I* bits = reinterpret_cast<const I*>(given);
+  I *keys = reinterpret_cast<I*>(ordered), has_ties = 0;
+  for (Index i = 0; i < total; ++i) {
+    const bool is_nan = given[i] != given[i];
+    has_ties |= is_nan | ((given[i] == 0) & (bits[i] != 0));
+    keys[i] = is_nan ? std::numeric_limits<I>::max() : mirrored(bits[i]);
+  }
+  Call in_place = call;
+  in_place.in[0] = call.out[0];
+  sort_entries<Group<I, (G::kWidth > 1)>, false>(in_place);
+  for (Index i = 0; i < total; ++i) keys[i] = mirrored(keys[i]);
+  for (Index start = 0; has_ties && start < total; start += count)
+    restore_ties(given + start, ordered + start, count);
+}
+
+template <class G> void sorted(const Call& call) {
+  if constexpr (std::is_floating_point_v<typename G::Scalar>)
+    sort_floats<G>(call);
+  else
+    sort_entries<G, false>(call);
+}
 template <class G> void stable_order(const Call& call) { sort_entries<G, true>(call); }
