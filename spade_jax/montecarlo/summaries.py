@@ -11,6 +11,7 @@ import scipy  # it loads each of its slow parts at the first use
 from jaxtyping import Array, ArrayLike
 
 from spade_jax._checks import checked_level
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax.kernels import f_critical
 from spade_jax.montecarlo._statistics import statistics
 
@@ -23,14 +24,14 @@ class Part(NamedTuple):
     operands: tuple[int, ...]  # the places of the numbers that it reads
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Summary:
     """One replication's numbers, which have one shape and fail together, and what to report."""
 
     numbers: tuple[Array, ...]
-    names: tuple[str, ...] = field(metadata={"static": True})
-    parts: tuple[Part, ...] = field(metadata={"static": True})
+    names: tuple[str, ...] = field(metadata=STATIC)
+    parts: tuple[Part, ...] = field(metadata=STATIC)
 
     def shown(self) -> Array | dict[str, Array]:
         """The numbers as a replay gives them."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import checked_level
+from spade_jax._pytrees import pytree
 from spade_jax._text import paragraph, percent
 from spade_jax.kernels import Status
 from spade_jax.kernels.status import flag
@@ -30,7 +31,7 @@ from spade_jax.nn.verdict import (
 NOTABLE_ERROR_RATIO = 0.95  # below it, a report says that the MLP predicts better
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class NeuralField:
     """A learned field, to be called on states, and the test of the law behind it.

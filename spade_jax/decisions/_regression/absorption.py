@@ -10,16 +10,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jax.tree_util import register_dataclass
 from jaxtyping import Float
 from scipy import linalg, sparse
 
 from spade_jax._checks import require_memory
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax._text import listed
 from spade_jax.decisions._regression.least_squares import CHUNK_ROWS, Rows, inverse_upper
 from spade_jax.features.collinearity import require_independent
 from spade_jax.kernels.covariances.interface import (
-    STATIC,
     Covariance,
     FreeFit,
     PriorTest,
@@ -132,7 +131,7 @@ def _require_beyond_levels(
         )
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class _FitWithLevels(FreeFit):
     tested: int = field(metadata=STATIC)
@@ -141,7 +140,7 @@ class _FitWithLevels(FreeFit):
         return super().test(parts._replace(df_num=parts.df_num + self.tested), tangent)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class WithTestedLevels(Covariance):
     """Classical noise, in a test that has further constraints which the data meet exactly."""

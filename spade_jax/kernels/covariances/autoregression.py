@@ -6,11 +6,10 @@ Several responses share one autoregression, and their innovations may be correla
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
-from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float, Int
 
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax.kernels.covariances.interface import (
-    STATIC,
     Covariance,
     FreeFit,
     PriorTest,
@@ -42,7 +41,7 @@ DF_PER_ORDER, HIGHEST_ORDER = 10, 8
 FEWEST_RESIDUAL_DF = 5
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class AutoregressiveFit(FreeFit):
     """The generalised fit, with Kenward and Roger's (1997) allowance for estimating phi.
@@ -86,7 +85,7 @@ class AutoregressiveFit(FreeFit):
         return kenward_roger(tangent, self.joint, df)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Autoregressive(Covariance):
     """The noise of each unit is an autoregression, of a given order or the best by BIC."""

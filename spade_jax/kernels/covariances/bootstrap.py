@@ -10,12 +10,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float, UInt32
 
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax.kernels.covariances.clusters import Clustered, Clusters, ScoreMap
 from spade_jax.kernels.covariances.interface import (
-    STATIC,
     Covariance,
     FreeFit,
     PriorTest,
@@ -44,7 +43,7 @@ from spade_jax.kernels.priors.interface import Split, Tangent
 SCORES_AT_ONCE = 2**16
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class WildBootstrap(Covariance):
     """A sandwich whose p-value comes from resampling.
@@ -109,7 +108,7 @@ class WildBootstrap(Covariance):
         return bits, (((chosen[0] + 1) & every) <= 1) & (count < 32)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class BootstrapFit(FreeFit):
     """A sandwich's fit, with the rows to resample. Only its p-value differs."""

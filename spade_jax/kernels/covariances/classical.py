@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax.tree_util import register_dataclass
 
+from spade_jax._pytrees import pytree
 from spade_jax.kernels.covariances.interface import Covariance, FreeFit, WhitenedRows
 from spade_jax.kernels.fitting.responses import SharedFactor
 
@@ -12,7 +12,7 @@ from spade_jax.kernels.fitting.responses import SharedFactor
 ENDLESS_ROWS = 1e12
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Classical(Covariance):
     """Each response has a variance of its own, and they are uncorrelated."""
@@ -23,7 +23,7 @@ class Classical(Covariance):
         return FreeFit(responses.joint(), responses.variances)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class KnownErrors(Covariance):
     """The rows were divided by their known standard deviations, which leaves this variance."""

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import register_dataclass
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax.kernels.covariances.interface import (
-    STATIC,
     Covariance,
     PriorTest,
     Support,
@@ -45,7 +44,7 @@ LEAST_SHARE = 0.5
 FEW_CLUSTERS = 16
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Clusters:
     """Groups of rows, numbered from zero in the order in which they first appear.
@@ -116,7 +115,7 @@ class ScoreMap(NamedTuple):
         return cls(loadings.reshape(rows, m, p // size).mT, couplings)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class ClusterFit(SandwichFit):
     """A sandwich of clusters. It keeps the rows, to tell how well they measure a constraint."""
@@ -161,7 +160,7 @@ class ClusterFit(SandwichFit):
         return Support(eigh(jax.lax.stop_gradient(mean))[0][0], df)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class CR2Fit(ClusterFit):
     """Wald's statistic is taken to be Hotelling's, on the clusters' effective df."""
@@ -188,7 +187,7 @@ class CR2Fit(ClusterFit):
         )
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Clustered(Covariance):
     """The cluster sandwich, with the usual correction for the numbers of rows and clusters."""
@@ -219,7 +218,7 @@ class Clustered(Covariance):
         return kind(joint, responses.variances, root, df, rows.design, adjusted, clusters)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class CR2(Clustered):
     """Bell and McCaffrey's (2002) sandwich, which is unbiased when the noise is white."""

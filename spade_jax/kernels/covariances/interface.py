@@ -7,17 +7,15 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from spade_jax._pytrees import pytree
 from spade_jax.kernels.fitting.factor import Count
 from spade_jax.kernels.fitting.responses import JointFactor, SharedFactor
 from spade_jax.kernels.primitives.linalg import diagonal, safe_reciprocal, squared_norm
 from spade_jax.kernels.priors.interface import Split, Tangent
-
-STATIC = {"static": True}
 
 
 class WhitenedRows(NamedTuple):
@@ -68,7 +66,7 @@ class Support(NamedTuple):
         return self.df
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class FreeFit:
     """The fit without a prior, with the covariance of its error.

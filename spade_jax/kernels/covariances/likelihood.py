@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from spade_jax.kernels.covariances.interface import STATIC
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
     diagonal,
@@ -31,7 +31,7 @@ Angles = Float[Array, " highest"]
 contract = partial(jnp.einsum, precision="highest")
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Likelihood:
     """The data, for independent units whose responses all follow one autoregression."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import lax
-from jax.tree_util import register_dataclass
 from jaxtyping import Array, ArrayLike, Float
 
+from spade_jax._pytrees import pytree
 from spade_jax.kernels.covariances.interface import Covariance, FreeFit, PriorTest, WhitenedRows
 from spade_jax.kernels.fitting.responses import JointFactor, SharedFactor
 from spade_jax.kernels.primitives.linalg import (
@@ -20,7 +20,7 @@ from spade_jax.kernels.priors.interface import Split, Tangent
 from spade_jax.kernels.status import Status, first_failure, flag
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Multivariate(Covariance):
     """The responses have any covariance, which is the same in every row."""
@@ -32,7 +32,7 @@ class Multivariate(Covariance):
         return MultivariateFit(correlated_factor(responses, products), responses.variances)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class MultivariateFit(FreeFit):
     """A free fit whose whitening rests on an estimated covariance between the responses."""

@@ -7,12 +7,11 @@ covariance of the whitened fit is the meat alone.
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
-from jax.tree_util import register_dataclass
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax.kernels.covariances.interface import (
-    STATIC,
     Covariance,
     FreeFit,
     PriorTest,
@@ -37,7 +36,7 @@ from spade_jax.kernels.priors.interface import Split, Tangent
 from spade_jax.kernels.status import Status, first_failure, flag
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class SandwichFit(FreeFit):
     """A free fit with the whitened covariance ``root @ root.T``, and its degrees of freedom."""
@@ -55,7 +54,7 @@ class SandwichFit(FreeFit):
         return PriorTest(wald_split(parts, tangent, self.root)._replace(df_den=self.df(tangent)))
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class RowSandwichFit(SandwichFit):
     """A sandwich of single rows. It cannot see the noise of a row whose leverage is 1."""
@@ -82,7 +81,7 @@ class RowSandwichFit(SandwichFit):
         return jnp.sum(combine(by_response, self.blind) * by_response, axis=(1, 2))
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Heteroskedastic(Covariance):
     """Each row has a variance of its own: White's covariance, in the versions HC0 to HC3."""
@@ -109,7 +108,7 @@ class Heteroskedastic(Covariance):
         return _row_sandwich(responses, rows, scores, self.version >= 2)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class NeweyWest(Covariance):
     """Rows of one unit that are at most ``lags`` steps apart may be correlated in any way."""

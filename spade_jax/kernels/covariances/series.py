@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float, Int
 
-from spade_jax.kernels.covariances.interface import STATIC
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax.kernels.covariances.timeline import Timeline
 from spade_jax.kernels.distributions.distribution import namespace
 from spade_jax.kernels.fitting.factor import Count
@@ -19,7 +18,7 @@ from spade_jax.kernels.status import NoVerdictError, Status, flag
 MOST_MISSING, MOST_MISSING_IF_TRACED = 500, 16
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Series:
     """Each unit on a stretch of one long axis of steps, with ``highest`` empty steps after it.

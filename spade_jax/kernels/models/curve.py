@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax.kernels.deciding.assembly import Solver
 from spade_jax.kernels.fitting.marquardt import Expansion, Parameters
 from spade_jax.kernels.primitives.linalg import (
@@ -36,7 +37,7 @@ class Linearised(NamedTuple):
     jacobian: Float[Array, "n k"]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Curve:
     """The problem of fitting ``function(theta, *arguments)`` to ``observed``.
@@ -47,12 +48,12 @@ class Curve:
             differences for any entry that comes out as NaN, as in ``(K / x)**n`` at ``x = 0``.
     """
 
-    function: Callable[..., Values] = field(metadata={"static": True})
+    function: Callable[..., Values] = field(metadata=STATIC)
     arguments: PyTree
     observed: Values | np.ndarray
     roots: Values | np.ndarray | None = None
-    solver: Solver = field(default="cholesky", metadata={"static": True})
-    derivatives: Derivatives = field(default="forward", metadata={"static": True})
+    solver: Solver = field(default="cholesky", metadata=STATIC)
+    derivatives: Derivatives = field(default="forward", metadata=STATIC)
 
     def __call__(self, theta: Parameters) -> Values:
         return self.function(theta, *self.arguments)

@@ -7,18 +7,18 @@ badly, so the hard fit, and what it adds to the sum of squares, come from a real
 from dataclasses import dataclass, replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from spade_jax._pytrees import pytree
 from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.kernels.priors.interface import AnyPrior, Restriction
 from spade_jax.kernels.priors.prior import Prior
 from spade_jax.kernels.status import first_failure
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Refitted(AnyPrior):
     """The classical test compares the two real fits. A robust one is Wald's, at the free fit.

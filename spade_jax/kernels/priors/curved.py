@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from spade_jax._pytrees import STATIC
 from spade_jax.kernels.fitting.factor import Factor, free_fit
 from spade_jax.kernels.fitting.marquardt import (
     Expansion,
@@ -71,9 +72,9 @@ class CurvedPrior(AnyPrior):
     6
     """
 
-    size: int = field(metadata={"static": True})
-    dimension: int = field(metadata={"static": True})
-    names: tuple[str, ...] | None = field(metadata={"static": True})
+    size: int = field(metadata=STATIC)
+    dimension: int = field(metadata=STATIC)
+    names: tuple[str, ...] | None = field(metadata=STATIC)
     # Whether the parameters share one unit, so that a short tangent is a redundant one.
     isotropic: ClassVar[bool] = False
 

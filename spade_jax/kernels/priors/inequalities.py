@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
+from spade_jax._pytrees import pytree
 from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.kernels.primitives.linalg import (
     diagonal,
@@ -26,7 +26,7 @@ from spade_jax.kernels.priors.projection import linear_tangent, split
 from spade_jax.kernels.status import Status, first_failure, flag
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Inequalities(AnyPrior):
     """The coefficients with ``rows @ theta >= bounds`` that also obey some linear equations.

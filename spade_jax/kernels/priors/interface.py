@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from spade_jax._pytrees import pytree
 from spade_jax.kernels.distributions.distribution import is_static
 from spade_jax.kernels.fitting.factor import Count, Factor
 from spade_jax.kernels.fitting.responses import JointFactor
@@ -225,7 +226,7 @@ class _Frozen(AnyPrior):
         return str(self.prior)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class _Shifted(AnyPrior):
     prior: AnyPrior

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import register_dataclass
 from jaxtyping import Array
 
+from spade_jax._pytrees import STATIC, pytree
 from spade_jax.kernels.fitting.factor import Factor, free_fit
 from spade_jax.kernels.primitives.linalg import (
     Orthogonalised,
@@ -43,12 +43,12 @@ SCREENED = 256
 PROJECTION_STEPS = 60
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Parametric(CurvedPrior):
     """The values of a function."""
 
-    function: Callable[[Parameters], Array] = field(metadata={"static": True})
+    function: Callable[[Parameters], Array] = field(metadata=STATIC)
     given: Leaf  # (starts, k)
 
     def theta(self, parameters: Parameters, factor: Factor) -> Array:
@@ -68,12 +68,12 @@ class Parametric(CurvedPrior):
         return jnp.concatenate([given, others[best[np.arange(2 * STARTS) ** 2 // 3]]])
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Implicit(CurvedPrior):
     """The zeros of a function that solve ``rows @ theta = target``. Parameters are whitened."""
 
-    function: Callable[[Array], Array] = field(metadata={"static": True})
+    function: Callable[[Array], Array] = field(metadata=STATIC)
     rows: Leaf
     target: Leaf
     isotropic = True
@@ -142,7 +142,7 @@ class Implicit(CurvedPrior):
         return jnp.sqrt(factor.rss / df + jnp.finfo(df.dtype).eps * squared_norm(factor.whitened))
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Orthogonal(CurvedPrior):
     """Square matrices with orthonormal rows, as the Gram-Schmidt process leaves any other."""
@@ -170,13 +170,13 @@ class Orthogonal(CurvedPrior):
         return jnp.concatenate([own, own.at[:, -side:].multiply(-1)])
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class LowRank(CurvedPrior):
     """Products of a tall matrix and a wide one."""
 
-    rows: int = field(metadata={"static": True})
-    rank: int = field(metadata={"static": True})
+    rows: int = field(metadata=STATIC)
+    rank: int = field(metadata=STATIC)
 
     def theta(self, parameters: Parameters, factor: Factor) -> Array:
         left, right = jnp.split(parameters, [self.rows * self.rank])
@@ -212,7 +212,7 @@ class LowRank(CurvedPrior):
         return jax.vmap(start)(fits, mixtures, np.arange(len(fits)) % 2 == 0)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Lossless(CurvedPrior):
     """A constant matrix times a field of a linear space, plus any multiples of the free terms.
@@ -225,7 +225,7 @@ class Lossless(CurvedPrior):
     fields: Leaf  # (b, d, terms)
     free: Leaf  # (c, d, terms)
     curls: Leaf  # (e, d, terms), the equations of the fields' space
-    origin: Any = field(metadata={"static": True})
+    origin: Any = field(metadata=STATIC)
 
     def theta(self, parameters: Parameters, factor: Factor) -> Array:
         parts = jnp.split(parameters, np.cumsum([len(self.matrices), len(self.fields)]))

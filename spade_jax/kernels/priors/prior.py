@@ -1,8 +1,7 @@
 """The prior: an affine subspace of the coefficients, held as a pytree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import require_few_coefficients
+from spade_jax._pytrees import DROPPED, STATIC, pytree
 from spade_jax._text import warn
 from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.kernels.priors.echelon import RESIDUE, product_without_residue, reduce_rows
@@ -17,12 +17,7 @@ from spade_jax.kernels.priors.interface import AnyPrior, Restriction
 from spade_jax.kernels.priors.projection import linear_tangent, split
 
 
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["basis", "offset", "constraints", "target"],
-    meta_fields=["names"],
-    drop_fields=["origin", "law"],
-)
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Prior(AnyPrior):
     """The coefficients that obey a law: ``theta = offset + basis @ c`` for some ``c``.
@@ -49,9 +44,9 @@ class Prior(AnyPrior):
     offset: Any  # (p,)
     constraints: Any  # (m, p), in reduced echelon form
     target: Any  # (m,)
-    names: tuple[str, ...] | None = None
-    origin: Any = None
-    law: str | None = None
+    names: tuple[str, ...] | None = field(default=None, metadata=STATIC)
+    origin: Any = field(default=None, metadata=DROPPED)
+    law: str | None = field(default=None, metadata=DROPPED)
 
     @classmethod
     def from_constraints(
