@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import Job, Options, heading, one_core, repeated, show, trial_job
+from timing import Job, Options, engine, heading, one_core, repeated, show
 from workers import check_agreement
 
 import spade_jax as sj
@@ -73,10 +73,10 @@ def with_constant(xp: Any, columns: Any) -> Any:
     return xp.concatenate([xp.ones_like(columns[..., :1]), columns], axis=-1)
 
 
-def sandwich(xp: Any, draw: Draw, by: str) -> Any:
-    """Whether the HC3 t test rejects a true zero, with 40 rows and 5 skewed regressors."""
-    X = with_constant(xp, xp.exp(draw.normal(40, 4)))
-    y = X @ np.array([1.0, 1, 1, 1, 0]) * (1 + draw.normal(40))
+def sandwich(xp: Any, draw: Draw, by: str, size: int = 40) -> Any:
+    """Whether the HC3 t test rejects a true zero, with so many rows and 5 skewed regressors."""
+    X = with_constant(xp, xp.exp(draw.normal(size, 4)))
+    y = X @ np.array([1.0, 1, 1, 1, 0]) * (1 + draw.normal(size))
     if xp is np or by == "inv":  # which is NumPy's fastest way
         weights = X @ xp.linalg.inv(X.mT @ X)
     else:
@@ -86,9 +86,9 @@ def sandwich(xp: Any, draw: Draw, by: str) -> Any:
     return fit[..., 0, -1] ** 2 > 1.96**2 * dot(xp, errors, errors)
 
 
-def instruments(xp: Any, draw: Draw, by: str) -> Any:
-    """Whether LIML overestimates, with 100 rows and 10 weak instruments."""
-    Z, noise = draw.normal(100, 10), draw.normal(100, 2) @ np.array([[1, 0.8], [0, 0.6]])
+def instruments(xp: Any, draw: Draw, by: str, size: int = 100) -> Any:
+    """Whether LIML overestimates, with so many rows and 10 weak instruments."""
+    Z, noise = draw.normal(size, 10), draw.normal(size, 2) @ np.array([[1, 0.8], [0, 0.6]])
     Y = noise + Z @ np.tile([0, 0.14], (10, 1))
     moments = Z.mT @ Y
     plain = xp is np or by == "solve"
@@ -101,10 +101,10 @@ def instruments(xp: Any, draw: Draw, by: str) -> Any:
     return corrected[..., 0, 1] / corrected[..., 1, 1] > 0
 
 
-def logit(xp: Any, draw: Draw, most: int = 100) -> Any:
-    """Whether Newton's method converges for a logit with 30 rows, which may be separated."""
-    X = with_constant(xp, draw.normal(30, 3))
-    y = draw.uniform(30) * (1 + xp.exp(-X @ np.array([0, 1.5, 1, 1]))) < 1
+def logit(xp: Any, draw: Draw, size: int = 30, most: int = 100) -> Any:
+    """Whether Newton's method converges for a logit with so many rows, which may be separated."""
+    X = with_constant(xp, draw.normal(size, 3))
+    y = draw.uniform(size) * (1 + xp.exp(-X @ np.array([0, 1.5, 1, 1]))) < 1
 
     def step(X: Any, y: Any, beta: Any) -> Any:
         mean = 1 / (1 + xp.exp(-X @ beta))
@@ -128,10 +128,10 @@ def logit(xp: Any, draw: Draw, most: int = 100) -> Any:
     return turns < 20
 
 
-def lasso(xp: Any, draw: Draw) -> Any:
-    """The lasso's loss less that of ridge regression: 20 rows, 8 terms, 20 sweeps."""
-    truth, X = np.array([3, 1.5, 0, 0, 2, 0, 0, 0]), draw.normal(20, 8)
-    gram, moment = X.mT @ X, X.mT @ (X @ truth + 3 * draw.normal(20))[..., None]
+def lasso(xp: Any, draw: Draw, size: int = 20) -> Any:
+    """The lasso's loss less that of ridge regression: so many rows, 8 terms, 20 sweeps."""
+    truth, X = np.array([3, 1.5, 0, 0, 2, 0, 0, 0]), draw.normal(size, 8)
+    gram, moment = X.mT @ X, X.mT @ (X @ truth + 3 * draw.normal(size))[..., None]
     ridge = xp.linalg.solve(gram + 5 * np.eye(8), moment)[..., 0]
     if xp is np:  # with the replications last, each step works on contiguous rows
         gram, moment = (np.ascontiguousarray(np.moveaxis(x, 0, -1)) for x in (gram, moment))
@@ -153,9 +153,9 @@ def lasso(xp: Any, draw: Draw) -> Any:
     return ((beta - truth) ** 2 - (ridge - truth) ** 2).sum(-1)
 
 
-def wild_bootstrap(xp: Any, draw: Draw) -> Any:
-    """The p-value of a slope from 399 wild cluster resamples, with 10 clusters of 30."""
-    x, u = (draw.normal(10, 1) + draw.normal(10, 30) for _ in range(2))
+def wild_bootstrap(xp: Any, draw: Draw, size: int = 30) -> Any:
+    """The p-value of a slope from 399 wild cluster resamples, with 10 clusters of a size."""
+    x, u = (draw.normal(10, 1) + draw.normal(10, size) for _ in range(2))
     scores, squares = dot(xp, x, u), dot(xp, x, x)
     shares = squares / squares.sum(-1, keepdims=True)
     residual_scores = scores[..., None] * (np.eye(10) - shares[..., None, :])
@@ -166,15 +166,15 @@ def wild_bootstrap(xp: Any, draw: Draw) -> Any:
     return (drawn > 0.999999 * observed[..., None]).mean(-1)
 
 
-def dickey_fuller(xp: Any, draw: Draw) -> Any:
-    """The Dickey-Fuller statistic, with a constant, of a random walk of 100 steps."""
-    steps = draw.normal(100)
+def dickey_fuller(xp: Any, draw: Draw, size: int = 100) -> Any:
+    """The Dickey-Fuller statistic, with a constant, of a random walk of so many steps."""
+    steps = draw.normal(size)
     level = xp.cumsum(steps, axis=-1) - steps
     ll, ls, ss = (
-        dot(xp, a, b) - a.sum(-1) * b.sum(-1) / 100
+        dot(xp, a, b) - a.sum(-1) * b.sum(-1) / size
         for a, b in [(level, level), (level, steps), (steps, steps)]
     )
-    return ls / xp.sqrt((ll * ss - ls**2) / 98)
+    return ls / xp.sqrt((ll * ss - ls**2) / (size - 2))
 
 
 def medians(xp: Any, draw: Draw, size: int) -> Any:
@@ -183,10 +183,10 @@ def medians(xp: Any, draw: Draw, size: int) -> Any:
     return xp.median(abs(x - xp.median(x, axis=-1, keepdims=True)), axis=-1)
 
 
-def ranks(xp: Any, draw: Draw) -> Any:
-    """Spearman's sum of squared differences of rank, for 50 correlated pairs."""
-    x = draw.normal(50)
-    first, second = (xp.argsort(xp.argsort(v)) for v in (x, x + draw.normal(50)))
+def ranks(xp: Any, draw: Draw, size: int = 50) -> Any:
+    """Spearman's sum of squared differences of rank, for so many correlated pairs."""
+    x = draw.normal(size)
+    first, second = (xp.argsort(xp.argsort(v)) for v in (x, x + draw.normal(size)))
     return ((first - second) ** 2).sum(-1)
 
 
@@ -263,7 +263,7 @@ def table(subject: str, pairs: dict[str, Any], options: Options) -> None:
             check_agreement(run.table, partial(in_numpy, 64), count)
             blocked: list[Job] = [repeated(partial(in_numpy, n, rng), n) for n in NUMPY_BLOCKS]
             best = blocked[np.argmin(Options(quick=True).microseconds(*blocked))]
-            ours, rival = options.microseconds(trial_job(trial, device), best)
+            ours, rival = options.microseconds(engine(trial, device), best)
             ratios.append(rival / ours)
             show(title, ours, rival, ratios[-1])
     show("Geometric mean", "", "", statistics.geometric_mean(ratios))

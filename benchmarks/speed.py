@@ -14,6 +14,7 @@ import jax
 import numpy as np
 import robust_kernel
 import scaling
+import waiting
 from numpy_rivals import fits
 from own_studies import DELTAS, DESIGNS, Design
 from timing import Job, Options, heading, repeated, show, wall_seconds
@@ -166,6 +167,11 @@ def _blocks_for(design: Design) -> list[int]:
 TABLES = {
     table.__name__: table
     for table in (
+        waiting.answers,
+        waiting.lengths,
+        waiting.curves,
+        waiting.verdicts,
+        waiting.stages,
         estimators.estimators,
         own,
         estimators.samplers,

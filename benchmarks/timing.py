@@ -14,7 +14,6 @@ import jax
 import psutil
 from threadpoolctl import threadpool_limits
 
-import spade_jax as sj
 from spade_jax.lookup import resolve
 from spade_jax.montecarlo._runner.devices import Devices
 from spade_jax.montecarlo._runner.jobs import plan_jobs
@@ -55,30 +54,21 @@ def repeated(call: Callable[[], object], items: int) -> Job:
     return job
 
 
-def engine(study: Any, device: str | None = None, **settings: Any) -> Job:
-    """``sj.run`` of a built-in study as a job, less what a run of any length costs."""
+def engine(study: Any, device: str | None = None, **keys: Any) -> Job:
+    """The tasks late in a long ``sj.run``, once it is compiled."""
+    hardware = Devices(device).description()[0]
+    jobs = plan_jobs(*resolve(study, keys | {"replications": 10**10}))
+    programs = [Program(planned.signature, hardware) for planned in jobs]
 
-    def seconds(count: int) -> float:
-        start = clock()
-        sj.run(study, settings=settings, replications=count, device=device, progress=False)
-        return clock() - start
-
-    fixed = min(seconds(2) for _ in range(3))  # the first call also compiles
-    return lambda count: max(seconds(count + 2) - fixed, 1e-3) / count
-
-
-def trial_job(trial: Callable[..., Any], device: str | None = None, **keys: Any) -> Job:
-    """The tasks of ``sj.run`` for a trial of one's own, which each run would compile again."""
-    (planned,) = plan_jobs(*resolve(trial, keys | {"replications": 10**9}))
-    program = Program(planned.signature, Devices(device).description()[0])
-
-    def job(count: int) -> float:
+    def seconds_each(planned: Any, program: Program, count: int) -> float:
         count, start = count + -count % program.sizes.block, clock()
         for first in range(0, count, chunk := program.sizes.chunk):
-            program.run(planned, first, min(chunk, count - first), jax.devices(device)[0])
+            program.run(planned, 10**9 + first, min(chunk, count - first), jax.devices(device)[0])
         return (clock() - start) / count
 
-    return job
+    return lambda count: sum(
+        seconds_each(*pair, count) for pair in zip(jobs, programs, strict=True)
+    )
 
 
 @contextmanager

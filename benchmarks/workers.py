@@ -18,11 +18,11 @@ from typing import Any
 import jax
 import numpy as np
 from own_studies import DELTAS, DESIGNS, Design
-from timing import Job, engine, one_core, repeated, trial_job
+from timing import Job, engine, one_core, repeated
 
 import spade_jax as sj
 
-LAST_RELEASE = "8e87363"
+LAST_RELEASE = "c5f910c"
 ROOT = Path(__file__).parents[1]
 COMPILED = os.environ | {"PYTHONPATH": str(ROOT)}
 PURE = COMPILED | {"SPADE_JAX_NATIVE": "0"}
@@ -54,7 +54,7 @@ BUILT_IN = {
 }
 JOBS: dict[str, Callable[[str | None], Job]] = (
     BUILT_IN
-    | {f"study {d.title}": partial(trial_job, d.trial, grid={"delta": DELTAS}) for d in DESIGNS}
+    | {f"study {d.title}": partial(engine, d.trial, grid={"delta": DELTAS}) for d in DESIGNS}
     | {f"kernel {design.title}": partial(batch_job, design) for design in DESIGNS}
 )
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from spade_jax.cli.main import main
+from spade_jax.cli.main import script
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(script())

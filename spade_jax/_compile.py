@@ -1,8 +1,10 @@
 """Compiling: with options that survive a change of JAX, and quickly for one small problem."""
 
+import gc
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any
 
@@ -34,6 +36,19 @@ def warn_of_miscompiling() -> None:
             f'pip install "jax!={MISCOMPILING_JAXLIB}" "jaxlib!={MISCOMPILING_JAXLIB}"',
             stacklevel=2,
         )
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that live on, and a search for garbage among them is wasted."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 @cache

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from spade_jax.lookup import Source, anchored, as_study, find_study, resolve
 from spade_jax.montecarlo import Config, Results, Study
 from spade_jax.montecarlo.replay import replay_one, run_description
-from spade_jax.montecarlo.run import Folder, draw_run, executor_for, load_run, run_study
+from spade_jax.montecarlo.run import Folder, draw_run, executor_for, figures_of, load_run, run_study
 from spade_jax.montecarlo.sample import sample_study
 from spade_jax.montecarlo.search import SearchResult, checked_bounds, search_study
 from spade_jax.montecarlo.study_files import own_modules
@@ -72,7 +72,7 @@ def run(
     keys = {"grid": grid, "replications": replications, "seed": seed, "dtype": dtype}
     found, config = _resolved(study, settings, **keys, target_se=target_se)
     results = run_study(found, config, out, overwrite, workers, device, scheduler, progress, keep)
-    if out is not None and figures:
+    if out is not None and figures and not figures_of(out):
         plot(out)
     return results
 

@@ -9,6 +9,7 @@ import jax
 import pytest
 from filelock import FileLock
 from hypothesis import settings
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -25,6 +26,20 @@ def no_compile_cache():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", "")
         yield
+
+
+@pytest.fixture
+def users_cache(tmp_path, monkeypatch):
+    """JAX with no cache of its own, as most users have it. Gives the folder of ours."""
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr("spade_jax._disk_cache.SHORTEST_COMPILE_SECONDS", 0)
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()
+    yield tmp_path / "cache" / "spade-jax"
+    jax.config.update("jax_compilation_cache_dir", before)
+    reset_cache()
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from packaging.requirements import Requirement
 
 import spade_jax as sj
 from spade_jax import _system
-from spade_jax.cli._shared.disk_cache import use_compile_cache
+from spade_jax._disk_cache import disk_cache
 from spade_jax.montecarlo._runner import environment
 
 ROOT = Path(__file__).parents[1]
@@ -51,6 +51,7 @@ def uniform(key, point):
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+@pytest.mark.usefixtures("users_cache")
 def test_a_mount_without_locks_holds_a_run_but_no_cache(code, tmp_path, monkeypatch, capsys):
     def refuse(*_):
         raise OSError(code, os.strerror(code))
@@ -59,12 +60,9 @@ def test_a_mount_without_locks_holds_a_run_but_no_cache(code, tmp_path, monkeypa
     with pytest.warns(UserWarning, match="has no locks"):
         sj.run(uniform, tmp_path / "run", replications=10, figures=False)
     assert sj.load(tmp_path / "run").table["n"].tolist() == [10]
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    before = jax.config.jax_compilation_cache_dir
-    use_compile_cache()
+    with disk_cache():
+        assert not jax.config.jax_compilation_cache_dir
     assert "will not be cached" in capsys.readouterr().err
-    assert jax.config.jax_compilation_cache_dir == before
 
 
 def test_a_run_needs_no_private_table_of_jax(monkeypatch):
@@ -85,14 +83,14 @@ def test_a_run_needs_no_private_table_of_jax(monkeypatch):
 
 CACHED = """
 import jax, sys
-from spade_jax.cli._shared.disk_cache import use_compile_cache
+from spade_jax._disk_cache import disk_cache
 
-use_compile_cache()
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-for function in jax.numpy.sin, jax.numpy.cos:
-    function(1.0)
+with disk_cache():
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    for function in jax.numpy.sin, jax.numpy.cos:
+        function(1.0)
 print(sum("cache_hits" in event for event in events))
 """
 

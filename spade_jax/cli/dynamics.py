@@ -6,14 +6,15 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from spade_jax._disk_cache import disk_cache
 from spade_jax.cli._shared.counts import OptionalWhole
 from spade_jax.cli._shared.deciding import DecisionOptions, OutputOptions, Reading
-from spade_jax.cli._shared.disk_cache import use_compile_cache
 from spade_jax.tables import open_table
 
 RECORDING, MODEL = Parameter(group="The recording"), Parameter(group="The model")
 
 
+@disk_cache()
 def dynamics(
     file: Path,
     /,
@@ -93,7 +94,6 @@ def dynamics(
             "Give either --terms, such as '1, q, p, sin(q)', or a polynomial --degree."
         )
     output.check()
-    use_compile_cache()
     measured, driving = named_columns(states), named_columns(inputs)
     names, input_names = [name for name, _ in measured], [name for name, _ in driving]
     names += [f"{name}_t" for name in names if order == 2]

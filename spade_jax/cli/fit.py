@@ -5,12 +5,13 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from spade_jax._disk_cache import disk_cache
 from spade_jax.cli._shared.counts import OptionalWhole
 from spade_jax.cli._shared.deciding import Covariance, DecisionOptions, OutputOptions, Reading, Text
-from spade_jax.cli._shared.disk_cache import use_compile_cache
 from spade_jax.tables import open_table
 
 
+@disk_cache()
 def fit(
     file: Path,
     /,
@@ -76,7 +77,6 @@ def fit(
     from spade_jax.decisions import fit_table
 
     output.check()
-    use_compile_cache()
     result = fit_table(
         open_table(file, reading),
         response,

@@ -1,5 +1,6 @@
 """The entry point: it registers the commands, and turns bad input into a message."""
 
+import gc
 import os
 import sys
 import warnings
@@ -58,6 +59,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         finally:
             flags.reset(spelling)
     return 0
+
+
+def script() -> int:
+    """``main`` for a process that does nothing else."""
+    # Importing and tracing make a million objects that live to the end. Searching them for garbage
+    # again and again, and once more at the exit, would take a fifth of a short command's time.
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _cause(error: Exception) -> str:

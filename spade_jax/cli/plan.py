@@ -5,11 +5,12 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from spade_jax._disk_cache import disk_cache
 from spade_jax.cli._shared.deciding import OutputOptions, Reading, Text, named_prior
-from spade_jax.cli._shared.disk_cache import use_compile_cache
 from spade_jax.tables import open_table
 
 
+@disk_cache()
 def plan(
     file: Path,
     /,
@@ -61,7 +62,6 @@ def plan(
     from spade_jax.decisions.fit_table import plan_table
 
     output.check()
-    use_compile_cache()
     found = plan_table(
         open_table(file, reading),
         response,

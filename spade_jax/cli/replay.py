@@ -6,12 +6,13 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from spade_jax._disk_cache import disk_cache
 from spade_jax._text import plain
 from spade_jax.cli._shared.counts import Whole
-from spade_jax.cli._shared.disk_cache import use_compile_cache
 from spade_jax.cli._shared.running import parse_changes
 
 
+@disk_cache()
 def replay(
     folder: Path,
     index: Whole,
@@ -34,7 +35,6 @@ def replay(
         Your own study as file.py:name, if its file has moved or it was run from Python.
     """
     point = parse_changes(at or [], "--at")
-    use_compile_cache()
     from spade_jax import simulate
 
     print(json.dumps(plain(simulate.replay(folder, index, point, study=study))))

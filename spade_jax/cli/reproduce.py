@@ -5,11 +5,12 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from spade_jax._disk_cache import disk_cache
 from spade_jax.cli._shared.counts import OptionalWhole
-from spade_jax.cli._shared.disk_cache import use_compile_cache
 from spade_jax.cli._shared.running import ComputeOptions, summary
 
 
+@disk_cache()
 def reproduce(
     *,
     out: Path,
@@ -34,7 +35,6 @@ def reproduce(
     overwrite
         Start again, in place of the runs that the folder holds.
     """
-    use_compile_cache()
     from spade_jax import reproduction
 
     given = {"replications": replications, "mlp_replications": mlp_replications, "seed": seed}

@@ -6,13 +6,14 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from spade_jax._disk_cache import disk_cache
 from spade_jax.cli._shared.counts import OptionalWhole
-from spade_jax.cli._shared.disk_cache import use_compile_cache
 from spade_jax.cli._shared.running import ComputeOptions, parse_changes, summary
 
 MOST_ROWS_PRINTED = 40
 
 
+@disk_cache()
 def run(
     study: str,
     /,
@@ -54,8 +55,8 @@ def run(
         Draw the figures.
     """
     settings = parse_changes(changes or [])
-    use_compile_cache()
     from spade_jax import simulate
+    from spade_jax.montecarlo.run import figures_of
 
     try:
         results = simulate.run(
@@ -78,7 +79,7 @@ def run(
     if results.csv.count("\n") <= MOST_ROWS_PRINTED + 1:
         print(results, end="\n\n")
     print(summary(results, out), flush=True)
-    if plot and (figures := simulate.plot(out)):
+    if plot and (figures := figures_of(out) or simulate.plot(out)):
         print("Figures:", ", ".join(map(str, figures)))
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # it loads each of its slow parts at the first use
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
-from scipy import interpolate, optimize
 
 from spade_jax._checks import real_array
 from spade_jax._compile import quick_jit
@@ -77,7 +77,10 @@ class System(NamedTuple):
             errors = (self._path(guess + shift * units, stages) - x) / spread
             return np.fmax(np.fmin(errors, 1e3), -1e3).ravel()
 
-        return guess + units * optimize.least_squares(misfit, np.zeros(len(guess)), max_nfev=20).x
+        return (
+            guess
+            + units * scipy.optimize.least_squares(misfit, np.zeros(len(guess)), max_nfev=20).x
+        )
 
     def _stages(self, t: np.ndarray, inputs: Any) -> Stages:
         longest = np.median(np.diff(self.recording.t)) / STEPS_PER_SAMPLE
@@ -103,9 +106,9 @@ class System(NamedTuple):
             u = self.recording.u if inputs is None else _per_time(inputs, len(t), names)
             # A spline is the more accurate on fine samples, but may overshoot on those of a user.
             smooth = (
-                interpolate.make_interp_spline(t, u, 5)
+                scipy.interpolate.make_interp_spline(t, u, 5)
                 if inputs is None
-                else interpolate.PchipInterpolator(t, u)
+                else scipy.interpolate.PchipInterpolator(t, u)
             )
             drive = np.where(
                 self.held, np.repeat(u[:-1], np.diff(ends), axis=0)[:, None], smooth(times)

@@ -15,7 +15,7 @@ from spade_jax.montecarlo.config import Config
 from spade_jax.montecarlo.results import Results
 from spade_jax.montecarlo.study import Study
 
-__all__ = ["Folder", "describe_device", "draw_run", "load_run", "run_study"]
+__all__ = ["Folder", "describe_device", "draw_run", "figures_of", "load_run", "run_study"]
 
 Folder = str | os.PathLike[str]
 
@@ -67,3 +67,8 @@ def draw_run(folder: Folder, draw: Callable[[Results, Path], list[Path]]) -> lis
     with stored.locked():
         results = stored.load()
         return stored.save_figures(lambda drafts: draw(results, drafts))
+
+
+def figures_of(folder: Folder) -> list[Path]:
+    """A stored run's figures, or none if they need to be drawn."""
+    return RunFolder(folder).figures()

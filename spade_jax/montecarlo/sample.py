@@ -4,7 +4,7 @@ from contextlib import closing
 from typing import TYPE_CHECKING
 
 from spade_jax.montecarlo._runner.checks import traced_programs
-from spade_jax.montecarlo._runner.executors import LocalExecutor
+from spade_jax.montecarlo._runner.executors import LocalExecutor, compiling_tasks
 from spade_jax.montecarlo._runner.jobs import Task, plan_jobs
 from spade_jax.montecarlo._runner.progress import Progress
 from spade_jax.montecarlo._runner.tally import Tally
@@ -29,6 +29,9 @@ def sample_study(
         table = SampleTable(
             config, [Extent(p.layout.numbers, j.places, j.replications) for j, p in pairs]
         )
+        opening = [Task(index, 0, 0) for index in range(len(jobs))]
+        later = compiling_tasks(jobs, programs, [0] * len(jobs))
+        list(executor.results(jobs, programs, opening + later))
         tasks = (
             Task(index, *chunk)
             for index, (job, program) in enumerate(pairs)

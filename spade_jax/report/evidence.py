@@ -1,14 +1,17 @@
 """The panels that show why a verdict is what it is: the test, and the coefficients."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, ScalarFormatter
-from scipy import special, stats
+from scipy import special
 
 from spade_jax._text import Objection, printable, printable_lines
 from spade_jax.decisions import Result
 from spade_jax.kernels import Decision
+from spade_jax.kernels.distributions.distribution import static_critical
 from spade_jax.report import style
 from spade_jax.report.scales import with_scales_named
 
@@ -109,7 +112,9 @@ def _draw_means(panel: Axes, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     margins, label = None, "data"
     if (count := min(MOST_GROUPS, len(x) // LEAST_GROUP)) >= FEWEST_GROUPS:
         groups = np.array_split(np.argsort(x, kind="stable"), count)
-        margins = [-special.stdtrit(len(rows) - 1, 0.025) * stats.sem(y[rows]) for rows in groups]
+        sizes = np.array([len(rows) for rows in groups])
+        errors = np.array([y[rows].std(ddof=1) for rows in groups]) / np.sqrt(sizes)
+        margins = -special.stdtrit(sizes - 1, 0.025) * errors
         x, y = (np.array([own[rows].mean() for rows in groups]) for own in (x, y))
         label = f"data: {count} group means, 95% intervals"
     panel.errorbar(x, y, margins, fmt="o", c=style.BLACK, ms=4, elinewidth=1, zorder=3, label=label)
@@ -118,10 +123,10 @@ def _draw_means(panel: Axes, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
 
 def _accepted_slope(found: Decision, level: float) -> float:
     """The largest violation that the test accepts, over the one that it found."""
-    law = stats.f(int(found.df_num), min(float(found.df_den), 1e9))
+    critical = partial(static_critical, df_num=int(found.df_num), df_den=float(found.df_den))
     # The p-value of a bootstrap or a one-sided test is put on the scale of F.
-    statistic = found.f_statistic if found.p_value < 1e-10 else law.isf(float(found.p_value))
-    return float(np.sqrt(law.isf(level) / max(float(statistic), STEEPEST**-2)))
+    statistic = found.f_statistic if found.p_value < 1e-10 else critical(float(found.p_value))
+    return float(np.sqrt(critical(level) / max(float(statistic), STEEPEST**-2)))
 
 
 def _in_full(value: float, _: int | None) -> str:

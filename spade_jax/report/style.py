@@ -3,16 +3,18 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import matplotlib as mpl
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import LogLocator
 
-from spade_jax.montecarlo import Results
+if TYPE_CHECKING:  # a decision's plot needs neither, and both are slow to import
+    import pandas as pd
+
+    from spade_jax.montecarlo import Results
 
 
 class Look(NamedTuple):
@@ -124,7 +126,7 @@ def look_of(method: str, index: int = 0) -> Look:
     return METHODS.get(method, Look(method, PALETTE[place], LINES[turn % len(LINES)]))
 
 
-def curve(axes: Axes, rows: pd.DataFrame, axis: str, look: Look, scale: Any = 1) -> None:
+def curve(axes: Axes, rows: "pd.DataFrame", axis: str, look: Look, scale: Any = 1) -> None:
     """Draw the ``mean`` of some results against a grid axis, in a 95% band.
 
     Args:
@@ -135,12 +137,13 @@ def curve(axes: Axes, rows: pd.DataFrame, axis: str, look: Look, scale: Any = 1)
         scale: A factor for the means and their errors.
 
     >>> _, (axes,) = panels(1)
+    >>> import pandas as pd
     >>> curve(axes, pd.DataFrame({"x": [0, 1], "mean": 1, "se": 0.1}), "x", look_of("free"))
     >>> len(axes.lines)
     1
     """
     points = rows.assign(mean=rows["mean"] * scale, se=rows["se"] * scale)
-    if pd.api.types.is_numeric_dtype(points[axis]):
+    if points[axis].dtype.kind in "biuf":
         points = points.sort_values(axis)
     x, mean, margin = points[axis], points["mean"], BAND * points["se"]
     marker = "o" if len(points) < 8 else ""
@@ -150,7 +153,7 @@ def curve(axes: Axes, rows: pd.DataFrame, axis: str, look: Look, scale: Any = 1)
 
 
 def method_curves(
-    axes: Axes, results: Results, metric: str, wanted: Sequence[str], scale: Any = 1
+    axes: Axes, results: "Results", metric: str, wanted: Sequence[str], scale: Any = 1
 ) -> None:
     """A curve along the run's one axis for each method that ``methods_of`` gives.
 
@@ -173,7 +176,7 @@ def method_curves(
         curve(axes, results.select(metric, method), axis, look_of(method), scale)
 
 
-def methods_of(results: Results, metric: str, wanted: Sequence[str]) -> list[str]:
+def methods_of(results: "Results", metric: str, wanted: Sequence[str]) -> list[str]:
     """Those of the wanted methods that the run has; if it has none of them, all that it has.
 
     Args:

@@ -24,7 +24,6 @@ def data():
 @pytest.fixture
 def run(tmp_path, capsys, monkeypatch):
     """Runs the command, with each DataFrame saved as a file, and gives its status and streams."""
-    monkeypatch.setattr("spade_jax.cli.dynamics.use_compile_cache", lambda: None)
 
     def command(*arguments):
         words = []

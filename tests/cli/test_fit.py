@@ -23,7 +23,6 @@ def data():
 @pytest.fixture
 def fit(data, tmp_path, capsys, monkeypatch):
     """Runs the command on ``data`` as it then stands, and gives its status and both streams."""
-    monkeypatch.setattr("spade_jax.cli.fit.use_compile_cache", lambda: None)
 
     def run(*options, model=MODEL):
         data.to_csv(tmp_path / "data.csv", index=False)
@@ -110,7 +109,6 @@ def test_bad_input_exits_with_its_cause(fit, options, message):
 
 
 def test_a_missing_file_is_named(capsys, monkeypatch):
-    monkeypatch.setattr("spade_jax.cli.fit.use_compile_cache", lambda: None)
     assert main(["fit", "absent.csv", *MODEL, "--prior", "[a] = 0"]) == 2
     assert capsys.readouterr().err.startswith("Error: Cannot use absent.csv: ")
 
@@ -127,7 +125,6 @@ def test_names_stay_plain_text_in_the_report_and_the_plot(fit, data, tmp_path):
 
 
 def test_nerlove(public_data, capsys, monkeypatch):
-    monkeypatch.setattr("spade_jax.cli.fit.use_compile_cache", lambda: None)
     prices = ["log(price_labor)", "log(price_fuel)", "log(price_capital)"]
     model = ["--response", "log(total_cost)", "--terms", f"1, log(output), {', '.join(prices)}"]
     prior = " + ".join(f"[{price}]" for price in prices) + " = 1"

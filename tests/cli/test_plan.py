@@ -9,7 +9,6 @@ from spade_jax.cli.main import main
 @pytest.fixture
 def plan(tmp_path, capsys, monkeypatch):
     """Plans the comparison of two groups of twenty, for which the t test's power is known."""
-    monkeypatch.setattr("spade_jax.cli.plan.use_compile_cache", lambda: None)
     file = tmp_path / "design.csv"
     file.write_text("treated,pilot\n" + "0,1\n0,3\n1,5\n1,7\n" * 10)
 

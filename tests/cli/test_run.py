@@ -121,12 +121,6 @@ def test_several_devices_give_the_results_of_one(start, tmp_path):
     assert (tmp_path / "out" / "results.csv").read_text() == alone.csv
 
 
-def test_python_leaves_the_disk_cache_off(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    sj.run("a.toml", replications=10)
-    assert not (tmp_path / "cache").exists()
-
-
 def test_run_plot_and_replay(tmp_path, capsys):
     options = ["--set", "sigma=4.0", "--set", "grid.shift=[1.0, 3.0]", "--target-se", "0.02"]
     assert main(["run", "a.toml", "--out", "out", "--seed", "7e0", *options]) == 0

@@ -264,3 +264,33 @@ def test_fits_in_different_valleys_are_not_blended():
     result = sj.fit_model("a * sin(w * t)", T, wave, {"a": 1, "w": 4}, "w = 14")
     assert (result.rejected, result.shrinkage, result.params) == (True, 1, result.params_free)
     assert any("different valleys" in warning for warning in result.warnings)
+
+
+def test_a_formula_is_compiled_once_for_similar_numbers_of_rows(caplog):
+    def fitted(rows):
+        return sj.fit_model(DECAY, T[:rows], Y[:rows], START, "c = 0")
+
+    fitted(40)
+    with jax.log_compiles():
+        short = fitted(31)
+    assert "Finished XLA compilation" not in caplog.text
+    theta, _ = optimize.curve_fit(decay, T[:31], Y[:31], [1, 1, 0], xtol=1e-15, ftol=1e-15)
+    np.testing.assert_allclose(short.theta_free, theta, rtol=1e-6)
+    assert short.df_den == 28
+
+
+@pytest.mark.slow
+def test_a_model_that_calls_diffrax_is_compiled_once(caplog, quick_compile):
+    diffrax = pytest.importorskip("diffrax")
+
+    def solved(params, t):
+        term = diffrax.ODETerm(lambda _, y, rate: -rate * y)
+        span = diffrax.Heun(), 0, 5, 0.05, params["a"], params["k"]
+        options = {"saveat": diffrax.SaveAt(ts=t), "adjoint": diffrax.ForwardMode()}
+        return diffrax.diffeqsolve(term, *span, **options).ys
+
+    sj.fit_model(solved, T, Y, {"a": 1.0, "k": 1.0}, "k = 0.7")
+    with jax.log_compiles():
+        again = sj.fit_model(solved, T, 2 * Y, {"a": 1.0, "k": 1.0}, "k = 0.7")
+    assert "Finished XLA compilation" not in caplog.text
+    np.testing.assert_allclose(again.theta_free, by_scipy(decay, [1, 1])[0] * [2, 1], rtol=1e-2)

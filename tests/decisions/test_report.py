@@ -19,7 +19,9 @@ def words(result):
     return " ".join(str(result).split())
 
 
-@pytest.mark.parametrize("case", [(4.0, 3, 40), (11.0, 1, 50), (3e4, 2, 5), (3.0, 200, 10**6)])
+@pytest.mark.parametrize(
+    "case", [(4.0, 3, 40), (11.0, 1, 50), (3e4, 2, 5), (3e5, 1, 9), (3.0, 200, 10**6)]
+)
 def test_interval_inverts_the_noncentral_f(case):
     statistic, *df = case
     chances = stats.ncf.cdf(statistic, *df, noncentrality_interval(*case))

@@ -68,6 +68,12 @@ def test_the_critical_value_moves_with_the_level():
     assert_allclose(slope, -1 / stats.f.pdf(stats.f.isf(0.05, 10, 64), 10, 64), rtol=1e-8)
 
 
+def test_the_chi_square_is_right_where_the_two_continued_fractions_meet(x64):
+    df = np.arange(2.0, 40, 2)
+    found = jax.jit(kernels.f_p_value)((df + 2) / df, df, np.inf)
+    np.testing.assert_allclose(found, stats.chi2.sf(df + 2, df), rtol=1e-12)
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-12)])
 @pytest.mark.parametrize("df", [1, 2, 7, 40])
 def test_infinite_degrees_of_freedom_give_the_chi_square(df, dtype, tolerance):

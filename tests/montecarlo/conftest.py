@@ -5,7 +5,9 @@ import pytest
 
 import spade_jax as sj
 from spade_jax.montecarlo._runner import jobs
+from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress
+from spade_jax.montecarlo._runner.sizing import Code
 
 
 def scaled_uniform(key, point):
@@ -38,6 +40,12 @@ def interrupted(run, monkeypatch):
     return start
 
 
+@pytest.fixture(params=[Code.QUICK, Code.TUNED], ids=["opening", "tuned"])
+def either_code(request, monkeypatch):
+    """Runs a test with the sums taken by NumPy, and again with them compiled, as in a long run."""
+    monkeypatch.setattr(Program, "code_for", lambda *_: request.param)
+
+
 @pytest.fixture
 def contents():
     """The files of a folder with their bytes, less the lock."""
@@ -50,7 +58,8 @@ def compilations():
     seen = []
 
     def listen(event, *_, fun_name="", **__):
-        seen.extend([event] * ("backend_compile" in event and "_sums" in fun_name))
+        if "backend_compile" in event and fun_name in ("jit(_numbers)", "jit(_sums)"):
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

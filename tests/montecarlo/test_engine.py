@@ -100,7 +100,7 @@ def test_a_trillion_replications_keep_memory_flat_and_few_tasks_in_flight(run, m
             run(replications=10**12, workers=2)
     finally:
         tracemalloc.stop()
-    assert ahead[0] <= 2 * executors.BACKLOG + 1
+    assert ahead[0] <= 2 * executors.BACKLOG + 3  # a task compiles each of three stages
     assert memory[1] - memory[0] < 100_000  # keeping each task's moments would take a megabyte
 
 

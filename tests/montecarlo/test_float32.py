@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("either_code")]
 
 
 def test_float32_agrees_with_float64():

@@ -20,7 +20,7 @@ from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._storage.folder import _digest
 
 # The faults are in XLA's optimisations, which the quick tests turn off.
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("either_code")]
 MATRIX = np.array([[1, 0.5, 0], [0, 2, 0.3], [0.1, 0, 1]])
 ROWS = np.random.default_rng(0).normal(size=(40_000, 3))
 TABLE = np.arange(128.0).reshape(8, 16)

@@ -14,7 +14,10 @@ from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._statistics.sketch import Sketch
 from spade_jax.montecarlo._statistics.statistics import Mean
 
-pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Some replications failed"),
+    pytest.mark.usefixtures("either_code"),
+]
 
 
 def every_summary(key, point):

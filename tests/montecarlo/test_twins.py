@@ -102,8 +102,10 @@ HOLDERS = [
 ]
 
 
+@pytest.mark.usefixtures("users_cache")
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_each_of_two_nearly_equal_studies_gets_its_own_numbers(holder, tmp_path, quick_compile):
+    tmp_path /= "run"
     random = np.random.default_rng(zlib.crc32(holder.__name__.encode()))
     # Long enough that the newest JAX passes it beside the program's text.
     data = random.choice([0, 1.7e9]) + random.uniform(size=random.integers(150, 200))
@@ -196,7 +198,7 @@ print(any(hits))
 def test_programs_from_the_disk_cache_get_their_own_arrays(tmp_path):
     variables = os.environ | {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     command = [sys.executable, "-c", THROUGH_THE_DISK_CACHE]
     printed = subprocess.check_output(command, env=variables, text=True)

@@ -4,6 +4,7 @@ import gc
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from spade_jax._compile import quick_jit
+from spade_jax.decisions._regression.noise import padded
 from spade_jax.kernels.deciding.assembly import Solver
 from spade_jax.kernels.models.curve import Curve, has_forward_mode, is_astray
 from spade_jax.kernels.models.fits import Fit, Limits, both_fits, fit_of, free_search
@@ -32,6 +34,9 @@ class _Program:
     source: object
     digest: bytes
     is_light: bool
+    #: Where the real values stand among those that it computes, if its rows are padded.
+    places: np.ndarray | slice = field(compare=False)
+    length: int
 
     def __call__(self, theta: Array, *arrays: Array) -> Array:
         return self.function(theta, *arrays)
@@ -40,7 +45,13 @@ class _Program:
 def curve_of(
     model: ModelFunction, x: PyTree, layout: Layout, theta: np.ndarray
 ) -> tuple[Curve, tuple[int, ...]]:
-    """The model at these inputs, as yet without data, and the shape of its values."""
+    """The model at these inputs, as yet without data, and the shape of its values.
+
+    A model that works row by row gets more rows, so that similar lengths share their programs.
+    """
+    rows = len(x[0]) if getattr(model, "is_row_by_row", False) else 0
+    if rows:
+        x = jax.tree.map(partial(padded, mode="edge"), x)
     with jax.enable_x64(True):
         # JAX remembers the precision in which it converted a NumPy array, for as long as a trace
         # holds the result. A float32 trace of the user's can so spoil this one, until it is gone.
@@ -54,14 +65,19 @@ def curve_of(
                 "x, or begin the program with jax.config.update('jax_enable_x64', True)."
             )
         (function, arrays, shape), text = lowered
+        length = int(np.prod(shape))
+        places: np.ndarray | slice = slice(None)
+        if rows:
+            places = np.flatnonzero(np.arange(length) % shape[0] < rows)
+            shape = (rows, *shape[1:])
         # The program's text does not show what a callback does, or a rule for derivatives.
-        source = function if "callback" in text else getattr(model, "__code__", type(model))
-        size = int(np.prod(shape))
-        is_light = "while" not in text and size * len(theta) <= MOST_UNOPTIMISED
-        program = _Program(function, source, hashlib.sha256(text.encode()).digest(), is_light)
-        solver: Solver = "qr" if size * len(theta) ** 2 <= MOST_FOR_QR else "cholesky"
-        curve = Curve(program, arrays, np.zeros(size), None, solver, "mended")
-        if not has_forward_mode(curve, theta):
+        source = function if _calls_back(text) else getattr(model, "__code__", type(model))
+        is_light = "while" not in text and length * len(theta) <= MOST_UNOPTIMISED
+        digest = hashlib.sha256(text.encode()).digest()
+        program = _Program(function, source, digest, is_light, places, length)
+        solver: Solver = "qr" if length * len(theta) ** 2 <= MOST_FOR_QR else "cholesky"
+        curve = Curve(program, arrays, np.zeros(np.prod(shape, dtype=int)), None, solver, "mended")
+        if not rows and not has_forward_mode(curve, theta):
             curve = replace(curve, derivatives="reverse")
     return curve, shape
 
@@ -82,14 +98,38 @@ def _lowered(
     return traced, lowered.as_text()
 
 
+def _calls_back(text: str) -> bool:
+    """Whether a program calls Python for any purpose but to raise an error of Equinox's."""
+    return any(
+        "callback" in function and not function.startswith(" private @branched_error_if")
+        for function in text.split("func.func")
+    )
+
+
+def _places(curve: Curve) -> np.ndarray | slice:
+    return getattr(curve.function, "places", slice(None))
+
+
+def _with_padding(curve: Curve) -> Curve:
+    """The curve with an observation of no weight for each value that only pads it."""
+    if not isinstance(curve.function, _Program) or isinstance(curve.function.places, slice):
+        return curve
+    observed, roots = np.zeros((2, curve.function.length))
+    observed[curve.function.places] = curve.observed
+    roots[curve.function.places] = 1 if curve.roots is None else curve.roots
+    return replace(curve, observed=observed, roots=roots)
+
+
 def _compiled(function: Callable[..., object]) -> Callable[..., Any]:
     """A function of a curve, compiled as suits that curve. Its results are NumPy's."""
     quick, optimised = quick_jit(function), quick_jit(function, loops=True)
 
-    def call(curve: Curve, *others: object) -> object:
-        is_light = getattr(curve.function, "is_light", False)
+    def call(curve: Curve, *others: Any) -> object:
+        is_light = getattr(curve.function, "is_light", None)
+        if is_light is None:  # a formula for each of several groups
+            is_light = curve.observed.size * np.shape(others[0])[-1] <= MOST_UNOPTIMISED
         try:
-            return (quick if is_light else optimised)(curve, *others)
+            return (quick if is_light else optimised)(_with_padding(curve), *others)
         except jax.errors.JaxRuntimeError as error:
             if "max_steps" not in str(error) and "throw=False" not in str(error):
                 raise
@@ -101,15 +141,21 @@ def _compiled(function: Callable[..., object]) -> Callable[..., Any]:
     return call
 
 
-linearise = _compiled(Curve.linearise)
 fit_both = _compiled(both_fits)
 strays = _compiled(is_astray)
+_linearised = _compiled(Curve.linearise)
+_values_at = _compiled(lambda curve, points: lax.map(curve, points))
 
 
-@_compiled
-def values_at(curve: Curve, points: Float[Array, "points p"]) -> Float[Array, "points n"]:
+def linearise(curve: Curve, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The model's values, and its Jacobian."""
+    fitted, jacobian = _linearised(curve, theta)
+    return fitted[_places(curve)], jacobian[_places(curve)]
+
+
+def values_at(curve: Curve, points: Float[np.ndarray, "points p"]) -> Float[np.ndarray, "points n"]:
     """The model's values at each of these parameters."""
-    return lax.map(curve, points)
+    return _values_at(curve, points)[:, _places(curve)]
 
 
 @_compiled

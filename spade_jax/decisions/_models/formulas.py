@@ -30,6 +30,7 @@ class Formula:
     expressions: tuple[Expression, ...]
     parameters: tuple[str, ...]
     inputs: tuple[tree.Variable, ...]
+    is_row_by_row = True
 
     @classmethod
     def of(cls, text: str | Iterable[str], parameters: Iterable[str]) -> "Formula":

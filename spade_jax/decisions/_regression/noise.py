@@ -1,6 +1,6 @@
 """What the user says of the noise, checked and turned into a covariance of the kernels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -83,24 +83,32 @@ def checked_noise(
     )
 
 
-def padded(rows: np.ndarray) -> np.ndarray:
-    """The rows, and then rows of zeros, so that similar lengths share one compiled program."""
+def padded(rows: np.ndarray, mode: Any = "constant") -> np.ndarray:
+    """The rows, padded with zeros or otherwise, so that similar lengths share one program."""
     padding = -len(rows) % max(256, 2 ** (len(rows).bit_length() - 3))
-    return np.pad(rows, [(0, padding)] + [(0, 0)] * (rows.ndim - 1))
+    return np.pad(rows, [(0, padding)] + [(0, 0)] * (rows.ndim - 1), mode)
 
 
 def _numbered(given: ArrayLike | None, used: np.ndarray, name: str) -> np.ndarray | None:
     if given is None:
         return None
-    import pandas as pd  # slow to import, and needed only here
-
     labels = np.asarray(given, dtype=None if hasattr(given, "dtype") else object)
     keywords.require_one_per_row(labels, name, len(used))
-    numbers, _ = pd.factorize(labels)
+    numbers = _in_order_of_appearance(labels)
     if (mask := mask_of(given)) is not None:
         numbers[mask] = -1
     _require_on_each_row(numbers >= 0, used, name, "label")
     return padded(numbers)
+
+
+def _in_order_of_appearance(labels: np.ndarray) -> np.ndarray:
+    """A number for each label, and -1 for a missing one."""
+    if labels.dtype.kind in "iu":
+        _, firsts, numbers = np.unique(labels, return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(firsts))[numbers]
+    import pandas as pd  # slow to import, and the commands give whole numbers
+
+    return pd.factorize(labels)[0]
 
 
 def _times(given: ArrayLike, used: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from spade_jax._compile import quick_jit
 from spade_jax.decisions._regression.least_squares import inverse_upper
@@ -19,6 +20,8 @@ from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.hypothesis import Hypothesis
 
 CONFIDENCE = 0.95
+# SciPy's noncentral F spares a report the wait for compiling, but is slow for a huge statistic.
+MOST_FOR_SCIPY = 1e5
 
 _noncentralities = quick_jit(jax.vmap(noncentrality_for, (0, 0, None, None)))
 
@@ -87,7 +90,15 @@ def noncentrality_interval(statistic: float, df_num: int, df_den: float) -> np.n
     """
     statistics = np.array([statistic, max(statistic, static_critical(0.5, df_num, df_den))])
     chances = np.array([1 - CONFIDENCE, 1 + CONFIDENCE]) / 2
-    return _noncentralities(chances, statistics, float(df_num), float(df_den))
+    if statistics.max() * df_num > MOST_FOR_SCIPY:
+        return _noncentralities(chances, statistics, float(df_num), float(df_den))
+    # SciPy's own inverse has only three or four right digits.
+    low, high = np.zeros(2), np.full(2, np.sqrt(10 * MOST_FOR_SCIPY))
+    for _ in range(50):
+        middle = (low + high) / 2
+        is_short = 1 - special.ncfdtr(df_num, min(df_den, 1e10), middle**2, statistics) < chances
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    return low**2
 
 
 def gap_per_noise(problem: Problem, law: Hypothesis) -> Float[np.ndarray, " equations"]:

@@ -1,8 +1,8 @@
 """What a recording shows before any model: how noisy each state is, and how fast it moves."""
 
 import numpy as np
+import scipy  # it loads each of its slow parts at the first use
 from jaxtyping import Float, Int
-from scipy import optimize
 
 from spade_jax._text import quoted
 from spade_jax.dynamics._weak_form.tuning import (
@@ -66,9 +66,8 @@ def noise_profile(
         for _ in range(PROFILE_ROUNDS):
             expected = causes @ found + LEAST_PROFILE
             kept = _ordinary(squares / expected)
-            found = optimize.nnls(causes[kept] / expected[kept, None], (squares / expected)[kept])[
-                0
-            ]
+            shares = causes[kept] / expected[kept, None]
+            found, _ = scipy.optimize.nnls(shares, (squares / expected)[kept])
         squares, expected = squares[kept], causes[kept] @ found + LEAST_PROFILE
         gain = len(squares) * (np.log(squares.mean() + LEAST_PROFILE) + 1) - np.sum(
             np.log(expected) + squares / expected

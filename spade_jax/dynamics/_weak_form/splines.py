@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy  # it loads each of its slow parts at the first use
 from jaxtyping import Float
-from scipy import interpolate, linalg
+from scipy import linalg
 
 from spade_jax.dynamics._weak_form.tuning import (
     KNOTS_PER_WINDOW,
@@ -53,7 +54,7 @@ def slope(signal: Signal, t: Times, windows: Windows, spacing: float) -> Signal:
 
 def _splines(
     signal: Signal, t: Times, windows: Windows, spacing: float
-) -> Iterator[tuple[slice, Times, interpolate.BSpline]]:
+) -> Iterator[tuple[slice, Times, "scipy.interpolate.BSpline"]]:
     for stretch in windows.stretches:
         times = t[stretch] - t[stretch.start]
         pieces = int((len(times) - SPLINE_DEGREE) / spacing)
@@ -62,8 +63,8 @@ def _splines(
         knots = np.concatenate([[0], times[inner.round().astype(int)], times[-1:]])
         knots = np.pad(knots, SPLINE_DEGREE, "edge")
         # make_lsq_spline does the same, but in time that grows as the square of the samples.
-        design = interpolate.BSpline.design_matrix(times, knots, SPLINE_DEGREE)
+        design = scipy.interpolate.BSpline.design_matrix(times, knots, SPLINE_DEGREE)
         gram, centre = design.T @ design, signal[stretch].mean(axis=0)
         band = [np.pad(gram.diagonal(k), (0, k)) for k in range(SPLINE_DEGREE + 1)]
         weights = linalg.solveh_banded(band, design.T @ (signal[stretch] - centre), lower=True)
-        yield stretch, times, interpolate.BSpline(knots, weights + centre, SPLINE_DEGREE)
+        yield stretch, times, scipy.interpolate.BSpline(knots, weights + centre, SPLINE_DEGREE)

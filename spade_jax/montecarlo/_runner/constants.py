@@ -1,10 +1,16 @@
-"""Making the arrays that a traced trial holds usable by any worker, on any device."""
+"""The arrays that a traced trial holds: usable on any device, and quick to compile."""
+
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
 from spade_jax.montecarlo._runner.jaxprs import StandIn, every_equation, rewritten
+
+SHORT = 256
 
 
 def portable(traced: ClosedJaxpr) -> ClosedJaxpr:
@@ -21,6 +27,30 @@ def portable(traced: ClosedJaxpr) -> ClosedJaxpr:
         return jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs)
 
     return jax.make_jaxpr(computation)(*traced.in_avals)
+
+
+def patterned_constants(traced: ClosedJaxpr) -> dict[int, np.ndarray]:
+    """The short vectors with even steps among the constants, by their places.
+
+    XLA replaces such a constant by code that fills it in, and each takes as long to compile as a
+    real step of the trial. So a program that should compile quickly gets them as arguments.
+    """
+    vectors = {
+        place: np.asarray(constant)
+        for place, (constant, held) in enumerate(
+            zip(traced.consts, traced.jaxpr.constvars, strict=True)
+        )
+        if _is_short_vector(held.aval)
+    }
+    return {
+        place: x
+        for place, x in vectors.items()
+        if np.array_equal(x, np.linspace(x[0], x[-1], len(x)))
+    }
+
+
+def _is_short_vector(aval: Any) -> bool:
+    return aval.ndim == 1 and 1 < aval.size <= SHORT and jnp.issubdtype(aval.dtype, jnp.number)
 
 
 def _is_tied(constant: object) -> bool:

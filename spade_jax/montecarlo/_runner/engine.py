@@ -12,7 +12,7 @@ from spade_jax import __version__
 from spade_jax._text import warn
 from spade_jax.montecarlo._runner.cautions import cautions
 from spade_jax.montecarlo._runner.checks import traced_programs
-from spade_jax.montecarlo._runner.executors import Executor, LocalExecutor
+from spade_jax.montecarlo._runner.executors import Executor, LocalExecutor, compiling_tasks
 from spade_jax.montecarlo._runner.jobs import Task, plan_jobs
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress, describe_device
@@ -118,7 +118,9 @@ class Run:
             )
         self.kept = folder.kept(state["kept"])
         self._require_room(folder)
-        self.tallies = resumed_tallies(folder, state, self.identity, self.programs, self._recompute)
+        self.tallies = resumed_tallies(
+            folder, state, self.identity, self.programs, self._recompute, self._is_finished
+        )
         self.progress.say(f"Resuming with {done:,} replications already stored.")
 
     def _require_room(self, folder: RunFolder | None) -> None:
@@ -129,11 +131,18 @@ class Run:
             require_room(self.kept, counts, folder.path if folder else None)
 
     def _recompute(self, tallies: Sequence[Tally]) -> list[Stretch]:
-        """Compile every job, by computing again the first replications of its tally, if any."""
+        """Compile every job, and compute again the first replications of its tally, if any."""
         tasks = [Task(job, 0, tally.first.replications) for job, tally in enumerate(tallies)]
-        return [
-            chunk.stretch for _, chunk in self.executor.results(self.jobs, self.programs, tasks)
-        ]
+        if self.config.target_se is None:  # or the run may stop before its later stages
+            tasks += compiling_tasks(self.jobs, self.programs, [tally.done for tally in tallies])
+        results = self.executor.results(self.jobs, self.programs, tasks)
+        return [chunk.stretch for _, chunk in results][: len(tallies)]
+
+    def _is_finished(self, tallies: Sequence[Tally]) -> bool:
+        return all(
+            tally.done == job.replications or tally.meets(self.config.target_se)
+            for job, tally in zip(self.jobs, tallies, strict=True)
+        )
 
     def _compute(self, folder: RunFolder | None) -> None:
         next_save = time.monotonic() + SAVE_EVERY_SECONDS

@@ -67,6 +67,17 @@ class LocalExecutor:
                 yield task, future.result()
 
 
+def compiling_tasks(
+    jobs: Sequence[Job], programs: Sequence[Program], done: Sequence[int]
+) -> list[Task]:
+    """Empty tasks that compile the jobs' later stages side by side, so that no core waits then."""
+    return [
+        Task(index, start, 0)
+        for index, (job, program) in enumerate(zip(jobs, programs, strict=True))
+        for start in program.later_stages(job, done[index])
+    ]
+
+
 def run_task(program: Program, job: Job, task: Task, devices: Devices) -> Chunk:
     """One task's result, from whichever device has room."""
     try:

@@ -27,6 +27,15 @@ class StatusCounts(NamedTuple):
             np.zeros(MOST_CODES + 1, np.int32), np.zeros((MOST_CODES + 1, columns), np.int32)
         )
 
+    @classmethod
+    def of(cls, statuses: Int[np.ndarray, "b columns"]) -> Self:
+        """The counts of statuses that are on the host."""
+        found = cls.empty(statuses.shape[1])
+        for slot, code in enumerate(np.unique(statuses[statuses != 0])[:MOST_CODES]):
+            found.codes[slot], found.counts[slot] = code, (statuses == code).sum(axis=0)
+        found.counts[MOST_CODES] = np.count_nonzero(statuses, axis=0) - found.counts.sum(axis=0)
+        return found
+
     def after(self, statuses: Int[Array, "b columns"]) -> "StatusCounts":
         """The counts with a block's, in a loop that a block without failures never enters."""
 

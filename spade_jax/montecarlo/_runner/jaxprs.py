@@ -5,12 +5,31 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax import lax
+from jax.extend.core import (
+    ClosedJaxpr,
+    DropVar,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    jaxprs_in_params,
+    primitives,
+)
 from jax.interpreters.partial_eval import dce_jaxpr
 
 StandIn = Callable[..., Any]
 # Gives a function to stand in for an operation, or nothing to leave it alone.
 Rule = Callable[[JaxprEqn], StandIn | None]
+PUBLIC_PRIMITIVES = {
+    getattr(module, name)
+    for module in (primitives, lax, lax.linalg)
+    for name in dir(module)
+    if name.endswith("_p")
+}
+OTHER_PRIMITIVES = {
+    *("spade_jax_routine", "platform_index", "random_wrap", "random_unwrap", "random_clone"),
+}
 
 
 def shapes(equation: JaxprEqn) -> list[tuple[int, ...]]:
@@ -57,6 +76,14 @@ def every_equation(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from every_equation(inner)
 
 
+def is_self_contained(jaxpr: Jaxpr) -> bool:
+    """Whether every operation is one whose meaning the versions of JAX and of this package fix."""
+    return all(
+        equation.primitive in PUBLIC_PRIMITIVES or equation.primitive.name in OTHER_PRIMITIVES
+        for equation in every_equation(jaxpr)
+    )
+
+
 def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
     """The bodies of a loop, a branch or a call."""
     return jaxprs_in_params(equation.params)
@@ -81,8 +108,10 @@ def _simplified(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     read = {*variables(jaxpr.outvars), *(v for e in jaxpr.eqns for v in variables(e.invars))}
     transposes = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive.name == "transpose"}
     for original in jaxpr.eqns:
-        results = [v if v in read else DropVar(v.aval) for v in original.outvars]
-        equation = original.replace(outvars=results)
+        equation = original
+        if not all(v in read or is_unused(v) for v in original.outvars):
+            results = [v if v in read else DropVar(v.aval) for v in original.outvars]
+            equation = original.replace(outvars=results)
         for side in (0, 1) if equation.primitive.name == "dot_general" else ():
             for factor in variables([equation.invars[side]]):
                 if factor in transposes:

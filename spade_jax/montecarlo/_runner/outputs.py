@@ -75,12 +75,12 @@ class Layout:
             table[places] = columns.reshape(len(places), self.points)
         return table
 
-    def passed(self, codes: Int[Array, "b statuses points"]) -> Bool[Array, "b #numbers points"]:
+    def passed(self, codes: Int[Any, "b statuses points"]) -> Bool[Any, "b #numbers points"]:
         """Whether each number's own status is zero."""
         if set(self.owners) == {0}:
             return codes[:, :1] == 0
         places = np.array([self.statuses if owner is None else owner for owner in self.owners])
-        return jnp.pad(codes, ((0, 0), (0, 1), (0, 0)))[:, places] == 0
+        return codes.__array_namespace__().pad(codes, ((0, 0), (0, 1), (0, 0)))[:, places] == 0
 
     def operands(self, statistic: Statistic) -> np.ndarray:
         """The places of a group's numbers, of shape (variables, rows)."""

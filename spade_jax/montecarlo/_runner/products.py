@@ -1,7 +1,7 @@
 """The compiled products, for the batches of small matrices in a trial's own ``jax.numpy``."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,16 +27,21 @@ def compiled_product(equation: JaxprEqn) -> StandIn | None:
     is_square = equation.invars[0] is equation.invars[1] and factors[0] == factors[1]
     shape = equation.outvars[0].aval.shape  # type: ignore[attr-defined]
 
+    def each(routine: Callable[..., Array], *batches: Array) -> Array:
+        # With the batch's axes merged, XLA would compute a factor again in that other shape.
+        for _ in batched[0]:
+            routine = jax.vmap(routine)
+        return routine(*batches).reshape(shape)
+
     def product(*operands: Array) -> Array:
         (left, by_rows), (right, right_by_rows) = map(_Factor.matrices, factors, operands)
         if is_square:
-            return jax.vmap(linalg.gram_of_rows if by_rows else linalg.gram)(left).reshape(shape)
+            return each(linalg.gram_of_rows if by_rows else linalg.gram, left)
         if wide == 1:  # the routines are fastest with a vector on the left
-            left, right, by_rows, right_by_rows = right.reshape(count, 1, deep), left, True, by_rows
+            left, right, by_rows, right_by_rows = right, left, True, by_rows
         if by_rows:
-            multiply = linalg.inner if right_by_rows else linalg.combine
-            return jax.vmap(multiply)(left, right).reshape(shape)
-        return jax.vmap(linalg.cross)(left, right.mT if right_by_rows else right).reshape(shape)
+            return each(linalg.inner if right_by_rows else linalg.combine, left, right)
+        return each(linalg.cross, left, right.mT if right_by_rows else right)
 
     return product
 
@@ -59,9 +64,9 @@ class _Factor(NamedTuple):
 
     def matrices(self, array: Array) -> tuple[Array, bool]:
         """The batch with the least moving of data, and whether the sum runs along each row."""
-        count, free, summed = self.sizes
+        (_, free, summed), batch = self.sizes, [self.shape[axis] for axis in self.batched]
         if free == 1 or self.summed[-1] > self.free[-1]:
             order = (*self.batched, *self.free, *self.summed)
-            return array.transpose(order).reshape(count, free, summed), True
+            return array.transpose(order).reshape(*batch, free, summed), True
         order = (*self.batched, *self.summed, *self.free)
-        return array.transpose(order).reshape(count, summed, free), False
+        return array.transpose(order).reshape(*batch, summed, free), False

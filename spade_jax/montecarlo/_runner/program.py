@@ -1,29 +1,37 @@
 """A trial, vectorised over the grid and a block of replications, and compiled with its sums."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from spade_jax._compile import SAFE_OPTIONS, known_options
+from spade_jax._compile import SAFE_OPTIONS, known_options, without_collecting
+from spade_jax._disk_cache import disk_cache
 from spade_jax.montecarlo import draws
 from spade_jax.montecarlo._runner import repairs
-from spade_jax.montecarlo._runner.constants import portable
+from spade_jax.montecarlo._runner.constants import patterned_constants, portable
 from spade_jax.montecarlo._runner.conversions import refresh_conversions
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jobs import Job, Signature
 from spade_jax.montecarlo._runner.outputs import read_outputs
 from spade_jax.montecarlo._runner.reduction import Chunk, Reduction, Sums
-from spade_jax.montecarlo._runner.sizing import Hardware, block_for, choose_sizes
+from spade_jax.montecarlo._runner.sizing import (
+    Code,
+    Hardware,
+    block_for,
+    choose_sizes,
+    choose_stages,
+)
+from spade_jax.montecarlo._runner.tally import chunk_length
 from spade_jax.montecarlo.study import Point, blaming_the_study
 
 CPU_OPTIONS: dict[str, Any] = {
@@ -36,12 +44,19 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     **SAFE_OPTIONS,
 }
+# XLA would compile a program in parts on several threads, which costs more than it saves here.
+IN_ONE_PART = {"xla_cpu_parallel_codegen_split_count": 1}
+OPTIONS_OF: dict[Code, dict[str, Any]] = {
+    Code.QUICK: CPU_OPTIONS | IN_ONE_PART | {"xla_backend_optimization_level": 0},
+    Code.OPTIMISED: CPU_OPTIONS | IN_ONE_PART | {"xla_backend_optimization_level": 1},
+    Code.TUNED: CPU_OPTIONS,
+}
 PROGRAMS_KEPT = 128
 
 
-def words(number: int) -> UInt32[np.ndarray, " 2"]:
-    """A 64-bit number as two words, which float32 mode can hold too."""
-    return np.array(divmod(number, 2**32), np.uint32)
+def words(numbers: int | np.ndarray) -> UInt32[np.ndarray, "... 2"]:
+    """64-bit numbers as pairs of words, which float32 mode can hold too."""
+    return np.stack(np.divmod(np.asarray(numbers, np.uint64), 2**32), axis=-1).astype(np.uint32)
 
 
 def replication_key(seed: UInt32[Any, " 2"], index: UInt32[Any, " 2"]) -> PRNGKeyArray:
@@ -52,66 +67,138 @@ def replication_key(seed: UInt32[Any, " 2"], index: UInt32[Any, " 2"]) -> PRNGKe
 class Inputs(NamedTuple):
     """All that can change without compiling again."""
 
-    seed: UInt32[Any, " 2"]
-    start: UInt32[Any, " 2"]  # the number of the first replication
+    start: UInt32[Any, "*b 2"]  # the number of the first replication, or of each in a block
     length: UInt32[Any, ""]
+    seed: UInt32[Any, " 2"]
     scalars: Float[Any, " settings"]
     axes: Float[Any, "axes points"]
 
+    @classmethod
+    def of(cls, job: Job, start: int, length: int) -> Self:
+        return cls(words(start), np.uint32(length), words(job.seed), job.scalars, job.axes)
+
+
+class _Block(NamedTuple):
+    """The trial over a block of replications."""
+
+    traced: ClosedJaxpr
+    constants: dict[int, np.ndarray]  # those that the opening code gets as arguments
+
 
 class Program:
-    """Computes any range of a job's replications."""
+    """Computes any range of a job's replications.
+
+    The opening ones run on the trial alone, which is quick to compile, and NumPy takes their
+    sums. A long run moves on to tuned code, with the sums compiled into it.
+    """
 
     def __init__(self, signature: Signature, hardware: Hardware) -> None:
         self.signature, self.hardware = signature, hardware
         self.used: set[str] = set()
-        self._compiled: dict[tuple[int, jax.Device], jax.stages.Compiled] = {}
-        self._lock = threading.Lock()
-        with self._settings(), blaming_the_study():
+        self._blocks: dict[int, _Block] = {}
+        self._compiled: dict[tuple[int, jax.Device, Code], jax.stages.Compiled] = {}
+        self._locks = {code: threading.Lock() for code in Code}
+        self._tracing = threading.Lock()
+        with self._settings(), blaming_the_study(), without_collecting():
             refresh_conversions(signature.trial)
             #: One replication over the grid, as a jaxpr.
             self.replication = portable(jax.make_jaxpr(self._replication)(self._example()))
             sizes = choose_sizes(self.replication.jaxpr, hardware)
         self._reduction = Reduction(self.layout, signature.dtype, signature.keeps)
         self.sizes = self._reduction.fitted(sizes)
+        results = len(self.layout.rows) * self.layout.points
+        self.stages = choose_stages(self.replication.jaxpr, sizes.block, results)
 
     def block_for(self, job: Job) -> int:
         """How many of the job's replications are computed at once."""
         return block_for(job.replications, self.sizes, self.hardware)
 
-    def run(self, job: Job, start: int, length: int, device: jax.Device) -> Chunk:
-        """What these replications add to the job's tally, with their numbers if those are kept."""
-        block, reduction = self.block_for(job), self._reduction
-        sums, step = reduction.empty(start), reduction.per_call(block)
-        sent = np.empty((reduction.sent_columns, length), self.signature.dtype)
-        with self._settings():
-            executable = self._executable(block, device)
-            for first in range(0, length, step):
-                count = np.uint32(min(step, length - first))
-                inputs = Inputs(words(job.seed), words(start + first), count, job.scalars, job.axes)
-                sums, numbers = executable(inputs, sums)
-                if reduction.sent_columns:
-                    sent[:, first : first + count] = np.asarray(numbers)[:, :count]
-            # Waiting in jax.device_get would abort a process that exits after Ctrl-C.
-            return reduction.finished(jax.tree.map(np.asarray, sums), sent)
+    def code_for(self, job: Job, start: int) -> Code:
+        """The code of the task that starts at this replication."""
+        if self.hardware.platform == "cpu":
+            return self.stages.code_at(start)
+        # An accelerator must not wait for the host in every block, but may in a job's only one.
+        return Code.TUNED if job.replications >= self.sizes.block else Code.OPTIMISED
 
-    def lower(self, block: int, device: jax.Device, **options: Any) -> jax.stages.Lowered:
+    def later_stages(self, job: Job, start: int) -> list[int]:
+        """Where the job is sure to move on to other code, after this replication."""
+        if self.hardware.platform != "cpu":
+            return []
+        return [
+            first
+            for first in sorted(set(self.stages))
+            if start < first < job.replications - chunk_length(first, self.sizes)
+        ]
+
+    def run(self, job: Job, start: int, length: int, device: jax.Device) -> Chunk:
+        """What these replications add to the job's tally. With none, this only compiles."""
+        code = self.code_for(job, start)
+        with self._settings():
+            executable = self._executable(self.block_for(job), device, code)
+            if not length:
+                return self._reduction.nothing()
+            run = self._run_tuned if code is Code.TUNED else self._run_opening
+            return run(executable, job, start, length)
+
+    def _run_opening(self, executable: Any, job: Job, start: int, length: int) -> Chunk:
+        block = self.block_for(job)
+        indices = words(np.arange(start, start + length + -length % block, dtype=np.uint64))
+        inputs, constants = Inputs.of(job, start, length), self._block_of(block).constants
+        blocks = []
+        for first in range(0, length, block):
+            arrays = executable(inputs._replace(start=indices[first : first + block]), constants)
+            blocks.append(list(map(np.asarray, arrays)))
+        numbers, codes = (np.concatenate(arrays)[:length] for arrays in zip(*blocks, strict=True))
+        return self._reduction.on_host(numbers, codes)
+
+    def _run_tuned(self, executable: Any, job: Job, start: int, length: int) -> Chunk:
+        reduction = self._reduction
+        sums, step = reduction.empty(start), reduction.per_call(self.block_for(job))
+        sent = np.empty((reduction.sent_columns, length), self.signature.dtype)
+        for first in range(0, length, step):
+            count = min(step, length - first)
+            sums, numbers = executable(Inputs.of(job, start + first, count), sums)
+            if reduction.sent_columns:
+                sent[:, first : first + count] = np.asarray(numbers)[:, :count]
+        # Waiting in jax.device_get would abort a process that exits after Ctrl-C.
+        return reduction.finished(jax.tree.map(np.asarray, sums), sent)
+
+    def lower(
+        self, block: int, device: jax.Device, code: Code = Code.TUNED, **options: Any
+    ) -> jax.stages.Lowered:
         """The program for a block of this size, ready to compile."""
         place = jax.sharding.make_single_device_sharding(device)
-        with self._settings(), blaming_the_study():
-            arguments = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place),
-                (self._example(), self._reduction.empty()),
+        function: Callable[..., Any]
+        arguments: tuple[Any, ...]
+        with self._settings(), blaming_the_study(), without_collecting():
+            constants = self._block_of(block).constants
+            if code is Code.TUNED:
+                function = partial(self._sums, block)
+                arguments = self._example(), self._reduction.empty()
+            else:
+                function = partial(self._numbers, block)
+                arguments = self._example()._replace(start=words(np.zeros(block))), constants
+            placed = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arguments
             )
-            return jax.jit(partial(self._sums, block)).trace(*arguments).lower(**options)
+            return jax.jit(function).trace(*placed).lower(**options)
 
-    def _executable(self, block: int, device: jax.Device) -> jax.stages.Compiled:
+    def _block_of(self, size: int) -> _Block:
+        with self._tracing:
+            if size not in self._blocks:
+                traced = repairs.over_a_block(self.replication, size, self.hardware.platform)
+                self._blocks[size] = _Block(traced, patterned_constants(traced))
+            return self._blocks[size]
+
+    def _executable(self, block: int, device: jax.Device, code: Code) -> jax.stages.Compiled:
         # No other program may share it: two with the same text can be bound to different arrays.
-        with self._lock:
-            if (block, device) not in self._compiled:
-                options = known_options(**CPU_OPTIONS) if device.platform == "cpu" else None
-                self._compiled[block, device] = self.lower(block, device).compile(options)
-            return self._compiled[block, device]
+        with self._locks[code]:
+            if (block, device, code) not in self._compiled:
+                options = known_options(**OPTIONS_OF[code]) if device.platform == "cpu" else None
+                lowered = self.lower(block, device, code)
+                with disk_cache():
+                    self._compiled[block, device, code] = lowered.compile(options)
+            return self._compiled[block, device, code]
 
     def _settings(self) -> AbstractContextManager[None]:
         return precision(self.signature.dtype, self.signature.jax_settings)
@@ -120,7 +207,7 @@ class Program:
         signature = self.signature
         scalars = np.zeros(len(signature.scalars), signature.dtype)
         axes = np.zeros((len(signature.axes), signature.points), signature.dtype)
-        return Inputs(words(0), words(0), np.uint32(0), scalars, axes)
+        return Inputs(words(0), np.uint32(0), words(0), scalars, axes)
 
     def _replication(self, inputs: Inputs) -> list[Array]:
         signature, key = self.signature, replication_key(inputs.seed, inputs.start)
@@ -141,27 +228,16 @@ class Program:
 
     def _block(self, inputs: Inputs, positions: UInt32[Array, " b"]) -> Sequence[Array]:
         """The numbers, and then the statuses, of the replications this far from the start."""
+        low = inputs.start[1] + positions
+        high = inputs.start[0] + (low < positions).astype(jnp.uint32)
+        block = jaxpr_as_fun(self._blocks[len(positions)].traced)
+        return block(*inputs._replace(start=jnp.stack([high, low], axis=1)))
 
-        def replicate(position: Array) -> list[Array]:
-            low = inputs.start[1] + position
-            index = jnp.stack([inputs.start[0] + (low < position).astype(jnp.uint32), low])
-            return jaxpr_as_fun(self.replication)(*inputs._replace(start=index))
-
-        return repairs.vectorised(replicate, positions, self.hardware.platform)
-
-    def _batch(self, inputs: Inputs, first: Array, block: int, batch: int) -> Sequence[Array]:
-        """``_block`` for several blocks from ``first`` on. Those past the length are left zero."""
-        positions = first + jnp.arange(block, dtype=jnp.uint32)
-        if batch == block:
-            return self._block(inputs, positions)
-
-        def add_block(number: Array, outputs: list[Array]) -> list[Array]:
-            pairs = zip(outputs, self._block(inputs, positions + number * block), strict=True)
-            return [lax.dynamic_update_slice_in_dim(*pair, number * block, 0) for pair in pairs]
-
-        empty = [jnp.zeros((batch, *x.shape), x.dtype) for x in self.replication.out_avals]
-        blocks = (jnp.minimum(inputs.length - first, batch) + (block - 1)) // block
-        return lax.fori_loop(jnp.uint32(0), blocks, add_block, empty)
+    def _numbers(self, block: int, inputs: Inputs, given: dict[int, Array]) -> Sequence[Array]:
+        """The numbers and the statuses of one block. A loop over blocks would add to the wait."""
+        traced = self._blocks[block].traced
+        constants = [given.get(place, held) for place, held in enumerate(traced.consts)]
+        return self._reduction.side_by_side(jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs))
 
     def _sums(self, block: int, inputs: Inputs, sums: Sums) -> tuple[Sums, Float[Array, "c n"]]:
         """The sums after ``inputs.length`` more replications, and the numbers for the host."""
@@ -171,12 +247,31 @@ class Program:
         def add_batch(number: Array, state: tuple[Sums, Array]) -> tuple[Sums, Array]:
             first = number * batch
             wanted = first + jnp.arange(batch, dtype=jnp.uint32) < inputs.length
-            sums, sent = reduction.after(state[0], self._batch(inputs, first, block, batch), wanted)
+            outputs = _in_blocks(partial(self._block, inputs), first, inputs.length, block, batch)
+            sums, sent = reduction.after(state[0], outputs, wanted)
             return sums, lax.dynamic_update_slice_in_dim(state[1], sent.T, first, 1)
 
         sent = jnp.zeros((reduction.sent_columns, reduction.per_call(block)))
         batches = (inputs.length + (batch - 1)) // batch
         return lax.fori_loop(jnp.uint32(0), batches, add_batch, (sums, sent))
+
+
+def _in_blocks(
+    function: Callable[[Array], Sequence[Array]], first: Any, end: Array, block: int, batch: int
+) -> Sequence[Array]:
+    """A function of a block's positions, over a batch. Blocks past the end are left zero."""
+    positions = first + jnp.arange(block, dtype=jnp.uint32)
+    if batch == block:
+        return function(positions)
+    function = jax.jit(function)  # so that learning its shapes costs no second trace
+
+    def add_block(number: Array, outputs: list[Array]) -> list[Array]:
+        pairs = zip(outputs, function(positions + number * block), strict=True)
+        return [lax.dynamic_update_slice_in_dim(*pair, number * block, 0) for pair in pairs]
+
+    empty = [jnp.zeros((batch, *x.shape[1:]), x.dtype) for x in jax.eval_shape(function, positions)]
+    blocks = (jnp.minimum(end - first, batch) + (block - 1)) // block
+    return lax.fori_loop(jnp.uint32(0), blocks, add_block, empty)
 
 
 _built_in_program = lru_cache(PROGRAMS_KEPT)(Program)

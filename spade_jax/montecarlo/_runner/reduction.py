@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from spade_jax.montecarlo._runner.failures import StatusCounts
 from spade_jax.montecarlo._runner.outputs import Layout
@@ -57,6 +57,10 @@ class Reduction:
         statuses = StatusCounts.empty(layout.statuses * layout.points)
         return Sums(states, statuses, np.array(start, dtype))
 
+    def nothing(self) -> Chunk:
+        """The result of a task with no replications."""
+        return self.finished(self.empty(), np.empty((self.sent_columns, 0), self._dtype))
+
     def fitted(self, sizes: Sizes) -> Sizes:
         """The sizes, with a chunk whose numbers are few enough to send."""
         most = _whole(sizes.block, NUMBERS_PER_TASK, self.sent_columns)
@@ -71,20 +75,50 @@ class Reduction:
         """How many replications one call of the compiled program computes at most."""
         return _whole(self.batch(block), NUMBERS_PER_CALL, self.sent_columns)
 
+    def side_by_side(
+        self, outputs: Sequence[Array]
+    ) -> tuple[Float[Array, "b numbers points"], Int[Array, "b statuses points"]]:
+        """The trial's outputs as one array of numbers and one of statuses."""
+        rows, count = len(outputs[0]), len(outputs) - self.layout.statuses
+
+        def joined(arrays: Sequence[Array]) -> Array:
+            if not arrays:
+                return jnp.zeros((rows, 0, self.layout.points), np.int32)
+            flat = [x.reshape(rows, -1) for x in arrays]
+            return jnp.concatenate(flat, axis=1).reshape(rows, -1, self.layout.points)
+
+        return joined(outputs[:count]), joined(outputs[count:])
+
+    def on_host(
+        self,
+        numbers: Float[np.ndarray, "replications numbers points"],
+        codes: Int[np.ndarray, "replications statuses points"],
+    ) -> Chunk:
+        """A task's result from all of its numbers, for which nothing needs to be compiled."""
+        layout, replications = self.layout, len(numbers)
+        is_sound = np.isfinite(numbers)
+        if layout.statuses:
+            is_sound &= layout.passed(codes)
+        # With the replications last, NumPy sums them quickly and in pairs.
+        sound = np.ascontiguousarray(np.moveaxis(np.where(is_sound, numbers, np.nan), 0, -1))
+        states = []
+        for how in self._on_device:
+            columns = [sound[places].reshape(-1, replications) for places in layout.operands(how)]
+            with np.errstate(all="ignore"):  # a column may hold nothing but failures
+                states.append(how.of([x.astype(float, copy=False).T for x in columns]))
+        statuses = StatusCounts.of(codes.reshape(replications, -1))
+        sent = sound[self._sent].reshape(self.sent_columns, replications)
+        return self.finished(Sums(states, statuses, None), sent)
+
     def after(
         self, sums: Sums, outputs: Sequence[Array], wanted: Bool[Array, " b"]
     ) -> tuple[Sums, Float[Array, "b sent_columns"]]:
         """The sums with the wanted replications of a batch, and its numbers for the host."""
-        layout, count = self.layout, len(outputs) - self.layout.statuses
-
-        def side_by_side(arrays: Sequence[Array]) -> Array:
-            flat = [x.reshape(len(wanted), -1) for x in arrays]
-            return jnp.concatenate(flat, axis=1).reshape(len(wanted), -1, layout.points)
-
-        numbers, statuses = side_by_side(outputs[:count]), sums.statuses
+        layout, statuses = self.layout, sums.statuses
+        numbers, codes = self.side_by_side(outputs)
         is_sound = wanted[:, None, None]
         if layout.statuses:
-            codes = jnp.where(is_sound, side_by_side(outputs[count:]), 0)
+            codes = jnp.where(is_sound, codes, 0)
             statuses = statuses.after(codes.reshape(len(wanted), -1))
             is_sound &= layout.passed(codes)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -32,27 +33,53 @@ def vectorised(
 ) -> list[Array]:
     """``jax.vmap(replicate)(block)``, as it runs best on this kind of device."""
     one = jax.make_jaxpr(replicate)(block[0])
+    return jaxpr_as_fun(over_a_block(one, len(block), platform))(block)
+
+
+def over_a_block(one: ClosedJaxpr, size: int, platform: str) -> ClosedJaxpr:
+    """One replication's jaxpr, for a block of values of its first input, as a single call."""
     needed: list[Rule] = [callback_in_words]
     if platform != "cpu":
-        return jaxpr_as_fun(_batched(one, block, [guard], needed))(block)
+        return _batched(one, size, [guard], needed)
     needed.append(one_matrix_at_a_time)
     # These come before batching, so that their choices do not depend on the block's width.
-    early: list[Rule] = [guard, *([compiled_exp] if is_loaded() else []), queued_loop]
+    early: list[Rule] = [bare_solve, guard, *([compiled_exp] if is_loaded() else []), queued_loop]
     late: list[Rule] = [twin, compiled_sort, compiled_bits] if is_loaded() else []
     try:
-        batched = _batched(pruned(one), block, early, [*late, *needed])
+        return _batched(pruned(one), size, early, [*late, *needed])
     except Exception:  # a library's own operations may refuse anything but plain JAX
-        batched = _batched(one, block, [guard], needed)
-    return jaxpr_as_fun(batched)(block)
+        return _batched(one, size, [guard], needed)
 
 
-def _batched(one: ClosedJaxpr, block: Array, early: list[Rule], late: list[Rule]) -> ClosedJaxpr:
+def _batched(one: ClosedJaxpr, size: int, early: list[Rule], late: list[Rule]) -> ClosedJaxpr:
     for rule in early:
         one = rewritten(one, rule)
-    batched = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(one)))(block)
+    first, *shared = one.in_avals
+    block = jax.ShapeDtypeStruct((size, *first.shape), first.dtype)
+
+    @jax.jit
+    def replications(constants: list[Array], *inputs: Array) -> list[Array]:
+        replication = partial(jax.core.eval_jaxpr, one.jaxpr, constants)
+        return jax.vmap(replication, [0, *[None] * len(shared)])(*inputs)
+
+    batched = jax.make_jaxpr(lambda *inputs: replications(one.consts, *inputs))(block, *shared)
     for rule in late:
         batched = rewritten(batched, rule)
     return batched
+
+
+def bare_solve(equation: JaxprEqn) -> StandIn | None:
+    """A linear solve without the three functions that only its derivatives need."""
+    if equation.primitive.name != "custom_linear_solve":
+        return None
+    counts, solve = equation.params["const_lengths"], equation.params["jaxprs"].solve
+    first = counts.matvec + counts.vecmat
+
+    def solved(*operands: Array) -> list[Array]:
+        constants, right = operands[first : first + counts.solve], operands[sum(counts) :]
+        return jaxpr_as_fun(solve)(*constants, *right)
+
+    return solved
 
 
 def one_matrix_at_a_time(equation: JaxprEqn) -> StandIn | None:

@@ -1,10 +1,11 @@
-"""How many replications to run at once, from the traced trial and the kind of device.
+"""How many replications to run at once, and on which code, from the traced trial and the device.
 
-Sizes fix the order of summation, so they depend on nothing else: not on the number of workers or
-the memory that happens to be free.
+These choices fix the rounding, so they depend on nothing else: not on the number of workers, the
+memory that happens to be free, or any clock.
 """
 
 import math
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from jax.extend.core import Jaxpr
@@ -33,6 +34,16 @@ LONGEST_CHUNK = 2**20
 # XLA writes the results of these over an operand that is needed no more.
 IN_PLACE = ("reshape", "add", "sub", "mul", "div")
 
+# Rough costs on one core, in seconds, as `benchmarks/speed.py stages` measures them. Only their
+# ratios matter. Compiling costs by the equation, and running by the array element or the result.
+OPTIMISING_AN_EQUATION, TUNING_AN_EQUATION, COMPILING_THE_SUMS = 7e-4, 2e-3, 0.7
+LOST_UNOPTIMISED, LOST_UNTUNED, SUMMING_ON_THE_HOST, CALLING_A_BLOCK = 1.4e-9, 1e-10, 1e-8, 1.4e-4
+# A loop of unknown length is taken to turn this often.
+USUAL_TURNS = 10
+# Few studies are shorter than this, so code that must be replaced sooner is not worth compiling.
+# It also keeps the replications that resuming computes again within the first stage.
+SHORTEST_STAGE = 5000
+
 
 class Hardware(NamedTuple):
     """A kind of device."""
@@ -46,6 +57,44 @@ class Sizes(NamedTuple):
     chunk: int  # replications in one task, a whole number of blocks
     work: float  # array elements computed for one replication
     memory: float  # bytes held at once for one replication
+
+
+class Code(Enum):
+    """The kinds of compiled program, from the quickest to compile to the quickest to run."""
+
+    QUICK = auto()  # the trial alone and unoptimised, whose numbers NumPy sums
+    OPTIMISED = auto()  # the same, optimised
+    TUNED = auto()  # with the sums compiled into it
+
+
+class Stages(NamedTuple):
+    """The replications from which a run on a CPU moves on to better code."""
+
+    optimised: int
+    tuned: int
+
+    def code_at(self, start: int) -> Code:
+        """The code of a task that starts at this replication."""
+        if start >= self.tuned:
+            return Code.TUNED
+        return Code.OPTIMISED if start >= self.optimised else Code.QUICK
+
+
+def choose_stages(replication: Jaxpr, block: int, results: int) -> Stages:
+    """A run moves on once it has lost as much time as the better code takes to compile.
+
+    No run then takes more than about twice as long as with the best choice for its length.
+    """
+    equations = sum(1 for _ in every_equation(replication))
+    work, _ = _cost(replication, USUAL_TURNS)
+    optimised = OPTIMISING_AN_EQUATION * equations / (LOST_UNOPTIMISED * work)
+    tuning = COMPILING_THE_SUMS + TUNING_AN_EQUATION * equations
+    lost = LOST_UNTUNED * work + SUMMING_ON_THE_HOST * results + CALLING_A_BLOCK / block
+    tuned = max(tuning / lost, SHORTEST_STAGE)
+    if optimised < SHORTEST_STAGE:
+        return Stages(0, int(tuned))
+    # Optimised code is compiled afresh, which costs about twice what optimising alone does.
+    return Stages(int(min(2 * optimised, tuned)), int(tuned))
 
 
 def choose_sizes(replication: Jaxpr, hardware: Hardware) -> Sizes:
@@ -84,7 +133,7 @@ def lanes_for(turn: Jaxpr, block: int) -> int:
     return min(block, max(enough, min(8, block // 4)))
 
 
-def _cost(jaxpr: Jaxpr) -> tuple[float, int]:
+def _cost(jaxpr: Jaxpr, turns: int = 1) -> tuple[float, int]:
     """A rough count of the elements computed, and the bytes of the largest array."""
     work, largest = 1.0, 1
     for equation in live_equations(jaxpr):
@@ -96,8 +145,9 @@ def _cost(jaxpr: Jaxpr) -> tuple[float, int]:
             elements *= 1 + depth / 8
         work += elements
         for inner in inner_jaxprs(equation):
-            inner_work, inner_largest = _cost(inner)
-            work += inner_work * equation.params.get("length", 1)
+            inner_work, inner_largest = _cost(inner, turns)
+            is_loop = equation.primitive.name == "while"
+            work += inner_work * equation.params.get("length", turns if is_loop else 1)
             largest = max(largest, inner_largest)
     return work, largest
 

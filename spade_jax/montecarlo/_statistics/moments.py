@@ -2,7 +2,9 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -57,7 +59,7 @@ class Moments(NamedTuple):
 
     def merged(self, other: "Moments", powers: Sequence[Power]) -> "Moments":
         """The moments of both samples together, by the binomial theorem."""
-        xp = np if isinstance(self.n, np.ndarray) else jnp
+        xp = _namespace(self.n)
         n, unit = self.n + other.n, xp.maximum(self.unit, other.unit)
         ours, theirs, share = (
             self.unit / unit,
@@ -96,24 +98,26 @@ def with_usual_block(
     return quick, (is_usual & (moments.n > 0)).all()
 
 
-def block_moments(variables: Sequence[Float[Array, "b c"]], powers: Sequence[Power]) -> Moments:
+def block_moments(variables: Sequence[Float[Numbers, "b c"]], powers: Sequence[Power]) -> Moments:
     """The moments of any block: in each column, of the rows whose variables are all finite."""
-    rows, limits = len(variables[0]), jnp.finfo(variables[0].dtype)
-    valid = jnp.stack([jnp.isfinite(x) for x in variables]).all(axis=0)
+    xp = _namespace(variables[0])
+    rows, limits = len(variables[0]), np.finfo(variables[0].dtype)
+    valid = reduce(operator.and_, map(xp.isfinite, variables))
     n = valid.sum(axis=0, dtype=limits.dtype)
-    low = jnp.stack([x.min(0, where=valid, initial=limits.max) for x in variables])
-    high = jnp.stack([x.max(0, where=valid, initial=limits.min) for x in variables])
-    rough = jnp.stack([(x / rows).sum(0, where=valid) * (rows / n) for x in variables])
-    unit = _unit_for(jnp.maximum(-low, high))
-    origin = jnp.where(n[None] > 0, jnp.clip(rough, low, high) / unit, 0)
-    start = Moments(0 * n, low, high, unit, origin, 0 * unit, jnp.zeros((len(powers), len(n))))
+    low = xp.stack([x.min(0, where=valid, initial=limits.max) for x in variables])
+    high = xp.stack([x.max(0, where=valid, initial=limits.min) for x in variables])
+    rough = xp.stack([(x / rows).sum(0, where=valid) * (rows / n) for x in variables])
+    unit = _unit_for(xp.maximum(-low, high))
+    origin = xp.where(n[None] > 0, xp.clip(rough, low, high) / unit, 0)
+    start = Moments(0 * n, low, high, unit, origin, 0 * unit, xp.zeros((len(powers), len(n))))
     return _extended(start, variables, powers, valid)
 
 
 def _extended(
-    moments: Moments, variables: Sequence[Array], powers: Sequence[Power], valid: Array | None
+    moments: Moments, variables: Sequence[Numbers], powers: Sequence[Power], valid: Numbers | None
 ) -> Moments:
     """Add the valid rows' powers about the present mean, and then move to the new mean."""
+    xp = _namespace(variables[0])
     n = moments.n + (len(variables[0]) if valid is None else valid.sum(0, dtype=moments.n.dtype))
     places = zip(variables, 1 / moments.unit, moments.origin, moments.shift, strict=True)
     deviations = [
@@ -122,9 +126,13 @@ def _extended(
     firsts = [tuple(row) for row in np.eye(len(variables), dtype=int).tolist()]
     sums = {p: _raised(deviations, p).sum(0, where=valid) for p in (*firsts, *powers)}
     sums |= {p: sums[p] + before for p, before in zip(powers, moments.sums, strict=True)}
-    step = jnp.stack([sums[first] / jnp.maximum(n, 1) for first in firsts])
-    centred = jnp.stack(_moved(sums, n, -step, powers))
+    step = xp.stack([sums[first] / xp.maximum(n, 1) for first in firsts])
+    centred = xp.stack(_moved(sums, n, -step, powers))
     return moments._replace(n=n, shift=moments.shift + step, sums=centred)
+
+
+def _namespace(array: Numbers) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
 
 
 def _unit_for(size: Numbers) -> Numbers:
@@ -135,7 +143,9 @@ def _unit_for(size: Numbers) -> Numbers:
 
 
 def _raised(variables: Sequence[Numbers], power: Power) -> Numbers:
-    return math.prod(x**exponent for x, exponent in zip(variables, power, strict=True) if exponent)
+    """By products, since NumPy's ``**`` is ten times as slow above the square."""
+    factors = [x for x, exponent in zip(variables, power, strict=True) for _ in range(exponent)]
+    return reduce(operator.mul, factors) if factors else 1
 
 
 def _moved(

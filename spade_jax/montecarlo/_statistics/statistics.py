@@ -81,8 +81,12 @@ class OfMoments(Statistic[Moments]):
     def empty(self, columns: int, dtype: str = "float64") -> Moments:
         return Moments.empty(self.powers, columns, dtype)
 
+    def of(self, variables: Sequence[Numbers]) -> Moments:
+        """The state of these replications alone."""
+        return block_moments(self._derived(variables), self.powers)
+
     def extended(self, state: Moments, variables: Sequence[Numbers]) -> Moments:
-        return self.merged(state, block_moments(self._derived(variables), self.powers))
+        return self.merged(state, self.of(variables))
 
     def quickly_extended(
         self, state: Moments, variables: Sequence[Numbers], earlier: Numbers

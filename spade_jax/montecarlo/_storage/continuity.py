@@ -18,7 +18,7 @@ import numpy as np
 from spade_jax import __version__
 from spade_jax._compile import MISCOMPILING_JAXLIB
 from spade_jax.montecarlo._runner.environment import precision
-from spade_jax.montecarlo._runner.jaxprs import every_equation
+from spade_jax.montecarlo._runner.jaxprs import every_equation, is_self_contained
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.repairs import CALLBACKS
 from spade_jax.montecarlo._statistics.statistics import Estimates
@@ -55,23 +55,27 @@ class Finding(NamedTuple):
 
 
 def marks_of(programs: Sequence[Program], computes_here: bool) -> list[Marks]:
-    """What a checkpoint holds of each job's trial. A built-in one changes only with its version."""
+    """What a checkpoint holds of each job's trial. A built-in one's code goes by its version."""
     reach_of_trial = cache(reach_of)  # jobs share their trial, whose data may be large
 
     def marks(program: Program) -> Marks:
         signature = program.signature
         with precision(signature.dtype):
-            return {
+            traced = {
                 "versions": VERSIONS,
                 "machine": fingerprint.machine(),
                 "computed_here": computes_here,
                 "jax_settings": {name: str(value) for name, value in signature.jax_settings},
                 "trace": fingerprint.fingerprint(program.replication),
+            }
+            if is_built_in(signature.trial):
+                return traced
+            return traced | {
                 "callbacks": reach_of(_callbacks(program)),
                 "python": reach_of_trial(signature.trial),
             }
 
-    return [{} if is_built_in(p.signature.trial) else marks(p) for p in programs]
+    return list(map(marks, programs))
 
 
 def marks_for_replay(study: Study, dtype: str) -> Marks:
@@ -85,7 +89,7 @@ def marks_for_replay(study: Study, dtype: str) -> Marks:
 
 def compare(stored: Marks, wanted: Marks) -> Finding:
     """What the marks show of a change to the trial."""
-    if not stored or not wanted:
+    if "python" not in stored or "python" not in wanted:
         return Finding(Change.NONE)
     if stored["versions"] != wanted["versions"] or "machine" not in stored:
         return compare_reach(stored["python"], wanted["python"], exactly=False)
@@ -98,6 +102,15 @@ def compare(stored: Marks, wanted: Marks) -> Finding:
     if exactly or not fingerprint.same_to_rounding(stored["trace"], wanted["trace"]):
         return Finding(Change.EDIT)
     return Finding(Change.LAST_DIGITS) if finding.change is Change.NONE else finding
+
+
+def is_same(stored: Marks, wanted: Marks, program: Program) -> bool:
+    """Whether the marks alone prove that computing again would give the stored numbers."""
+    setting = ("versions", "machine", "computed_here", "jax_settings")
+    if any(stored.get(key) != wanted[key] for key in setting) or not _same_trace(stored, wanted):
+        return False
+    # The trace does not show what a callback, foreign code or a library's own operation does.
+    return wanted["computed_here"] and is_self_contained(program.replication.jaxpr)
 
 
 def compare_reach(stored: Reach | str, wanted: Reach, exactly: bool) -> Finding:

@@ -147,6 +147,13 @@ class RunFolder:
         self.save_record(self.record() | {"figures": digests})
         return [drafts[name].replace(self.path / name) for name in digests]
 
+    def figures(self) -> list[Path]:
+        """The figures of the stored results, or none unless each is still as it was drawn."""
+        drawn = self.earlier_record().get("figures", {})
+        if not all(self._has(name, digest) for name, digest in drawn.items()):
+            return []
+        return [self.path / name for name in drawn]
+
     def record(self) -> dict[str, Any]:
         """The contents of ``run.json``."""
         if not (self.path / RECORD).is_file():

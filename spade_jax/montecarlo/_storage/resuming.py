@@ -37,6 +37,7 @@ def resumed_tallies(
     identity: Mapping[str, Any],
     programs: Sequence[Program],
     recompute: Callable[[Sequence[Tally]], list[Stretch]],
+    is_finished: Callable[[Sequence[Tally]], bool],
 ) -> list[Tally]:
     """The checkpoint's tallies, once it is seen that the study still gives their numbers."""
     stored = state["identity"].get("trials", [{}] * len(programs))
@@ -60,6 +61,8 @@ def resumed_tallies(
     if len(state["jobs"]) != len(layouts) or not all(map(Tally.fits, state["jobs"], layouts)):
         raise changed
     tallies = list(map(Tally.from_json, state["jobs"], layouts))
+    if is_finished(tallies) and all(map(continuity.is_same, stored, identity["trials"], programs)):
+        return tallies
     firsts = recompute(tallies)
     for job, (tally, first) in enumerate(zip(tallies, firsts, strict=True)):
         before, again = tally.estimates(tally.first), tally.estimates(first)
