@@ -81,17 +81,17 @@ def kernel(options: Options) -> None:
 def start(options: Options) -> None:
     """A new process to 10,000 replications, on all cores."""
     heading(["New process", "Seconds", "In units of the first"])
-    with last_release() as old:
-        scripts = {
-            "Import JAX and jit `x + 1`": (UNIT, COMPILED),
-            "The study, compiled routines": (FIRST_RUN, COMPILED),
-            "The study, pure JAX": (FIRST_RUN, PURE),
-            "The study, last release": (FIRST_RUN, old),
-        }
-        rounds = [
-            [wall_seconds(["-c", script], environment) for script, environment in scripts.values()]
-            for _ in range(1 if options.quick else 5)
-        ]
+    old = last_release()
+    scripts = {
+        "Import JAX and jit `x + 1`": (UNIT, COMPILED),
+        "The study, compiled routines": (FIRST_RUN, COMPILED),
+        "The study, pure JAX": (FIRST_RUN, PURE),
+        "The study, last release": (FIRST_RUN, old),
+    }
+    rounds = [
+        [wall_seconds(["-c", script], environment) for script, environment in scripts.values()]
+        for _ in range(1 if options.quick else 5)
+    ]
     best = np.min(rounds, axis=0)
     for name, seconds in zip(scripts, best, strict=True):
         show(name, seconds, seconds / best[0])
@@ -100,7 +100,7 @@ def start(options: Options) -> None:
 def release(options: Options) -> None:
     """The built-in studies, a user's own and the kernel, beside the last release."""
     heading(["Job", "Ours, µs", "Last release, µs", "Ratio"])
-    with last_release() as old, workers([COMPILED, old], options.device) as jobs:
+    with workers([COMPILED, last_release()], options.device) as jobs:
         for name in JOBS:
             ours, before = options.microseconds(*jobs(name))
             show(name, ours, before, before / ours)
@@ -109,10 +109,10 @@ def release(options: Options) -> None:
 def figures(_options: Options) -> None:
     """The command of ``make figures`` with no cache, on all cores."""
     heading(["`make figures`", "Seconds", "Share of the last release's"])
-    with last_release() as old:
-        paths = {"Last release": old, "Compiled routines": COMPILED, "Pure JAX": PURE}
-        command = ["-m", "spade_jax", "reproduce", "--out", "figures"]
-        times = [wall_seconds(command, environment) for environment in paths.values()]
+    old = last_release()
+    paths = {"Last release": old, "Compiled routines": COMPILED, "Pure JAX": PURE}
+    command = ["-m", "spade_jax", "reproduce", "--out", "figures"]
+    times = [wall_seconds(command, environment) for environment in paths.values()]
     for name, seconds in zip(paths, times, strict=True):
         show(name, seconds, seconds / times[0])
 

@@ -68,25 +68,25 @@ def answers(options: Options) -> None:
 
     ours = ["Empty cache", "New process", "Finished folder"]
     heading(["Seconds", *ours, "NumPy", "Last release", *(f"Ratio, {x.lower()}" for x in ours)])
-    with last_release() as old:
-        for title in short_studies.STUDIES:
-            # The last release has no cache in Python, and takes as long on a finished folder.
-            rounds = [
-                times(title, COMPILED, "a", "b", "b", "numpy") + times(title, old, "a")
-                for _ in range(1 if options.quick else 3)
-            ]
-            best = np.min(rounds, axis=0)
-            show(title, *best, *best[-1] / best[:3])
+    old = last_release()
+    for title in short_studies.STUDIES:
+        # The last release has no cache in Python, and takes as long on a finished folder.
+        rounds = [
+            times(title, COMPILED, "a", "b", "b", "numpy") + times(title, old, "a")
+            for _ in range(1 if options.quick else 3)
+        ]
+        best = np.min(rounds, axis=0)
+        show(title, *best, *best[-1] / best[:3])
 
 
 def curves(_options: Options) -> None:
     """Twenty curve fits of one formula, each with another number of rows."""
     heading(["Curve fits", "The first, s", "All twenty, s", "In units of the first"])
-    with last_release() as old:
-        for name, environment in {"Ours": COMPILED, "Last release": old}.items():
-            with new_user(environment) as python:
-                first, *_, last = map(float, python("-c", TWENTY_FITS).split())
-            show(name, first, last, last / first)
+    old = last_release()
+    for name, environment in {"Ours": COMPILED, "Last release": old}.items():
+        with new_user(environment) as python:
+            first, *_, last = map(float, python("-c", TWENTY_FITS).split())
+        show(name, first, last, last / first)
 
 
 def verdicts(options: Options) -> None:
@@ -101,14 +101,14 @@ def verdicts(options: Options) -> None:
         return np.diff(marks)
 
     heading(["Command", "Cold, s", "Warm, s", "Ratio to the last release, cold", "Warm"])
-    with last_release() as old:
-        for name, command in COMMANDS.items():
-            rounds = [
-                [cold_and_warm(command, environment) for environment in (COMPILED, old)]
-                for _ in range(2 if options.quick else 5)
-            ]
-            ours, before = np.min(rounds, axis=0)
-            show(name, *ours, *before / ours)
+    old = last_release()
+    for name, command in COMMANDS.items():
+        rounds = [
+            [cold_and_warm(command, environment) for environment in (COMPILED, old)]
+            for _ in range(2 if options.quick else 5)
+        ]
+        ours, before = np.min(rounds, axis=0)
+        show(name, *ours, *before / ours)
 
 
 def lengths(_options: Options) -> None:

@@ -3,7 +3,9 @@
 Run as a script, this is one such process. It reads a count and a job's name on each line.
 """
 
+import atexit
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -59,16 +61,17 @@ JOBS: dict[str, Callable[[str | None], Job]] = (
 )
 
 
-@contextmanager
-def last_release() -> Iterator[dict[str, str]]:
+@cache
+def last_release() -> dict[str, str]:
     """An environment that imports the last release, unpacked by git and with its routines built."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.tar")
-        subprocess.run(["git", "-C", ROOT, "archive", "-o", archive, LAST_RELEASE], check=True)
-        with tarfile.open(archive) as files:
-            files.extractall(folder, filter="data")
-        subprocess.run([sys.executable, *Path(folder).rglob("_cpu/build.py")], check=True)
-        yield os.environ | {"PYTHONPATH": folder}
+    folder = tempfile.mkdtemp(prefix="spade-jax-release-")
+    atexit.register(shutil.rmtree, folder)
+    archive = Path(folder, "release.tar")
+    subprocess.run(["git", "-C", ROOT, "archive", "-o", archive, LAST_RELEASE], check=True)
+    with tarfile.open(archive) as files:
+        files.extractall(folder, filter="data")
+    subprocess.run([sys.executable, *Path(folder).rglob("_cpu/build.py")], check=True)
+    return os.environ | {"PYTHONPATH": folder}
 
 
 @contextmanager

@@ -11,9 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from spade_jax.kernels.distributions.distribution import is_static
+from spade_jax.kernels.distributions.distribution import is_static, namespace
 from spade_jax.kernels.primitives.sharding import sharded_like
 from spade_jax.montecarlo import _streams as streams
+
+# No simulation could see so small a bias, and the loop that removes it is slow to compile.
+NEGLIGIBLE = 1e-12
 
 Shape = int | Sequence[int]
 # Student's t is then normal to the last digit, and nothing underflows.
@@ -164,8 +167,8 @@ def integers(key: PRNGKeyArray, shape: Shape, low: ArrayLike, high: ArrayLike) -
     if is_static(low, high) and not np.all(low < high):
         raise ValueError(f"low is {low} and high is {high}. High is left out: make it above low.")
     shape, unsigned = checked_shape(shape, low=low, high=high), jnp.result_type(jnp.uint)
-    span = jnp.where(low < high, high.astype(unsigned) - low.astype(unsigned), 1)
-    span = jnp.broadcast_to(span, shape)
+    xp = namespace(low, high)
+    span = xp.atleast_1d(xp.where(low < high, high.astype(unsigned) - low.astype(unsigned), 1))
     # Above this many values, the rest of the words are a whole number of spans.
     surplus = -span % span
 
@@ -178,8 +181,12 @@ def integers(key: PRNGKeyArray, shape: Shape, low: ArrayLike, high: ArrayLike) -
         attempt, bits = state
         return attempt + 1, jnp.where(bits < surplus, draw(attempt), bits)
 
-    start = sharded_like((jnp.uint32(1), draw(0)), words_of(key), span)
-    _, bits = lax.while_loop(lambda state: (state[1] < surplus).any(), retry, start)
+    bits, largest = draw(0), np.iinfo(unsigned).max
+    span, surplus = (x.reshape(np.broadcast_shapes(low.shape, high.shape)) for x in (span, surplus))
+    if not is_static(surplus) or surplus.max(initial=0) > NEGLIGIBLE * largest:
+        start = sharded_like((jnp.uint32(1), bits), words_of(key), span)
+        _, bits = lax.while_loop(lambda state: (state[1] < surplus).any(), retry, start)
+    bits, span = jnp.broadcast_arrays(bits, span)
     return jnp.broadcast_to(low, shape) + (bits % span).astype(int)
 
 

@@ -133,7 +133,8 @@ def _beta_tail(odds: Array, a: Array, b: Array) -> Array:
     """``I_x(a, b)`` at ``x = 1 / (1 + odds)``, from whichever side converges quickly."""
     x, y = 1 / (1 + odds), odds / (1 + odds)
     distance = a * y - b * x
-    direct = distance >= x - y  # with a huge a, the other side would start from zero at a tie
+    # The usual border is x - y itself, where a huge a or b would start one fraction from zero.
+    direct = distance > 0.9 * (x - y)
     sides = [(a, b), (b, a), (x, y), (distance, -distance)]
     evaluate = _continued_fraction if odds.ndim else _CONTINUED_FRACTION
     (fraction,) = evaluate(*(jnp.where(direct, *side) for side in sides))

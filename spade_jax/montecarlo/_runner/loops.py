@@ -6,6 +6,7 @@ a few lanes run the loop, and once half of them have finished, they take new rep
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from spade_jax.montecarlo._runner.jaxprs import StandIn, rewritten
 from spade_jax.montecarlo._runner.sizing import lanes_for
 
 Arrays = list[Array]
+DISTINCT: Any = {"mode": "promise_in_bounds", "unique_indices": True}
 
 
 def queued_loop(equation: JaxprEqn) -> StandIn | None:
@@ -87,11 +89,15 @@ def _queue(
 
     def fill_and_run(queue: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
         unfinished = _any_of_each(queue[1])
-        # Spare lanes get a place past the end. They read the last replication, and write nothing.
-        (places,) = jnp.nonzero(unfinished, size=lanes, fill_value=len(unfinished))
-        take = partial(jnp.take, indices=places, axis=0, mode="clip")
+        # Spare lanes get replications that have finished, and leave them as they are.
+        waiting, order = lax.top_k(unfinished.astype(jnp.float32), lanes + 1)
+        places = order[:lanes]
+
+        def take(whole: Array) -> Array:
+            return whole.at[places].get(**DISTINCT)
+
         own = [take(x) if flag else x for x, flag in zip(constants, batched, strict=True)]
-        fewest = jnp.where(unfinished.sum() > lanes, lanes // 2, 0)
+        fewest = jnp.where(waiting[lanes] > 0, lanes // 2, 0)
 
         def advance(running: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
             state, flags = running
@@ -102,7 +108,7 @@ def _queue(
         end = lax.while_loop(
             lambda running: _any_of_each(running[1]).sum() > fewest, advance, start
         )
-        return jax.tree.map(lambda whole, part: whole.at[places].set(part, mode="drop"), queue, end)
+        return jax.tree.map(lambda whole, part: whole.at[places].set(part, **DISTINCT), queue, end)
 
     start = state, goes_on(list(constants), state)
     return lax.while_loop(lambda queue: queue[1].any(), fill_and_run, start)[0]
