@@ -21,6 +21,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from batched_kernels import KERNELS
 from gradients import SIZES, contestants, gradient
 from jax.experimental import topologies
 from timing import heading, show
@@ -126,6 +127,18 @@ def kernel_table(device: Any) -> None:
             show(f"{title}, {rows:,} × {size}", problems, *counts, counts[0] / counts[2])
 
 
+def worst_table(device: Any) -> None:
+    """Every kind of kernel, those with the most launches first."""
+    heading(["Kernel", "Launches for 1,024 problems", "For 16,384", "MiB for 16,384"])
+    place, rows = jax.sharding.make_single_device_sharding(device), []
+    for name, kernel in KERNELS.items():
+        few, many = (kernel.lowered(count, sharding=place).compile() for count in (2**10, 2**14))
+        memory = many.memory_analysis().temp_size_in_bytes / 2**20
+        rows.append((name, launches(few.as_text()), launches(many.as_text()), memory))
+    for row in sorted(rows, key=lambda row: -row[2]):
+        show(*row)
+
+
 def _counts(compiled: Any, block: int) -> tuple[int, int, float, float]:
     count, memory = launches(compiled.as_text()), compiled.memory_analysis().temp_size_in_bytes
     return block, count, 1e3 * -(-REPLICATIONS // block) * count * LAUNCH_SECONDS, memory / 2**20
@@ -158,15 +171,17 @@ def report(names: list[str]) -> None:
     times = f"ms of launches for {REPLICATIONS:,}"
     if "kernel" in names:
         kernel_table(device)
+    if "worst" in names:
+        worst_table(device)
     heading(["Job", "Type", "Block", "Launches a block", times, "XLA's MiB", "Our estimate"])
-    for name in (name for name in names if name != "kernel"):
+    for name in (name for name in names if name not in ("kernel", "worst")):
         for dtype in ("float64", "float32"):
             for row in study_rows(name, dtype, device):
                 show(*row)
 
 
 if __name__ == "__main__":
-    choices = [*STUDIES, "many_metrics", "kernel"]
+    choices = [*STUDIES, "many_metrics", "kernel", "worst"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(choices)}")
     parser.add_argument("--tools", type=Path, required=True, help="the folder for the compiler")

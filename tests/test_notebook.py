@@ -10,10 +10,10 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_the_notebook_for_a_gpu_runs_from_top_to_bottom(tmp_path):
-    (tmp_path / "benchmarks").symlink_to(ROOT / "benchmarks")
     notebook = nbformat.read(ROOT / "examples" / "gpu.ipynb", as_version=4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-    *_, study, figure, benchmark = (c.outputs for c in notebook.cells if c.cell_type == "code")
+    _, check, study = (cell.outputs for cell in notebook.cells if cell.cell_type == "code")
+    assert "Every number is right" in check[0].text
+    assert "Replications a second" in check[0].text
     assert any("replications in float64 on" in output.get("text", "") for output in study)
-    assert "image/png" in figure[0].data
-    assert "Geometric mean" in benchmark[0].text
+    assert "image/png" in study[-1].data

@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, MissingArgumentError
 
 from spade_jax import __version__
 from spade_jax._text import flags, paragraph, printable_lines, quoted
+from spade_jax.cli.check import check
 from spade_jax.cli.dynamics import dynamics
 from spade_jax.cli.fit import fit
 from spade_jax.cli.plan import plan
@@ -38,15 +39,16 @@ app.command(replay)
 app.command(fit)
 app.command(dynamics)
 app.command(plan)
+app.command(check)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        spelling = flags.set(True)
+        spelling, status = flags.set(True), None
         try:
-            app(arguments, exit_on_error=False, print_error=False)
+            status = app(arguments, exit_on_error=False, print_error=False)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader has had enough, as head does
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -58,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return INTERRUPTED
         finally:
             flags.reset(spelling)
-    return 0
+    return status or 0
 
 
 def script() -> int:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from spade_jax.montecarlo._runner.cluster import connect
+from spade_jax.montecarlo._runner.devices import Devices
 from spade_jax.montecarlo._runner.engine import Run
 from spade_jax.montecarlo._runner.executors import Executor, LocalExecutor
 from spade_jax.montecarlo._runner.progress import Progress, describe_device
@@ -15,7 +16,15 @@ from spade_jax.montecarlo.config import Config
 from spade_jax.montecarlo.results import Results
 from spade_jax.montecarlo.study import Study
 
-__all__ = ["Folder", "describe_device", "draw_run", "figures_of", "load_run", "run_study"]
+__all__ = [
+    "Folder",
+    "describe_device",
+    "draw_run",
+    "figures_of",
+    "found_devices",
+    "load_run",
+    "run_study",
+]
 
 Folder = str | os.PathLike[str]
 
@@ -72,3 +81,9 @@ def draw_run(folder: Folder, draw: Callable[[Results, Path], list[Path]]) -> lis
 def figures_of(folder: Folder) -> list[Path]:
     """A stored run's figures, or none if they need to be drawn."""
     return RunFolder(folder).figures()
+
+
+def found_devices(device: str | None) -> tuple[str, str, int]:
+    """The platform, the name and the number of the devices that a run would use."""
+    found = Devices(device)
+    return found.platform, found.kind, found.count

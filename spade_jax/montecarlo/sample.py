@@ -21,7 +21,8 @@ def sample_study(
 ) -> "pd.DataFrame":
     """``sj.sample`` for a study that is found and a config that is checked."""
     require_memory_for(config, config.replications * len(config.points()), results=1)
-    executor, jobs = LocalExecutor(device, workers), plan_jobs(study, config, keeps=True)
+    jobs = plan_jobs(study, config, keeps=True)
+    executor = LocalExecutor(device, workers).suited_to(jobs)
     with Progress(progress) as display:
         display.compiling()
         programs = traced_programs(study, config, jobs, executor)

@@ -14,6 +14,8 @@ from spade_jax.nn.laws import HAMILTONIAN, Law, symplectic
 
 # Spreading the first layer's units over the standardised inputs speeds up training.
 FIRST_BIAS_SCALE = 1.5
+# By default a GPU multiplies with three digits, and a built-in law would hold only to those.
+Linear = partial(nnx.Linear, precision="highest")
 
 
 class Units(nnx.Variable):
@@ -33,7 +35,7 @@ class Trunk(nnx.Module):
         self.centre = Units(x.mean(axis=0))
         self.spread = Units(_positive(x.std(axis=0)))
         widths = pairwise([x.shape[1], *hidden])
-        self.layers = nnx.List([nnx.Linear(*pair, rngs=rngs) for pair in widths])
+        self.layers = nnx.List([Linear(*pair, rngs=rngs) for pair in widths])
         self.layers[0].bias = nnx.Param(FIRST_BIAS_SCALE * rngs.normal((hidden[0],), jnp.float32))
 
     def __call__(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch width"]:
@@ -124,7 +126,7 @@ class HamiltonianNetwork(LawfulNetwork):
 
 
 def _last_layer(width: int, outputs: int, rngs: nnx.Rngs) -> nnx.Linear:
-    return nnx.Linear(width, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
+    return Linear(width, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
 
 
 def _like(values: Array, units: Units) -> Array:

@@ -24,7 +24,9 @@ def as_vectors(fields: Float[Array, "*k n o"], noise: Float[Array, " o"]) -> Fie
 
 def on_each_axis(terms: Float[Array, "n t"], outputs: int) -> Float[Array, "t o n o"]:
     """Each term, as each entry of a field in turn."""
-    return jnp.einsum("nt,ao->tano", terms, jnp.eye(outputs, dtype=terms.dtype))
+    return jnp.einsum(
+        "nt,ao->tano", terms, jnp.eye(outputs, dtype=terms.dtype), precision="highest"
+    )
 
 
 def remainder(vectors: Float[Array, "*c n"], basis: Float[Array, "k n"]) -> Float[Array, "*c n"]:

@@ -2,12 +2,19 @@
 
 import re
 
+import equinox
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax import lax
+from numpy.testing import assert_allclose
 
+import spade_jax as sj
+from spade_jax import montecarlo as mc
+from spade_jax._system import usable_cores
 from spade_jax.lookup import resolve
+from spade_jax.montecarlo._runner import sizing
 from spade_jax.montecarlo._runner.devices import Devices
 from spade_jax.montecarlo._runner.jobs import plan_jobs
 from spade_jax.montecarlo._runner.program import Program
@@ -81,3 +88,84 @@ def test_a_short_run_with_the_sizes_of_a_card_extends_to_the_bytes_of_one_run(
     monkeypatch.setattr(Devices, "description", lambda _: (CARD, "card", "pure JAX"))
     assert run(tmp_path, replications=100).record["block_sizes"] == [128]
     assert run(tmp_path, replications=70_000).csv == run(replications=70_000).csv
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """Makes the default device pass for a card with so much memory. The CPU does its work."""
+
+    def pretend(memory=CARD.memory):
+        def start(self, kind):
+            real(self, "cpu")
+            if kind != "cpu":
+                self.platform, self._memory = "gpu", memory
+
+        monkeypatch.setattr(Devices, "__init__", start)
+
+    real = Devices.__init__
+    return pretend
+
+
+def tall(key, point):
+    X, y = jnp.split(mc.normal(key, (point.rows, 4)), [3], axis=1)
+    fits = jnp.linalg.lstsq(X, y)[0], jnp.linalg.pinv(X) @ y, jnp.linalg.qr(X)[0].T @ y
+    return {"fits": jnp.hstack(fits)}
+
+
+def test_tall_matrices_need_no_square_of_their_rows_and_no_loop_on_the_host(card):
+    program, _ = program_of(tall, rows=500)
+    text = program.lower(64, jax.devices()[0], lowering_platforms=("cuda",)).as_text()
+    assert "500x500" not in text
+    assert not [line for line in text.splitlines() if "custom_call" in line and "500" in line]
+    keys = {"settings": {"rows": 500}, "replications": 8}
+    on_cpu = sj.sample(tall, **keys, device="cpu")
+    card()
+    assert_allclose(sj.sample(tall, **keys), on_cpu, atol=1e-12)
+
+
+def test_the_block_shrinks_to_what_the_compiled_program_needs(card, monkeypatch):
+    def trial(key, _):
+        return {"x": jnp.sort(mc.normal(key, (1000,)))[900]}
+
+    expected = sj.run(trial, replications=3000).table["mean"]
+    card(memory=2**23)
+    monkeypatch.setattr(sizing, "_peak_bytes", lambda *_: 8)  # an estimate that is far too low
+    results = sj.run(trial, replications=3000)
+    assert 2**19 < results.record["block_sizes"][0] * 8000 <= 2**21
+    assert_allclose(results.table["mean"], expected, rtol=1e-12)
+
+
+def test_a_card_that_runs_out_gets_a_smaller_block_or_a_remedy(card, monkeypatch, tmp_path):
+    def uniform(key, _):
+        return {"x": mc.uniform(key)}
+
+    def within(widest):
+        def run_tuned(self, executable, block, *task):
+            if block > widest:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            return real(self, executable, block, *task)
+
+        monkeypatch.setattr(Program, "_run_tuned", run_tuned)
+        return sj.run(uniform, tmp_path, replications=70_000, figures=False)
+
+    real, expected = Program._run_tuned, sj.run(uniform, replications=70_000).table["mean"]
+    card()
+    with pytest.raises(ValueError, match=r"(?s)Out of memory.*the same command resumes"):
+        within(0)
+    assert_allclose(within(5000).table["mean"], expected, rtol=1e-12)
+
+
+def test_a_study_that_calls_the_host_keeps_the_cores(card):
+    def calling(key, _):
+        u = mc.uniform(key)
+        return {"x": jax.pure_callback(np.sqrt, u, u, vmap_method="expand_dims")}
+
+    def guarded(key, _):
+        u = mc.uniform(key)
+        return {"x": equinox.error_if(u, u > 2, "impossible")}
+
+    card()
+    record = sj.run(calling, replications=9).record
+    assert (record["device"], record["workers"]) == ("cpu", usable_cores())
+    assert sj.run(calling, replications=9, device="gpu").record["device"] == "gpu"
+    assert sj.run(guarded, replications=9).record["device"] == "gpu"

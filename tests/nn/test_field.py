@@ -287,3 +287,14 @@ def test_the_mlp_refuses_a_vector_of_targets():
 def test_mistakes_in_the_law_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         fit_field(jax.random.key(0), X, X, **options)
+
+
+@pytest.mark.parametrize("fit", [fit_mlp, fit_hamiltonian])
+def test_the_networks_multiply_in_full_precision_which_a_gpu_must_be_asked_for(fit):
+    def predictions(x):
+        return fit(jax.random.key(0), x, x, hidden=[4, 4], steps=2)(x)
+
+    text = jax.jit(predictions).trace(X).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert len(products) > 4
+    assert all(line.count("HIGHEST") == 2 for line in products)

@@ -1,36 +1,60 @@
 """The factorisations that need LAPACK.
 
-A batch is taken one matrix at a time, since batched LAPACK calls can deadlock on a CPU.
+A CPU takes a batch one matrix at a time, since its batched LAPACK calls can deadlock. An
+accelerator takes it whole.
 """
 
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, update_wrapper
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal
+from spade_jax.kernels.primitives.reflections import thin_svd
+from spade_jax.kernels.primitives.routine import Routine
+
+Factorisation = Callable[[Array], Sequence[Array]]
 
 
-@jax.custom_batching.sequential_vmap
-def eigh(matrix: Float[Array, "p p"]) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+def eigh(matrix: Float[Array, "p p"]) -> Sequence[Array]:
     """The eigenvalues, rising, and the eigenvectors as columns. They have no derivative."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
+    return _EIGH(matrix)
 
 
-@jax.custom_batching.sequential_vmap
-def svd(matrix: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
+def svd(matrix: Float[Array, "p p"]) -> Sequence[Array]:
     """The left singular vectors as columns, and the falling values. They have no derivative."""
+    return _SVD(matrix)
+
+
+def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """That of a positive definite matrix, and NaN for any other. It has no derivative."""
+    return _INVERSE(matrix)[0]
+
+
+def _eigh(matrix: Array) -> Sequence[Array]:
+    return tuple(jnp.linalg.eigh(matrix))
+
+
+def _left_svd(matrix: Array) -> Sequence[Array]:
     vectors, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
     return vectors, values
 
 
-@jax.custom_batching.sequential_vmap
-def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """That of a positive definite matrix, and NaN for any other. It has no derivative."""
+def _inverse(matrix: Array) -> Sequence[Array]:
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), identity)
+    return (jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), identity),)
+
+
+def _routine(on_cpu: Factorisation, signature: str, accelerated: Factorisation) -> Routine:
+    one_at_a_time = update_wrapper(jax.custom_batching.sequential_vmap(on_cpu), on_cpu)
+    return Routine(one_at_a_time, signature, accelerated=accelerated, has_twin=False)
+
+
+_EIGH = _routine(_eigh, "p p -> p, p p", _eigh)
+_SVD = _routine(_left_svd, "p p -> p p, p", lambda matrix: thin_svd(matrix)[:2])
+_INVERSE = _routine(_inverse, "p p -> p p", _inverse)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=[1])

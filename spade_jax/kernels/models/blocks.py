@@ -33,7 +33,7 @@ def in_blocks(compute: Callable[[], Tree]) -> Tree:
         given = dict(zip(places, values, strict=True))
         return jax.core.eval_jaxpr(jaxpr, [given.get(i, own) for i, own in enumerate(fixed)])
 
-    is_plain = not inputs or is_sharded(*inputs.values()) or jax.default_backend() != "cpu"
+    is_plain = not inputs or is_sharded(*inputs.values())
     results = (flat if is_plain else _blocked(flat))(*inputs.values())
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -48,13 +48,19 @@ def _blocked(flat: Flat) -> Flat:
             own = [value[rows] if is_own else value for value, is_own in pairs]
             return jax.vmap(flat, [0 if is_own else None for is_own in batched])(*own)
 
-        if size <= 2 * BLOCK:
-            results = block(slice(None))
-        else:
+        def whole() -> list[Array]:
+            return block(slice(None))
+
+        def block_by_block() -> list[Array]:
             # The last block repeats the last problem, so that all blocks share one program.
             rows = np.minimum(np.arange(size + -size % BLOCK), size - 1).reshape(-1, BLOCK)
             stacks = lax.map(block, jnp.asarray(rows, jnp.int32))
-            results = [own.reshape(rows.size, *own.shape[2:])[:size] for own in stacks]
+            return [stack.reshape(rows.size, *stack.shape[2:])[:size] for stack in stacks]
+
+        if size <= 2 * BLOCK:
+            results = whole()
+        else:
+            results = lax.platform_dependent(cpu=block_by_block, default=whole)
         return results, [True] * len(results)
 
     # custom_vmap has no reverse mode, so derivatives go round it.

@@ -56,6 +56,8 @@ class Routine:
     #: For each operand in which the one result is linear, the operand's cotangent from
     #: ``(cotangent, *operands, **options)``.
     transposes: tuple[Callable[..., Array] | None, ...] = ()
+    #: Without a compiled twin, a CPU runs the definition.
+    has_twin: bool = True
 
     def __call__(self, *operands: Any, **options: Any) -> Sequence[Array]:
         """The results, in the type of the last operand unless ``dtype`` is among the options."""
@@ -241,7 +243,8 @@ def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
     portable = module.lowering_parameters.for_export
     one_device = getattr(module.axis_context, "num_devices", None) == 1
     known_type = call.dtype in ("float32", "float64", "uint32", "int32", "int64")
-    if portable or not (one_device and known_type and library.is_loaded()):
+    is_compiled = call.routine.has_twin and known_type and library.is_loaded()
+    if portable or not (one_device and is_compiled):
         return _lower_definition(context, *operands, call=call)
     counts = [[math.prod(shape) for shape in axes] for axes in arrays]
     if not all(map(all, counts)) or max(item for *_, item in counts) > MOST_NUMBERS:

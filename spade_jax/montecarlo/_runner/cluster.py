@@ -20,7 +20,7 @@ import jax
 from spade_jax._text import warn
 from spade_jax.montecarlo._runner.devices import Devices
 from spade_jax.montecarlo._runner.environment import precision
-from spade_jax.montecarlo._runner.executors import BACKLOG, Finished, in_order, run_task
+from spade_jax.montecarlo._runner.executors import BACKLOG, Executor, Finished, in_order, run_task
 from spade_jax.montecarlo._runner.jobs import Job, Task
 from spade_jax.montecarlo._runner.program import PROGRAMS_KEPT, Program, program_for
 from spade_jax.montecarlo._runner.reduction import Chunk
@@ -79,7 +79,7 @@ async def _greet(address: str) -> None:
         raise ValueError("that is the address of a worker")
 
 
-class ClusterExecutor:
+class ClusterExecutor(Executor):
     """Dask places the tasks, and runs them again if a worker dies."""
 
     def __init__(self, client: Any, device: str | None) -> None:

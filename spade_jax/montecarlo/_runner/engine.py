@@ -47,9 +47,10 @@ class Run:
         token: str = "",
     ) -> None:
         self._started = time.perf_counter()
-        self.config, self.executor, self.progress = config, executor, progress
+        self.config, self.progress = config, progress
         self.study, self.identity, self.keep = study, identity_of(study, config), keep
         self.jobs = plan_jobs(study, config, keep, token)
+        self.executor = executor = executor.suited_to(self.jobs)
         device = describe_device(
             executor.hardware.platform, executor.device_kind, executor.workers, executor.routines
         )

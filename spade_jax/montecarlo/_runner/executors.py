@@ -15,7 +15,7 @@ import jax
 from spade_jax._system import usable_cores
 from spade_jax.montecarlo._runner.devices import Devices
 from spade_jax.montecarlo._runner.jobs import Job, Task
-from spade_jax.montecarlo._runner.program import Program
+from spade_jax.montecarlo._runner.program import OUT_OF_MEMORY, Program, program_for
 from spade_jax.montecarlo._runner.reduction import Chunk
 from spade_jax.montecarlo._runner.sizing import Hardware
 
@@ -41,12 +41,16 @@ class Executor(Protocol):
     ) -> Finished:
         """Each task with its result, in order, drawing on ``tasks`` only as room frees up."""
 
+    def suited_to(self, jobs: Sequence[Job]) -> "Executor":
+        """This executor, or a better one for these jobs if the user has left the choice open."""
+        return self
 
-class LocalExecutor:
+
+class LocalExecutor(Executor):
     """A thread per core or per accelerator, each running whole tasks."""
 
     def __init__(self, device: str | None = None, workers: int | None = None) -> None:
-        self.devices = Devices(device)
+        self.devices, self._asked_for = Devices(device), (device, workers)
         self.hardware, self.device_kind, self.routines = self.devices.description()
         if workers is None:
             workers = usable_cores() if self.hardware.platform == "cpu" else self.devices.count
@@ -55,6 +59,18 @@ class LocalExecutor:
                 f"workers is {workers!r}. Give a whole number from 1 to {MOST_WORKERS}."
             )
         self.workers, self.bytes_per_worker = workers, self.devices.bytes_per_thread(workers)
+
+    def suited_to(self, jobs: Sequence[Job]) -> Executor:
+        """A study that calls Python in its replications keeps the cores, even beside a card."""
+        device, workers = self._asked_for
+        if device is not None or self.hardware.platform == "cpu":
+            return self
+        for job in {job.signature.trial: job for job in jobs}.values():
+            callbacks = program_for(job.signature, self.hardware).callbacks
+            # Equinox's run only to raise an error, and every Diffrax solver has some.
+            if any(getattr(f, "__module__", "") != "equinox._errors" for f in callbacks):
+                return LocalExecutor("cpu", workers)
+        return self
 
     def results(
         self, jobs: Sequence[Job], programs: Sequence[Program], tasks: Iterable[Task]
@@ -97,8 +113,11 @@ def _explained(report: str) -> str:
             f"{cause}\nTo count such a replication as failed and go on, give the solver "
             'throw=False, and return "status": solution.result.'
         )
-    if "memory" in cause.lower():
-        return f"{cause}\nUse smaller sizes or fewer workers."
+    if OUT_OF_MEMORY.search(cause):
+        return (
+            f"{cause}\nUse smaller sizes or fewer workers, or free the device's memory. What the "
+            "run has stored is intact, and the same command resumes it."
+        )
     return cause
 
 

@@ -1,5 +1,6 @@
 """A trial, vectorised over the grid and a block of replications, and compiled with its sums."""
 
+import re
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -21,6 +22,7 @@ from spade_jax.montecarlo._runner import repairs
 from spade_jax.montecarlo._runner.constants import patterned_constants, portable
 from spade_jax.montecarlo._runner.conversions import refresh_conversions
 from spade_jax.montecarlo._runner.environment import precision
+from spade_jax.montecarlo._runner.jaxprs import every_equation
 from spade_jax.montecarlo._runner.jobs import Job, Signature
 from spade_jax.montecarlo._runner.outputs import read_outputs
 from spade_jax.montecarlo._runner.reduction import Chunk, Reduction, Sums
@@ -28,6 +30,7 @@ from spade_jax.montecarlo._runner.sizing import (
     Code,
     Hardware,
     block_for,
+    block_within_memory,
     choose_sizes,
     choose_stages,
 )
@@ -52,6 +55,7 @@ OPTIONS_OF: dict[Code, dict[str, Any]] = {
     Code.TUNED: CPU_OPTIONS,
 }
 PROGRAMS_KEPT = 128
+OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|ALLOC_FAILED", re.IGNORECASE)
 
 
 def words(numbers: int | np.ndarray) -> UInt32[np.ndarray, "... 2"]:
@@ -106,19 +110,27 @@ class Program:
             sizes = choose_sizes(self.replication.jaxpr, hardware)
         self._reduction = Reduction(self.layout, signature.dtype, signature.keeps)
         self.sizes = self._reduction.fitted(sizes)
+        self._widest = sizes.block  # until an accelerator proves too small for it
         results = len(self.layout.rows) * self.layout.points
         self.stages = choose_stages(self.replication.jaxpr, sizes.block, results)
 
+    @property
+    def callbacks(self) -> list[object]:
+        """The Python functions that the trial calls while it runs."""
+        equations = every_equation(self.replication.jaxpr)
+        wrapped = [e.params["callback"] for e in equations if e.primitive.name in repairs.CALLBACKS]
+        return [getattr(callback, "callback_func", callback) for callback in wrapped]
+
     def block_for(self, job: Job) -> int:
         """How many of the job's replications are computed at once."""
-        return block_for(job.replications, self.sizes, self.hardware)
+        return min(block_for(job.replications, self.sizes, self.hardware), self._widest)
 
     def code_for(self, job: Job, start: int) -> Code:
         """The code of the task that starts at this replication."""
         if self.hardware.platform == "cpu":
             return self.stages.code_at(start)
         # An accelerator must not wait for the host in every block, but may in a job's only one.
-        return Code.TUNED if job.replications >= self.sizes.block else Code.OPTIMISED
+        return Code.TUNED if job.replications >= self._widest else Code.OPTIMISED
 
     def later_stages(self, job: Job, start: int) -> list[int]:
         """Where the job is sure to move on to other code, after this replication."""
@@ -132,16 +144,27 @@ class Program:
 
     def run(self, job: Job, start: int, length: int, device: jax.Device) -> Chunk:
         """What these replications add to the job's tally. With none, this only compiles."""
-        code = self.code_for(job, start)
-        with self._settings():
-            executable = self._executable(self.block_for(job), device, code)
-            if not length:
-                return self._reduction.nothing()
-            run = self._run_tuned if code is Code.TUNED else self._run_opening
-            return run(executable, job, start, length)
+        while True:
+            block, code = self.block_for(job), self.code_for(job, start)
+            may_shrink = self.hardware.platform != "cpu" and block > 1
+            try:
+                with self._settings():
+                    executable = self._executable(block, device, code)
+                    fitting = block_within_memory(block, executable, self.hardware)
+                    if fitting < block:
+                        self._widest = min(self._widest, fitting)
+                        continue
+                    if not length:
+                        return self._reduction.nothing()
+                    run = self._run_tuned if code is Code.TUNED else self._run_opening
+                    return run(executable, block, job, start, length)
+            except jax.errors.JaxRuntimeError as error:
+                # Another process may hold part of the card, and libraries take memory unannounced.
+                if not (may_shrink and OUT_OF_MEMORY.search(str(error))):
+                    raise
+                self._widest = min(self._widest, max(block // 4, 1))
 
-    def _run_opening(self, executable: Any, job: Job, start: int, length: int) -> Chunk:
-        block = self.block_for(job)
+    def _run_opening(self, executable: Any, block: int, job: Job, start: int, length: int) -> Chunk:
         indices = words(np.arange(start, start + length + -length % block, dtype=np.uint64))
         inputs, constants = Inputs.of(job, start, length), self._block_of(block).constants
         blocks = []
@@ -151,9 +174,9 @@ class Program:
         numbers, codes = (np.concatenate(arrays)[:length] for arrays in zip(*blocks, strict=True))
         return self._reduction.on_host(numbers, codes)
 
-    def _run_tuned(self, executable: Any, job: Job, start: int, length: int) -> Chunk:
+    def _run_tuned(self, executable: Any, block: int, job: Job, start: int, length: int) -> Chunk:
         reduction = self._reduction
-        sums, step = reduction.empty(start), reduction.per_call(self.block_for(job))
+        sums, step = reduction.empty(start), reduction.per_call(block)
         sent = np.empty((reduction.sent_columns, length), self.signature.dtype)
         for first in range(0, length, step):
             count = min(step, length - first)

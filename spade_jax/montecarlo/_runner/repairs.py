@@ -19,7 +19,7 @@ from spade_jax.montecarlo._runner.jaxprs import Rule, StandIn, pruned, rewritten
 from spade_jax.montecarlo._runner.loops import queued_loop
 from spade_jax.montecarlo._runner.random_bits import compiled_bits
 from spade_jax.montecarlo._runner.sorts import compiled_sort
-from spade_jax.montecarlo._runner.twins import twin
+from spade_jax.montecarlo._runner.twins import tall_on_accelerator, twin
 
 LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
@@ -39,12 +39,13 @@ def vectorised(
 def over_a_block(one: ClosedJaxpr, size: int, platform: str) -> ClosedJaxpr:
     """One replication's jaxpr, for a block of values of its first input, as a single call."""
     needed: list[Rule] = [callback_in_words]
-    if platform != "cpu":
-        return _batched(one, size, [guard], needed)
-    needed.append(one_matrix_at_a_time)
-    # These come before batching, so that their choices do not depend on the block's width.
-    early: list[Rule] = [bare_solve, guard, *([compiled_exp] if is_loaded() else []), queued_loop]
-    late: list[Rule] = [twin, compiled_sort, compiled_bits] if is_loaded() else []
+    early: list[Rule] = [guard]
+    late: list[Rule] = [tall_on_accelerator]
+    if platform == "cpu":
+        needed.append(one_matrix_at_a_time)
+        # These come before batching, so that their choices do not depend on the block's width.
+        early = [bare_solve, guard, *([compiled_exp] if is_loaded() else []), queued_loop]
+        late = [twin, compiled_sort, compiled_bits] if is_loaded() else []
     try:
         return _batched(pruned(one), size, early, [*late, *needed])
     except Exception:  # a library's own operations may refuse anything but plain JAX

@@ -1,7 +1,7 @@
 """How many replications to run at once, and on which code, from the traced trial and the device.
 
 These choices fix the rounding, so they depend on nothing else: not on the number of workers, the
-memory that happens to be free, or any clock.
+memory that happens to be free, or any clock. Only a card that runs out of memory changes them.
 """
 
 import math
@@ -124,6 +124,18 @@ def block_for(replications: int, sizes: Sizes, hardware: Hardware) -> int:
     if hardware.platform == "cpu":
         return sizes.block
     return min(sizes.block, 1 << (replications - 1).bit_length())
+
+
+def block_within_memory(block: int, compiled: Any, hardware: Hardware) -> int:
+    """The block, or a smaller one if its compiled program needs more than its share of a card.
+
+    The estimate from the trace cannot know what XLA makes of each operation.
+    """
+    needs = None if hardware.platform == "cpu" else compiled.memory_analysis()
+    if needs is None:
+        return block
+    held = max(needs.temp_size_in_bytes + needs.output_size_in_bytes, 1)
+    return _power_of_two(min(block * CARD_SHARE * hardware.memory / held, block))
 
 
 def lanes_for(turn: Jaxpr, block: int) -> int:

@@ -1,7 +1,8 @@
 """Compiled twins for the batches of small matrices in a trial's own ``jax.numpy``.
 
 LAPACK takes one matrix at a time, and on a small one spends most of that time being called. The
-twins take a matrix in each lane of a vector. Their results are JAX's, to rounding.
+twins take a matrix in each lane of a vector. On an accelerator, only QR and the SVD need a
+stand-in. All results are JAX's, to rounding.
 """
 
 import math
@@ -15,6 +16,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
+from spade_jax.kernels.primitives.reflections import LARGEST_BATCHED, thin_qr, thin_svd
 from spade_jax.kernels.primitives.routine import Routine
 from spade_jax.montecarlo._runner.jaxprs import (
     StandIn,
@@ -39,6 +41,31 @@ def twin(equation: JaxprEqn) -> StandIn | None:
     return rule(equation) if equation.primitive.name == "jit" or _is_real(equation) else None
 
 
+def tall_on_accelerator(equation: JaxprEqn) -> StandIn | None:
+    """QR or the SVD of a batch that cuSOLVER would take one matrix at a time."""
+    name, given = equation.primitive.name, equation.params
+    if name not in ("qr", "svd") or not _is_real(equation):
+        return None
+    *batch, height, width = shapes(equation)[0]
+    if (
+        math.prod(batch) < SMALLEST_BATCH
+        or max(height, width) <= LARGEST_BATCHED
+        or not height * width
+    ):
+        return None
+    is_thin = height == width or not given["full_matrices"]
+    if name == "qr":
+        suits = is_thin and height >= width and not given["pivoting"]
+        return partial(_each, thin_qr) if suits else None
+
+    def svd(matrix: Array) -> Sequence[Array]:
+        left, values, right = _each(thin_svd, matrix)
+        return (values, left, right) if given["compute_uv"] else (values,)
+
+    suits = (is_thin or not given["compute_uv"]) and given["subset_by_index"] is None
+    return svd if suits else None
+
+
 def _is_real(equation: JaxprEqn) -> bool:
     return set(dtypes(equation)) in ({np.dtype(np.float32)}, {np.dtype(np.float64)})
 
@@ -50,7 +77,7 @@ def _suits(equation: JaxprEqn, columns: int = MOST_COLUMNS) -> bool:
     return small and math.prod(batch) >= SMALLEST_BATCH and all(map(all, shapes(equation)))
 
 
-def _each(routine: Routine, *arrays: Array, **options: int) -> Sequence[Array]:
+def _each(routine: StandIn, *arrays: Array, **options: int) -> Sequence[Array]:
     """The routine on each matrix of a batch."""
     function: StandIn = partial(routine, **options)
     for _ in arrays[0].shape[:-2]:

@@ -20,7 +20,6 @@ from spade_jax._compile import MISCOMPILING_JAXLIB
 from spade_jax.montecarlo._runner.environment import precision
 from spade_jax.montecarlo._runner.jaxprs import every_equation, is_self_contained
 from spade_jax.montecarlo._runner.program import Program
-from spade_jax.montecarlo._runner.repairs import CALLBACKS
 from spade_jax.montecarlo._statistics.statistics import Estimates
 from spade_jax.montecarlo._storage import fingerprint
 from spade_jax.montecarlo._storage.sources import Reach, reach_of
@@ -71,7 +70,7 @@ def marks_of(programs: Sequence[Program], computes_here: bool) -> list[Marks]:
             if is_built_in(signature.trial):
                 return traced
             return traced | {
-                "callbacks": reach_of(_callbacks(program)),
+                "callbacks": reach_of(program.callbacks),
                 "python": reach_of_trial(signature.trial),
             }
 
@@ -160,7 +159,7 @@ def agrees(
     same_trace = "versions" in same and _same_trace(stored, wanted)
     # Chaos may carry rounding as far as another sample would lie, and no farther.
     drift = DRIFT_ERRORS * np.nan_to_num(np.hypot(errors, again.se)) + DRIFT_SHARE * scale
-    may_drift = (same_trace and not _callbacks(program)) or _grows_rounding(program)
+    may_drift = (same_trace and not program.callbacks) or _grows_rounding(program)
     return may_drift and _within(before.value, again.value, drift)
 
 
@@ -176,12 +175,6 @@ def _same_trace(stored: Marks, wanted: Marks) -> bool:
 
 def _within(before: np.ndarray, again: np.ndarray, tolerance: np.ndarray) -> bool:
     return bool(np.isclose(before, again, rtol=0, atol=tolerance, equal_nan=True).all())
-
-
-def _callbacks(program: Program) -> list[object]:
-    equations = every_equation(program.replication.jaxpr)
-    callbacks = [e.params["callback"] for e in equations if e.primitive.name in CALLBACKS]
-    return [getattr(callback, "callback_func", callback) for callback in callbacks]
 
 
 def _grows_rounding(program: Program) -> bool:

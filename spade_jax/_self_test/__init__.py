@@ -1,0 +1,1 @@
+"""What ``spade-jax check`` runs: our numbers beside those of NumPy and SciPy."""
