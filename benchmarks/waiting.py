@@ -39,7 +39,7 @@ for rows in np.linspace(40, 120, 20).astype(int):
     fit("a * exp(-k * t) + c", t, y, {"a": 1, "k": 1, "c": 0}, "c = 0")
     print(time.process_time() - start)
 """
-PLOTTED, LENGTHS = "Weak instruments", [10**2, 10**3, 10**4, 10**5, 10**6]
+PLOTTED, LENGTHS = "Weak instruments", [100, 1000, 10_000, 100_000]
 Python = Callable[..., str]
 
 
