@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-ROUTINES := $(wildcard spade_jax/kernels/primitives/_cpu/*.h spade_jax/kernels/primitives/_cpu/*.cc)
+ROUTINES := $(wildcard spade_jax/kernels/internals/_cpu/*.h spade_jax/kernels/internals/_cpu/*.cc)
 
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 

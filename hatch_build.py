@@ -11,7 +11,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-FOLDER = "spade_jax/kernels/primitives/_cpu"
+FOLDER = "spade_jax/kernels/internals/_cpu"
 
 
 def platform_tag() -> str:

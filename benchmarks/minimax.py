@@ -16,7 +16,7 @@ from scipy import optimize, stats
 from timing import heading, show
 
 from spade_jax import kernels
-from spade_jax.kernels.deciding.shrinkage import MINIMAX_DF_DEN, MINIMAX_DF_NUM
+from spade_jax.kernels.deciding.gate import MINIMAX_DF_DEN, MINIMAX_DF_NUM
 
 
 class Game:

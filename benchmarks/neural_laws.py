@@ -30,7 +30,7 @@ import spade_jax as sj
 from spade_jax.nn.laws import Function, Law, equivariance, own_law
 from spade_jax.nn.separation import separate
 from spade_jax.nn.spans import remainder
-from spade_jax.studies._shared.fields import FIELDS, LIMITS, field, law_of
+from spade_jax.studies.neural_fields import FIELDS, LIMITS, field, law_of
 
 FRESH, SIZE, BROKEN = 1000, 0.85, 0.1
 LAWS = [*FIELDS, "dihedral", "tangent"]

@@ -18,7 +18,7 @@ from scipy import optimize
 from timing import heading, one_core, show
 
 import spade_jax as sj
-from spade_jax.studies._shared.curves import TIMES, damped_cosine
+from spade_jax.studies.nonlinear import TIMES, damped_cosine
 
 START, KEPT = np.array([0.9, 0.01, 2.02, 0.2, 0, 0]), np.eye(6)[:, [0, 2, 3]]
 PROBLEMS, ROUNDS = 4096, 5

@@ -21,7 +21,7 @@ from timing import Job, Options, heading, repeated, show, wall_seconds
 from workers import COMPILED, JOBS, PURE, check_agreement, last_release, workers
 
 import spade_jax as sj
-from spade_jax.montecarlo._runner.devices import Devices
+from spade_jax.montecarlo._runner.executors import Devices
 
 NUMPY_BLOCKS = (2, 8, 32, 128, 512, 2048)
 AGREEMENT_REPLICATIONS = 1024

@@ -15,7 +15,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from spade_jax.lookup import resolve
-from spade_jax.montecarlo._runner.devices import Devices
+from spade_jax.montecarlo._runner.executors import Devices
 from spade_jax.montecarlo._runner.jobs import plan_jobs
 from spade_jax.montecarlo._runner.program import Program
 

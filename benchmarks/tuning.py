@@ -23,8 +23,8 @@ from spade_jax.dynamics.accelerations import hypothesis_of
 from spade_jax.lookup import resolve
 from spade_jax.nn import verdict
 from spade_jax.studies import neural_fields, trajectories
-from spade_jax.studies._shared.fields import law_of
 from spade_jax.studies._shared.systems import system_named
+from spade_jax.studies.neural_fields import law_of
 
 SMOOTHED = sj.features.from_terms("q, v", "sin(q), v*abs(v)")
 # Each is the study of trajectories with these settings, and any other basis.

@@ -16,11 +16,11 @@ import short_studies
 from timing import Options, clock, heading, one_core, show
 from workers import COMPILED, ROOT, last_release
 
+from spade_jax.kernels.internals.jaxprs import every_equation
 from spade_jax.lookup import resolve
-from spade_jax.montecarlo._runner.jaxprs import every_equation
 from spade_jax.montecarlo._runner.jobs import plan_jobs
 from spade_jax.montecarlo._runner.program import Program
-from spade_jax.montecarlo._runner.sizing import Code, Hardware
+from spade_jax.montecarlo._runner.tally import Code, Hardware
 from spade_jax.report import style
 
 COMMANDS = {

@@ -3,8 +3,11 @@
 The method is SPADE, from Yifan Wang, "SPADE: Structure-Prior Adaptive Decision Estimation" (2026).
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from spade_jax._moved import OldNames
 
 if TYPE_CHECKING:
     from spade_jax import dynamics as dynamics
@@ -31,6 +34,8 @@ if TYPE_CHECKING:
     from spade_jax.tables import read_table as read_table
 
 __version__ = "0.4.0.dev0"
+
+sys.meta_path.append(OldNames())
 
 # Names load on first use, so that the command line starts without JAX.
 _SUBPACKAGES = (

@@ -7,9 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 from spade_jax.lookup import Source, anchored, as_study, find_study, resolve
 from spade_jax.montecarlo import Config, Results, Study
-from spade_jax.montecarlo.replay import replay_one, run_description
-from spade_jax.montecarlo.run import Folder, draw_run, executor_for, figures_of, load_run, run_study
-from spade_jax.montecarlo.sample import sample_study
+from spade_jax.montecarlo.run import (
+    Folder,
+    draw_run,
+    executor_for,
+    figures_of,
+    load_run,
+    replay_one,
+    run_description,
+    run_study,
+    sample_study,
+)
 from spade_jax.montecarlo.search import SearchResult, checked_bounds, search_study
 from spade_jax.montecarlo.study_files import own_modules
 

@@ -2,7 +2,7 @@ from dataclasses import dataclass, field
 
 import jax
 
-from spade_jax._pytrees import DROPPED, STATIC, pytree
+from spade_jax._compile import DROPPED, STATIC, pytree
 from spade_jax.kernels.covariances.clusters import CR2, Clustered
 
 

@@ -19,7 +19,7 @@ from packaging.requirements import Requirement
 import spade_jax as sj
 from spade_jax import _system
 from spade_jax._disk_cache import disk_cache
-from spade_jax.montecarlo._runner import environment
+from spade_jax.kernels.internals import settings
 
 ROOT = Path(__file__).parents[1]
 
@@ -74,11 +74,11 @@ def test_a_run_needs_no_private_table_of_jax(monkeypatch):
 
     with jax.threefry_partitionable(False):
         expected = sj.run(uniform, replications=10).csv
-        monkeypatch.setattr(environment, "jax", PublicJax())
+        monkeypatch.setattr(settings, "jax", PublicJax())
         assert sj.run(uniform, replications=10).csv == expected
     unswitchable = (("jax_random_seed_offset", 1),)
     with pytest.raises(ValueError, match="JAX_RANDOM_SEED_OFFSET"):
-        environment.precision("float64", unswitchable).__enter__()
+        settings.precision("float64", unswitchable).__enter__()
 
 
 CACHED = """

@@ -12,8 +12,15 @@ from scipy import stats
 
 from spade_jax import kernels, simulate
 from spade_jax import montecarlo as mc
-from spade_jax._self_test.families import CONTRAST, EQUAL, FAMILIES, ROWS, TERMS
-from spade_jax._self_test.trials import TRIALS, lengths_of_many_rows
+from spade_jax._self_test.cases import (
+    CONTRAST,
+    EQUAL,
+    FAMILIES,
+    ROWS,
+    TERMS,
+    TRIALS,
+    lengths_of_many_rows,
+)
 
 DTYPES = ("float64", "float32")
 # Of the largest number compared. Float32's is below the error of a GPU's three-digit products.

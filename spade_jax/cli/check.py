@@ -28,7 +28,7 @@ def check(*, device: Literal["cpu", "gpu", "cuda", "tpu"] | None = None) -> int:
         The kind of device. The default is a GPU or TPU if JAX finds one.
     """
     from spade_jax._self_test import running
-    from spade_jax.kernels.primitives.routine import path_taken
+    from spade_jax.kernels.internals.routine import path_taken
     from spade_jax.montecarlo.run import found_devices
 
     kind, name, count = found_devices(device)

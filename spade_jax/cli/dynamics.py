@@ -7,8 +7,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from spade_jax._disk_cache import disk_cache
-from spade_jax.cli._shared.counts import OptionalWhole
-from spade_jax.cli._shared.deciding import DecisionOptions, OutputOptions, Reading
+from spade_jax.cli.options import DecisionOptions, OptionalWhole, OutputOptions, Reading
 from spade_jax.tables import open_table
 
 RECORDING, MODEL = Parameter(group="The recording"), Parameter(group="The model")
@@ -84,7 +83,7 @@ def dynamics(
         Whether the inputs are held from each sample to the next. The data decide by default.
     """
     from spade_jax import features
-    from spade_jax.cli._shared.recordings import named_columns, read_trajectories, time_unit
+    from spade_jax.cli.recordings import named_columns, read_trajectories, time_unit
     from spade_jax.dynamics import fit_trajectories
 
     if (time is None) == (rate is None):

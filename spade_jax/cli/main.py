@@ -13,13 +13,8 @@ from spade_jax import __version__
 from spade_jax._text import flags, paragraph, printable_lines, quoted
 from spade_jax.cli.check import check
 from spade_jax.cli.dynamics import dynamics
-from spade_jax.cli.fit import fit
-from spade_jax.cli.plan import plan
-from spade_jax.cli.plot import plot
-from spade_jax.cli.replay import replay
-from spade_jax.cli.reproduce import reproduce
-from spade_jax.cli.run import run
-from spade_jax.cli.table import table
+from spade_jax.cli.fit import fit, plan
+from spade_jax.cli.studies import plot, replay, reproduce, run, table
 
 BAD_INPUT = 2
 INTERRUPTED = 130

@@ -10,15 +10,20 @@ from numpy.typing import ArrayLike
 from spade_jax._checks import checked_choice, checked_level
 from spade_jax._compile import quick_jit
 from spade_jax._text import paragraph, percent
-from spade_jax.decisions._regression.hypotheses import joint_prior
 from spade_jax.decisions._regression.problem import Options, Problem
-from spade_jax.decisions._regression.testing import Test, hard_fit, require_solved, run_tests
-from spade_jax.decisions._summary import opening, wording
+from spade_jax.decisions._regression.testing import (
+    Test,
+    hard_fit,
+    joint_prior,
+    require_solved,
+    run_tests,
+)
+from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
 from spade_jax.decisions.results import SeveralResult
-from spade_jax.kernels.deciding.discovery import discover_from_splits
-from spade_jax.kernels.fitting.responses import JointFactor
+from spade_jax.kernels.deciding.several import discover_from_splits
+from spade_jax.kernels.fitting.factor import JointFactor
 from spade_jax.priors.hypothesis import PriorLike
 
 PROCEDURES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
@@ -67,7 +72,7 @@ class DiscoverResult(SeveralResult):
         ]
         lines = [paragraph(self._answer())]
         for name in sorted(self.relaxed, key=self.p_values.__getitem__)[:MOST_IN_OPENING]:
-            lines += opening.contradicted(name, self.tests[name], self.noise_free, self._meanings)
+            lines += wording.contradicted(name, self.tests[name], self.noise_free, self._meanings)
         actions = ["obeys the laws that are not rejected"] * bool(self.kept)
         actions += ["relaxes those that are" if self.kept else "relaxes them"] * bool(self.relaxed)
         lines.append(f"SPADE's estimate {', and '.join(actions)}.")

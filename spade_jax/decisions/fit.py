@@ -11,18 +11,17 @@ from spade_jax._checks import checked_choice, checked_level
 from spade_jax._text import listed, paragraph, percent, plain
 from spade_jax.decisions._regression.problem import Options, Problem, prepare
 from spade_jax.decisions._regression.testing import Test, run_test
-from spade_jax.decisions._summary import opening, operators, wording
+from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import Evidence, summarise_test
 from spade_jax.decisions.names import Title
 from spade_jax.decisions.results import Result
 from spade_jax.kernels import CurvedPrior
-from spade_jax.kernels.deciding.shrinkage import RULES
+from spade_jax.kernels.deciding.gate import RULES
 from spade_jax.kernels.deciding.uncertainty import Uncertainty
 from spade_jax.kernels.priors.operators import MatrixPrior
-from spade_jax.priors.energy import Hamiltonian
+from spade_jax.priors.energy import Conservation, Hamiltonian, conservation
 from spade_jax.priors.hypothesis import PriorLike
-from spade_jax.priors.masses import Conservation, conservation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,24 +116,22 @@ class FitResult(Result, Evidence):
 
         It has a row for each response and a column for each term. For other priors it is None.
         """
-        return (
-            operators.standardised_violation(self) if self._is_matrix and self.responses else None
-        )
+        return wording.standardised_violation(self) if self._is_matrix and self.responses else None
 
     def _coefficient_section(self) -> str:
         if not (self._is_matrix and self.responses):
             return super()._coefficient_section()
         listing = f"The {len(self.names):,} coefficients are in theta, and tidy() lists them."
-        return "\n\n".join(filter(None, [operators.violation_map(self, self.rejected), listing]))
+        return "\n\n".join(filter(None, [wording.violation_map(self, self.rejected), listing]))
 
     def _answer(self) -> str:
         if not self.df_num and self.active is None:
             return self.headline
-        test = opening.grounds(self, self.noise_free, self.alpha)
+        test = wording.grounds(self, self.noise_free, self.alpha)
         if not self.df_num:
             test = ": the free fit obeys every inequality"
         law = self._tests[0].given
-        return opening.answer(self._title, law, self.rejected, test, self._blames_coordinates)
+        return wording.answer(self._title, law, self.rejected, test, self._blames_coordinates)
 
     @property
     def _blames_coordinates(self) -> bool:
@@ -154,7 +151,7 @@ class FitResult(Result, Evidence):
         conserved = wording.conserved(self.energy, self.mass_ratios)
         if not self.df_num:
             return [f"{self._answer()}\nThe estimate is the free fit.", conserved]
-        lines = [self._answer(), *opening.quantities(self, self._meanings)]
+        lines = [self._answer(), *wording.quantities(self, self._meanings)]
         lines.append(self._action())
         if self.active is not None:
             active = "; ".join(self.active) or "none of the inequalities"

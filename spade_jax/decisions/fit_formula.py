@@ -22,12 +22,17 @@ from spade_jax.decisions._models.formulas import (
 from spade_jax.decisions._models.inputs import MAX_STEPS, formula_rows, model_problem
 from spade_jax.decisions._models.problem import layout_for
 from spade_jax.decisions._models.results import Description, ModelResult
-from spade_jax.decisions._regression.choice import Priors
-from spade_jax.decisions._regression.lags import require_no_lagged_response
-from spade_jax.decisions._regression.model import Model, new_design, regression, table_of
+from spade_jax.decisions._regression.model import (
+    Model,
+    new_design,
+    regression,
+    require_no_lagged_response,
+    table_of,
+)
+from spade_jax.decisions._regression.testing import Priors
 from spade_jax.features import tree
 from spade_jax.features.expression import parse_terms
-from spade_jax.features.parser import backticked
+from spade_jax.features.tree import backticked
 from spade_jax.kernels import NoVerdictError
 from spade_jax.tables import Table
 from spade_jax.tables.frames import is_table

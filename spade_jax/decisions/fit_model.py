@@ -16,11 +16,9 @@ from spade_jax.decisions._models.formulas import Formula, read_start, start_for
 from spade_jax.decisions._models.inputs import MAX_STEPS, as_arrays, formula_rows, model_problem
 from spade_jax.decisions._models.problem import layout_for
 from spade_jax.decisions._models.results import Description
-from spade_jax.decisions._regression.choice import Priors
-from spade_jax.kernels.models.curve import shaped_values
-from spade_jax.kernels.models.keywords import flat_keywords
-from spade_jax.kernels.models.layout import Layout
-from spade_jax.kernels.models.tracing import ModelFunction
+from spade_jax.decisions._regression.testing import Priors
+from spade_jax.kernels.internals.tracing import ModelFunction
+from spade_jax.kernels.models.curve import Layout, flat_keywords, shaped_values
 from spade_jax.kernels.priors.prior import checked_names
 
 

@@ -7,10 +7,9 @@ from typing import Any
 from spade_jax._checks import row_labels
 from spade_jax._text import option
 from spade_jax.decisions._models.formulas import Start
-from spade_jax.decisions._regression.choice import Priors, chosen_decision
-from spade_jax.decisions._regression.inputs import warn_of_closed_gaps
-from spade_jax.decisions._regression.lags import require_no_lagged_response
-from spade_jax.decisions._regression.model import regression, table_of
+from spade_jax.decisions._regression.least_squares import warn_of_closed_gaps
+from spade_jax.decisions._regression.model import regression, require_no_lagged_response, table_of
+from spade_jax.decisions._regression.testing import Priors, chosen_decision
 from spade_jax.decisions._summary.restoring import with_levels
 from spade_jax.decisions.discover import discover
 from spade_jax.decisions.fit import fit
@@ -21,7 +20,7 @@ from spade_jax.decisions.results import Result
 from spade_jax.decisions.select import select
 from spade_jax.features.expression import parse_terms
 from spade_jax.priors.hypothesis import PriorLike
-from spade_jax.tables.options import missing_cells
+from spade_jax.tables.files import missing_cells
 
 DECISIONS: dict[str, Callable[..., Result]] = {"fit": fit, "select": select, "discover": discover}
 

@@ -12,12 +12,12 @@ from jaxtyping import Int
 from spade_jax._checks import MOST_COEFFICIENTS
 from spade_jax._text import listed, printable, warn
 from spade_jax.features import Basis, Expression, parse
-from spade_jax.features.parser import backticked
+from spade_jax.features.tree import backticked
 from spade_jax.kernels import CurvedPrior, Inequalities, Prior
 from spade_jax.kernels.priors.interface import AnyPrior, thawed
-from spade_jax.priors.coefficients import Terms
+from spade_jax.priors.equations import Terms
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
-from spade_jax.tables.columns import matching_columns
+from spade_jax.tables.table import matching_columns
 
 ORDER = "theta has one coefficient per column of Phi, in the same order"
 MOST_RESPELT = 100

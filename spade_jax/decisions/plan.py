@@ -22,9 +22,9 @@ from spade_jax.decisions._regression.problem import Problem, prepare
 from spade_jax.decisions._summary.evidence import gap_per_noise
 from spade_jax.decisions.names import Names
 from spade_jax.kernels import minimax_weight, stein_weight
-from spade_jax.kernels.deciding.shrinkage import RULES, minimax_constants
+from spade_jax.kernels.deciding.gate import RULES, minimax_constants
 from spade_jax.kernels.distributions.distribution import static_critical
-from spade_jax.kernels.distributions.noncentral import (
+from spade_jax.kernels.distributions.theory import (
     block_risk,
     noncentral_tail,
     noncentrality_for,

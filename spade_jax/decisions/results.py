@@ -12,11 +12,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from spade_jax._text import plain, with_warnings
-from spade_jax.decisions._diagnostics.cautions import cautions
-from spade_jax.decisions._diagnostics.coordinates import coordinate_cautions
+from spade_jax.decisions._diagnostics.cautions import cautions, coordinate_cautions
 from spade_jax.decisions._regression.model import new_design
 from spade_jax.decisions._regression.testing import Test
-from spade_jax.decisions._summary import intervals, wording
+from spade_jax.decisions._summary import estimates, wording
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import Evidence
 from spade_jax.decisions.names import Meaning, Title
@@ -133,7 +132,7 @@ class Result(Estimates, ABC):
         """
         design = new_design(data, self._model, self.residuals.terms)
         if interval is not None:
-            return intervals.bands(self, design, estimate, interval, alpha, weights, errors)
+            return estimates.bands(self, design, estimate, interval, alpha, weights, errors)
         predictions = design @ self.estimate(estimate).reshape(len(self._problem.unit), -1).T
         return predictions if self.responses else predictions[:, 0]
 
@@ -152,7 +151,7 @@ class Result(Estimates, ABC):
         >>> float(fit_table(data, "y", "1, x", "[x] = 2").cov_params().loc["x", "x"].round(4))
         0.0082
         """
-        return intervals.covariance(self, estimate)
+        return estimates.covariance(self, estimate)
 
     def conf_int(self, alpha: float = 0.05, estimate: str = "free") -> "pd.DataFrame":
         """Student's interval for each coefficient. A bootstrap changes only the test's p-value.
@@ -169,7 +168,7 @@ class Result(Estimates, ABC):
         >>> fit_table(data, "y", "1, x", "[x] = 2").conf_int().loc["x"].round(2).tolist()
         [1.55, 2.33]
         """
-        return intervals.confidence_intervals(self, alpha, estimate)
+        return estimates.confidence_intervals(self, alpha, estimate)
 
     def tidy(self, alpha: float = 0.05) -> "pd.DataFrame":
         """Every estimate in one table.

@@ -9,14 +9,13 @@ from numpy.typing import ArrayLike
 from spade_jax._checks import checked_level
 from spade_jax._compile import quick_jit
 from spade_jax._text import paragraph, percent
-from spade_jax.decisions._regression.hypotheses import FREE, require_nested
 from spade_jax.decisions._regression.problem import Options, Problem
-from spade_jax.decisions._regression.testing import Test, run_tests
-from spade_jax.decisions._summary import opening, wording
+from spade_jax.decisions._regression.testing import FREE, Test, require_nested, run_tests
+from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
 from spade_jax.decisions.results import SeveralResult
-from spade_jax.kernels.deciding.selection import select_from_splits
+from spade_jax.kernels.deciding.several import select_from_splits
 from spade_jax.priors.hypothesis import PriorLike
 
 _select = quick_jit(select_from_splits)
@@ -61,10 +60,10 @@ class SelectResult(SeveralResult):
         verdicts = ["rejected"] * index + ["selected"] + ["not needed"] * len(names)
         level = f"Each prior is tested at level {self.alpha:g} / {len(names)}."
         name = names[max(index - 1, 0)]
-        lines = opening.quantities(self.tests[name], self._meanings)
+        lines = wording.quantities(self.tests[name], self._meanings)
         action = "SPADE's estimate obeys it exactly."
         if index:
-            lines = opening.contradicted(name, self.tests[name], self.noise_free, self._meanings)
+            lines = wording.contradicted(name, self.tests[name], self.noise_free, self._meanings)
             obeys = f"obeys {wording.names([self.selected])} exactly, and " * (
                 self.selected != FREE
             )

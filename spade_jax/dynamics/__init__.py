@@ -1,9 +1,9 @@
 """Measured states or derivatives, as the ``(Phi, z)`` that the decisions take."""
 
 from spade_jax.dynamics.accelerations import second_order
-from spade_jax.dynamics.derivatives import from_derivatives
 from spade_jax.dynamics.model import TrajectoryFit, fit_trajectories
-from spade_jax.dynamics.shooting import Segments, segments
+from spade_jax.dynamics.recording import from_derivatives
+from spade_jax.dynamics.simulation import Segments, segments
 from spade_jax.dynamics.trajectories import from_trajectories
 
 __all__ = [

@@ -8,8 +8,8 @@ from spade_jax.features.basis import require_basis
 from spade_jax.kernels import Prior
 from spade_jax.kernels.priors.interface import AnyPrior
 from spade_jax.kernels.priors.manifolds import Lossless
-from spade_jax.priors.accelerations import Accelerations, coefficients_of, measured_states
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
+from spade_jax.priors.lossless import Accelerations, coefficients_of, measured_states
 
 
 def second_order(basis: Basis, prior: AnyPrior | str) -> Any:

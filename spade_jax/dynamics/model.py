@@ -15,16 +15,15 @@ from spade_jax.decisions.fit_table import Priors, decide
 from spade_jax.decisions.names import Title
 from spade_jax.dynamics import _summary
 from spade_jax.dynamics.accelerations import coefficient_names, hypothesis_of
-from spade_jax.dynamics.derivatives import as_columns, named_numbers
-from spade_jax.dynamics.recording import Recording
+from spade_jax.dynamics.recording import Recording, as_columns, named_numbers
 from spade_jax.dynamics.simulation import System
 from spade_jax.dynamics.trajectories import Hold, Summary, usable_recording, weak_form
 from spade_jax.features import Basis
-from spade_jax.features.formulas import formula
-from spade_jax.features.parser import backticked
-from spade_jax.priors.accelerations import first_order
+from spade_jax.features.expression import formula
+from spade_jax.features.tree import backticked
 from spade_jax.priors.energy import Hamiltonian, hamiltonian_of
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
+from spade_jax.priors.lossless import first_order
 
 MOST_SIMULATED = 20_000
 POINTS = 256

@@ -11,15 +11,14 @@ from jaxtyping import Bool, Float
 from spade_jax._text import Objection, listed, suggestion, warn
 from spade_jax.dynamics._faults import differenced_columns
 from spade_jax.dynamics._misfit import find_misfit
-from spade_jax.dynamics._weak_form.fitting import best_fit
-from spade_jax.dynamics._weak_form.held import is_stepwise
-from spade_jax.dynamics._weak_form.identifiability import require_room
+from spade_jax.dynamics._weak_form.fitting import best_fit, require_room
 from spade_jax.dynamics._weak_form.scales import require_motion
+from spade_jax.dynamics._weak_form.terms import is_stepwise
 from spade_jax.dynamics._weak_form.tuning import NARROWEST
-from spade_jax.dynamics._weak_form.width import require_length
+from spade_jax.dynamics._weak_form.windows import require_length
 from spade_jax.dynamics.recording import Recording, checked_recording
 from spade_jax.features import Basis
-from spade_jax.features.parser import split_list
+from spade_jax.features.tree import split_list
 
 NOTABLE_SHARE = 0.1
 DRIFT_LEVEL = 1e-3

@@ -13,8 +13,7 @@ from jaxtyping import Bool
 
 from spade_jax._text import listed, quoted, suggestion
 from spade_jax.features.expression import Expression, find_term, parse_terms
-from spade_jax.features.parser import backticked, split_list
-from spade_jax.features.tree import namespace
+from spade_jax.features.tree import backticked, namespace, split_list
 
 MAX_TERMS = 5_000
 

@@ -5,17 +5,24 @@ trouble per problem in a ``status`` field.
 """
 
 from spade_jax._compile import warn_of_miscompiling as _warn_of_miscompiling
-from spade_jax.kernels.deciding.discovery import Discovery, discover, partial_structure, step_up
-from spade_jax.kernels.deciding.ftest import f_statistic
-from spade_jax.kernels.deciding.gate import Decision, decide
-from spade_jax.kernels.deciding.selection import Selection, select
-from spade_jax.kernels.deciding.shrinkage import (
+from spade_jax.kernels.deciding.assembly import spade, spade_from_factor
+from spade_jax.kernels.deciding.gate import (
+    Decision,
+    decide,
+    f_statistic,
     held_out_weight,
     minimax_weight,
     shrink,
     stein_weight,
 )
-from spade_jax.kernels.deciding.spade import spade, spade_from_factor
+from spade_jax.kernels.deciding.several import (
+    Discovery,
+    Selection,
+    discover,
+    partial_structure,
+    select,
+    step_up,
+)
 from spade_jax.kernels.deciding.uncertainty import fit_covariance
 from spade_jax.kernels.distributions.distribution import f_critical, f_p_value
 from spade_jax.kernels.distributions.theory import (

@@ -1,10 +1,11 @@
 """The config of a run: reading it, checking it, and expanding its grid."""
 
 import codecs
+import itertools
 import json
 import math
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args
@@ -13,9 +14,74 @@ import numpy as np
 from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 
 from spade_jax._text import near_miss
-from spade_jax.montecarlo import grid as grids
-from spade_jax.montecarlo.grid import MOST_POINTS
 from spade_jax.montecarlo.study import Settings, Study, plain_text
+
+# MERGED: The grid of a config: axes whose every combination runs, or a list of scenarios.
+
+MOST_POINTS = 10_000
+SHAPES = (
+    "'grid' must be a table with at least one axis, such as delta = [0.0, 0.5], or a list of "
+    "scenarios, each a table such as { n = 20, rho = 0.1 }."
+)
+Value = int | float | str
+Scenario = dict[str, Value]
+
+
+def axis_names(grid: object) -> list[str]:
+    """The settings that a grid varies, once it is seen to have one of the two shapes."""
+    if isinstance(grid, Mapping) and grid:
+        return list(grid)
+    is_list = isinstance(grid, list | tuple) and all(isinstance(one, Mapping) for one in grid)
+    if not isinstance(grid, list | tuple) or not is_list or not grid or not grid[0]:
+        raise ValueError(SHAPES)
+    require_few(len(grid))
+    for number, scenario in enumerate(grid, 1):
+        if odd := sorted(scenario.keys() ^ grid[0].keys()):
+            raise ValueError(
+                f"Scenarios 1 and {number} of 'grid' differ in whether they set {odd[0]!r}. "
+                "Give every scenario the same keys."
+            )
+        for name, value in scenario.items():
+            if isinstance(value, list | tuple | range | Mapping) or np.ndim(value):
+                raise ValueError(
+                    f"Scenario {number} of 'grid' gives {name!r} several values.\nList a scenario "
+                    "for each. For a vector, give a name as text and look it up in the trial."
+                )
+    return list(grid[0])
+
+
+def without(grid: Any, names: Sequence[str]) -> Any:
+    """The grid with some of its axes removed, and without the scenarios that then repeat."""
+    if isinstance(grid, Mapping):
+        return {name: axis for name, axis in grid.items() if name not in names}
+    if not grid[0].keys() & set(names):
+        return grid
+    left = (tuple((k, one[k]) for k in grid[0] if k not in names) for one in grid)
+    return [dict(items) for items in dict.fromkeys(left) if items] or {}
+
+
+def combinations(axes: Mapping[str, Sequence[Value]]) -> list[Scenario]:
+    """Every combination of the axes' values, the last axis changing fastest."""
+    require_few(math.prod(map(len, axes.values())))
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def crossed(first: Sequence[Scenario], second: Sequence[Scenario]) -> list[Scenario]:
+    """Each scenario of one list with each of the other."""
+    require_few(len(first) * len(second))
+    return [one | other for one in first for other in second]
+
+
+def distinct_values(scenarios: Sequence[Scenario]) -> dict[str, list[Value]]:
+    """The values that each axis takes, in the order of their first use."""
+    return {name: list(dict.fromkeys(one[name] for one in scenarios)) for name in scenarios[0]}
+
+
+def require_few(points: int) -> None:
+    """Refuse a grid that is too large."""
+    if points > MOST_POINTS:
+        raise ValueError(f"'grid' has {points:,} points; the limit is {MOST_POINTS:,}. Use fewer.")
+
 
 MOST_REPLICATIONS = 10**13
 LARGEST_FILE = 2**20
@@ -61,7 +127,7 @@ class Config(Settings):
 
     def points(self) -> list[dict[str, Any]]:
         """The values of the axes at each grid point, the last axis changing fastest."""
-        return self.scenarios or grids.combinations(self.grid)
+        return self.scenarios or combinations(self.grid)
 
     def columns(self, taken: Iterable[str] = ()) -> dict[str, str]:
         """Each axis's column in the results: its name, or ``grid_n`` where ``n`` is taken."""
@@ -116,14 +182,14 @@ def overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
     """``base`` with ``changes`` on top. A setting can become a grid axis, and an axis a setting."""
     new = changes.get("grid", {})
     new = new.to_dict("records") if hasattr(new, "columns") else new  # a DataFrame of scenarios
-    axes = grids.axis_names(new) if "grid" in changes else []
+    axes = axis_names(new) if "grid" in changes else []
     if both := sorted(changes.keys() & set(axes)):
         raise ValueError(f"{both[0]!r} is both a setting and a grid axis. Keep one of the two.")
-    grid = grids.without(base.get("grid", {}), list(changes))
+    grid = without(base.get("grid", {}), list(changes))
     if isinstance(grid, Mapping) and isinstance(new, Mapping):
         grid = {**grid, **new}
     else:
-        grid = grids.crossed(_scenarios(grids.without(grid, axes)), _scenarios(new))
+        grid = crossed(_scenarios(without(grid, axes)), _scenarios(new))
     keys = {key: value for key, value in {**base, **changes}.items() if key not in (*axes, "grid")}
     return keys | ({"grid": grid} if grid else {})
 
@@ -135,8 +201,8 @@ def checked_config(keys: Mapping[str, Any], study: Study | None = None) -> Confi
     given = keys.pop("grid", {})
     points, is_listed = _scenarios(given), isinstance(given, list)
 
-    def with_points(config: Config, points: list[grids.Scenario]) -> Config:
-        update = {"grid": grids.distinct_values(points), "scenarios": points if is_listed else []}
+    def with_points(config: Config, points: list[Scenario]) -> Config:
+        update = {"grid": distinct_values(points), "scenarios": points if is_listed else []}
         return config.model_copy(update=update)
 
     engine = {key: keys.pop(key) for key in ENGINE_KEYS if key in keys}
@@ -183,11 +249,11 @@ def _plain(key: str, value: Any) -> Any:
     return value
 
 
-def _scenarios(grid: Any) -> list[grids.Scenario]:
+def _scenarios(grid: Any) -> list[Scenario]:
     """The checked points of a grid of either shape."""
     grid = _plain("grid", grid)
     if isinstance(grid, dict):
-        return grids.combinations({name: _axis(name, axis) for name, axis in grid.items()})
+        return combinations({name: _axis(name, axis) for name, axis in grid.items()})
     columns = {name: _of_one_type(name, [one[name] for one in grid]) for name in grid[0]}
     rows = list(zip(*columns.values(), strict=True))
     if len(set(rows)) < len(rows):

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from spade_jax.kernels.distributions.distribution import is_static, namespace
-from spade_jax.kernels.primitives.sharding import sharded_like
-from spade_jax.montecarlo import _streams as streams
+from spade_jax.kernels.internals.routine import sharded_like
+from spade_jax.kernels.primitives import streams
 
 # No simulation could see so small a bias, and the loop that removes it is slow to compile.
 NEGLIGIBLE = 1e-12

@@ -13,7 +13,7 @@ from typing import Any
 
 import cloudpickle
 
-from spade_jax.montecarlo._runner.environment import precision
+from spade_jax.kernels.internals.settings import precision
 from spade_jax.montecarlo._storage.code import is_users
 from spade_jax.montecarlo.study import blaming_the_study
 

@@ -11,7 +11,7 @@ import scipy  # it loads each of its slow parts at the first use
 from jaxtyping import Array, ArrayLike
 
 from spade_jax._checks import checked_level
-from spade_jax._pytrees import STATIC, pytree
+from spade_jax._compile import STATIC, pytree
 from spade_jax.kernels import f_critical
 from spade_jax.montecarlo._statistics import statistics
 

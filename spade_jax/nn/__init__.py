@@ -2,7 +2,7 @@
 
 from spade_jax.nn.field import fit_field, fit_hamiltonian
 from spade_jax.nn.head import SpadeHead
+from spade_jax.nn.networks import fit_mlp
 from spade_jax.nn.streaming import merge_across, stream_factor
-from spade_jax.nn.training import fit_mlp
 
 __all__ = ["SpadeHead", "fit_field", "fit_hamiltonian", "fit_mlp", "merge_across", "stream_factor"]

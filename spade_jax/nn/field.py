@@ -11,13 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import checked_level
-from spade_jax._pytrees import pytree
+from spade_jax._compile import pytree
 from spade_jax._text import paragraph, percent
 from spade_jax.kernels import Status
 from spade_jax.kernels.status import flag
 from spade_jax.nn.laws import Law, Lift, equivariance, named_law, own_law
-from spade_jax.nn.networks import MLP, LawfulNetwork
-from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, require_schedule
+from spade_jax.nn.networks import LEARNING_RATE, MLP, WEIGHT_DECAY, LawfulNetwork, require_schedule
 from spade_jax.nn.verdict import (
     FEWEST_ROWS,
     Schedule,

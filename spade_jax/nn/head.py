@@ -20,14 +20,13 @@ from spade_jax.kernels.deciding.assembly import (
     run_test,
     weighted_rows,
 )
-from spade_jax.kernels.deciding.shrinkage import RULES, Rule
+from spade_jax.kernels.deciding.gate import RULES, Rule
 from spade_jax.kernels.distributions.distribution import is_static
-from spade_jax.kernels.fitting.factor import Count, orthogonal_factor
-from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.fitting.factor import Count, SharedFactor, orthogonal_factor
 from spade_jax.kernels.primitives.linalg import matmul, solve_transposed
 from spade_jax.kernels.priors.interface import AnyPrior
 from spade_jax.kernels.status import nan_if_failed
-from spade_jax.nn._rows import counted_rows, require_rows
+from spade_jax.nn.streaming import counted_rows, require_rows
 
 
 class SpadeHead(nnx.Module):

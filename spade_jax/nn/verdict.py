@@ -24,10 +24,16 @@ from spade_jax.kernels.primitives.linalg import (
 )
 from spade_jax.kernels.status import flag
 from spade_jax.nn.laws import HAMILTONIAN, Law
-from spade_jax.nn.networks import MLP, HamiltonianNetwork, LawfulNetwork
+from spade_jax.nn.networks import (
+    LEARNING_RATE,
+    MLP,
+    WEIGHT_DECAY,
+    HamiltonianNetwork,
+    LawfulNetwork,
+    train,
+)
 from spade_jax.nn.separation import Separation, most_rows, separate
 from spade_jax.nn.spans import remainder
-from spade_jax.nn.training import LEARNING_RATE, WEIGHT_DECAY, train
 
 FEWEST_ROWS = 100
 USUAL_NOISE = 0.1  # as a share of the field

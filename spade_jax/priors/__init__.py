@@ -1,7 +1,7 @@
 """Physical laws as priors."""
 
-from spade_jax.priors.coefficients import absent, known
-from spade_jax.priors.curved import from_function, low_rank, orthogonal
+from spade_jax.priors.curved import from_function, inequalities, low_rank, orthogonal
+from spade_jax.priors.equations import absent, known
 from spade_jax.priors.fields import (
     conserved,
     divergence_free,
@@ -27,7 +27,6 @@ from spade_jax.priors.matrices import (
     traceless,
     triangular,
 )
-from spade_jax.priors.one_sided import inequalities
 from spade_jax.priors.text import from_text
 
 __all__ = [

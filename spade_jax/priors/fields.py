@@ -17,7 +17,7 @@ from spade_jax.features import Basis, Expression
 from spade_jax.features.basis import require_basis
 from spade_jax.features.expression import parse_terms
 from spade_jax.kernels import Prior
-from spade_jax.priors._derivation.points import sample_points
+from spade_jax.priors.derivation import sample_points
 from spade_jax.priors.law import Field, Point, autonomous, derived
 from spade_jax.priors.matrices import square_matrices
 

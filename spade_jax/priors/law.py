@@ -16,12 +16,12 @@ from spade_jax._compile import unoptimised_jit
 from spade_jax._text import warn
 from spade_jax.features import Basis, tree
 from spade_jax.kernels import Prior
-from spade_jax.priors._derivation.points import sample_points
-from spade_jax.priors._derivation.reduction import (
+from spade_jax.priors.derivation import (
     EPSILON,
     Equations,
     Samples,
     independent_equations,
+    sample_points,
 )
 
 Point = Float[Array, " states"]

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from spade_jax._checks import MOST_COEFFICIENTS, require_few_coefficients
 from spade_jax.kernels import Prior
 from spade_jax.kernels.priors.operators import MatrixPrior, Structure
-from spade_jax.priors._derivation.reduction import EPSILON, simplest
+from spade_jax.priors.derivation import EPSILON, simplest
 from spade_jax.priors.law import derived
 
 Shape = int | tuple[int, int]

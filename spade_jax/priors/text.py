@@ -11,17 +11,21 @@ import numpy as np
 
 from spade_jax._text import listed, near_miss, paragraph, quoted
 from spade_jax.features import Basis
-from spade_jax.features.parser import backticked, split_list
+from spade_jax.features.tree import backticked, split_list
 from spade_jax.kernels import CurvedPrior, Prior
-from spade_jax.kernels.priors.echelon import reduce_rows
 from spade_jax.kernels.priors.interface import AnyPrior
 from spade_jax.kernels.priors.operators import MatrixPrior
+from spade_jax.kernels.priors.prior import reduce_rows
 from spade_jax.priors import fields, matrices
-from spade_jax.priors.coefficients import Coefficients, Terms
-from spade_jax.priors.curved import from_curves, low_rank, orthogonal
-from spade_jax.priors.equations import RELATIONS, Curves, Statement, statements
+from spade_jax.priors.curved import (
+    from_curves,
+    inequalities,
+    low_rank,
+    orthogonal,
+    require_feasible,
+)
+from spade_jax.priors.equations import RELATIONS, Coefficients, Curves, Statement, Terms, statements
 from spade_jax.priors.lossless import lossless
-from spade_jax.priors.one_sided import inequalities, require_feasible
 
 Builder = Callable[[Basis, list[str]], Prior]
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from spade_jax import kernels
-from spade_jax.studies._rivals.cross_validation import SOLVES, folds_of, ridge_path
+from spade_jax.studies._shared.rivals import SOLVES, folds_of, ridge_path
 
 __all__ = ["SOLVES", "Cost", "measure_cost"]
 

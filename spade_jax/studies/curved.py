@@ -14,7 +14,7 @@ from pydantic import Field
 
 from spade_jax import kernels, priors
 from spade_jax import montecarlo as mc
-from spade_jax.studies._shared.risks import risks_of
+from spade_jax.studies._shared.sweep import risks_of
 
 
 class CurvedSettings(mc.Settings):

@@ -14,10 +14,9 @@ from pydantic import Field
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.primitives.linalg import matmul, squared_norm
-from spade_jax.studies._rivals import blends
-from spade_jax.studies._rivals.cross_validation import folds_of, ridge_path
-from spade_jax.studies._shared import oscillator
-from spade_jax.studies._shared.quadrature import quadrature
+from spade_jax.studies._shared import oscillator, rivals
+from spade_jax.studies._shared.oscillator import quadrature
+from spade_jax.studies._shared.rivals import folds_of, ridge_path
 from spade_jax.studies._shared.sweep import error_sweep
 
 Method = Literal["free", "hard", "adaptive", "spade", "oracle", "soft_oracle", "cv", "bic"]
@@ -42,8 +41,8 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     signal = kernels.split_aligned(kernels.add_signal(silent, step), kept)
 
     errors = error_sweep(noise, signal, step).at(point.gamma)
-    best_weight = blends.soft_oracle_weight(signal, point.gamma, point.sigma)
-    spade, scores = blends.common_scores(errors, best_weight, point.alpha, 2 * point.samples)
+    best_weight = rivals.soft_oracle_weight(signal, point.gamma, point.sigma)
+    spade, scores = rivals.common_scores(errors, best_weight, point.alpha, 2 * point.samples)
     if "cv" in point.methods:
         free_block2 = squared_norm(noise.free[kept:] + point.gamma * step[kept:])
         path = ridge_path(folds_of(*sample.rows(frame)), step, kept)

@@ -16,10 +16,9 @@ from pydantic import Field
 from spade_jax import kernels, priors
 from spade_jax import montecarlo as mc
 from spade_jax.features import from_terms
-from spade_jax.priors.accelerations import coefficients_of
-from spade_jax.studies._shared.recordings import by_weak_form, factors_of
-from spade_jax.studies._shared.risks import risks_of
-from spade_jax.studies._shared.systems import System, integrate
+from spade_jax.priors.lossless import coefficients_of
+from spade_jax.studies._shared.sweep import risks_of
+from spade_jax.studies._shared.systems import System, by_weak_form, factors_of, integrate
 
 STARTS = {"x": [1, 0, -0.5], "y": [0, 0.6, 0.5], "u": [0, 0.8, 0], "v": [0.5, 0, -0.4]}
 

@@ -4,19 +4,115 @@ The truth starts on the prior, and one parameter moves ``distance`` standard err
 ``noise`` multiplies the usual noise: the larger it is, the more the model's curvature shows.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 from pydantic import Field
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
+from spade_jax.dynamics.simulation import Segments, segments
 from spade_jax.priors.law import in_float64
-from spade_jax.studies._shared.curves import CASES, Case
+
+# MERGED: The models of the nonlinear study, each with a prior that holds at its true parameters.
+
+TIMES, DOSES = np.linspace(0, 10, 100), np.geomspace(0.1, 10, 30)
+FRAMES, SEGMENT = np.arange(500) * 0.02, 50
+RELEASE = np.array([[1.8, 1.0, 0, 0]])
+
+Arranged = tuple[PyTree, Array, Array, Array]
+
+
+class Case(NamedTuple):
+    """A model, and how its data come about.
+
+    Attributes:
+        constrained: The parameters that the prior fixes at their true values.
+        measure: From the true parameters to the measurements, without noise.
+        arrange: From noisy and exact measurements to ``x``, ``y``, the start and the exact ``y``.
+    """
+
+    model: Callable[[Array, PyTree], Array]
+    truth: np.ndarray
+    constrained: tuple[int, ...]
+    sigma: float
+    measure: Callable[[Array], Array]
+    arrange: Callable[[Array, Array], Arranged]
+
+
+def damped_cosine(theta: Array, t: Array | np.ndarray) -> Array:
+    """An oscillation that may be damped, offset and chirped."""
+    size, damping, frequency, phase, offset, chirp = theta
+    angle = frequency * t + phase + chirp * t**2 / 10
+    return size * jnp.exp(-damping * t) * jnp.cos(angle) + offset
+
+
+def hill(theta: Array, dose: Array | np.ndarray) -> Array:
+    """Hill's curve, which is Michaelis and Menten's if the exponent is 1."""
+    top, half, exponent = theta
+    return top / (1 + jnp.exp(exponent * jnp.log(half / dose)))
+
+
+def double_pendulum(theta: Array, cut: Segments, steps: int = 2) -> Array:
+    """The two angles. Six constants come first, and then the state at each segment's start."""
+    inertia, coupling, upper_weight, lower_weight, upper_friction, lower_friction = theta[:6]
+
+    def field(_: Array, state: Array) -> Array:
+        upper, lower, upper_rate, lower_rate = state
+        along, across = coupling * jnp.cos(upper - lower), coupling * jnp.sin(upper - lower)
+        joint = lower_friction * (lower_rate - upper_rate)
+        first = joint - upper_friction * upper_rate - across * lower_rate**2
+        first -= upper_weight * jnp.sin(upper)
+        second = across * upper_rate**2 - lower_weight * jnp.sin(lower) - joint
+        forces = jnp.stack([first - along * second, inertia * second - along * first])
+        return jnp.concatenate([state[2:], forces / (inertia - along**2)])
+
+    return cut.solve(field, theta[6:].reshape(-1, 4), steps)[..., :2]
+
+
+def _swing(theta: Array) -> Array:
+    whole = Segments(FRAMES[None], FRAMES[None, :, None], RELEASE)
+    return double_pendulum(jnp.append(theta, RELEASE.copy()), whole, steps=8)[0]
+
+
+def _in_segments(y: Array, exact: Array) -> Arranged:
+    cut = segments(FRAMES, y, SEGMENT, order=2)
+    start = jnp.append(jnp.array([2.2, 0.9, 18, 9, 0, 0]), jnp.asarray(cut.starts))
+    return cut, jnp.asarray(cut.y), start, exact.reshape(-1, SEGMENT, 2)
+
+
+# Each trace gets its own copy of an array, since JAX remembers one's precision between traces.
+CASES = {
+    "cosine": Case(
+        damped_cosine,
+        truth=np.array([1, 0, 2, 0.3, 0, 0]),
+        constrained=(1, 4, 5),
+        sigma=0.2,
+        measure=lambda theta: damped_cosine(theta, TIMES.copy()),
+        arrange=lambda y, exact: (TIMES.copy(), y, jnp.array([0.9, 0.01, 2.02, 0.2, 0, 0]), exact),
+    ),
+    "hill": Case(
+        hill,
+        truth=np.array([1, 1.5, 1]),
+        constrained=(2,),
+        sigma=0.03,
+        measure=lambda theta: hill(theta, DOSES.copy()),
+        arrange=lambda y, exact: (DOSES.copy(), y, jnp.array([0.8, 1, 1.2]), exact),
+    ),
+    "pendulum": Case(
+        double_pendulum,
+        truth=np.array([2, 1, 19.6, 9.8, 0, 0]),
+        constrained=(4, 5),
+        sigma=0.002,
+        measure=_swing,
+        arrange=_in_segments,
+    ),
+}
 
 
 class NonlinearSettings(mc.Settings):

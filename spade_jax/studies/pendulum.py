@@ -9,7 +9,7 @@ from pydantic import Field
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.primitives.linalg import matmul
-from spade_jax.studies._shared.calibration import CalibrationSettings, HeldOut, compare_methods
+from spade_jax.studies._shared.sweep import CalibrationSettings, HeldOut, compare_methods
 
 
 class PendulumSettings(CalibrationSettings):

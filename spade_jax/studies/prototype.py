@@ -15,8 +15,8 @@ from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.primitives.linalg import matmul, squared_norm
 from spade_jax.montecarlo.samplers import sample_folds_given_factor, sample_rows_given_factor
-from spade_jax.studies._rivals import blends
-from spade_jax.studies._rivals.cross_validation import FOLDS, folds_of, ridge_path
+from spade_jax.studies._shared import rivals
+from spade_jax.studies._shared.rivals import FOLDS, folds_of, ridge_path
 from spade_jax.studies._shared.sweep import error_sweep
 
 Method = Literal[
@@ -75,13 +75,13 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     sweep = error_sweep(noise, signal, step, (normal.block, step) if wants_euclidean else ())
 
     errors = sweep.at(point.delta)
-    best_weight = blends.soft_oracle_weight(signal, point.delta, point.sigma)
-    spade, scores = blends.common_scores(errors, best_weight, point.alpha, point.samples)
+    best_weight = rivals.soft_oracle_weight(signal, point.delta, point.sigma)
+    spade, scores = rivals.common_scores(errors, best_weight, point.alpha, point.samples)
     if wants_euclidean:
         block = sweep.euclidean_at(point.delta, normal.spread)
         for name, gate in ("adaptive_euclidean", False), ("spade_euclidean", True):
             decision = kernels.decide(errors, point.alpha, gate=gate, euclidean=block)
-            scores[name] = blends.decision_score(decision)
+            scores[name] = rivals.decision_score(decision)
     if "cv" in point.methods:
         folds = folds_of(*rows) if rows else sample_folds_given_factor(rows_key, factor, FOLDS)
         free_block2 = squared_norm(noise.free[kept:] + point.delta * step[kept:])

@@ -16,9 +16,8 @@ from pydantic import Field, model_validator
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.primitives.linalg import matmul
-from spade_jax.studies._shared.calibration import CalibrationSettings, HeldOut, compare_methods
-from spade_jax.studies._shared.quadrature import quadrature
-from spade_jax.studies._shared.rows import sample_noise_given_factor
+from spade_jax.studies._shared.oscillator import quadrature, sample_noise_given_factor
+from spade_jax.studies._shared.sweep import CalibrationSettings, HeldOut, compare_methods
 
 NODES = 12  # a side, for means over the states
 # Beyond this, samples of the features begin to lose half their digits in a float64 QR.

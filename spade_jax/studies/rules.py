@@ -12,8 +12,8 @@ from pydantic import Field
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.primitives.linalg import squared_norm
-from spade_jax.studies._rivals import blends
-from spade_jax.studies._rivals.cross_validation import folds_of, ridge_path
+from spade_jax.studies._shared import rivals
+from spade_jax.studies._shared.rivals import folds_of, ridge_path
 from spade_jax.studies._shared.sweep import error_sweep
 
 METHODS = ("free", "spade", "adaptive", "minimax", "cv", "soft_oracle")
@@ -46,9 +46,9 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
         kernels.split_aligned(own, kept) for own in (factor, kernels.add_signal(silent, step))
     )
     errors = error_sweep(noise, signal, step).at(point.distance)
-    best_weight = blends.soft_oracle_weight(signal, point.distance, point.sigma)
-    _, scores = blends.common_scores(errors, best_weight, point.alpha, point.samples)
-    scores["minimax"] = blends.decision_score(kernels.decide(errors, rule="minimax"))
+    best_weight = rivals.soft_oracle_weight(signal, point.distance, point.sigma)
+    _, scores = rivals.common_scores(errors, best_weight, point.alpha, point.samples)
+    scores["minimax"] = rivals.decision_score(kernels.decide(errors, rule="minimax"))
     free_block2 = squared_norm(noise.free[kept:] + point.distance * step[kept:])
     scores["cv"] = ridge_path(folds_of(Phi, z), step, kept).score_at(point.distance, free_block2)
     return {

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.deciding.selection import select_from_splits
+from spade_jax.kernels.deciding.several import select_from_splits
 from spade_jax.kernels.primitives.linalg import squared_norm
 from spade_jax.studies._shared import oscillator
 

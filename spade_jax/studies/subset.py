@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.deciding.discovery import discover_from_splits
+from spade_jax.kernels.deciding.several import discover_from_splits
 from spade_jax.kernels.primitives.linalg import matmul, squared_norm
 from spade_jax.kernels.priors.projection import cast_prior, whitened_constraints
 from spade_jax.montecarlo.samplers import sample_rows_given_factor

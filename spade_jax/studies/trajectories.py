@@ -15,8 +15,13 @@ from pydantic import Field
 from spade_jax import dynamics, kernels
 from spade_jax import montecarlo as mc
 from spade_jax.dynamics.accelerations import hypothesis_of
-from spade_jax.studies._shared.recordings import by_weak_form, factors_of
-from spade_jax.studies._shared.systems import System, integrate, system_named
+from spade_jax.studies._shared.systems import (
+    System,
+    by_weak_form,
+    factors_of,
+    integrate,
+    system_named,
+)
 
 METHODS = ("weak_form", "central_differences")
 DAMPED = "damped_"

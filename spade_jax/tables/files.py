@@ -2,25 +2,81 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import fields
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from spade_jax._text import listed, option, printable, quoted, suggestion
-from spade_jax.features.parser import split_list
-from spade_jax.tables._reader import arrays, records, source, typed, workbooks
-from spade_jax.tables._reader.body import JOINT, Body, read_body
-from spade_jax.tables._reader.layout import Layout, find_layout, is_units, warn_of_units
-from spade_jax.tables._reader.records import Record
+from spade_jax.features.tree import split_list
+from spade_jax.tables._reader import arrays, delimited, source, workbooks
+from spade_jax.tables._reader.delimited import (
+    JOINT,
+    Body,
+    Layout,
+    Record,
+    find_layout,
+    is_units,
+    read_body,
+    warn_of_units,
+)
 from spade_jax.tables.cells import is_number, proven_mark
-from spade_jax.tables.columns import matching_columns
-from spade_jax.tables.examples import located
 from spade_jax.tables.frames import FrameTable, as_frame
-from spade_jax.tables.options import TableOptions, missing_cells
-from spade_jax.tables.table import Column, Table
+from spade_jax.tables.table import Column, Table, matching_columns
+
+# MERGED: The simulated tables that ship with the package, each called ``example:NAME``.
+
+PREFIX = "example:"
+FOLDER = Path(__file__).parents[1] / "example_data"
+
+
+def located(path: Path) -> Path:
+    """The file that a name stands for. A user's own file of that name comes first."""
+    if not str(path).startswith(PREFIX) or path.exists():
+        return path
+    examples = {PREFIX + file.stem: file for file in sorted(FOLDER.glob("*.csv"))}
+    if str(path) not in examples:
+        raise ValueError(f"There is no such example. Choose from {listed(list(examples))}.")
+    return examples[str(path)]
+
+
+# MERGED: The options that settle what a file leaves open.
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    """How to read a table. Whatever is not given is worked out from the file."""
+
+    columns: str | None = None
+    """Names for all the columns, separated by commas. They replace the header, if there is one."""
+    header_line: int | None = None
+    """The line that holds the column names, counted from 1. Lines above it are skipped."""
+    separator: str | None = None
+    """What separates the cells: one character, "tab" or "space"."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark. The other mark then groups thousands."""
+    encoding: str | None = None
+    """The text encoding, such as cp1251 or shift_jis."""
+    sheet: str | None = None
+    """The worksheet of a workbook, by name or by number from 1."""
+    missing: str | None = None
+    """The cells that mean a missing value, such as "-999, ?". Labels such as NA are then kept."""
+
+    def __post_init__(self) -> None:
+        if self.header_line is not None and self.header_line < 1:
+            raise ValueError(f"{option('header_line')} counts lines from 1. Give 1 or more.")
+        if self.decimal not in (None, "point", "comma", ".", ","):
+            raise ValueError(f"{option('decimal')} is {self.decimal!r}. Give point or comma.")
+
+
+def missing_cells(given: str | Iterable[Any] | None) -> list[str] | None:
+    """The cells that the option ``missing`` lists, as text with commas or as a list."""
+    cells = given.split(",") if isinstance(given, str) else given
+    cells = [cells] if isinstance(cells, int | float) else cells
+    return None if cells is None else [str(cell).strip() for cell in cells]
+
 
 SAMPLE_CELLS = 20_000
 
@@ -148,7 +204,7 @@ def open_table(path: str | os.PathLike[str], options: TableOptions | None = None
 
 def _read(path: Path, options: TableOptions) -> Table:
     content = source.read_bytes(located(path))
-    frame, advice = typed.typed_frame(content), ""
+    frame, advice = arrays.typed_frame(content), ""
     if (named := arrays.named_arrays(content)) is not None:
         columns, advice = arrays.as_columns(named)
         frame = as_frame(columns)
@@ -178,31 +234,31 @@ def _open(
     """Records from any line on; whether spaces separate them; whether the encoding is a guess."""
     if content.startswith((source.ZIP_SIGNATURE, source.XLS_SIGNATURE)):
         return (
-            partial(records.sheet_records, workbooks.sheet_rows(content, options.sheet)),
+            partial(delimited.sheet_records, workbooks.sheet_rows(content, options.sheet)),
             False,
             False,
         )
     lines, guessed = source.text_lines(content, options.encoding)
     if options.separator is None:
-        separator = records.find_separator(lines[start:])
+        separator = delimited.find_separator(lines[start:])
     else:
-        separator = records.named_separator(options.separator)
-    records.require_narrow(lines, separator, start)
-    if separator != records.SPACE and " -> " in "".join(lines[: records.SAMPLE_LINES]):
+        separator = delimited.named_separator(options.separator)
+    delimited.require_narrow(lines, separator, start)
+    if separator != delimited.SPACE and " -> " in "".join(lines[: delimited.SAMPLE_LINES]):
         lines = [_STAMP.sub(lambda stamp: stamp[1] + separator, line) for line in lines]
-    return partial(records.split_records, lines, separator), separator == records.SPACE, guessed
+    return partial(delimited.split_records, lines, separator), separator == delimited.SPACE, guessed
 
 
 def _opening(stream: Iterator[Record]) -> list[Record]:
     """Enough records to show the layout."""
     opening: list[Record] = []
     rows = cells = 0
-    for record in islice(stream, 100 * records.SAMPLE_LINES):
+    for record in islice(stream, 100 * delimited.SAMPLE_LINES):
         source.check_columns(len(record.cells))
         if any(map(str.strip, record.cells)):
             opening.append(record)
             rows, cells = rows + (not record.comment), cells + len(record.cells)
-        if rows >= records.SAMPLE_LINES or (rows > 4 and cells > SAMPLE_CELLS):
+        if rows >= delimited.SAMPLE_LINES or (rows > 4 and cells > SAMPLE_CELLS):
             break
     if not opening:
         raise ValueError("It has no data.")

@@ -6,9 +6,8 @@ import numpy as np
 
 from spade_jax._checks import is_categorical, mask_of
 from spade_jax._text import printable, quoted
-from spade_jax.features.parser import backticked
-from spade_jax.tables.cells import is_number
-from spade_jax.tables.labels import Labels, read_labels
+from spade_jax.features.tree import backticked
+from spade_jax.tables.cells import Labels, is_number, read_labels
 from spade_jax.tables.table import OPENING_ROWS, Column, Table
 
 UNITS = "spade_jax.units"  # our key among a frame's attributes

@@ -8,8 +8,8 @@ import time
 import pytest
 
 import spade_jax as sj
-from spade_jax.cli._shared.running import parse_changes
 from spade_jax.cli.main import main
+from spade_jax.cli.options import parse_changes
 
 STUDY = """
 import jax

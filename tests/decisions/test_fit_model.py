@@ -13,7 +13,7 @@ from scipy import optimize
 
 import spade_jax as sj
 from spade_jax.cli.main import main
-from spade_jax.priors.parameters import on_parameters
+from spade_jax.priors.hypothesis import on_parameters
 
 T, DECAY, START = np.linspace(0, 5, 40), "a * exp(-k * t) + c", {"a": 1, "k": 1, "c": 0}
 Y = 2 * np.exp(-0.7 * T) + 0.04 + 0.03 * np.random.default_rng(0).normal(size=40)

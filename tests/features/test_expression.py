@@ -5,7 +5,7 @@ import pytest
 
 from spade_jax.features import parse
 from spade_jax.features.expression import find_term, parse_terms
-from spade_jax.features.parser import split_list
+from spade_jax.features.tree import split_list
 
 X, Y = 0.7, 2.5
 

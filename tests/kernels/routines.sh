@@ -13,7 +13,7 @@ for instructions in baseline avx2; do
 done
 
 cp -r spade_jax "$copy"
-"$BIN/python" "$copy/spade_jax/kernels/primitives/_cpu/build.py" -Werror -fsanitize=address -O1 -g1
+"$BIN/python" "$copy/spade_jax/kernels/internals/_cpu/build.py" -Werror -fsanitize=address -O1 -g1
 # Python itself is not sanitised, so the runtime has to be loaded first, and its leaks ignored.
 runtime="$(${CXX:-c++} -print-file-name=libasan.so) $(${CXX:-c++} -print-file-name=libstdc++.so)"
 PYTHONPATH=$copy SPADE_JAX_NATIVE=avx512 LD_PRELOAD=$runtime ASAN_OPTIONS=detect_leaks=0 "${compare[@]}"

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from spade_jax import kernels
 from spade_jax.kernels import Prior, Status
-from spade_jax.kernels.primitives import linalg, routine
+from spade_jax.kernels.internals import routine
+from spade_jax.kernels.primitives import linalg
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 DTYPES = [np.float32, np.float64]

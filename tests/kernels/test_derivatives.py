@@ -7,7 +7,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
-from spade_jax.kernels.primitives import linalg, routine
+from spade_jax.kernels.internals import routine
+from spade_jax.kernels.primitives import linalg
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from spade_jax import kernels
 from spade_jax.kernels import Status
 from spade_jax.kernels.fitting.factor import triangular_factor
-from spade_jax.kernels.primitives._cpu import library
+from spade_jax.kernels.internals._cpu import library
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 

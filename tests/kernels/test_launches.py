@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from spade_jax.kernels.primitives.reflections import LARGEST_BATCHED, thin_qr, thin_svd
+from spade_jax.kernels.primitives.accelerated import LARGEST_BATCHED, thin_qr, thin_svd
 
 CATALOGUE = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "batched_kernels.py"))
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from spade_jax.kernels.distributions.noncentral import noncentrality_for
+from spade_jax.kernels.distributions.theory import noncentrality_for
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -19,8 +19,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels import Prior, Status
-from spade_jax.kernels.primitives import linalg, routine
-from spade_jax.kernels.primitives._cpu import build, library
+from spade_jax.kernels.internals import routine
+from spade_jax.kernels.internals._cpu import build, library
+from spade_jax.kernels.primitives import linalg
 
 PRIOR = Prior.from_constraints([[1, -1, 0, 0], [0, 0, 1, 1]], [0.5, 0])
 # Sizes lie on both sides of each width of vector, and of each limit for a problem in every lane.
@@ -252,7 +253,7 @@ def test_without_the_library_a_run_says_so_and_gives_the_same_numbers(trouble, t
     package = Path(kernels.__file__).parents[1]
     shutil.copytree(package, tmp_path / "spade_jax", ignore=shutil.ignore_patterns("*.so"))
     if trouble == "damaged":
-        library.library_path("baseline", tmp_path / "spade_jax/kernels/primitives/_cpu").write_text(
+        library.library_path("baseline", tmp_path / "spade_jax/kernels/internals/_cpu").write_text(
             "none"
         )
     script = """

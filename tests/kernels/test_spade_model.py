@@ -9,8 +9,8 @@ from scipy import optimize
 
 import spade_jax as sj
 from spade_jax.kernels import Status, spade_model
-from spade_jax.kernels.models.layout import Layout
-from spade_jax.kernels.models.tracing import traced_model
+from spade_jax.kernels.internals.tracing import traced_model
+from spade_jax.kernels.models.curve import Layout
 
 DOSE, START = np.geomspace(0.1, 10, 30), np.array([0.8, 1.0, 1.2])
 SIMPLE = sj.Prior.from_constraints([0, 0, 1], 1)

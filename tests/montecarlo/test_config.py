@@ -5,7 +5,7 @@ import pytest
 
 from spade_jax.lookup import resolve
 from spade_jax.montecarlo._runner.jobs import plan_jobs
-from spade_jax.montecarlo._storage.identity import differences
+from spade_jax.montecarlo._storage.folder import differences
 from spade_jax.montecarlo.config import read_toml
 
 CONFIG = '# δ is the violation\nstudy = "prototype"\nsigma = 2\n[grid]\ndelta = [0, 0.5]\n'

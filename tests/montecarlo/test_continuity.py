@@ -22,8 +22,9 @@ from scipy.interpolate import CubicSpline
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
-from spade_jax.montecarlo._storage import continuity, fingerprint
-from spade_jax.montecarlo._storage.sources import arrays_reached, reach_of
+from spade_jax.kernels.internals import fingerprint
+from spade_jax.montecarlo._storage import continuity
+from spade_jax.montecarlo._storage.code import arrays_reached, reach_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:No result varied")
 run = partial(sj.run, figures=False, replications=100)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
-from spade_jax.montecarlo import _binomial
+from spade_jax.montecarlo import counts as _binomial
 
 KEY, DRAWS = jax.random.key(0), 400_000
 both_types = pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from spade_jax.montecarlo import _streams as streams
+from spade_jax.kernels.internals.settings import precision
+from spade_jax.kernels.primitives import streams
 from spade_jax.montecarlo import draws
-from spade_jax.montecarlo._runner.environment import precision
 
 KEY = jax.random.key(0)
 LIMIT = 4.5  # standard errors, for the largest of a few dozen comparisons

@@ -14,8 +14,7 @@ from spade_jax.montecarlo._runner import executors
 from spade_jax.montecarlo._runner.outputs import Layout
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress
-from spade_jax.montecarlo._runner.sizing import Sizes
-from spade_jax.montecarlo._runner.tally import FEWEST_TO_STOP, Tally
+from spade_jax.montecarlo._runner.tally import FEWEST_TO_STOP, Sizes, Tally
 
 
 def test_means_and_standard_errors_match_the_closed_form(run):

@@ -14,9 +14,8 @@ from numpy.testing import assert_allclose
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
+from spade_jax.kernels.internals import fingerprint, repairs
 from spade_jax.montecarlo import Point, Study
-from spade_jax.montecarlo._runner import repairs
-from spade_jax.montecarlo._storage import fingerprint
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compile"),

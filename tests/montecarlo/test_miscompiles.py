@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import spade_jax as sj
 from spade_jax import _compile
 from spade_jax import montecarlo as mc
-from spade_jax._self_test.trials import TRIALS, lengths_of_many_rows
+from spade_jax._self_test.cases import TRIALS, lengths_of_many_rows
 from spade_jax.montecarlo._storage.folder import _digest
 
 # The faults are in XLA's optimisations, which the quick tests turn off.

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
-from spade_jax.montecarlo.crossing import Evaluation, find_crossing
+from spade_jax.montecarlo.search import Evaluation, find_crossing
 
 
 def z_test(key, point):

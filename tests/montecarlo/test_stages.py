@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._runner import program
-from spade_jax.montecarlo._runner.sizing import Stages, choose_stages
-from spade_jax.montecarlo._runner.tally import RECHECKED
+from spade_jax.montecarlo._runner.tally import RECHECKED, Stages, choose_stages
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
 

@@ -8,8 +8,8 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, lu_factor, solve_triangular
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spade_jax.kernels.primitives.routine import is_loaded
-from spade_jax.montecarlo._runner.repairs import vectorised
+from spade_jax.kernels.internals.repairs import vectorised
+from spade_jax.kernels.internals.routine import is_loaded
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 

@@ -11,8 +11,7 @@ from scipy import stats
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
-from spade_jax.montecarlo._statistics.sketch import Sketch
-from spade_jax.montecarlo._statistics.statistics import Mean
+from spade_jax.montecarlo._statistics.statistics import Mean, Sketch
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:Some replications failed"),

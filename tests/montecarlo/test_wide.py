@@ -3,7 +3,7 @@ import math
 import pytest
 
 from spade_jax.montecarlo import Config, Results
-from spade_jax.montecarlo.wide import rounded
+from spade_jax.montecarlo.results import rounded
 
 
 def results_of(grid, *rows):

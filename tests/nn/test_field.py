@@ -10,8 +10,7 @@ from spade_jax.kernels import Split
 from spade_jax.nn import fit_field, fit_hamiltonian, fit_mlp
 from spade_jax.nn.laws import equivariance, named_law, own_law
 from spade_jax.nn.separation import MOST_TERMS, Separation, separate
-from spade_jax.nn.spans import forward_selection
-from spade_jax.nn.terms import chebyshev_products, simplest_degrees
+from spade_jax.nn.spans import chebyshev_products, forward_selection, simplest_degrees
 from spade_jax.nn.verdict import (
     Evidence,
     Predictions,
@@ -21,8 +20,8 @@ from spade_jax.nn.verdict import (
     train_networks,
     verdict_on,
 )
-from spade_jax.studies._shared import fields
-from spade_jax.studies._shared.fields import LIMITS
+from spade_jax.studies import neural_fields
+from spade_jax.studies.neural_fields import LIMITS
 
 X = np.random.default_rng(0).normal(size=(200, 2))
 STATES, KEPT, TESTED = 200, 20, 4
@@ -54,7 +53,7 @@ def breach(name, field, x):
     [("gradient", 3), ("divergence-free", 5), ("rotation", 5), ("quarter-turn", 4)],
 )
 def test_a_lift_obeys_its_law(x64, name, states):
-    law, rng = fields.law_of(name, states), np.random.default_rng(0)
+    law, rng = neural_fields.law_of(name, states), np.random.default_rng(0)
     inner, outer = rng.normal(size=(7, states)), rng.normal(size=(*law.shape, 7))
 
     def field(x):
@@ -80,12 +79,12 @@ def test_the_compiled_gradient_of_a_rotation_in_three_states_is_right():
     np.testing.assert_allclose(backward[0], forward[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", fields.FIELDS)
+@pytest.mark.parametrize("name", neural_fields.FIELDS)
 def test_the_study_s_fields_obey_their_laws_until_gamma_breaks_them(x64, name):
     @jax.jit
     def broken_by(gamma):
         return abs(
-            breach(name, lambda x: fields.field(x[None], gamma, name)[0], X[:2].ravel())
+            breach(name, lambda x: neural_fields.field(x[None], gamma, name)[0], X[:2].ravel())
         ).max()
 
     assert broken_by(0.0) < 1e-12 < 0.01 < broken_by(0.1)
@@ -233,7 +232,7 @@ def test_a_potential_that_keeps_rising_makes_the_better_network():
 def test_the_study_s_beads_lose_energy_by_damping_alone(x64):
     @jax.jit
     def rate(x, gamma):
-        return jax.jvp(fields.energy, (x,), (fields.field(x, gamma),))[1]
+        return jax.jvp(neural_fields.energy, (x,), (neural_fields.field(x, gamma),))[1]
 
     x = X.reshape(-1, 4)
     q, p = x[:, :2], x[:, 2:]
@@ -242,7 +241,7 @@ def test_the_study_s_beads_lose_energy_by_damping_alone(x64):
 
 def test_no_small_polynomial_fits_the_bead(x64):
     q, p = (axis.ravel() for axis in np.meshgrid(*(np.linspace(-a, a, 80) for a in LIMITS)))
-    truth = np.asarray(jax.jit(fields.field)(np.column_stack([q, p]), 0.0))
+    truth = np.asarray(jax.jit(neural_fields.field)(np.column_stack([q, p]), 0.0))
     terms = np.column_stack([q**i * p**j for i in range(8) for j in range(8 - i)])
     error = np.sqrt(np.linalg.lstsq(terms, truth)[1].sum() / truth.size)
     assert error == pytest.approx(0.088, abs=5e-4)  # at degree 7, as the manual says

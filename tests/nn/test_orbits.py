@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 from spade_jax.nn.laws import equivariance
-from spade_jax.nn.orbits import nearest_equivariant
+from spade_jax.nn.separation import nearest_equivariant
 from spade_jax.nn.verdict import Predictions, verdict_on
 
 

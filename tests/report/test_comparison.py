@@ -4,8 +4,7 @@ import pytest
 
 from spade_jax.montecarlo import Config, Results
 from spade_jax.report.paper.comparison import Claim
-from spade_jax.report.paper.estimates import Estimate, crossover, regret_percent, risk_ratio
-from spade_jax.report.paper.formats import Table
+from spade_jax.report.paper.tables import Estimate, Table, crossover, regret_percent, risk_ratio
 
 TABLE = Table("5% of δ", ["δ", "risk, s"], [[0.2, Estimate(-0.123456, 0.0021, 100)]])
 

@@ -3,8 +3,7 @@ import pytest
 from scipy import stats
 
 import spade_jax as sj
-from spade_jax.report.decision import MOST_TERMS, decision_figure
-from spade_jax.report.planning import plan_figure
+from spade_jax.report.decision import MOST_TERMS, decision_figure, plan_figure
 
 
 def test_the_terms_that_the_prior_moves_most_are_drawn_at_their_values():

@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from spade_jax.montecarlo import Config, Results
-from spade_jax.report.scales import with_scales_named
+from spade_jax.report.evidence import with_scales_named
 from spade_jax.report.studies import overview
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import spade_jax as sj
-from spade_jax.tables.examples import FOLDER
+from spade_jax.tables.files import FOLDER
 
 SCRIPT = Path(__file__).parents[2] / "docs" / "make_data.py"
 

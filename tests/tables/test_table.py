@@ -4,7 +4,7 @@ import pytest
 
 from spade_jax.features import parse
 from spade_jax.tables import Evaluation, as_table
-from spade_jax.tables.columns import matching_columns
+from spade_jax.tables.table import matching_columns
 
 
 @pytest.mark.parametrize(

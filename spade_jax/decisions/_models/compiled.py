@@ -13,12 +13,11 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from spade_jax._compile import quick_jit
-from spade_jax.decisions._regression.noise import padded
+from spade_jax.decisions._regression.problem import padded
 from spade_jax.kernels.deciding.assembly import Solver
-from spade_jax.kernels.models.curve import Curve, has_forward_mode, is_astray
+from spade_jax.kernels.internals.tracing import ModelFunction, TracedModel, copied, traced_model
+from spade_jax.kernels.models.curve import Curve, Layout, has_forward_mode, is_astray
 from spade_jax.kernels.models.fits import Fit, Limits, both_fits, fit_of, free_search
-from spade_jax.kernels.models.layout import Layout
-from spade_jax.kernels.models.tracing import ModelFunction, TracedModel, copied, traced_model
 
 # Beyond this many operations in a factorisation, QR is too slow to take at every step.
 MOST_FOR_QR = 10**8

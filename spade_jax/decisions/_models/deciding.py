@@ -14,17 +14,22 @@ from spade_jax.decisions._models import compiled
 from spade_jax.decisions._models.failures import Point
 from spade_jax.decisions._models.problem import ModelProblem, model_test
 from spade_jax.decisions._models.results import Description, ModelResult, of_model
-from spade_jax.decisions._regression.choice import Priors, chosen_decision
-from spade_jax.decisions._regression.hypotheses import checked_mapping, joint_prior, require_nested
 from spade_jax.decisions._regression.problem import Problem
-from spade_jax.decisions._regression.testing import Test
+from spade_jax.decisions._regression.testing import (
+    Priors,
+    Test,
+    checked_mapping,
+    chosen_decision,
+    joint_prior,
+    require_nested,
+)
 from spade_jax.decisions.discover import DiscoverResult, discover_result
 from spade_jax.decisions.fit import FitResult, checked_choices, fit_result
 from spade_jax.decisions.names import Title
 from spade_jax.decisions.results import Result
 from spade_jax.decisions.select import select_result
 from spade_jax.kernels import NoVerdictError, Prior, partial_structure
-from spade_jax.kernels.fitting.responses import JointFactor
+from spade_jax.kernels.fitting.factor import JointFactor
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 CHOICES = ("nested", "alpha", "gate", "geometry", "rule", "q", "method")

@@ -13,7 +13,7 @@ from spade_jax.decisions._models import compiled
 from spade_jax.decisions._models.failures import Point, Vector
 from spade_jax.decisions._models.problem import TOLERANCE, ModelProblem
 from spade_jax.features import Expression, parse, tree
-from spade_jax.features.parser import split_list
+from spade_jax.features.tree import split_list
 from spade_jax.kernels import Status
 from spade_jax.kernels.models.curve import Curve, flat_values, shaped_values
 from spade_jax.kernels.models.fits import Fit, Limits

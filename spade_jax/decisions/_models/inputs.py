@@ -14,11 +14,10 @@ from spade_jax.decisions._models import compiled
 from spade_jax.decisions._models.formulas import Formula, Rows
 from spade_jax.decisions._models.problem import ModelProblem
 from spade_jax.decisions._models.results import Description
-from spade_jax.decisions._regression.inputs import root_weights
+from spade_jax.decisions._regression.least_squares import root_weights
 from spade_jax.decisions._regression.problem import Options
 from spade_jax.kernels.covariances.keywords import checked_whole
-from spade_jax.kernels.models.curve import flat_values
-from spade_jax.kernels.models.keywords import flat_keywords
+from spade_jax.kernels.models.curve import flat_keywords, flat_values
 from spade_jax.kernels.models.spade_model import require_same_shape
 from spade_jax.tables.frames import as_frame, is_table
 

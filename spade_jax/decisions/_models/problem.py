@@ -9,24 +9,19 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from spade_jax._text import listed, quoted, warn
-from spade_jax.decisions._diagnostics.outliers import Outlier, outlying_residuals
-from spade_jax.decisions._diagnostics.residuals import Residuals
+from spade_jax.decisions._diagnostics.residuals import Outlier, Residuals, outlying_residuals
 from spade_jax.decisions._models import compiled
 from spade_jax.decisions._models.failures import Point, Vector
-from spade_jax.decisions._regression.choice import Priors
 from spade_jax.decisions._regression.least_squares import inverse_upper
 from spade_jax.decisions._regression.problem import Problem, prepare
-from spade_jax.decisions._regression.testing import Test, hard_fit, run_test
+from spade_jax.decisions._regression.testing import Priors, Test, hard_fit, run_test
 from spade_jax.decisions.names import Names, checked_hypothesis
 from spade_jax.kernels import CurvedPrior
 from spade_jax.kernels.deciding.uncertainty import Uncertainty
-from spade_jax.kernels.models.curve import Curve
-from spade_jax.kernels.models.fits import Fit, Limits
-from spade_jax.kernels.models.layout import Layout
-from spade_jax.kernels.models.refitted import Refitted
+from spade_jax.kernels.models.curve import Curve, Layout
+from spade_jax.kernels.models.fits import Fit, Limits, Refitted
 from spade_jax.kernels.priors.interface import AnyPrior, thawed
-from spade_jax.priors.hypothesis import Hypothesis, PriorLike
-from spade_jax.priors.parameters import on_parameters, plainly
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike, on_parameters, plainly
 
 # In standard errors. Rounding usually stops the search first.
 TOLERANCE = 1e-9

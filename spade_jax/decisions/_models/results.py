@@ -13,15 +13,13 @@ from numpy.typing import ArrayLike
 from spade_jax._text import Objection, plain
 from spade_jax.decisions._models import compiled
 from spade_jax.decisions._regression.testing import Test
-from spade_jax.decisions._summary import intervals
+from spade_jax.decisions._summary import estimates
 from spade_jax.decisions.discover import DiscoverResult
 from spade_jax.decisions.fit import FitResult
 from spade_jax.decisions.results import Result
 from spade_jax.decisions.select import SelectResult
-from spade_jax.kernels.models.curve import shaped_values
-from spade_jax.kernels.models.keywords import flat_keywords
-from spade_jax.kernels.models.layout import Layout
-from spade_jax.kernels.models.tracing import ModelFunction
+from spade_jax.kernels.internals.tracing import ModelFunction
+from spade_jax.kernels.models.curve import Layout, flat_keywords, shaped_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,7 +108,7 @@ class ModelResult(Result):
         curve, shape = compiled.curve_of(own.model, own.inputs(data), own.layout, theta)
         fitted, jacobian = map(np.asarray, compiled.linearise(curve, theta))
         noise = flat_keywords({"weights": weights, "errors": errors}, shape or (1,))
-        band = intervals.bands(
+        band = estimates.bands(
             self, jacobian, estimate, interval, alpha, noise.get("weights"), noise.get("errors")
         )
         margin = (band["upper"] - band["lower"]) / 2

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from scipy import linalg, sparse
 
 from spade_jax._checks import require_memory
-from spade_jax._pytrees import STATIC, pytree
+from spade_jax._compile import STATIC, pytree
 from spade_jax._text import listed
 from spade_jax.decisions._regression.least_squares import CHUNK_ROWS, Rows, inverse_upper
 from spade_jax.features.collinearity import require_independent
@@ -24,7 +24,7 @@ from spade_jax.kernels.covariances.interface import (
     PriorTest,
     WhitenedRows,
 )
-from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.fitting.factor import SharedFactor
 from spade_jax.kernels.priors.interface import Split, Tangent
 
 # A level is collinear with others if they leave less than this share of its length.

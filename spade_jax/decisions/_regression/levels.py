@@ -1,7 +1,9 @@
 """Which factors of a model are large enough to absorb, and the model that then stands for it."""
 
+import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +11,57 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from spade_jax.decisions._regression.absorption import StandIns, stand_ins
-from spade_jax.decisions._regression.inputs import require_residual_df, root_weights
-from spade_jax.decisions._regression.least_squares import Rows
-from spade_jax.decisions._regression.mentions import mentioned, without_zeros
-from spade_jax.features import Expression, tree
+from spade_jax.decisions._regression.least_squares import Rows, require_residual_df, root_weights
+from spade_jax.features import Expression, parse, tree
+from spade_jax.features.tree import split_list
+from spade_jax.priors.equations import COEFFICIENT
 from spade_jax.tables import Evaluation
-from spade_jax.tables.factors import family_name
+from spade_jax.tables.evaluation import family_name
 from spade_jax.tables.table import Positions
+
+# MERGED: Which terms the text of a prior speaks of, found without building the prior.
+
+_ABSENT = re.compile(r"absent\s*\((.*)\)", re.I | re.S)
+_ZERO = re.compile(r"0(\.0*)?")
+
+
+def mentioned(texts: Iterable[str]) -> set[str]:
+    """The keys of the terms in these priors. Faulty text is left for their parser to refuse."""
+    keys = set()
+    for item in (item for text in texts for item in split_list(text)):
+        for term in _zeros(item) or [own["term"] for own in COEFFICIENT.finditer(item)]:
+            with suppress(ValueError):
+                keys.add(parse(term).key)
+    return keys
+
+
+def without_zeros(text: str, keys: Collection[str]) -> tuple[list[str], set[str]]:
+    """A prior's relations, less those that set these terms to zero, and which terms those were.
+
+    >>> without_zeros("[a] = [b] = 0, [c] = 1", [parse("a").key])[0]
+    ['[b] = 0', '[c] = 1']
+    """
+    relations, zeroed = [], set()
+    for item in split_list(text):
+        terms = {term: mentioned([f"[{term}]"]) & set(keys) for term in _zeros(item)}
+        if not any(terms.values()):
+            relations.append(item)
+            continue
+        zeroed |= set().union(*terms.values())
+        relations += [f"[{term}] = 0" for term, found in terms.items() if not found]
+    return relations, zeroed
+
+
+def _zeros(item: str) -> list[str]:
+    """The terms, if the relation says only that they are absent."""
+    if absent := _ABSENT.fullmatch(item):
+        names = split_list(absent[1])
+        return [own["term"] if (own := COEFFICIENT.fullmatch(name)) else name for name in names]
+    sides = [side.strip() for side in item.split("=")]
+    matches = [COEFFICIENT.fullmatch(side) for side in sides if not _ZERO.fullmatch(side)]
+    terms = [own["term"] for own in matches if own and not own["state"]]
+    return terms if len(terms) == len(matches) < len(sides) else []
+
 
 # A column for each level takes seconds from about here, and minutes at 2,000.
 MANY_LEVELS = 500

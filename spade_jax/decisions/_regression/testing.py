@@ -1,7 +1,10 @@
 """The call of the kernels that tests a prior and decides on it, and the words for its failures."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -9,11 +12,10 @@ from numpy.typing import ArrayLike
 
 from spade_jax._checks import MOST_COEFFICIENTS, require_memory
 from spade_jax._compile import quick_jit
-from spade_jax._text import quoted
-from spade_jax.decisions._regression.hypotheses import checked_mapping
+from spade_jax._text import listed, quoted
 from spade_jax.decisions._regression.least_squares import inverse_upper
 from spade_jax.decisions._regression.problem import Options, Problem, prepare
-from spade_jax.kernels import Decision, NoVerdictError, Split, Status
+from spade_jax.kernels import Decision, NoVerdictError, Prior, Split, Status
 from spade_jax.kernels.covariances.interface import FreeFit, Support
 from spade_jax.kernels.deciding import assembly
 from spade_jax.kernels.deciding.uncertainty import (
@@ -22,9 +24,117 @@ from spade_jax.kernels.deciding.uncertainty import (
     uncertainties,
     uncertainty,
 )
-from spade_jax.kernels.priors.interface import AnyPrior
+from spade_jax.kernels.priors.interface import AnyPrior, require_linear
 from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
+
+# MERGED: Priors as hypotheses about the columns at hand: one, a chain, or several at once.
+
+FREE = "free"
+
+
+def checked_mapping(priors: Mapping[str, PriorLike]) -> dict[str, PriorLike]:
+    """At least one prior, each with a name."""
+    if not isinstance(priors, Mapping) or not priors:
+        raise ValueError(
+            "The priors must be a dict from names to priors, with at least one entry,\n"
+            "such as {'hamiltonian': a, 'port': b}."
+        )
+    return dict(priors)
+
+
+def require_nested(chain: Mapping[str, Hypothesis]) -> None:
+    """Refuse a chain in which a prior does not lie strictly inside the next."""
+    if FREE in chain:
+        raise ValueError(
+            f"The name {FREE!r} stands for no prior at all, which always ends the chain.\n"
+            "Leave that entry out, or rename it."
+        )
+    priors = {name: require_linear(law.prior, "select") for name, law in chain.items()}
+    for (first, inner), (second, outer) in pairwise(priors.items()):
+        first, second = quoted(str(first)), quoted(str(second))
+        forwards, backwards = inner.is_within(outer), outer.is_within(inner)
+        if forwards and backwards:
+            raise ValueError(
+                f"The priors are not strictly nested: {first} and {second} are the same prior.\n"
+                "Drop one of them."
+            )
+        if not forwards:
+            remedy = (
+                f"List the strictest first: put {second} before {first}."
+                if backwards
+                else "Add the looser prior's equations to the stricter one, or test them as "
+                "separate laws with discover (--q on the command line)."
+            )
+            raise ValueError(
+                f"The priors are not nested: {first} does not imply {second}.\n{remedy}"
+            )
+
+
+def joint_prior(laws: Mapping[str, Hypothesis], size: int) -> Prior:
+    """All the laws at once. If they cannot hold together, the fewest that conflict are named."""
+    if (joint := _intersection(list(laws.values()), size)) is not None:
+        return joint
+    conflict = dict(laws)
+    for name in laws:
+        if _intersection([law for key, law in conflict.items() if key != name], size) is None:
+            del conflict[name]
+    raise ValueError(
+        f"The laws {listed([str(name) for name in conflict])} contradict each other, and the data "
+        "reject none of them, so no estimate can keep them all.\nCorrect or drop one of them."
+    )
+
+
+def _intersection(laws: Sequence[Hypothesis], size: int) -> Prior | None:
+    unnamed = [require_linear(law.prior, "discover").named(None) for law in laws]
+    try:
+        return reduce(operator.and_, unnamed, Prior.from_basis(np.eye(size)))
+    except ValueError:
+        return None
+
+
+# MERGED: Which of the three decisions some priors and options ask for.
+
+Priors = PriorLike | Mapping[str, PriorLike]
+
+
+def chosen_decision(
+    prior: Priors, nested: bool | None = False, **keywords: Any
+) -> tuple[str, Priors, dict[str, Any]]:
+    """The decision's name, its priors and its keywords.
+
+    A keyword that is None takes its default. One that the decision would ignore is refused.
+    """
+    keywords = {name: value for name, value in keywords.items() if value is not None}
+    if nested:
+        _refuse(keywords, ["q", "method", "gate", "geometry", "rule"], "a nested chain")
+        return "select", _named(prior), keywords
+    if "q" in keywords:
+        _refuse(keywords, ["alpha", "gate", "geometry", "rule"], "separate laws, whose level is q")
+        return "discover", _named(prior), keywords
+    _refuse(keywords, ["method"], "a single prior without q")
+    if isinstance(prior, Mapping):
+        if len(prior) != 1:
+            raise ValueError(
+                f"There are {len(prior)} priors: say how to decide between them.\nFor a chain with "
+                "the strictest first use --nested (nested=True), and for separate laws --q 0.1 "
+                "(q=0.1).\nTo test them as one prior, join their equations with commas."
+            )
+        (prior,) = prior.values()
+    return "fit", prior, keywords
+
+
+def _named(prior: Priors) -> Mapping[str, PriorLike]:
+    if isinstance(prior, Mapping):
+        return prior
+    return {prior if isinstance(prior, str) else "prior": prior}
+
+
+def _refuse(keywords: Mapping[str, Any], names: Iterable[str], decision: str) -> None:
+    for name in names:
+        if name in keywords:
+            raise ValueError(f"The option {name} does not apply to {decision}. Leave it out.")
+
 
 Errors = Uncertainty | MatrixUncertainty
 

@@ -15,7 +15,7 @@ from spade_jax.decisions._regression.testing import Test
 from spade_jax.kernels.covariances.interface import Support
 from spade_jax.kernels.deciding.uncertainty import MatrixUncertainty
 from spade_jax.kernels.distributions.distribution import static_critical
-from spade_jax.kernels.distributions.noncentral import noncentrality_for
+from spade_jax.kernels.distributions.theory import noncentrality_for
 from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.hypothesis import Hypothesis
 

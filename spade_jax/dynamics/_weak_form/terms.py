@@ -1,17 +1,82 @@
 """The terms at each sample, and how the noise of the states moves them."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # it loads each of its slow parts at the first use
 from jaxtyping import Bool, Float
+from scipy import linalg, sparse
 
 from spade_jax._text import quoted
 from spade_jax.dynamics._weak_form.scales import noise_profile
-from spade_jax.dynamics._weak_form.splines import knot_spacing, slope
+from spade_jax.dynamics._weak_form.tuning import (
+    KNOTS_PER_WINDOW,
+    REFINEMENT,
+    REFINEMENT_EVIDENCE,
+    REFINEMENTS,
+    SPLINE_DEGREE,
+)
 from spade_jax.dynamics._weak_form.windows import Windows
 from spade_jax.dynamics.recording import Recording
 from spade_jax.features import Basis, Expression
+
+# MERGED: A velocity that was not measured, as the slope of a least-squares spline.
+
+Times = Float[np.ndarray, " samples"]
+Signal = Float[np.ndarray, "samples ..."]
+CLOSEST_KNOTS = 2
+
+
+def knot_spacing(x: Signal, t: Times, windows: Windows, noise: Float[np.ndarray, " x"]) -> float:
+    """The samples between knots, which shrinks for as long as that follows more than the noise.
+
+    The window suits the usual pace of the motion. A spline at that pace cuts the corners of a
+    brief fast passage, such as the whip of a double pendulum, and that biases every term.
+    """
+
+    def misfit(spacing: float) -> tuple[np.ndarray, int]:
+        fits = list(_splines(x, t, windows, spacing))
+        squares = sum(np.sum((x[rows] - spline(times)) ** 2, 0) for rows, times, spline in fits)
+        return squares / noise**2, sum(len(spline.c) for *_, spline in fits)
+
+    spacing = max(windows.rows.shape[1] / KNOTS_PER_WINDOW, CLOSEST_KNOTS)
+    squares, size = misfit(spacing)
+    for _ in range(REFINEMENTS):
+        if (finer := spacing / REFINEMENT) < CLOSEST_KNOTS:
+            break
+        left, larger = misfit(finer)
+        # Noise alone would give a chi-square with a degree of freedom for each added knot.
+        if np.max(squares - left) <= larger - size + REFINEMENT_EVIDENCE * np.sqrt(2 * size):
+            break
+        spacing, squares, size = finer, left, larger
+    return spacing
+
+
+def slope(signal: Signal, t: Times, windows: Windows, spacing: float) -> Signal:
+    """The time derivative of a spline through each stretch."""
+    fits = _splines(signal, t, windows, spacing)
+    return np.concatenate([spline(times, 1) for _, times, spline in fits])
+
+
+def _splines(
+    signal: Signal, t: Times, windows: Windows, spacing: float
+) -> Iterator[tuple[slice, Times, "scipy.interpolate.BSpline"]]:
+    for stretch in windows.stretches:
+        times = t[stretch] - t[stretch.start]
+        pieces = int((len(times) - SPLINE_DEGREE) / spacing)
+        # Longer pieces at the ends keep the spline from following the last few samples.
+        inner = np.linspace(SPLINE_DEGREE / 2, len(times) - 1 - SPLINE_DEGREE / 2, pieces + 1)[1:-1]
+        knots = np.concatenate([[0], times[inner.round().astype(int)], times[-1:]])
+        knots = np.pad(knots, SPLINE_DEGREE, "edge")
+        # make_lsq_spline does the same, but in time that grows as the square of the samples.
+        design = scipy.interpolate.BSpline.design_matrix(times, knots, SPLINE_DEGREE)
+        gram, centre = design.T @ design, signal[stretch].mean(axis=0)
+        band = [np.pad(gram.diagonal(k), (0, k)) for k in range(SPLINE_DEGREE + 1)]
+        weights = linalg.solveh_banded(band, design.T @ (signal[stretch] - centre), lower=True)
+        yield stretch, times, scipy.interpolate.BSpline(knots, weights + centre, SPLINE_DEGREE)
+
 
 Samples = Float[np.ndarray, "samples columns"]
 Slopes = Float[np.ndarray, "measured samples terms"]
@@ -127,3 +192,65 @@ def _central(
 ) -> tuple[np.ndarray, np.ndarray]:
     below, middle, above = np.split(integral(np.concatenate([q - step, q, q + step])), 3)
     return middle - ((above + below) / 2 - middle) * profile, (above - below) / (2 * step)
+
+
+# MERGED: Inputs that a controller holds from each sample to the next, integrated exactly.
+
+
+def is_stepwise(recording: Recording) -> Bool[np.ndarray, " inputs"]:
+    """Which inputs stand still on many steps, and move by jumps that are no rounding."""
+    changes = abs(np.diff(recording.u, axis=0))[np.diff(recording.trial) == 0]
+    return (np.mean(changes == 0, axis=0) > 0.3) & (
+        changes.max(axis=0) > 0.1 * np.ptp(recording.u, axis=0)
+    )
+
+
+def with_held_inputs(
+    terms: Terms,
+    basis: Basis,
+    recording: Recording,
+    windows: Windows,
+    response: Float[np.ndarray, "windows equations"],
+    held: Bool[np.ndarray, " inputs"],
+) -> Terms:
+    """Each term is a continuous part, which the usual weights suit, plus a staircase of jumps."""
+    jumps = jumps_of(basis, terms.states, recording.u, held)
+    averages = terms.averages + staircase_weights(recording.t, windows) @ np.cumsum(jumps, axis=0)
+    if len(windows.means) == 2:
+        # At first order a jump also kinks the states: Euler and Maclaurin's term allows for that.
+        lengths = np.linalg.norm(averages, axis=0)
+        kinks = jumps / lengths @ np.linalg.lstsq(averages / lengths, response)[0]
+        bends = np.einsum("jnk,nj->nk", terms.slopes[0], kinks)
+        averages += windows.means[0] @ (bends * windows.spacing[:, None] / 12)
+    return terms._replace(averages=averages)
+
+
+def jumps_of(
+    basis: Basis, states: Samples, u: Samples, held: Bool[np.ndarray, " inputs"]
+) -> Float[np.ndarray, "samples terms"]:
+    """How far each term jumps as the held inputs take their new values."""
+    earlier = np.where(held, np.vstack([u[:1], u[:-1]]), u)
+    after, before = (basis(np.hstack([states, own])) for own in (u, earlier))
+    return np.nan_to_num(after - before)
+
+
+def staircase_weights(t: Float[np.ndarray, " samples"], windows: Windows) -> sparse.csr_array:
+    """What must be added to the usual weights to average a staircase."""
+    weights = windows.means[0].copy()
+    weights.data = (_interval_weights(t, windows) - windows.weights[0]).ravel()
+    return weights
+
+
+def _interval_weights(
+    t: Float[np.ndarray, " samples"], windows: Windows
+) -> Float[np.ndarray, "windows width"]:
+    """What the window's derivative gives for a force of 1 from each sample to the next."""
+    t, order = t[windows.rows] - t[windows.rows[:, :1]], len(windows.weights) - 1
+    # A force from t[k] onwards moves the state by (t - t[k]) ** order / order!.
+    onwards = sum(
+        math.comb(order, power)
+        * (-t) ** (order - power)
+        * np.cumsum((windows.weights[-1] * t**power)[:, ::-1], axis=1)[:, ::-1]
+        for power in range(order + 1)
+    )
+    return -np.diff(onwards, axis=1, append=0) / math.factorial(order)

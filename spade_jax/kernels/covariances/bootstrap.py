@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from spade_jax._pytrees import STATIC, pytree
+from spade_jax._compile import STATIC, pytree
 from spade_jax.kernels.covariances.clusters import Clustered, Clusters, ScoreMap
 from spade_jax.kernels.covariances.interface import (
     Covariance,
@@ -22,10 +22,9 @@ from spade_jax.kernels.covariances.interface import (
     WhitenedRows,
 )
 from spade_jax.kernels.covariances.sandwich import Heteroskedastic, SandwichFit, row_scores
-from spade_jax.kernels.deciding.ftest import f_statistic, is_noise_free
+from spade_jax.kernels.deciding.gate import f_statistic, is_noise_free
 from spade_jax.kernels.distributions.distribution import is_static, namespace
-from spade_jax.kernels.fitting.factor import Count
-from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.fitting.factor import Count, SharedFactor
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
     combine,
@@ -36,7 +35,7 @@ from spade_jax.kernels.primitives.linalg import (
     solve_lower,
     squared_norm,
 )
-from spade_jax.kernels.primitives.threefry import words
+from spade_jax.kernels.primitives.streams import words
 from spade_jax.kernels.priors.interface import Split, Tangent
 
 # Scores that one step of the bootstrap holds, so that they stay in cache.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from spade_jax._pytrees import STATIC, pytree
+from spade_jax._compile import STATIC, pytree
 from spade_jax.kernels.covariances.interface import (
     Covariance,
     PriorTest,
@@ -23,10 +23,9 @@ from spade_jax.kernels.covariances.sandwich import (
     row_scores,
     safe_sqrt,
 )
-from spade_jax.kernels.deciding.ftest import is_noise_free
+from spade_jax.kernels.deciding.gate import is_noise_free
 from spade_jax.kernels.distributions.distribution import namespace
-from spade_jax.kernels.fitting.factor import Count
-from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.fitting.factor import Count, SharedFactor
 from spade_jax.kernels.fitting.spectra import eigh, inverse_root
 from spade_jax.kernels.primitives.linalg import (
     cholesky,

@@ -11,10 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, UInt32
 from spade_jax._checks import checked_choice, require_few_coefficients
 from spade_jax.kernels.covariances.autoregression import Autoregressive
 from spade_jax.kernels.covariances.bootstrap import WildBootstrap
-from spade_jax.kernels.covariances.classical import Classical, KnownErrors
 from spade_jax.kernels.covariances.clusters import CR2, Clustered, Clusters
-from spade_jax.kernels.covariances.interface import Covariance
-from spade_jax.kernels.covariances.multivariate import Multivariate
+from spade_jax.kernels.covariances.interface import Classical, Covariance, KnownErrors, Multivariate
 from spade_jax.kernels.covariances.sandwich import Heteroskedastic, NeweyWest, default_lags
 from spade_jax.kernels.covariances.timeline import Timeline
 from spade_jax.kernels.distributions.distribution import is_static

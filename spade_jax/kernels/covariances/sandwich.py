@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from spade_jax._pytrees import STATIC, pytree
+from spade_jax._compile import STATIC, pytree
 from spade_jax.kernels.covariances.interface import (
     Covariance,
     FreeFit,
@@ -19,9 +19,8 @@ from spade_jax.kernels.covariances.interface import (
     WhitenedRows,
 )
 from spade_jax.kernels.covariances.timeline import Timeline
-from spade_jax.kernels.deciding.ftest import is_noise_free
-from spade_jax.kernels.fitting.factor import Count
-from spade_jax.kernels.fitting.responses import SharedFactor
+from spade_jax.kernels.deciding.gate import is_noise_free
+from spade_jax.kernels.fitting.factor import Count, SharedFactor
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
     combine,

@@ -13,8 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from spade_jax.kernels.primitives.routine import Routine
-from spade_jax.kernels.primitives.sharding import sharded_like
+from spade_jax.kernels.internals.routine import Routine, sharded_like
 
 LONGEST_SERIES = 16
 MOST_TERMS = 10_000

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from spade_jax.kernels.internals.routine import sharded_like
 from spade_jax.kernels.primitives.linalg import (
     combine,
     orthogonalise,
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.primitives.sharding import sharded_like
 
 Parameters = Float[Array, " k"]
 Scalar = Float[Array, ""]

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from spade_jax.kernels.internals.routine import Routine
+from spade_jax.kernels.primitives.accelerated import thin_svd
 from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal
-from spade_jax.kernels.primitives.reflections import thin_svd
-from spade_jax.kernels.primitives.routine import Routine
 
 Factorisation = Callable[[Array], Sequence[Array]]
 

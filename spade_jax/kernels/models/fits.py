@@ -1,14 +1,17 @@
 """The free fit of a model and its fit under a prior: where to start, and when to try again."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from spade_jax.kernels.fitting.factor import Factor
+from spade_jax._compile import pytree
+from spade_jax.kernels.fitting.factor import Factor, JointFactor
 from spade_jax.kernels.fitting.marquardt import (
     CONVERGED,
     Expansion,
@@ -22,15 +25,17 @@ from spade_jax.kernels.fitting.marquardt import (
 from spade_jax.kernels.models.curve import Curve
 from spade_jax.kernels.primitives.linalg import (
     combine,
+    matmul,
     orthogonalise,
     safe_reciprocal,
     solve_lower,
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.priors.interface import AnyPrior
+from spade_jax.kernels.priors.curved import CurvedPrior
+from spade_jax.kernels.priors.interface import AnyPrior, Restriction
 from spade_jax.kernels.priors.prior import Prior
-from spade_jax.kernels.status import Status, flag
+from spade_jax.kernels.status import Status, first_failure, flag
 
 # The first search is bold, which is quickest from a fair start. The later ones, which run only if
 # it fails, begin with short steps that are measured against the size of each parameter.
@@ -199,3 +204,90 @@ def _projected(points: Float[Array, "r p"], directions: Array, metric: Array) ->
     """The weights of the directions that come nearest to each point."""
     span = orthogonalise(combine(directions, metric), combine(points, metric))
     return solve_transposed(span.lower, span.coordinates)
+
+
+# MERGED: The derivative of a fit in the data, by the implicit function theorem.
+
+
+def with_derivative(curve: Curve, theta: Parameters, prior: AnyPrior | None = None) -> Parameters:
+    """The fit ``theta``, with the derivative that keeps Gauss and Newton's step from it at zero.
+
+    That is exact, whatever path the search took, and costs nothing unless it is asked for.
+    """
+
+    def whitened_step(theta: Parameters) -> Array:
+        near = curve.linearise(theta)
+        # Any fixed metric gives the same root, so the metric needs no derivative.
+        here = Curve.expansion(*lax.stop_gradient((curve, theta, near)))
+        slope = combine(*map(curve.weighted, (curve.observed - near.fitted, near.jacobian)))
+        here = here._replace(whitened=solve_lower(here.lower, slope))
+        if prior is None:
+            return here.whitened
+        if isinstance(prior, CurvedPrior):  # a damped step stays on this part of the set
+            here = here.damped(3 * jnp.sqrt(squared_norm(here.lower)))
+        return matmul(nearest_under(prior, theta, here) - theta, here.lower)
+
+    return lax.custom_root(whitened_step, theta, lambda _, found: found, _solve)
+
+
+def _solve(linear: Callable[[Array], Array], right: Array) -> Array:
+    span = orthogonalise(jax.vmap(linear)(jnp.eye(len(right), dtype=right.dtype)))
+    return matmul(right, solve_transposed(span.lower, span.directions.T))
+
+
+# MERGED: A prior whose hard fit is already known, which is how a nonlinear model enters the one path.
+# MERGED:
+# MERGED: The path sees the model as linear in its parameters near the free fit. That tests well and estimates
+# MERGED: badly, so the hard fit, and what it adds to the sum of squares, come from a real fit.
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Refitted(AnyPrior):
+    """The classical test compares the two real fits. A robust one is Wald's, at the free fit.
+
+    Attributes:
+        prior: The law itself.
+        hard: The model's fit under it.
+        extra: What that adds to the sum of squares, in the units of the factor.
+        status: The ``Status`` of the two fits.
+    """
+
+    prior: AnyPrior
+    hard: Float[Array | np.ndarray, " p"]
+    extra: Float[ArrayLike, ""]
+    status: Int[ArrayLike, ""] = 0
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.prior.size
+
+    def restrict(self, joint: JointFactor) -> Restriction:
+        """The linearised model's restriction, with the real hard fit."""
+        found = self.prior.restrict(joint)
+        parts, is_positive = found.parts, jnp.asarray(self.extra) > 0
+        length = jnp.where(is_positive, jnp.sqrt(jnp.where(is_positive, self.extra, 1)), 0)
+        return found._replace(
+            parts=parts._replace(
+                hard=jnp.where(parts.df_num == 0, parts.free, self.hard),
+                violation=jnp.zeros_like(parts.violation).at[0].set(length),
+                status=first_failure(jnp.asarray(self.status, jnp.int32), parts.status),
+            )
+        )
+
+    def named(self, names: tuple[str, ...] | None) -> Self:
+        """The same, with other names for the parameters."""
+        return replace(self, prior=self.prior.named(names))
+
+    def conditioned(self, scale: np.ndarray) -> AnyPrior:
+        """The same, stated so that it loses few digits on columns of these lengths."""
+        return replace(self, prior=self.prior.conditioned(scale))
+
+    def shifted(self, origin: np.ndarray) -> AnyPrior:
+        """The same for ``theta - origin``."""
+        return replace(self, prior=self.prior.shifted(origin), hard=self.hard - origin)
+
+    def linear(self, job: str) -> Prior:
+        """The law as linear equations."""
+        return self.prior.linear(job)

@@ -19,20 +19,20 @@ from spade_jax.kernels.deciding.assembly import (
     run_test,
     weighted_rows,
 )
-from spade_jax.kernels.deciding.gate import Decision
-from spade_jax.kernels.deciding.shrinkage import Rule
+from spade_jax.kernels.deciding.gate import Decision, Rule
 from spade_jax.kernels.fitting.marquardt import Expansion, Parameters
-from spade_jax.kernels.models.blocks import in_blocks
-from spade_jax.kernels.models.curve import Curve, flat_values, has_forward_mode, is_astray
-from spade_jax.kernels.models.fits import Limits, both_fits
-from spade_jax.kernels.models.implicit import with_derivative
-from spade_jax.kernels.models.keywords import flat_keywords
-from spade_jax.kernels.models.layout import Layout
-from spade_jax.kernels.models.refitted import Refitted
-from spade_jax.kernels.models.tracing import ModelFunction, traced_model
+from spade_jax.kernels.internals.tracing import ModelFunction, in_blocks, traced_model
+from spade_jax.kernels.models.curve import (
+    Curve,
+    Layout,
+    flat_keywords,
+    flat_values,
+    has_forward_mode,
+    is_astray,
+)
+from spade_jax.kernels.models.fits import Limits, Refitted, both_fits, with_derivative
 from spade_jax.kernels.priors.curved import CurvedPrior
-from spade_jax.kernels.priors.guarding import untrainable
-from spade_jax.kernels.priors.interface import AnyPrior, thawed
+from spade_jax.kernels.priors.interface import AnyPrior, thawed, untrainable
 from spade_jax.kernels.status import Status, first_failure, flag
 
 # In standard errors. It gives six digits on each of NIST's problems.

@@ -5,11 +5,6 @@ has a derivative in closed form. None calls LAPACK on a CPU: two batched LAPACK 
 program can deadlock XLA's thread pool, and users vmap the kernels beside their own.
 """
 
-from spade_jax.kernels.primitives.least_squares import (
-    Orthogonalised,
-    normal_equations,
-    orthogonalise,
-)
 from spade_jax.kernels.primitives.products import (
     HIGHEST_DEGREE,
     combine,
@@ -24,8 +19,11 @@ from spade_jax.kernels.primitives.products import (
     squared_norm,
 )
 from spade_jax.kernels.primitives.triangular import (
+    Orthogonalised,
     cholesky,
     condition,
+    normal_equations,
+    orthogonalise,
     solve_lower,
     solve_shifted,
     solve_transposed,

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from spade_jax._pytrees import STATIC
-from spade_jax.kernels.fitting.factor import Factor, free_fit
+from spade_jax._compile import STATIC
+from spade_jax.kernels.fitting.factor import Factor, JointFactor, free_fit
 from spade_jax.kernels.fitting.marquardt import (
     Expansion,
     LevenbergMarquardt,
@@ -19,7 +19,6 @@ from spade_jax.kernels.fitting.marquardt import (
     Proposal,
     Search,
 )
-from spade_jax.kernels.fitting.responses import JointFactor
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
     diagonal,
@@ -39,7 +38,7 @@ from spade_jax.kernels.priors.interface import (
     require_size,
     with_noise,
 )
-from spade_jax.kernels.priors.tangents import tangent_to
+from spade_jax.kernels.priors.projection import tangent_to
 from spade_jax.kernels.status import Status, flag
 
 STARTS = 8

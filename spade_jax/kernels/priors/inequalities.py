@@ -9,8 +9,8 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
-from spade_jax._pytrees import pytree
-from spade_jax.kernels.fitting.responses import JointFactor
+from spade_jax._compile import pytree
+from spade_jax.kernels.fitting.factor import JointFactor
 from spade_jax.kernels.primitives.linalg import (
     diagonal,
     matmul,

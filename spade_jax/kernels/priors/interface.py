@@ -5,22 +5,63 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
-from spade_jax._pytrees import pytree
+from spade_jax._compile import pytree
 from spade_jax.kernels.distributions.distribution import is_static
-from spade_jax.kernels.fitting.factor import Count, Factor
-from spade_jax.kernels.fitting.responses import JointFactor
+from spade_jax.kernels.fitting.factor import Count, Factor, JointFactor
 from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal
 from spade_jax.kernels.status import Status, flag
 
 if TYPE_CHECKING:
     from spade_jax.kernels.priors.prior import Prior
+
+# MERGED: Keeping an optimiser's gradients away from a prior.
+
+Law = TypeVar("Law")
+
+
+def untrainable(prior: Law) -> Law:
+    """The prior, with no gradient if all of its arrays are differentiated at once.
+
+    That is what training does to a prior held in a model, and it would change the law unnoticed. A
+    derivative in only some arrays, such as the law's constant, is deliberate and passes through.
+    """
+    leaves, structure = jax.tree.flatten(prior)
+    places = [i for i, x in enumerate(leaves) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+    if not places or any(is_static(leaves[place]) for place in places):
+        return prior
+    for place, array in zip(places, _guarded([leaves[place] for place in places]), strict=True):
+        leaves[place] = array
+    return jax.tree.unflatten(structure, leaves)
+
+
+@jax.custom_jvp
+def _guarded(arrays: list[Array]) -> list[Array]:
+    return arrays
+
+
+def _guarded_jvp(
+    primals: tuple[list[Array]], tangents: tuple[list[Array]]
+) -> tuple[list[Array], list[Array]]:
+    (arrays,), (changes,) = primals, tangents
+    is_still = [isinstance(change, SymbolicZero) for change in changes]
+    if not any(is_still):
+        arrays = jax.lax.stop_gradient(arrays)
+    return arrays, [
+        jnp.zeros_like(array) if still or not any(is_still) else change
+        for array, change, still in zip(arrays, changes, is_still, strict=True)
+    ]
+
+
+_guarded.defjvp(_guarded_jvp, symbolic_zeros=True)
+
 
 #: An array of a prior: NumPy's when it is built, and a tracer inside ``jit`` and ``vmap``.
 Leaf = Float[np.ndarray | Array, "..."]

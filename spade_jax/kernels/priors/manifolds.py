@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from spade_jax._pytrees import STATIC, pytree
+from spade_jax._compile import STATIC, pytree
 from spade_jax.kernels.fitting.factor import Factor, free_fit
 from spade_jax.kernels.primitives.linalg import (
     Orthogonalised,

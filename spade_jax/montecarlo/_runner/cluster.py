@@ -18,15 +18,21 @@ import cloudpickle
 import jax
 
 from spade_jax._text import warn
-from spade_jax.montecarlo._runner.devices import Devices
-from spade_jax.montecarlo._runner.environment import precision
-from spade_jax.montecarlo._runner.executors import BACKLOG, Executor, Finished, in_order, run_task
+from spade_jax.kernels.internals.fingerprint import Fingerprint, fingerprint, same_to_rounding
+from spade_jax.kernels.internals.settings import precision
+from spade_jax.montecarlo._runner.executors import (
+    BACKLOG,
+    Devices,
+    Executor,
+    Finished,
+    in_order,
+    run_task,
+)
 from spade_jax.montecarlo._runner.jobs import Job, Task
 from spade_jax.montecarlo._runner.program import PROGRAMS_KEPT, Program, program_for
 from spade_jax.montecarlo._runner.reduction import Chunk
-from spade_jax.montecarlo._runner.sizing import Hardware
+from spade_jax.montecarlo._runner.tally import Hardware
 from spade_jax.montecarlo._storage.continuity import VERSIONS
-from spade_jax.montecarlo._storage.fingerprint import Fingerprint, fingerprint, same_to_rounding
 
 # Pickled code does not cross versions of Python.
 SOFTWARE = f"{VERSIONS} on Python {sys.version_info.major}.{sys.version_info.minor}"

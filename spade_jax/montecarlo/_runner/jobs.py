@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spade_jax.montecarlo._runner.environment import JaxSettings, current_settings
+from spade_jax.kernels.internals.settings import JaxSettings, current_settings
 from spade_jax.montecarlo.config import Config
 from spade_jax.montecarlo.study import Study, Trial, is_built_in
 

@@ -1,5 +1,6 @@
 """A trial, vectorised over the grid and a block of replications, and compiled with its sums."""
 
+import gc
 import re
 import threading
 from collections.abc import Callable, Sequence
@@ -17,25 +18,61 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from spade_jax._compile import SAFE_OPTIONS, known_options, without_collecting
 from spade_jax._disk_cache import disk_cache
+from spade_jax.kernels.internals import repairs
+from spade_jax.kernels.internals.jaxprs import every_equation, patterned_constants, portable
+from spade_jax.kernels.internals.settings import precision
 from spade_jax.montecarlo import draws
-from spade_jax.montecarlo._runner import repairs
-from spade_jax.montecarlo._runner.constants import patterned_constants, portable
-from spade_jax.montecarlo._runner.conversions import refresh_conversions
-from spade_jax.montecarlo._runner.environment import precision
-from spade_jax.montecarlo._runner.jaxprs import every_equation
 from spade_jax.montecarlo._runner.jobs import Job, Signature
 from spade_jax.montecarlo._runner.outputs import read_outputs
 from spade_jax.montecarlo._runner.reduction import Chunk, Reduction, Sums
-from spade_jax.montecarlo._runner.sizing import (
+from spade_jax.montecarlo._runner.tally import (
     Code,
     Hardware,
     block_for,
     block_within_memory,
     choose_sizes,
     choose_stages,
+    chunk_length,
 )
-from spade_jax.montecarlo._runner.tally import chunk_length
-from spade_jax.montecarlo.study import Point, blaming_the_study
+from spade_jax.montecarlo._storage.code import arrays_reached
+from spade_jax.montecarlo.study import Point, Trial, blaming_the_study, is_built_in
+
+# MERGED: Making JAX read a trial's NumPy arrays as they are now.
+# MERGED:
+# MERGED: While any trace holds JAX's conversion of a NumPy array, JAX reuses it for that array, even after
+# MERGED: the array is edited in place or the precision has changed. A float64 run would then silently get
+# MERGED: data that were rounded to float32.
+
+# The types that JAX converts in float32 mode. Any other array is used as it is.
+WIDE = tuple(map(np.dtype, ("float64", "int64", "uint64", "complex128")))
+
+
+def refresh_conversions(trial: Trial) -> None:
+    """Drop JAX's cached traces if one holds an old conversion. Call it in the trial's precision."""
+    arrays = [] if is_built_in(trial) else [x for x in arrays_reached(trial) if x.dtype in WIDE]
+    if _first_stale(arrays) is None:
+        return
+    jax.clear_caches()
+    gc.collect()
+    if (array := _first_stale(arrays)) is not None:
+        raise ValueError(
+            f"JAX still holds an old or rounded copy of a NumPy array of shape {array.shape} that "
+            "the study reads, from another traced function.\nGive the study a copy of its own, "
+            "with numpy.array(...)."
+        )
+
+
+def _first_stale(arrays: list[np.ndarray]) -> np.ndarray | None:
+    converted = jaxpr_as_fun(jax.make_jaxpr(lambda: arrays)())() if arrays else []
+    for array, held in zip(arrays, map(np.asarray, converted), strict=True):
+        if held.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
+            return array
+        with np.errstate(over="ignore"):
+            is_copy = not np.may_share_memory(held, array)
+            if is_copy and not np.array_equal(held, array.astype(held.dtype), equal_nan=True):
+                return array
+    return None
+
 
 CPU_OPTIONS: dict[str, Any] = {
     # The older emitters compile in two thirds of the time, and most of their code is as fast.

@@ -9,10 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from spade_jax.montecarlo._runner.failures import StatusCounts
-from spade_jax.montecarlo._runner.outputs import Layout
-from spade_jax.montecarlo._runner.sizing import Sizes
-from spade_jax.montecarlo._runner.tally import Stretch
+from spade_jax.montecarlo._runner.outputs import Layout, StatusCounts
+from spade_jax.montecarlo._runner.tally import Sizes, Stretch
 from spade_jax.montecarlo._statistics.moments import Moments, Numbers
 from spade_jax.montecarlo._statistics.statistics import OfMoments, Statistic
 

@@ -1,22 +1,29 @@
 """What a user's function means and which variables it reads, whatever its comments and layout."""
 
 import ast
+import copyreg
 import dis
 import hashlib
 import inspect
 import site
+import sys
 import sysconfig
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from importlib import import_module
 from importlib.metadata import distributions
 from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, TypedDict
 
+import jax
+import numpy as np
+
+from spade_jax.kernels.internals.fingerprint import as_numpy, rounded_bytes
 from spade_jax.montecarlo.study import Study, is_built_in
 
 LIBRARIES: list[Any] = [
@@ -156,3 +163,160 @@ def _bare_source(function: FunctionType | CodeType) -> str:
 
 def short_digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+# MERGED: Digests of all that a user's function reaches: code in any of the user's files, and data.
+# MERGED:
+# MERGED: The user's own code and plain data are read here. Any other object is read as pickle would store it,
+# MERGED: and one that pickle cannot store is named as unreadable.
+
+CALLABLE_FIELDS: dict[type, tuple[str, ...]] = {
+    partial: ("func", "args", "keywords"),
+    MethodType: ("__func__", "__self__"),
+    property: ("fget", "fset"),
+    cached_property: ("func",),
+    staticmethod: ("__func__",),
+    classmethod: ("__func__",),
+}
+# SciPy's distributions all hold NumPy's global generator, which starts anew in each process.
+GLOBAL_GENERATOR = getattr(np.random.random, "__self__", None)
+
+
+class Digests(TypedDict):
+    exact: str
+    rounded: str  # without the last digits of each float64
+
+
+class Reach(TypedDict):
+    own: Digests  # of the user's code and plain data
+    objects: Digests  # of other objects, whose contents may also hold caches
+    kinds: list[str]  # the types of those objects
+    unreadable: list[str]
+    flat: str  # the one digest that format 1 holds, which is comparable only if there are no kinds
+
+
+def reach_of(value: object) -> Reach:
+    """The digests of a value and of all that it reaches."""
+    reader = _Reader(meaning)
+    reader.read(value, set(), reader.own)
+    own, objects = (
+        Digests(exact=_digest(parts, exact=True), rounded=_digest(parts, exact=False))
+        for parts in (reader.own, reader.objects)
+    )
+    return Reach(
+        own=own,
+        objects=objects,
+        kinds=sorted(reader.kinds),
+        unreadable=sorted(reader.unreadable),
+        flat=_digest([part for part in reader.own if not isinstance(part, int)], exact=False),
+    )
+
+
+def arrays_reached(value: object) -> list[np.ndarray]:
+    """The NumPy arrays among all that a value reaches."""
+    reader = _Reader(lambda _: None)  # every run asks, and parsing a large project is slow
+    reader.read(value, set(), reader.own)
+    return reader.arrays
+
+
+class _Reader:
+    """Flattens values into texts, arrays, and the counts of parts that give their structure."""
+
+    def __init__(self, meaning: Callable[[CodeType], object]) -> None:
+        self._meaning = meaning
+        self.own: list[str | int | np.ndarray] = []
+        self.objects: list[str | int | np.ndarray] = []
+        self.arrays: list[np.ndarray] = []
+        self.kinds: set[str] = set()
+        self.unreadable: set[str] = set()
+        self._seen: dict[object, object] = {}  # held, so that no later value takes an address
+
+    def read(self, value: Any, names: set[str], found: list[str | int | np.ndarray]) -> None:
+        """``names`` are those in the code that reads the value: what of a module it can use."""
+        value = self._meaning(value) if isinstance(value, CodeType) else value
+        visit = id(value), isinstance(value, ModuleType) and frozenset(names)
+        if value is None or isinstance(value, int | str | bytes):
+            found.append(repr(value))
+        elif isinstance(value, float | complex | np.generic | jax.Array | jax.Ref) or (
+            type(value) is np.ndarray and not value.dtype.hasobject
+        ):
+            found.append(as_numpy(value))
+            self.arrays += [value] if type(value) is np.ndarray else []
+        elif visit not in self._seen:
+            self._seen[visit] = value
+            if isinstance(value, FunctionType):
+                names = {name for inner in nested(value.__code__) for name in inner.co_names}
+            try:
+                own, foreign = _parts(value, names)
+                if foreign and found is self.own:
+                    self.kinds.add(type(value).__name__)
+                for parts, place in (own, found), (foreign, self.objects):
+                    place += [len(parts)] if parts else []
+                    for part in parts:
+                        self.read(part, names, place)
+            except Exception:  # pickling runs the object's own code, which may raise anything
+                self.unreadable.add(type(value).__name__)
+
+
+def _parts(value: Any, names: set[str]) -> tuple[list[Any], list[Any]]:
+    """What a value consists of: the parts that are the user's own, and those of a package's."""
+    kind = type(value)
+    if kind in (list, tuple, dict, set, frozenset):
+        items = chain(*value.items()) if kind is dict else value
+        return sorted(items, key=repr) if kind in (set, frozenset) else list(items), []
+    if fields := CALLABLE_FIELDS.get(kind):
+        return [getattr(value, field) for field in fields], []
+    if isinstance(value, ModuleType):
+        known = vars(value) if is_users(vars(value).get("__file__")) else {}
+        return [value.__name__, *(known[name] for name in sorted(names & known.keys()))], []
+    if isinstance(value, FunctionType):
+        return _function_parts(value)
+    if isinstance(value, type):
+        members = (vars(base).items() for base in value.__mro__ if _is_users_class(base))
+        return [value.__name__, *(x for name, x in chain(*members) if _is_member(name, x))], []
+    if all(map(_is_users_class, kind.__mro__[:-1])) and not hasattr(kind, "__slots__"):
+        return [kind, getattr(value, "__dict__", None)], [kind.__name__]
+    if isinstance(value, jax.stages.Wrapped):
+        return [vars(value)["__wrapped__"]], [kind.__name__]
+    return [], [kind.__name__, *([] if value is GLOBAL_GENERATOR else _as_pickled(value))]
+
+
+def _function_parts(function: FunctionType) -> tuple[list[Any], list[Any]]:
+    body, defaults = function.__code__, (function.__defaults__, function.__kwdefaults__)
+    if is_users(body.co_filename):
+        own = [body, defaults, variables_read(function)]
+        attributes = [item for item in vars(function).items() if not item[0].startswith("__")]
+        return [*own, *imported_modules(body)], attributes
+    module, name = sys.modules.get(function.__module__), function.__name__
+    if getattr(module, name, None) is function and not is_users(getattr(module, "__file__", None)):
+        return [name], [name] * bool(function.__closure__)
+    # A package made it for the user, around the user's values.
+    return [name], [defaults, enclosed_variables(function)]
+
+
+def _as_pickled(value: Any) -> list[Any]:
+    reduce = copyreg.dispatch_table.get(type(value))
+    if isinstance(recipe := reduce(value) if reduce else value.__reduce_ex__(4), str):
+        return [recipe, getattr(value, "__wrapped__", None)]  # pickle would store only its name
+    return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+
+
+def _is_users_class(kind: type) -> bool:
+    module = sys.modules.get(kind.__module__)
+    typed_in = module is None or kind.__module__ == "__main__"
+    return typed_in or is_users(getattr(module, "__file__", None))
+
+
+def _is_member(name: str, item: object) -> bool:
+    """What Python itself adds to a class differs between its versions."""
+    file = item.__code__.co_filename if isinstance(item, FunctionType) else None
+    is_written = name == "__call__" or (is_users(file) and file != "<string>")
+    return is_written or not name.startswith(("__", "_abc_"))
+
+
+def _digest(parts: Sequence[str | int | np.ndarray], exact: bool) -> str:
+    def token(array: np.ndarray) -> tuple[tuple[int, ...], str]:
+        contents = array.dtype.str.encode() + array.tobytes() if exact else rounded_bytes(array)
+        return array.shape, hashlib.sha256(contents).hexdigest()
+
+    return short_digest(repr([token(x) if isinstance(x, np.ndarray) else x for x in parts]))

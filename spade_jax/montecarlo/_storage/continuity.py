@@ -6,7 +6,8 @@ are compared. Computing the first replications again is the last check, and the 
 folder without these marks.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from enum import Enum, auto
 from functools import cache
 from typing import Any, NamedTuple
@@ -17,12 +18,15 @@ import numpy as np
 
 from spade_jax import __version__
 from spade_jax._compile import MISCOMPILING_JAXLIB
-from spade_jax.montecarlo._runner.environment import precision
-from spade_jax.montecarlo._runner.jaxprs import every_equation, is_self_contained
+from spade_jax._text import listed, warn
+from spade_jax.kernels.internals import fingerprint
+from spade_jax.kernels.internals.jaxprs import every_equation, is_self_contained
+from spade_jax.kernels.internals.settings import precision
 from spade_jax.montecarlo._runner.program import Program
+from spade_jax.montecarlo._runner.tally import Stretch, Tally
 from spade_jax.montecarlo._statistics.statistics import Estimates
-from spade_jax.montecarlo._storage import fingerprint
-from spade_jax.montecarlo._storage.sources import Reach, reach_of
+from spade_jax.montecarlo._storage.code import Reach, reach_of
+from spade_jax.montecarlo._storage.folder import START_AGAIN, RunFolder
 from spade_jax.montecarlo.study import Study, is_built_in
 
 Marks = Mapping[str, Any]
@@ -186,3 +190,70 @@ def _grows_rounding(program: Program) -> bool:
         dtype == narrow for dtype in dtypes for narrow in (jnp.float32, jnp.bfloat16, jnp.float16)
     )
     return is_narrow and (loops or is_built_in(program.signature.trial))
+
+
+# MERGED: Taking up a stored run: what is refused, and what is only warned of.
+
+STATE_A_VERSION = (
+    'If the study is the same, say so by giving it a version: Study(trial, version="1").\n'
+    + START_AGAIN
+)
+
+
+def described(finding: Finding) -> str:
+    """A finding as a clause."""
+    objects = f"objects of the type{'s' * (len(finding.kinds) > 1)} {listed(finding.kinds)}"
+    return {
+        Change.LAST_DIGITS: "some numbers that the study reads differ in their last digits",
+        Change.UNCHECKED: f"the run is too old to show whether the study's {objects} are the same",
+        Change.OBJECTS: f"the study reads {objects}, and what they hold has changed",
+        Change.UNREADABLE: f"the study reads {objects}, which cannot be checked for a change",
+        Change.EDIT: "the study has changed, in its code or in a value, a file or a module that "
+        "it reads",
+    }[finding.change]
+
+
+def resumed_tallies(
+    folder: RunFolder,
+    state: Mapping[str, Any],
+    identity: Mapping[str, Any],
+    programs: Sequence[Program],
+    recompute: Callable[[Sequence[Tally]], list[Stretch]],
+    is_finished: Callable[[Sequence[Tally]], bool],
+) -> list[Tally]:
+    """The checkpoint's tallies, once it is seen that the study still gives their numbers."""
+    stored = state["identity"].get("trials", [{}] * len(programs))
+    findings = set(map(compare, stored, identity["trials"]))
+    finding = max(findings, key=lambda finding: finding.change.value)
+    if finding.change is Change.EDIT:
+        raise ValueError(
+            f"{folder.path} holds a different run: {described(finding)}.\n{START_AGAIN}"
+        )
+    if finding.change in (Change.OBJECTS, Change.UNREADABLE) and not identity["version"]:
+        raise ValueError(
+            f"{folder.path} may hold a different run: {described(finding)}.\n{STATE_A_VERSION}"
+        )
+    causes = "its code, its data, a package that it uses or a setting of JAX has changed"
+    if any(map(may_be_miscompiled, stored)):
+        causes += f", or the stored numbers are wrong, as JAX {MISCOMPILING_JAXLIB} could make them"
+    changed = ValueError(
+        f"The study no longer gives the numbers stored in {folder.path}: {causes}.\n{START_AGAIN}"
+    )
+    layouts = [program.layout for program in programs]
+    if len(state["jobs"]) != len(layouts) or not all(map(Tally.fits, state["jobs"], layouts)):
+        raise changed
+    tallies = list(map(Tally.from_json, state["jobs"], layouts))
+    if is_finished(tallies) and all(map(is_same, stored, identity["trials"], programs)):
+        return tallies
+    firsts = recompute(tallies)
+    for job, (tally, first) in enumerate(zip(tallies, firsts, strict=True)):
+        before, again = tally.estimates(tally.first), tally.estimates(first)
+        if not agrees(before, again, stored[job], identity["trials"][job], programs[job]):
+            raise changed
+    if finding.change not in (Change.NONE, Change.UNREADABLE):
+        warn(
+            f"The run in {folder.path} goes on, since its first replications come out the same, "
+            f"although {described(finding)}. If you edited the study, start again with --overwrite."
+        )
+    # The next start compares with this machine's numbers, as the marks now name this machine.
+    return [replace(tally, first=first) for tally, first in zip(tallies, firsts, strict=True)]

@@ -5,9 +5,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from spade_jax.report import style
-from spade_jax.report.paper.readme import MARK, readme
+from spade_jax.report.evidence import with_scales_named
+from spade_jax.report.paper.comparison import MARK, readme
 from spade_jax.report.paper.tables import Runs, tables
-from spade_jax.report.scales import with_scales_named
 from spade_jax.report.studies import calibration, discovery, duffing, prototype
 
 PAGE, TABLES = "README.md", "tables"

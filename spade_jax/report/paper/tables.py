@@ -1,12 +1,184 @@
 """The paper's five tables, from our runs."""
 
+import csv
+import io
+import math
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
-from spade_jax.report.paper.estimates import estimate, regret_percent, risk_ratio
-from spade_jax.report.paper.formats import Cell, Table
 from spade_jax.studies.cost import SOLVES
+
+# MERGED: Single numbers out of results, each with its standard error.
+
+# MERGED: The numbers in Yifan Wang's paper, as it prints them. Only the comparison reads them.
+
+REPLICATIONS = {"prototype": 300, "duffing": 12, "selection": 30, "subset": 300}
+# The paper gives none for the reservoir and the pendulum.
+ASSUMED_REPLICATIONS = 300
+
+CROSSOVER = "0.354"
+PROTOTYPE_METHODS = ("free", "hard", "spade_euclidean", "cv", "oracle")
+PROTOTYPE_RISK = {
+    0.0: "0.255 0.084 0.090 0.093 0.084",
+    0.2: "0.255 0.127 0.135 0.129 0.127",
+    0.4: "0.255 0.256 0.219 0.194 0.218",
+    0.6: "0.255 0.471 0.239 0.227 0.252",
+    0.8: "0.255 0.771 0.237 0.235 0.255",
+}
+REGRET_PERCENT = {"adaptive_euclidean": "10.3", "spade_euclidean": "2.6"}
+REJECTIONS = {0.0: "0.054", 0.6: "0.923"}
+CV_SOLVES = "71"
+CV_RATIO_IN_TEXT = {0.2: "1.069"}
+CV_RATIO_IN_SUPPLEMENT = {0.0: "1.155", 0.2: "1.090", 0.4: "1.043", 0.6: "0.990"}
+
+# Mean regret in percent, and the least and the greatest shrinkage.
+LINEAR_PRIORS = {"reservoir": "2.7 0.05 0.95", "pendulum": "0.09 0.38 0.99"}
+
+DUFFING_METHODS = ("free", "hard", "mlp", "spade", "oracle")
+DUFFING_RMSE = {
+    0.0: "0.0345 0.0299 0.109 0.0299 0.0299",
+    0.3: "0.0345 0.179 0.109 0.0348 0.0345",
+    0.8: "0.0345 0.470 0.112 0.0346 0.0345",
+}
+
+ACCURACY_PERCENT = "100"
+
+SUBSET_METRICS = ("fdr", "power", "exact")
+SUBSET_RATES = {
+    0.05: "0.017 0.869 0.613",
+    0.1: "0.049 0.911 0.617",
+    0.15: "0.076 0.921 0.563",
+    0.2: "0.091 0.927 0.523",
+    0.3: "0.142 0.937 0.423",
+}
+SUBSET_RISK_LEVEL = 0.1
+SUBSET_RISK_ERROR = "0.002"
+SUBSET_RISK = {"spade": "0.076", "oracle": "0.066", "free": "0.106", "hard": "1.129"}
+
+
+class Estimate(NamedTuple):
+    """A simulated mean, or a function of several.
+
+    Results hold no covariances, so a function of several has only a ``bound`` on its error.
+
+    >>> print(Estimate(0.25312, 0.00034, 1000))
+    0.25312 ± 0.00034
+    """
+
+    mean: float
+    se: float
+    replications: int
+    bound: bool = False
+
+    def over(self, other: "Estimate") -> "Estimate":
+        """The ratio of two means, however they are correlated."""
+        ratio = self.mean / other.mean
+        se = (self.se + abs(ratio) * other.se) / abs(other.mean)
+        return Estimate(ratio, se, self.replications, True)
+
+    def percent(self) -> "Estimate":
+        return self._replace(mean=100 * self.mean, se=100 * self.se)
+
+    def __str__(self) -> str:
+        if not self.se > 0:
+            return f"{self.mean:.4g}"
+        decimals = max(1 - math.floor(math.log10(float(f"{self.se:.2g}"))), 0)
+        return f"{self.mean:.{decimals}f} ± {self.se:.{decimals}f}"
+
+
+def estimate(results: Results, metric: str, method: str = "spade", **point: Any) -> Estimate:
+    """One mean of a run, or its average over the grid points that ``point`` leaves open."""
+    rows = results.select(metric, method, **point)
+    return Estimate(rows["mean"].mean(), rows["se"].mean(), int(rows["n"].min()), len(rows) > 1)
+
+
+def regret_percent(
+    results: Results, method: str, prediction: bool = False, **point: Any
+) -> Estimate:
+    """Regret over the oracle, as a percentage of the free fit's risk or prediction error."""
+    regret, loss = ("prediction_regret", "prediction") if prediction else ("regret", "risk")
+    free = estimate(results, loss, "free", **point)
+    return estimate(results, regret, method, **point).over(free).percent()
+
+
+def risk_ratio(results: Results, method: str, rival: str, **point: Any) -> Estimate:
+    """One method's risk over another's. Their regrets differ by as much, and vary far less."""
+    ours, theirs = (estimate(results, "regret", name, **point) for name in (method, rival))
+    gap = Estimate(ours.mean - theirs.mean, ours.se + theirs.se, ours.replications)
+    excess = gap.over(estimate(results, "risk", rival, **point))
+    return excess._replace(mean=1 + excess.mean)
+
+
+def crossover(results: Results) -> Estimate:
+    """The delta at which the simulated risks of the free and the hard fit cross."""
+    hard = results.select("risk", "hard")
+    free = estimate(results, "risk", "free")
+    # The hard fit's risk is linear in delta squared.
+    slope, intercept = np.polyfit(hard["delta"] ** 2, hard["mean"], 1)
+    delta = math.sqrt(max((free.mean - intercept) / slope, 0))
+    spread = free.se + np.interp(delta, hard["delta"], hard["se"])
+    return Estimate(delta, spread / (2 * slope * delta), free.replications, True)
+
+
+# MERGED: One table as CSV, Markdown and LaTeX.
+
+Cell = Estimate | float | str
+LATEX = str.maketrans({"±": r"$\pm$", "δ": r"$\delta$", "γ": r"$\gamma$", "%": r"\%", "_": r"\_"})
+
+
+class Table(NamedTuple):
+    caption: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+
+    def csv(self) -> str:
+        """Standard errors get their own columns. Past eight digits, processors would differ."""
+        header = [
+            name
+            for column, cell in zip(self.columns, self.rows[0], strict=True)
+            for name in ([column, f"{column} se"] if isinstance(cell, Estimate) else [column])
+        ]
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        # Spreadsheets misread Greek letters in a file without a byte-order mark.
+        writer.writerow(name.replace("δ", "delta").replace("γ", "gamma") for name in header)
+        for row in self.rows:
+            parts = (
+                [f"{c.mean:.8g}", f"{c.se:.8g}"] if isinstance(c, Estimate) else [c] for c in row
+            )
+            writer.writerow(value for part in parts for value in part)
+        return text.getvalue()
+
+    def markdown(self) -> str:
+        lines = [self.columns, ["---"] * len(self.columns), *self._texts()]
+        grid = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        return f"{self.caption}\n\n{grid}" if self.caption else grid
+
+    def latex(self) -> str:
+        """A float that needs booktabs and graphicx, scaled down if it is wider than the line."""
+        header, *body = (
+            " & ".join(line).replace(" -", " $-$").translate(LATEX) + r" \\"
+            for line in (self.columns, *self._texts())
+        )
+        lines = [
+            r"\begin{table}",
+            r"\centering",
+            rf"\caption{{{self.caption.translate(LATEX)}}}",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+            rf"\begin{{tabular}}{{l{'r' * (len(self.columns) - 1)}}}",
+            *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
+            r"\end{tabular}}",
+            r"\end{table}",
+        ]
+        return "\n".join(lines) + "\n"
+
+    def _texts(self) -> list[list[str]]:
+        return [[f"{c:g}" if isinstance(c, float) else str(c) for c in row] for row in self.rows]
+
 
 Runs = Mapping[str, Results]
 DELTAS = (0.0, 0.2, 0.4, 0.6, 0.8)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
-from spade_jax.report.scales import with_scales_named
+from spade_jax.report.evidence import with_scales_named
 from spade_jax.report.studies import overview
 
 # Each study's module in this package has ``figures(results)``, a dict from file stem to figure.

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
-from spade_jax.report.paper.estimates import estimate
+from spade_jax.report.paper.tables import estimate
 
 SHOWN = ("free", "hard", "mlp", "cv", "spade", "oracle")
 MOST_TICKS = 10

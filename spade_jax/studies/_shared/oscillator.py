@@ -6,6 +6,7 @@ more adds linear damping.
 """
 
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,9 +16,35 @@ from pydantic import Field
 
 from spade_jax import features, kernels, priors
 from spade_jax import montecarlo as mc
-from spade_jax.kernels.primitives.linalg import matmul, power_sums
-from spade_jax.studies._shared.quadrature import quadrature
-from spade_jax.studies._shared.rows import sample_noise_given_factor
+from spade_jax.kernels.primitives.linalg import matmul, power_sums, squared_norm
+
+# MERGED: Means over a box of states, in place of fresh test points.
+
+
+def quadrature(half_width: float, order: int, dimension: int = 2) -> tuple[np.ndarray, np.ndarray]:
+    """States around zero and their weights. The mean is exact below degree ``2 * order``.
+
+    >>> states, weights = quadrature(3.0, order=2)
+    >>> round(float(weights @ states[:, 0] ** 2), 6)
+    3.0
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    states, shares = (np.array([*product(a, repeat=dimension)]) for a in (nodes, weights / 2))
+    return half_width * states, shares.prod(axis=1)
+
+
+# MERGED: The rows behind a factor, for the rivals and replays that need more than the factor.
+
+
+def sample_noise_given_factor(
+    key: PRNGKeyArray, Phi: Float[Array, "n p"], factor: kernels.Factor
+) -> Float[Array, " n"]:
+    """Noise on ``Phi`` that has this factor. After ``noise_factor`` it is white and normal."""
+    fresh = mc.normal(key, (len(Phi),))
+    residual = fresh - matmul(Phi, kernels.free_fit(kernels.qr_factor(Phi, fresh)))
+    scale = jnp.sqrt(factor.rss / squared_norm(residual))
+    return matmul(Phi, kernels.free_fit(factor)) + scale * residual
+
 
 DEGREE = 3
 BASIS = features.polynomial(["q", "p"], DEGREE)

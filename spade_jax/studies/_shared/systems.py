@@ -1,8 +1,11 @@
 """Simulated recordings of four small systems, each with a law that it obeys."""
 
-from functools import cache
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache, partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,7 +13,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from spade_jax import montecarlo as mc
 from spade_jax.dynamics.simulation import runge_kutta
+from spade_jax.dynamics.trajectories import regression_rows, usable_recording
 from spade_jax.features import Basis, from_terms, polynomial
+from spade_jax.kernels import Factor
+from spade_jax.kernels.fitting.factor import triangular_factor
 
 STEPS_PER_SAMPLE = 4
 
@@ -93,3 +99,43 @@ def integrate(
 
     path = lax.scan(step, starts, (steps, kicks))[1]
     return jnp.concatenate([starts[None], path[STEPS_PER_SAMPLE - 1 :: STEPS_PER_SAMPLE]])
+
+
+# MERGED: From simulated recordings to factors. The weak form chooses its sizes, so it runs on the host.
+
+Method = Callable[[System, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def factors_of(
+    methods: Sequence[Method],
+    system: System,
+    t: Float[Array, "orbits samples"],
+    x: Float[Array, "orbits samples measured"],
+) -> Factor:
+    """The factor of each method's regression, stacked. A refusal gives NaN."""
+    if t.dtype != jnp.float64:
+        raise ValueError('This study needs dtype = "float64". Leave dtype at its default.')
+    width = system.basis.size // system.order + 1
+    shapes = (len(methods), width, width), (len(methods),)
+    results = tuple(jax.ShapeDtypeStruct(shape, t.dtype) for shape in shapes)
+    reduce = partial(_reduced, methods, system, width)
+    return jax.vmap(triangular_factor)(
+        *jax.pure_callback(reduce, results, t, x, vmap_method="sequential")
+    )
+
+
+def by_weak_form(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The regression that users get, with its defaults."""
+    recording = usable_recording(system.basis, list(t), list(x), system.order, None)
+    return regression_rows(system.basis, recording)
+
+
+def _reduced(
+    methods: Sequence[Method], system: System, width: int, t: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    triangles, rows = np.full((len(methods), width, width), np.nan), np.zeros(len(methods))
+    for index, method in enumerate(methods):
+        with suppress(ValueError):
+            regression = np.column_stack(method(system, np.asarray(t), np.asarray(x)))
+            triangles[index], rows[index] = np.linalg.qr(regression, mode="r"), len(regression)
+    return triangles, rows

@@ -1,1 +1,0 @@
-"""From a law in JAX to linear equations."""

@@ -1,1 +1,0 @@
-"""The estimators that SPADE is compared with."""
