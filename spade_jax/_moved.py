@@ -43,7 +43,8 @@ JOINED = {
     "kernels.internals.repairs": "montecarlo._runner.repairs",
     "kernels.internals.routine": "kernels.primitives.routine kernels.primitives.sharding",
     "kernels.internals.settings": "montecarlo._runner.environment",
-    "kernels.internals.stand_ins": "montecarlo._runner.exponentials montecarlo._runner.loops montecarlo._runner.random_bits montecarlo._runner.sorts",
+    "kernels.internals.stand_ins": "montecarlo._runner.exponentials montecarlo._runner.loops "
+    "montecarlo._runner.random_bits montecarlo._runner.sorts",
     "kernels.internals.tracing": "kernels.models.blocks kernels.models.tracing",
     "kernels.internals.twins": "montecarlo._runner.products montecarlo._runner.twins",
     "kernels.models.curve": "keywords layout",
