@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from spade_jax import report as report
     from spade_jax.decisions.discover import discover as discover
     from spade_jax.decisions.fit import fit as fit
+    from spade_jax.decisions.fit_estimate import fit_estimate as fit_estimate
     from spade_jax.decisions.fit_model import fit_model as fit_model
     from spade_jax.decisions.fit_table import fit_table as fit_table
     from spade_jax.decisions.plan import plan as plan
@@ -52,6 +53,7 @@ _HOMES = {
     "Prior": "kernels",
     "discover": "decisions",
     "fit": "decisions",
+    "fit_estimate": "decisions",
     "fit_model": "decisions",
     "fit_table": "decisions",
     "plan": "decisions",

@@ -14,13 +14,16 @@ JOINED = {
     "cli.studies": "plot replay reproduce run table",
     "decisions._diagnostics.cautions": "coordinates",
     "decisions._diagnostics.residuals": "outliers",
+    "decisions._models.curve_fit": "deciding",
     "decisions._regression.least_squares": "inputs",
     "decisions._regression.levels": "mentions",
     "decisions._regression.model": "lags",
     "decisions._regression.problem": "noise",
-    "decisions._regression.testing": "choice hypotheses",
     "decisions._summary.estimates": "intervals",
     "decisions._summary.wording": "opening operators",
+    "decisions.fitted": "decisions._regression.choice "
+    "decisions._regression.hypotheses "
+    "decisions._regression.testing",
     "dynamics._misfit": "dynamics._weak_form.delays dynamics._weak_form.missing_terms",
     "dynamics._weak_form.fitting": "identifiability",
     "dynamics._weak_form.terms": "held splines",

@@ -157,3 +157,11 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(PASSED_OVER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def require_known(given: Iterable[str], known: Iterable[str], kind: type = ValueError) -> None:
+    """Refuse a keyword that is not among the known ones."""
+    known = list(known)
+    for keyword in given:
+        if keyword not in known:
+            raise kind(f"There is no keyword {quoted(keyword)} here. {suggestion(keyword, known)}")

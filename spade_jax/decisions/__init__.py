@@ -3,6 +3,7 @@
 from spade_jax.decisions._models.results import ModelResult
 from spade_jax.decisions.discover import DiscoverResult, discover
 from spade_jax.decisions.fit import FitResult, fit
+from spade_jax.decisions.fit_estimate import fit_estimate
 from spade_jax.decisions.fit_model import fit_model
 from spade_jax.decisions.fit_table import fit_table
 from spade_jax.decisions.plan import Plan, plan
@@ -18,6 +19,7 @@ __all__ = [
     "SelectResult",
     "discover",
     "fit",
+    "fit_estimate",
     "fit_model",
     "fit_table",
     "plan",

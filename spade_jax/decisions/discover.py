@@ -1,30 +1,28 @@
 """Which subset: the laws that the data contradict, at a controlled false discovery rate."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from itertools import compress
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import checked_choice, checked_level
 from spade_jax._compile import quick_jit
-from spade_jax._text import paragraph, percent
-from spade_jax.decisions._regression.problem import Options, Problem
-from spade_jax.decisions._regression.testing import (
-    Test,
-    hard_fit,
-    joint_prior,
-    require_solved,
-    run_tests,
-)
+from spade_jax._text import listed, paragraph, percent
+from spade_jax.decisions._regression.problem import Options, prepare
 from spade_jax.decisions._summary import wording
-from spade_jax.decisions._summary.estimates import estimates_of
+from spade_jax.decisions._summary.estimates import Findings, estimates_of
 from spade_jax.decisions._summary.evidence import summarise_test
-from spade_jax.decisions.results import SeveralResult
+from spade_jax.decisions.fitted import Fitted, checked_mapping
+from spade_jax.decisions.results import Framing, SeveralResult
+from spade_jax.kernels import Prior
 from spade_jax.kernels.deciding.several import discover_from_splits
-from spade_jax.kernels.fitting.factor import JointFactor
-from spade_jax.priors.hypothesis import PriorLike
+from spade_jax.kernels.priors.interface import require_linear
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 PROCEDURES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
 MOST_IN_OPENING = 5
@@ -33,7 +31,6 @@ _discover = quick_jit(
     lambda joint, *others, **keywords: discover_from_splits(joint.dense(), *others, **keywords),
     "method",
 )
-_with_fit = quick_jit(JointFactor.with_fit)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,15 +69,19 @@ class DiscoverResult(SeveralResult):
         ]
         lines = [paragraph(self._answer())]
         for name in sorted(self.relaxed, key=self.p_values.__getitem__)[:MOST_IN_OPENING]:
-            lines += wording.contradicted(name, self.tests[name], self.noise_free, self._meanings)
-        actions = ["obeys the laws that are not rejected"] * bool(self.kept)
-        actions += ["relaxes those that are" if self.kept else "relaxes them"] * bool(self.relaxed)
-        lines.append(f"SPADE's estimate {', and '.join(actions)}.")
+            lines += wording.contradicted(self, name, self.tests[name])
+        if not self.relaxed:
+            action = "obeys the laws that are not rejected"
+        elif self.kept:
+            action = "obeys the laws that are not rejected, and relaxes those that are"
+        else:
+            action = "relaxes them"
+        lines.append(f"SPADE's estimate {action}.")
+        brackets = "In brackets is the share of a law's violation that is left in the estimate."
         method = paragraph(
             self.headline,
             f"The false discovery rate is held at {self.q:g} ({PROCEDURES[self.method]}).",
-            "In brackets is the share of a law's violation that is left in the estimate."
-            * bool(self.relaxed),
+            brackets if self.relaxed else "",
         )
         return [
             "\n".join(lines),
@@ -116,35 +117,71 @@ def discover(
     >>> discover(Phi, [9.0, 0.1, 9.2, -0.1], laws, names=["a", "b"]).relaxed
     ['no a']
     """
-    q, method = checked_level(q, "q"), checked_choice(method, "method", ("bh", "by"))
-    problem, tests = run_tests(Phi, z, priors, options, "discover")
-    return discover_result(problem, tests, q, method)
+    priors = checked_mapping(priors)
+    return discover_on(prepare(Phi, z, list(priors.values()), **options), priors, q, method)
 
 
-def discover_result(
-    problem: Problem, tests: dict[str, Test], q: float, method: str
+def discover_on(
+    fitted: Fitted,
+    priors: Mapping[str, PriorLike],
+    q: float,
+    method: str = "bh",
+    framing: Framing = Framing(),
 ) -> DiscoverResult:
-    """The discoveries from the tests of separate laws."""
-    laws, runs = {name: test.law for name, test in tests.items()}, list(tests.values())
-    tested = [problem.for_kernels(law.prior) for law in laws.values()]
-    splits, p_values = [run.parts for run in runs], [run.decision.p_value for run in runs]
-    found = _discover(problem.free.joint, tested, splits, q, method=method, p_values=p_values)
+    """``discover`` for any source."""
+    q, method = checked_level(q, "q"), checked_choice(method, "method", ("bh", "by"))
+    tests = fitted.tests(priors, "discover")
+    laws = {name: test.law for name, test in tests.items()}
+    linear = [require_linear(law.prior, "discover") for law in laws.values()]
+    splits = [test.parts for test in tests.values()]
+    p_values = [test.decision.p_value for test in tests.values()]
+    stated = list(map(fitted.for_kernels, linear))
+    found = _discover(fitted.free.joint, stated, splits, q, method=method, p_values=p_values)
     relaxed = list(compress(laws, found.relaxed))
     kept = {name: law for name, law in laws.items() if name not in relaxed}
-    imposed = problem.for_kernels(joint_prior(kept, len(problem.origin)))
-    require_solved(problem, runs[0].law, found.status)
-    # Projecting clears the rounding error in the kept laws' equations.
-    centred = replace(problem.free, joint=_with_fit(problem.free.joint, found.theta))
-    theta = hard_fit(centred, imposed)[0].hard
-    return DiscoverResult(
-        **estimates_of(problem, runs[0], theta, hard_fit(problem.free, imposed)),
-        tests={name: summarise_test(problem, test) for name, test in tests.items()},
-        _tests=[tests[name] for name in relaxed],
-        _decisive=min(tests.items(), key=lambda item: float(item[1].decision.p_value)),
-        _level=q / len(runs),  # what a law must reach if it alone is false
-        relaxed=relaxed,
-        kept=list(kept),
-        shrinkage=dict(zip(laws, found.shrinkage.tolist(), strict=True)),
-        q=q,
-        method=method,
+    imposed = joint_prior(kept, len(fitted.origin))
+    decisive = min(tests.items(), key=lambda item: float(item[1].decision.p_value))
+    _, least = decisive
+    fitted.require_verdict(least.law, least.parts._replace(status=found.status))
+    theta, hard = fitted.partly_restricted(linear, imposed, found)
+    shrinkage = dict(zip(laws, found.shrinkage.tolist(), strict=True))
+    free = fitted.origin + np.asarray(least.parts.free)
+    ends = [free, hard.theta, *(tests[n].hard.theta for n in relaxed)]
+    if is_astray := fitted.is_astray(theta, ends):
+        theta, shrinkage = hard.theta, {name: float(name in relaxed) for name in laws}
+    level = q / len(tests)  # what a law must reach if it alone is false
+    errors = least.errors[0], hard.errors
+    findings = Findings([tests[name] for name in relaxed], decisive, level, errors, is_astray)
+    fields = {
+        **estimates_of(fitted, findings, theta, hard.theta),
+        "tests": {name: summarise_test(fitted, test) for name, test in tests.items()},
+        "relaxed": relaxed,
+        "kept": list(kept),
+        "shrinkage": shrinkage,
+        "q": q,
+        "method": method,
+        "_framing": framing,
+    }
+    return fitted.result(DiscoverResult, fields)
+
+
+def joint_prior(laws: Mapping[str, Hypothesis], size: int) -> Prior:
+    """All the laws at once. If they cannot hold together, the fewest that conflict are named."""
+    if (joint := _intersection(list(laws.values()), size)) is not None:
+        return joint
+    conflict = dict(laws)
+    for name in laws:
+        if _intersection([law for key, law in conflict.items() if key != name], size) is None:
+            del conflict[name]
+    raise ValueError(
+        f"The laws {listed([str(name) for name in conflict])} contradict each other, and the data "
+        "reject none of them, so no estimate can keep them all.\nCorrect or drop one of them."
     )
+
+
+def _intersection(laws: Sequence[Hypothesis], size: int) -> Prior | None:
+    unnamed = [require_linear(law.prior, "discover").named(None) for law in laws]
+    try:
+        return reduce(operator.and_, unnamed, Prior.from_basis(np.eye(size)))
+    except ValueError:
+        return None

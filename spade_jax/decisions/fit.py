@@ -1,27 +1,23 @@
 """One prior: whether to impose it, and how strongly."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spade_jax._checks import checked_choice, checked_level
 from spade_jax._text import listed, paragraph, percent, plain
-from spade_jax.decisions._regression.problem import Options, Problem, prepare
-from spade_jax.decisions._regression.testing import Test, run_test
+from spade_jax.decisions._regression.problem import Options, prepare
 from spade_jax.decisions._summary import wording
-from spade_jax.decisions._summary.estimates import estimates_of
+from spade_jax.decisions._summary.estimates import Findings, estimates_of, unshifted
 from spade_jax.decisions._summary.evidence import Evidence, summarise_test
+from spade_jax.decisions.fitted import Choices, Fitted
 from spade_jax.decisions.names import Title
-from spade_jax.decisions.results import Result
-from spade_jax.kernels import CurvedPrior
-from spade_jax.kernels.deciding.gate import RULES
+from spade_jax.decisions.results import Framing, Result
 from spade_jax.kernels.deciding.uncertainty import Uncertainty
-from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.energy import Conservation, Hamiltonian, conservation
-from spade_jax.priors.hypothesis import PriorLike
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +51,14 @@ class FitResult(Result, Evidence):
     rule: str = "stein"
     active: tuple[str, ...] | None = None
     approximate: bool = False
-    _is_matrix: bool = field(default=False, kw_only=True, repr=False)
+
+    @property
+    def _law(self) -> Hypothesis:
+        return self._findings.decisive[1].given
+
+    @property
+    def _is_matrix(self) -> bool:
+        return self._law.prior.is_structured and bool(self.responses)
 
     @property
     def energy(self) -> Hamiltonian | None:
@@ -69,14 +72,14 @@ class FitResult(Result, Evidence):
 
     @cached_property
     def _conservation(self) -> Conservation:
-        origin = getattr(self._tests[0].given.prior, "origin", None)
+        origin = getattr(self._law.prior, "origin", None)
         if origin is None or origin.law != "lossless":
             return Conservation(None, {})
         found = conservation(
             origin,
             self.theta_hard,
             self.theta_free,
-            np.asarray(cast(Uncertainty, self._errors[0]).root),
+            np.asarray(cast(Uncertainty, self._findings.errors[0]).root),
         )
         return found._replace(energy=None) if self.rejected else found
 
@@ -116,10 +119,10 @@ class FitResult(Result, Evidence):
 
         It has a row for each response and a column for each term. For other priors it is None.
         """
-        return wording.standardised_violation(self) if self._is_matrix and self.responses else None
+        return wording.standardised_violation(self) if self._is_matrix else None
 
     def _coefficient_section(self) -> str:
-        if not (self._is_matrix and self.responses):
+        if not self._is_matrix:
             return super()._coefficient_section()
         listing = f"The {len(self.names):,} coefficients are in theta, and tidy() lists them."
         return "\n\n".join(filter(None, [wording.violation_map(self, self.rejected), listing]))
@@ -130,12 +133,14 @@ class FitResult(Result, Evidence):
         test = wording.grounds(self, self.noise_free, self.alpha)
         if not self.df_num:
             test = ": the free fit obeys every inequality"
-        law = self._tests[0].given
-        return wording.answer(self._title, law, self.rejected, test, self._blames_coordinates)
+        law = self._law
+        return wording.answer(
+            self._framing.title, law, self.rejected, test, self._blames_coordinates
+        )
 
     @property
     def _blames_coordinates(self) -> bool:
-        is_of_energy = getattr(self._tests[0].given.prior, "origin", None) is not None
+        is_of_energy = getattr(self._law.prior, "origin", None) is not None
         return self.rejected and is_of_energy and bool(self.explanations)
 
     def _action(self) -> str:
@@ -151,7 +156,7 @@ class FitResult(Result, Evidence):
         conserved = wording.conserved(self.energy, self.mass_ratios)
         if not self.df_num:
             return [f"{self._answer()}\nThe estimate is the free fit.", conserved]
-        lines = [self._answer(), *wording.quantities(self, self._meanings)]
+        lines = [self._answer(), *wording.quantities(self, self)]
         lines.append(self._action())
         if self.active is not None:
             active = "; ".join(self.active) or "none of the inequalities"
@@ -160,7 +165,7 @@ class FitResult(Result, Evidence):
             lines.append("The prior is curved, so the test is approximate.")
         return [
             "\n".join(lines),
-            wording.violation(self, self.violation, self.rejected),
+            self._fitted.violation_section(self, self.violation, self.rejected),
             wording.equations(self.equations, self.noise_free),
             conserved,
         ]
@@ -210,44 +215,30 @@ def fit(
     >>> result.rejected, result.theta.round(2).tolist()
     (False, [1.75, 1.75])
     """
-    choices = checked_choices(alpha, gate, geometry, rule)
-    problem = prepare(Phi, z, [prior], **options)
-    law = problem.hypothesis(prior)
-    if choices[2] == "euclidean":
+    choices = Choices(alpha, gate, geometry, rule).checked()
+    return fit_on(prepare(Phi, z, [prior], **options), prior, choices, Framing(Title.of(prior)))
+
+
+def fit_on(fitted: Fitted, prior: PriorLike, choices: Choices, framing: Framing) -> FitResult:
+    """``fit`` for any source."""
+    law = fitted.hypothesis(prior)
+    if choices.geometry == "euclidean":
         law = law.as_linear("The Euclidean geometry")
-    result = fit_result(problem, run_test(problem, law, *choices), *choices)
-    return replace(result, _title=Title.of(prior))
-
-
-def checked_choices(
-    alpha: float, gate: bool, geometry: str, rule: str
-) -> tuple[float, bool, str, str]:
-    """The choices of how to decide, in the order that ``run_test`` takes them."""
-    alpha = checked_level(alpha, "alpha")
-    geometry = checked_choice(geometry, "geometry", ("gram", "euclidean"))
-    rule = checked_choice(rule, "rule", RULES)
-    if gate not in (True, False):
-        raise ValueError(f"gate is {gate!r}. It must be True or False.")
-    return alpha, bool(gate), geometry, rule
-
-
-def fit_result(
-    problem: Problem, test: Test, alpha: float, gate: bool, geometry: str, rule: str
-) -> FitResult:
-    """The result of a test that was run with these choices."""
-    return FitResult(
-        **estimates_of(problem, test, test.decision.theta),
-        **vars(summarise_test(problem, test)),
-        _tests=[test],
-        _decisive=("", test),
-        _level=alpha,
-        _is_matrix=isinstance(test.given.prior, MatrixPrior),
-        rule=rule,
-        active=test.active,
-        approximate=isinstance(test.given.prior, CurvedPrior),
-        rejected=bool(test.decision.rejected),
-        shrinkage=float(test.decision.shrinkage),
-        alpha=alpha,
-        gate=gate,
-        geometry=geometry,
-    )
+    test = fitted.test(law, choices)
+    theta, shrinkage = unshifted(fitted, test.decision.theta, test), float(test.decision.shrinkage)
+    free = fitted.origin + np.asarray(test.parts.free)
+    is_astray = choices.geometry == "gram" and fitted.is_astray(theta, [free, test.hard.theta])
+    if is_astray:
+        theta, shrinkage = free, 1.0
+    findings = Findings([test], ("", test), choices.alpha, test.errors, is_astray)
+    fields = {
+        **estimates_of(fitted, findings, theta, test.hard.theta),
+        **vars(summarise_test(fitted, test)),
+        **choices._asdict(),
+        "active": test.active,
+        "approximate": law.prior.is_curved,
+        "rejected": bool(test.decision.rejected),
+        "shrinkage": shrinkage,
+        "_framing": framing,
+    }
+    return fitted.result(FitResult, fields)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spade_jax._text import counted, listed, near_miss, option, quoted, warn
-from spade_jax.decisions._models.deciding import CHOICES, decide_on
+from spade_jax.decisions._models.curve_fit import decide_on
 from spade_jax.decisions._models.failures import Point
 from spade_jax.decisions._models.formulas import (
     Formula,
@@ -29,7 +29,7 @@ from spade_jax.decisions._regression.model import (
     require_no_lagged_response,
     table_of,
 )
-from spade_jax.decisions._regression.testing import Priors
+from spade_jax.decisions.request import Priors, Request
 from spade_jax.features import tree
 from spade_jax.features.expression import parse_terms
 from spade_jax.features.tree import backticked
@@ -81,11 +81,8 @@ def fit_formula(
         groups,
         design.doubts,
     )
-    given = {name: value for name, value in keywords.items() if value is not None}
-    choices, steps = (
-        {name: given.pop(name, None) for name in CHOICES},
-        given.pop("max_steps", MAX_STEPS),
-    )
+    request, given = Request.of(prior, keywords)
+    steps = given.pop("max_steps", MAX_STEPS)
     problem = model_problem(
         described, arrays, options | given, steps, lambda at: table.locate(at[0])
     )
@@ -94,7 +91,7 @@ def fit_formula(
         problem = replace(
             problem, start=fitted_by_group(problem, formula, described.x, described.y.shape)
         )
-    return decide_on(problem, described, prior, choices)
+    return decide_on(problem, described, request)
 
 
 def _inputs(formula: Formula) -> list[str]:

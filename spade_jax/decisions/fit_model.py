@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from spade_jax._checks import mask_of, real_array, require_finite, require_same_rows
 from spade_jax._text import warn
-from spade_jax.decisions._models.deciding import CHOICES, decide_on
+from spade_jax.decisions._models.curve_fit import decide_on
 from spade_jax.decisions._models.formulas import Formula, read_start, start_for
 from spade_jax.decisions._models.inputs import MAX_STEPS, as_arrays, formula_rows, model_problem
 from spade_jax.decisions._models.problem import layout_for
 from spade_jax.decisions._models.results import Description
-from spade_jax.decisions._regression.testing import Priors
+from spade_jax.decisions.request import Priors, Request
 from spade_jax.kernels.internals.tracing import ModelFunction
 from spade_jax.kernels.models.curve import Layout, flat_keywords, shaped_values
 from spade_jax.kernels.priors.prior import checked_names
@@ -81,10 +81,10 @@ def fit_model(
         if Layout.of(start).has_names:
             raise ValueError("start already names the parameters. Leave names out.")
         layout = layout._replace(names=checked_names(list(names), len(layout.names)) or ())
-    choices = {name: keywords.pop(name, None) for name in CHOICES} | {"alpha": alpha}
+    request, keywords = Request.of(prior, keywords | {"alpha": alpha})
     described = Description(model, layout, inputs(x), _measurements(y, keywords), inputs)
     problem = model_problem(described, start, keywords, max_steps, lambda at: f"y{list(at)}")
-    return decide_on(problem, described, prior, choices)
+    return decide_on(problem, described, request)
 
 
 def _measurements(y: ArrayLike, keywords: Mapping[str, Any]) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Decide on a table: expressions of its columns in, names in the result."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any
 
 from spade_jax._checks import row_labels
@@ -9,20 +8,12 @@ from spade_jax._text import option
 from spade_jax.decisions._models.formulas import Start
 from spade_jax.decisions._regression.least_squares import warn_of_closed_gaps
 from spade_jax.decisions._regression.model import regression, require_no_lagged_response, table_of
-from spade_jax.decisions._regression.testing import Priors, chosen_decision
-from spade_jax.decisions._summary.restoring import with_levels
-from spade_jax.decisions.discover import discover
-from spade_jax.decisions.fit import fit
 from spade_jax.decisions.fit_formula import fit_formula
-from spade_jax.decisions.names import Title
 from spade_jax.decisions.plan import Plan, plan
-from spade_jax.decisions.results import Result
-from spade_jax.decisions.select import select
+from spade_jax.decisions.request import Priors, Request
 from spade_jax.features.expression import parse_terms
 from spade_jax.priors.hypothesis import PriorLike
 from spade_jax.tables.files import missing_cells
-
-DECISIONS: dict[str, Callable[..., Result]] = {"fit": fit, "select": select, "discover": discover}
 
 
 def fit_table(
@@ -114,13 +105,11 @@ def fit_table(
         warn_of_closed_gaps(row_labels(data), covariance, dates=False)
     if covariance == "ar":
         require_no_lagged_response(table, parse_terms(response), model.terms)
-    absorption = model.absorption
-    result = decide(Phi, z, (absorption and absorption.prior) or prior, **{**options, **keywords})
-    if absorption is not None:
-        result = with_levels(result, absorption, [term.text for term in model.terms])
-    places = {row: table.locate(row) for row, *_ in result.residuals.outliers}
-    residuals = replace(result.residuals, places=places) if places else result.residuals
-    return replace(result, residuals=residuals, _model=model, _title=Title.of(prior))
+    request, keywords = Request.of(prior, keywords)
+    if model.absorption and (on_stand_ins := model.absorption.prior):
+        request = request._replace(priors=on_stand_ins)
+    options |= keywords | {"model": model, "locate": table.locate}
+    return request.on(request.regression(Phi, z, **options))
 
 
 def plan_table(
@@ -137,12 +126,3 @@ def plan_table(
     given = None if weights is None else options["weights"][rows]
     pilot = None if response is None else z[rows]
     return plan(Phi[rows], prior, z=pilot, weights=given, names=options["names"], **keywords)
-
-
-def decide(Phi: Any, z: Any, prior: Priors, nested: bool = False, **keywords: Any) -> Result:
-    """Run ``select`` if ``nested``, ``discover`` if ``q`` is given, and otherwise ``fit``.
-
-    A keyword that is None takes its default. One that the decision would ignore is refused.
-    """
-    kind, priors, keywords = chosen_decision(prior, nested, **keywords)
-    return DECISIONS[kind](Phi, z, priors, **keywords)

@@ -91,7 +91,7 @@ def names_for(
     if given is not None and not isinstance(given, Names) and len(given) != size * count:
         columns, given = _checked_names(given, size), None
     if given is None and columns is None:
-        given = _own_names(priors, size * count)
+        given = names_of_priors(priors, size * count)
     if given is not None:
         names = (
             given if isinstance(given, Names) else Names.read(_checked_names(given, size * count))
@@ -204,7 +204,7 @@ def _reordered(prior: AnyPrior, order: np.ndarray, names: tuple[str, ...], label
     return Prior.from_constraints(linear.constraints[:, order], linear.target, names)
 
 
-def _own_names(priors: Sequence[PriorLike], size: int) -> tuple[str, ...] | None:
+def names_of_priors(priors: Sequence[PriorLike], size: int) -> tuple[str, ...] | None:
     """The coefficients' names according to the first prior that has them."""
     bare = (prior.prior if isinstance(prior, Hypothesis) else prior for prior in priors)
     return next(

@@ -1,27 +1,34 @@
 """What the results of ``fit``, ``select`` and ``discover`` have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from spade_jax._text import plain, with_warnings
-from spade_jax.decisions._diagnostics.cautions import cautions, coordinate_cautions
-from spade_jax.decisions._regression.model import new_design
-from spade_jax.decisions._regression.testing import Test
 from spade_jax.decisions._summary import estimates, wording
-from spade_jax.decisions._summary.estimates import Estimates
+from spade_jax.decisions._summary.estimates import Estimates, Findings
 from spade_jax.decisions._summary.evidence import Evidence
+from spade_jax.decisions.fitted import Band, Fitted
 from spade_jax.decisions.names import Meaning, Title
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def _no_meanings(_: "Result") -> Mapping[str, Meaning]:
+    return {}
+
+
+class Framing(NamedTuple):
+    """What only the caller of a decision knows for its report."""
+
+    title: Title = Title()  # of a single prior
+    meanings: Callable[["Result"], Mapping[str, Meaning]] = _no_meanings  # of the coefficients
+    one_way: bool = False  # whether a velocity keeps its sign
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +43,7 @@ class Result(Estimates, ABC):
         se_free: Standard errors of the free fit, NaN where the covariance cannot measure one.
         se_hard: Those of the hard fit, if the prior is true.
         sigma2: The noise's variance at weight 1, or one for each response.
-        rows: How many were used.
+        rows: How many were used. It and ``sigma2`` are None after ``fit_estimate``.
         noise_free: Whether the free fit is exact, so that verdicts are to rounding.
         inaccurate: Whether the terms are so collinear that under 8 digits may be right.
         bootstrap: The patterns of signs behind each p-value, if any.
@@ -50,12 +57,7 @@ class Result(Estimates, ABC):
     1.94
     """
 
-    _tests: Sequence[Test] = field(default=(), kw_only=True, repr=False)
-    _level: float = field(default=0.05, kw_only=True, repr=False)
-    _one_way: bool = field(default=False, kw_only=True, repr=False)
-    _title: Title = field(default=Title(), kw_only=True, repr=False)  # of a single prior
-    _meanings: Mapping[str, Meaning] = field(default_factory=dict, kw_only=True, repr=False)
-    _decisive: tuple[str, Test] = field(kw_only=True, repr=False)  # the test that a figure shows
+    _framing: Framing = field(default=Framing(), kw_only=True, repr=False)
 
     @property
     @abstractmethod
@@ -74,28 +76,18 @@ class Result(Estimates, ABC):
     @abstractmethod
     def _sections(self) -> list[str]: ...
 
-    def _shifts(self, test: Test) -> Float[np.ndarray, "sample responses"]:
-        """The free fit less a test's hard fit, weighted, on the residuals' sample of rows."""
-        own = self.residuals
-        gaps = np.reshape(test.parts.free - test.parts.hard, (-1, len(own.terms)))
-        return own.weighted(own.sample_design @ gaps.T)
-
     def _coefficient_section(self) -> str:
         return wording.coefficients(self)
 
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the test, each with the option to use instead."""
-        return cautions(self, self.evidence, self._level) + self.explanations
+        return self._fitted.cautions(self) + self.explanations
 
     @cached_property
     def explanations(self) -> list[str]:
         """The warnings that the verdict on a law of energy may not mean what it seems to."""
-        found = (
-            coordinate_cautions(self._problem, test, self._level, self._one_way)
-            for test in self._tests
-        )
-        return list(dict.fromkeys(chain.from_iterable(found)))
+        return self._fitted.explanations(self)
 
     def predict(
         self,
@@ -130,11 +122,8 @@ class Result(Estimates, ABC):
         >>> fit_table(data, "y", "1, x", "[x] = 2").predict({"x": [10]}).round(2).tolist()
         [21.0]
         """
-        design = new_design(data, self._model, self.residuals.terms)
-        if interval is not None:
-            return estimates.bands(self, design, estimate, interval, alpha, weights, errors)
-        predictions = design @ self.estimate(estimate).reshape(len(self._problem.unit), -1).T
-        return predictions if self.responses else predictions[:, 0]
+        band = None if interval is None else Band(interval, alpha, weights, errors)
+        return self._fitted.predict(self, data, estimate, band)
 
     def cov_params(self, estimate: str = "free") -> "pd.DataFrame":
         """The covariance of an estimate, under the covariance that the test used.
@@ -192,7 +181,8 @@ class Result(Estimates, ABC):
 
     def report(self, warnings: bool = True) -> str:
         """The decision, the coefficients, the noise and, unless left out, the warnings."""
-        sections = [*self._sections(), self._coefficient_section(), wording.noise(self)]
+        sections = [*self._sections(), self._coefficient_section()]
+        sections.append(self._fitted.closing_section(self))
         return with_warnings(sections, self.warnings if warnings else ())
 
     def to_dict(self) -> dict[str, Any]:
@@ -204,6 +194,20 @@ class Result(Estimates, ABC):
             kind: dict(zip(self.names, values, strict=True)) for kind, values in errors.items()
         }
         return plain(entries | {"warnings": self.warnings})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_problem" in state:  # as releases before 0.4 pickled it
+            old = {name: state.pop(name) for name in list(state) if name.startswith("_")}
+            tests = old["_tests"], old["_decisive"], old["_level"], old["_errors"]
+            state |= {
+                "_fitted": self._former_source(old),
+                "_findings": Findings(*tests),
+                "_framing": Framing(old["_title"], lambda _: old["_meanings"], old["_one_way"]),
+            }
+        vars(self).update(state)
+
+    def _former_source(self, old: Mapping[str, Any]) -> Fitted:
+        return replace(old["_problem"], model=old["_model"])
 
     def __repr__(self) -> str:
         return self.report()

@@ -2,21 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import checked_level
 from spade_jax._compile import quick_jit
-from spade_jax._text import paragraph, percent
-from spade_jax.decisions._regression.problem import Options, Problem
-from spade_jax.decisions._regression.testing import FREE, Test, require_nested, run_tests
+from spade_jax._text import paragraph, percent, quoted
+from spade_jax.decisions._regression.problem import Options, prepare
 from spade_jax.decisions._summary import wording
-from spade_jax.decisions._summary.estimates import estimates_of
+from spade_jax.decisions._summary.estimates import Findings, estimates_of, unshifted
 from spade_jax.decisions._summary.evidence import summarise_test
-from spade_jax.decisions.results import SeveralResult
+from spade_jax.decisions.fitted import Fitted, HardFit, checked_mapping
+from spade_jax.decisions.results import Framing, SeveralResult
 from spade_jax.kernels.deciding.several import select_from_splits
-from spade_jax.priors.hypothesis import PriorLike
+from spade_jax.kernels.priors.interface import require_linear
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
+
+FREE = "free"
 
 _select = quick_jit(select_from_splits)
 
@@ -60,17 +65,17 @@ class SelectResult(SeveralResult):
         verdicts = ["rejected"] * index + ["selected"] + ["not needed"] * len(names)
         level = f"Each prior is tested at level {self.alpha:g} / {len(names)}."
         name = names[max(index - 1, 0)]
-        lines = wording.quantities(self.tests[name], self._meanings)
+        lines = wording.quantities(self, self.tests[name])
         action = "SPADE's estimate obeys it exactly."
         if index:
-            lines = wording.contradicted(name, self.tests[name], self.noise_free, self._meanings)
-            obeys = f"obeys {wording.names([self.selected])} exactly, and " * (
-                self.selected != FREE
-            )
-            action = (
-                f"SPADE's estimate {obeys}keeps {percent(self.shrinkage)} of the "
-                f"{'remaining ' * bool(obeys)}violation of {wording.names([name])}."
-            )
+            lines = wording.contradicted(self, name, self.tests[name])
+            share, law = percent(self.shrinkage), wording.names([name])
+            action = f"SPADE's estimate keeps {share} of the violation of {law}."
+            if self.selected != FREE:
+                action = (
+                    f"SPADE's estimate obeys {wording.names([self.selected])} exactly, and keeps "
+                    f"{share} of the remaining violation of {law}."
+                )
         return [
             "\n".join([paragraph(self._answer()), *lines, paragraph(action)]),
             paragraph(self.headline, level),
@@ -105,27 +110,66 @@ def select(
     >>> select(Phi, [9.0, 0.1, 9.2, -0.1], chain, names=["a", "b"]).selected
     'only a'
     """
-    alpha = checked_level(alpha, "alpha")
-    problem, tests = run_tests(Phi, z, priors, options, "select")
+    priors = checked_mapping(priors)
+    return select_on(prepare(Phi, z, list(priors.values()), **options), priors, alpha)
+
+
+def select_on(
+    fitted: Fitted,
+    priors: Mapping[str, PriorLike],
+    alpha: float = 0.05,
+    framing: Framing = Framing(),
+) -> SelectResult:
+    """``select`` for any source."""
+    alpha, tests = checked_level(alpha, "alpha"), fitted.tests(priors, "select")
     require_nested({name: test.law for name, test in tests.items()})
-    return select_result(problem, tests, alpha)
+    chain = list(tests.values())
+    selection = _select([test.parts for test in chain], alpha, [test.p_value for test in chain])
+    index, shrinkage = int(selection.selected), float(selection.shrinkage)
+    free = HardFit(fitted.origin + np.asarray(chain[0].parts.free), chain[0].errors[0])
+    if index < len(chain):
+        theta, hard = unshifted(fitted, selection.theta, chain[index]), chain[index].hard
+    else:
+        theta, hard = selection.theta + fitted.origin, free
+    is_astray = fitted.is_astray(theta, [free.theta, *(test.hard.theta for test in chain)])
+    if is_astray:
+        theta, shrinkage = hard.theta, 1.0
+    decisive, level = list(tests.items())[max(index - 1, 0)], alpha / (len(chain) + 1)
+    findings = Findings(chain, decisive, level, (free.errors, hard.errors), is_astray)
+    fields = {
+        **estimates_of(fitted, findings, theta, hard.theta),
+        "tests": {name: summarise_test(fitted, test) for name, test in tests.items()},
+        "selected": [*tests, FREE][index],
+        "shrinkage": shrinkage,
+        "alpha": alpha,
+        "_framing": framing,
+    }
+    return fitted.result(SelectResult, fields)
 
 
-def select_result(problem: Problem, tests: dict[str, Test], alpha: float) -> SelectResult:
-    """The selection from the tests of a nested chain."""
-    runs = list(tests.values())
-    selection = _select([run.parts for run in runs], alpha, [run.p_value for run in runs])
-    index, first = int(selection.selected), runs[0]
-    imposed = first.parts._replace(hard=first.parts.free), first.errors[0]
-    if index < len(runs):
-        imposed = runs[index].parts, runs[index].errors[1]
-    return SelectResult(
-        **estimates_of(problem, first, selection.theta, imposed),
-        tests={name: summarise_test(problem, test) for name, test in tests.items()},
-        _tests=runs,
-        _decisive=list(tests.items())[max(index - 1, 0)],
-        _level=alpha / (len(runs) + 1),
-        selected=[*tests, FREE][index],
-        shrinkage=float(selection.shrinkage),
-        alpha=alpha,
-    )
+def require_nested(chain: Mapping[str, Hypothesis]) -> None:
+    """Refuse a chain in which a prior does not lie strictly inside the next."""
+    if FREE in chain:
+        raise ValueError(
+            f"The name {FREE!r} stands for no prior at all, which always ends the chain.\n"
+            "Leave that entry out, or rename it."
+        )
+    priors = {name: require_linear(law.prior, "select") for name, law in chain.items()}
+    for (first, inner), (second, outer) in pairwise(priors.items()):
+        first, second = quoted(str(first)), quoted(str(second))
+        forwards, backwards = inner.is_within(outer), outer.is_within(inner)
+        if forwards and backwards:
+            raise ValueError(
+                f"The priors are not strictly nested: {first} and {second} are the same prior.\n"
+                "Drop one of them."
+            )
+        if not forwards:
+            remedy = (
+                f"List the strictest first: put {second} before {first}."
+                if backwards
+                else "Add the looser prior's equations to the stricter one, or test them as "
+                "separate laws with discover (--q on the command line)."
+            )
+            raise ValueError(
+                f"The priors are not nested: {first} does not imply {second}.\n{remedy}"
+            )

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spade_jax._text import plain, quoted
-from spade_jax.decisions.fit_table import Priors, decide
 from spade_jax.decisions.names import Title
+from spade_jax.decisions.request import Priors, Request
 from spade_jax.dynamics import _summary
 from spade_jax.dynamics.accelerations import coefficient_names, hypothesis_of
 from spade_jax.dynamics.recording import Recording, as_columns, named_numbers
@@ -233,12 +233,12 @@ def fit_trajectories(
         if isinstance(prior, str) and (keywords.get("nested") or keywords.get("q")):
             laws = {prior: laws}
     Phi, z, summary, longest, times = weak_form(basis, recording, window, hold)
-    decision = decide(Phi, z, laws, names=coefficient_names(basis, order), **keywords)
-    decision = dataclasses.replace(
-        decision,
-        _one_way=_runs_one_way(recording, order, summary.window),
-        _title=Title.of(prior),
-        _meanings=_summary.meanings(decision, basis, order, time_unit),
+    request, keywords = Request.of(laws, keywords)
+    decision = request.on(
+        request.regression(Phi, z, names=coefficient_names(basis, order), **keywords),
+        title=Title.of(prior),
+        meanings=partial(_summary.meanings, basis=basis, order=order, time_unit=time_unit),
+        one_way=_runs_one_way(recording, order, summary.window),
     )
     shown = longest.take(slice(MOST_SIMULATED))
     points = _points(recording, order)

@@ -5,7 +5,7 @@ trouble per problem in a ``status`` field.
 """
 
 from spade_jax._compile import warn_of_miscompiling as _warn_of_miscompiling
-from spade_jax.kernels.deciding.assembly import spade, spade_from_factor
+from spade_jax.kernels.deciding.assembly import spade, spade_estimate, spade_from_factor
 from spade_jax.kernels.deciding.gate import (
     Decision,
     decide,
@@ -95,6 +95,7 @@ __all__ = [
     "shrink",
     "soft_oracle_risk",
     "spade",
+    "spade_estimate",
     "spade_from_factor",
     "spade_model",
     "split",

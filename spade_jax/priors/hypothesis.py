@@ -11,9 +11,8 @@ from jaxtyping import Bool, Float
 from spade_jax._compile import quick_jit
 from spade_jax._text import option, printable, quoted, suggestion
 from spade_jax.features.tree import NAME, split_list
-from spade_jax.kernels import CurvedPrior, Inequalities, Prior
+from spade_jax.kernels import Inequalities, Prior
 from spade_jax.kernels.priors.interface import AnyPrior, require_linear
-from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.curved import jacobians, require_feasible
 from spade_jax.priors.equations import RELATIONS, Coefficients, Curves, Statement, Terms
 from spade_jax.priors.text import joined, read_parts
@@ -34,7 +33,7 @@ class Hypothesis(NamedTuple):
     @classmethod
     def from_prior(cls, prior: AnyPrior) -> "Hypothesis":
         """State a prior by its reduced equations."""
-        if isinstance(prior, CurvedPrior | MatrixPrior):
+        if prior.is_curved or prior.is_structured:
             return cls(prior, np.zeros((0, prior.size)), np.zeros(0), ())
         if not isinstance(prior, Inequalities):
             prior = prior.linear("A report of equations")
@@ -56,7 +55,7 @@ class Hypothesis(NamedTuple):
         coefficients = over if isinstance(over, Coefficients) else Coefficients(over)
         parts = read_parts(text, coefficients)
         prior = joined(parts, coefficients)
-        if not isinstance(prior, Prior) or isinstance(prior, MatrixPrior):
+        if not isinstance(prior, Prior):
             return cls.from_prior(prior)
         forms: list[np.ndarray] = []
         texts: list[str] = []
@@ -102,8 +101,6 @@ _gaps = quick_jit(lambda theta, curves: curves(theta), "curves")
 PriorLike = AnyPrior | Hypothesis | str
 
 
-# MERGED: Priors on a model's parameters, as text: ``n = 1``, ``k1 * k2 = 1`` or ``shared(K)``.
-
 _WORD = rf"(?:`[^`]+`|(?<![\w.]){NAME})"
 _PARAMETER = rf"{_WORD}(?:\[[^][]*\](?:\.{NAME})?)*"
 # A name is followed by a round bracket only if it is a function's.
@@ -132,7 +129,7 @@ class Parameters(Coefficients):
         sign, name = term.strip("`")[0], term.strip("`")[1:]
         members = self._members.get(name, [name])
         chosen = {"<": members[:1], ">": members[1:], "=": members}[sign]
-        return [f"`={own}`" for own in chosen]
+        return [f"`={name}`" for name in chosen]
 
     def position(self, state: str | None, term: str) -> int:
         """Where a parameter is in theta."""
@@ -141,7 +138,7 @@ class Parameters(Coefficients):
     def equations_of(self, item: str) -> list[str]:
         """One item of the prior, with its parameters in the brackets that equations need."""
         if law := _LAW.fullmatch(item):
-            names = [self._known(own.strip(), item) for own in split_list(law["arguments"])]
+            names = [self._known(name.strip(), item) for name in split_list(law["arguments"])]
             if not names:
                 raise ValueError(f"Say which parameters, as in '{law['name']}({self.names[-1]})'.")
             if law["name"].lower() == "absent":
@@ -178,11 +175,13 @@ class Parameters(Coefficients):
 def on_parameters(text: str, names: Sequence[str]) -> Hypothesis:
     """The prior that a text states about these parameters.
 
+    Such a text is ``n = 1``, ``k1 * k2 = 1`` or ``shared(K)``.
+
     >>> plainly(on_parameters("shared(K), n = 1", ["K[a]", "K[b]", "n"]).texts[0])
     'K[a] = K[b]'
     """
     parameters = Parameters(names)
-    equations = [own for item in split_list(text) for own in parameters.equations_of(item)]
+    equations = [one for item in split_list(text) for one in parameters.equations_of(item)]
     try:
         return Hypothesis.from_text(", ".join(equations), parameters)
     except ValueError as error:

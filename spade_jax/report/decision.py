@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from spade_jax.decisions import FitResult, ModelResult, Plan, Result
 from spade_jax.report import style
-from spade_jax.report.evidence import draw_coefficients, draw_test, finished, shortened
+from spade_jax.report.evidence import draw_coefficients, draw_gaps, draw_test, finished, shortened
 
 # MERGED: The figure of a decision on a nonlinear model: the data, both fits, and their residuals.
 
@@ -147,6 +147,8 @@ def plot_decision(result: Result, path: Path | str) -> None:
 
 def decision_figure(result: Result) -> Figure:
     """The test and the coefficients, or a large matrix's violation, above the residuals."""
+    if result.residuals is None:
+        return finished(_estimate_figure(result), result, result.warnings)
     if isinstance(result, ModelResult):
         return finished(model_figure(result), result, result.warnings)
     violation = result.violation_matrix if isinstance(result, FitResult) else None
@@ -162,6 +164,15 @@ def decision_figure(result: Result) -> Figure:
         _violation(right, result, violation)
     _residuals(below, result)
     return finished(figure, result, result.warnings)
+
+
+def _estimate_figure(result: Result) -> Figure:
+    height = max(4, 1.3 + 0.6 * min(len(result.names), MOST_TERMS))
+    figure = Figure(figsize=(11, height), layout="constrained")
+    left, right = figure.subfigures(1, 2, wspace=0.04, squeeze=False).flat
+    draw_gaps(left, result, MOST_TERMS, "a")
+    draw_coefficients(right, result, MOST_TERMS, "b")
+    return figure
 
 
 def _violation(figure: SubFigure, result: Result, violation: np.ndarray) -> None:

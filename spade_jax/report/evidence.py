@@ -1,6 +1,7 @@
 """The panels that show why a verdict is what it is: the test, and the coefficients."""
 
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -49,10 +50,10 @@ def draw_test(figure: SubFigure, result: Result, letter: str, unit: str = "") ->
     Least squares gives them a slope of one. The band holds the slopes of the changes that the
     test would accept, so the free fit's line leaves it just when the law is rejected.
     """
-    panel, (name, test) = figure.subplots(), result._decisive
+    panel, (name, test) = figure.subplots(), result._findings.decisive
     of_law = f" of {shortened(str(name))}" if name else ""
     panel.set_title(f"({letter}) What the test{of_law} saw")
-    shifts, residuals = result._shifts(test), result.residuals
+    shifts, residuals = cast(Any, result._fitted).shifts(test), result.residuals
     errors = residuals.values[residuals.sample] + shifts
     unit = unit or ", weighted" * result.weighted
     if result.responses and not result.noise_free:
@@ -69,15 +70,38 @@ def draw_test(figure: SubFigure, result: Result, letter: str, unit: str = "") ->
     panel.plot(ends, 0 * ends, color=hard, label="hard fit (the law)")
     if not result.noise_free:
         band, reach = (
-            ends * _accepted_slope(test.decision, result._level),
+            ends * _accepted_slope(test.decision, result._findings.level),
             max(abs(y).max(), abs(x).max()),
         )
-        label = f"slopes that noise explains (level {result._level:.2g})"
+        label = f"slopes that noise explains (level {result._findings.level:.2g})"
         panel.fill_between(ends, -band, band, color=hard, alpha=0.15, linewidth=0, label=label)
         panel.set_ylim(*np.clip(panel.get_ylim(), -4 * reach, 4 * reach))
     panel.set(xlabel=f"free fit − hard fit{unit}", ylabel=f"data − hard fit{unit}")
     panel.locator_params(axis="x", nbins=6)
     figure.legend(loc="outside lower center", ncols=2, columnspacing=1)
+
+
+def draw_gaps(figure: SubFigure, result: Result, most: int, letter: str) -> None:
+    """How far the free fit misses each equation of a law, in standard errors."""
+    panel, (name, test) = figure.subplots(), result._findings.decisive
+    evidence = getattr(result, "tests", {}).get(name, result)
+    gaps = {equation.text: equation.t for equation in evidence.equations}
+    label = "left side − right side, in standard errors"
+    if not gaps:  # a curved prior that was built in Python has no equations to show
+        shifts = (test.parts.free - test.parts.hard) / np.where(result.se_free, result.se_free, 1)
+        gaps = dict(sorted(zip(result.names, shifts, strict=True), key=lambda x: -abs(x[1])))
+        label = "free fit − hard fit, in standard errors"
+    shown = list(gaps.items())[:most]
+    reach = static_critical(result._findings.level, 1, float(test.decision.df_den)) ** 0.5
+    band = f"what chance explains in one alone (level {result._findings.level:.2g})"
+    panel.axvspan(-reach, reach, color=style.look_of("hard").colour, alpha=0.15, lw=0, label=band)
+    panel.axvline(0, color=style.look_of("hard").colour)
+    panel.scatter([t for _, t in shown], range(len(shown)), color=style.BLACK, zorder=3)
+    panel.set_yticks(range(len(shown)), [shortened(text) for text, _ in shown])
+    law = shortened(str(name)) if name else "the law"
+    panel.set(ylim=(len(shown) - 0.5, -0.5), xlabel=label)
+    panel.set_title(f"({letter}) How far the estimate is from {law}")
+    figure.legend(loc="outside lower center")
 
 
 def draw_coefficients(figure: SubFigure, result: Result, most: int, letter: str) -> None:

@@ -53,7 +53,7 @@ def test_every_coefficient_and_interval(data, absorbing, response, terms, prior,
     found, wanted = (
         fit(data, response, terms, prior, **options) for fit in (absorbing, sj.fit_table)
     )
-    assert found._model.absorption is not None
+    assert found._fitted.model.absorption is not None
     assert (found.names, found.df_num) == (wanted.names, wanted.df_num)
     assert [own.text for own in found.equations] == [own.text for own in wanted.equations]
     for field in "df_den", "p_value", "violation", "sigma2":

@@ -35,7 +35,7 @@ RESULTS = (
 REQUIRED = "required"
 # How the kernels talk to a prior. The reference leaves it out, and a release does not promise it.
 MACHINERY = re.compile(
-    r"(Prior|Inequalities)\.(restrict|split|named|conditioned|shifted|linear|explain)$"
+    r"(Prior|Inequalities)\.(restrict|split|named|conditioned|shifted|linear|explain|is_\w*ed)$"
 )
 
 

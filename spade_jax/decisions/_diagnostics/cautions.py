@@ -9,10 +9,9 @@ from scipy import special
 
 from spade_jax._text import Objection, quoted
 from spade_jax.decisions._diagnostics.residuals import Residuals
-from spade_jax.decisions._regression.problem import Problem
-from spade_jax.decisions._regression.testing import Test, run_test
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import Evidence
+from spade_jax.decisions.fitted import Choices, Fitted, Test
 from spade_jax.kernels import Decision, NoVerdictError, Prior, Status
 from spade_jax.kernels.covariances.clusters import LEAST_SHARE
 from spade_jax.kernels.covariances.keywords import CLUSTERED, SERIAL
@@ -32,11 +31,22 @@ MANY_CONSTRAINTS, NOTABLE_BIAS = 50, 0.25
 FEW_DF = 10
 MISFIT_LEVEL = 0.01
 MOST_NAMED = 3
+# A law of energy must fail this clearly beyond a looser one, or slight friction could be at fault.
+BEYOND = 1e-3
+# Past this many coefficients, the fit under lossless is too slow to make unasked.
+LARGEST_UNASKED = 200
+CAUSES = {
+    "lossless": "The states may be in another order than positions and then momenta, the masses "
+    "may differ, a magnetic force may act, or forces may lack their reactions.",
+    "time-reversible": "The velocities may not be the momenta, as when the masses differ or a "
+    "mass depends on position. This needs motion in both directions, since drag as v**2 in one "
+    "direction looks reversible too.",
+}
 
 
 def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list[str]:
     """Everything that speaks against the assumptions or accuracy of tests at this level."""
-    found: list[str] = list(result._model.doubts) if result._model else []
+    found: list[str] = []
     if not result.noise_free:
         support = _support_cautions(result, tests, level)
         found += map(Objection, _misfit_cautions(result) + _residual_cautions(result) + support)
@@ -102,10 +112,11 @@ def _residual_cautions(result: Estimates) -> list[str]:
             "missing. Add it to the terms, or a column of ones to Phi, before you try another "
             "covariance."
         )
-    unstate = (
-        " A covariance estimates the noise, so give weights of 1 / error**2 in place of errors."
-        * (result.goodness_of_fit is not None)
-    )
+    unstate = ""
+    if result.goodness_of_fit is not None:
+        unstate = (
+            " A covariance estimates the noise, so give weights of 1 / error**2 in place of errors."
+        )
     independent = result.covariance not in (*SERIAL, *CLUSTERED)
     correlation = residuals.serial_correlation if independent else None
     if correlation is not None:
@@ -203,38 +214,24 @@ def _size_cautions(result: Estimates, tests: Sequence[Evidence]) -> list[str]:
     return []
 
 
-# MERGED: Is a law of energy rejected for friction, or only for the coordinates that it was stated in?
-
-# The law must fail this clearly beyond the looser one, or slight friction could be at fault.
-BEYOND = 1e-3
-# Past this many coefficients, the fit under lossless is too slow to make unasked.
-LARGEST_UNASKED = 200
-CAUSES = {
-    "lossless": "The states may be in another order than positions and then momenta, the masses "
-    "may differ, a magnetic force may act, or forces may lack their reactions.",
-    "time-reversible": "The velocities may not be the momenta, as when the masses differ or a "
-    "mass depends on position. This needs motion in both directions, since drag as v**2 in one "
-    "direction looks reversible too.",
-}
-
-
-def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: bool) -> list[str]:
+def coordinate_cautions(fitted: Fitted, test: Test, level: float, one_way: bool) -> list[str]:
     """What to say of a rejected ``hamiltonian``, ``port-hamiltonian`` or ``lossless``.
 
-    If a velocity runs ``one_way``, the data cannot show that the motion is reversible.
+    Such a law may fail only for the coordinates that it was stated in, and not for friction. If
+    a velocity runs ``one_way``, the data cannot show that the motion is reversible.
     """
     origin = getattr(test.given.prior, "origin", None)
-    if origin is None or (own := test.decision).p_value >= level:
+    if origin is None or (verdict := test.decision).p_value >= level:
         return []
-    for name, other in _kept(problem, origin, level, one_way):
-        both = own
+    for name, other in _kept(fitted, origin, level, one_way):
+        both = verdict
         looser = _law(origin, name)
         if (
             isinstance(looser, Prior)
             and name == "time-reversible"
             and isinstance(test.given.prior, Prior)
         ):
-            both = _decided(problem, test.given.prior.named(None) & looser, level) or own
+            both = _decided(fitted, test.given.prior.named(None) & looser, level) or verdict
         extra = [d.df_num * d.f_statistic for d in (both, other)]
         if special.chdtrc(max(both.df_num - other.df_num, 1), max(extra[0] - extra[1], 0)) < BEYOND:
             return [
@@ -247,7 +244,7 @@ def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: boo
     if (
         origin.law == "lossless"
         or len(origin.basis.states) < 4
-        or not _breaks_a_coupling(problem, test, origin)
+        or not _breaks_a_coupling(fitted, test, origin)
     ):
         return []
     return [
@@ -260,20 +257,21 @@ def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: boo
 
 
 def _kept(
-    problem: Problem, origin: Origin, level: float, one_way: bool
+    fitted: Fitted, origin: Origin, level: float, one_way: bool
 ) -> Iterator[tuple[str, Decision]]:
     """The looser laws without friction that the data do not reject. Each keeps volumes."""
     names = [] if one_way else ["time-reversible"]
     if (
         origin.law != "lossless"
         and len(origin.basis.states) > 2
-        and len(problem.origin) <= LARGEST_UNASKED
+        and len(fitted.origin) <= LARGEST_UNASKED
     ):
-        volumes = _decided(problem, _law(origin, "divergence-free"), BEYOND * level)
-        names = ["lossless"] * (volumes is not None and not volumes.rejected) + names
+        volumes = _decided(fitted, _law(origin, "divergence-free"), BEYOND * level)
+        if volumes is not None and not volumes.rejected:
+            names.insert(0, "lossless")
     for name in names:
         if (
-            found := _decided(problem, _law(origin, name), level)
+            found := _decided(fitted, _law(origin, name), level)
         ) is not None and not found.rejected:
             yield name, found
 
@@ -286,21 +284,21 @@ def _law(origin: Origin, name: str) -> AnyPrior | None:
         return None
 
 
-def _decided(problem: Problem, prior: AnyPrior | None, level: float) -> Decision | None:
+def _decided(fitted: Fitted, prior: AnyPrior | None, level: float) -> Decision | None:
     try:
         return (
             None
             if prior is None
-            else run_test(problem, Hypothesis.from_prior(prior), level).decision
+            else fitted.test(Hypothesis.from_prior(prior), Choices(level)).decision
         )
     except NoVerdictError:
         return None
 
 
-def _breaks_a_coupling(problem: Problem, test: Test, origin: Origin) -> bool:
+def _breaks_a_coupling(fitted: Fitted, test: Test, origin: Origin) -> bool:
     """Whether an equation clearly fails that holds no damping, and so could hold other masses."""
     rows = test.law.rows
-    gaps = abs(rows @ (test.parts.free + problem.origin) - test.law.target)
+    gaps = abs(rows @ (test.parts.free + fitted.origin) - test.law.target)
     broken = gaps > -special.ndtri(BEYOND) * np.linalg.norm(
         rows @ cast(Uncertainty, test.errors[0]).root, axis=1
     )

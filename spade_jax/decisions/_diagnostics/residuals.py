@@ -1,4 +1,7 @@
-"""Do the residuals contradict the test's assumptions: zero mean, one variance, independence?"""
+"""Do the residuals contradict the test's assumptions: zero mean, one variance, independence?
+
+The searches for outliers set the worst rows aside one by one, so that none hides another.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,10 +15,6 @@ from scipy import linalg, special
 
 from spade_jax.decisions._regression.absorption import Absorbed
 from spade_jax.decisions._regression.least_squares import Reduced, Rows, inverse_upper
-
-# MERGED: Find the few rows that dominate a fit, as a code for a missing value or a typing slip does.
-# MERGED:
-# MERGED: Both searches set the worst rows aside one by one, so that several cannot hide each other.
 
 MOST_ROWS = 20
 OUTLIER_LEVEL = 1e-3
@@ -131,6 +130,8 @@ class Residuals:
     places: dict[int, str] = field(default_factory=dict)  # of the outliers, if in a table
     successive: Int[np.ndarray, "2 pairs"] | None = None  # by default, neighbouring rows
     absorbed: Absorbed | None = None
+    # The columns of a Jacobian are not data, so none is an outlier and none is missing.
+    has_measured_terms: bool = True
 
     @classmethod
     def of(
@@ -193,6 +194,8 @@ class Residuals:
         given = np.flatnonzero(self.used)[rows].tolist()
         # A wild term spoils its row's residual too, so the terms are blamed first.
         named = self.terms[: -self.absorbed.columns] if self.absorbed else self.terms
+        if not self.has_measured_terms:
+            named = ()
         for term, column in zip(named, self.kept.design.T, strict=False):
             for at, distance in outlying_values(column, len(self.values)).items():
                 found.setdefault(at, Outlier(given[at], term, column[at], distance))
@@ -206,6 +209,8 @@ class Residuals:
     @cached_property
     def offset(self) -> float | None:
         """The t statistic that a constant term would get, if there is none and it is large."""
+        if not self.has_measured_terms:
+            return None
         roots = _unit(self.sample_root_weights)
         span = np.linalg.qr(_unit(self.sample_design * roots[:, None]))[0]
         constant = roots - span @ (roots @ span)

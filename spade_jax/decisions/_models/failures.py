@@ -21,6 +21,7 @@ LEAST_SINGULAR = 1e-12
 # A search that failed is blamed on parameters that are this hard to tell apart.
 ENTANGLED = 1e-6
 MOST_NAMED = 6
+LARGEST_EFFECT = 1e4
 
 
 class Near(NamedTuple):
@@ -55,10 +56,21 @@ class Point:
         """Their sum of squares."""
         return float(self.residuals @ self.residuals)
 
+    @cached_property
+    def rounding(self) -> float:
+        """The length of the rounding errors in the weighted values.
+
+        A parameter's effect may be far larger than the data, as a frequency's is in a phase. If it
+        is larger still, it is an origin that the model subtracts, which is exact.
+        """
+        size = float(np.hypot.reduce(self._roots * np.asarray(self.curve.observed)))
+        effects = float(np.hypot.reduce(self._lengths * self.theta))
+        return 16 * float(np.finfo(float).eps) * (size + min(effects, LARGEST_EFFECT * size))
+
     def require_finite(self, locate: Callable[[int], str]) -> None:
         """Refuse a start at which the model or its slope is NaN or infinite."""
         if (bad := np.flatnonzero(~np.isfinite(self.near.fitted))).size:
-            more = f" and {counted(len(bad) - 1, 'other value')}" * (len(bad) > 1)
+            more = f" and {counted(len(bad) - 1, 'other value')}" if len(bad) > 1 else ""
             culprits = self._culprits()
             cause = f"Another value of {self._stated(culprits, 'or')} makes it finite."
             raise ValueError(
@@ -213,8 +225,10 @@ class Point:
             for at in worst[distances[worst] >= distances.max() / 3]
         )
         entangled = self._entangled(ENTANGLED)
-        blame = f" There, {self._named(entangled)} are not identified apart." * bool(entangled.size)
-        return f" in {counted(steps, 'step')}. Still unsettled: {moves}.{blame}"
+        account = f" in {counted(steps, 'step')}. Still unsettled: {moves}."
+        if entangled.size:
+            return f"{account} There, {self._named(entangled)} are not identified apart."
+        return account
 
     def _culprits(self) -> np.ndarray:
         """The parameters that make the model finite if they alone are changed."""
@@ -231,4 +245,6 @@ class Point:
         shown = [
             f"{printable(self.names[at])} = {self.theta[at]:.4g}" for at in places[:MOST_NAMED]
         ]
-        return f" {joint} ".join(shown) + f" {joint} others" * (len(places) > MOST_NAMED)
+        if len(places) > MOST_NAMED:
+            shown.append("others")
+        return f" {joint} ".join(shown)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from spade_jax._checks import real_array, require_memory
-from spade_jax._text import listed, quoted, suggestion
+from spade_jax._text import listed, quoted, require_known, suggestion
 from spade_jax.decisions._models import compiled
 from spade_jax.decisions._models.formulas import Formula, Rows
 from spade_jax.decisions._models.problem import ModelProblem
@@ -34,9 +34,7 @@ def model_problem(
     locate: Callable[[tuple[int, ...]], str],
 ) -> ModelProblem:
     """The problem of fitting the values of ``described.y`` that are finite and have a weight."""
-    for keyword in options.keys() - Options.__annotations__:
-        hint = suggestion(keyword, Options.__annotations__)
-        raise ValueError(f"There is no keyword {quoted(keyword)} here. {hint}")
+    require_known(options, Options.__annotations__)
     model, layout, x, y, *_ = described
     with jax.enable_x64(True):
         theta = np.asarray(layout.flat(start), float)

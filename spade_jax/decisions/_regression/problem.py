@@ -1,13 +1,15 @@
-"""Checked data, reduced on the host and then fitted freely by the kernels."""
+"""A regression as a ``Fitted``: its rows and its noise are checked, reduced, and fitted freely."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypedDict
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
+from scipy import special
 
 from spade_jax._checks import (
     mask_of,
@@ -18,13 +20,33 @@ from spade_jax._checks import (
     row_labels,
 )
 from spade_jax._compile import quick_jit
-from spade_jax._text import quoted, suggestion
+from spade_jax._text import require_known
+from spade_jax.decisions._diagnostics.cautions import cautions, coordinate_cautions
 from spade_jax.decisions._diagnostics.residuals import Residuals
 from spade_jax.decisions._regression import least_squares
 from spade_jax.decisions._regression.absorption import Absorbed, WithTestedLevels
-from spade_jax.decisions._regression.least_squares import centred, reduce_rows, whitened_design
+from spade_jax.decisions._regression.least_squares import (
+    centred,
+    inverse_upper,
+    reduce_rows,
+    whitened_design,
+)
+from spade_jax.decisions._regression.model import Model, new_design
+from spade_jax.decisions._summary import wording
+from spade_jax.decisions._summary.estimates import GoodnessOfFit, bands
+from spade_jax.decisions._summary.evidence import Violation
+from spade_jax.decisions._summary.restoring import with_levels
+from spade_jax.decisions.fitted import (
+    USUAL_CHOICES,
+    AnyResult,
+    Band,
+    Choices,
+    Fitted,
+    Test,
+    power_of_two,
+)
 from spade_jax.decisions.names import Names, checked_hypothesis, names_for
-from spade_jax.kernels import NoVerdictError, Status
+from spade_jax.kernels import NoVerdictError, Split, Status
 from spade_jax.kernels.covariances import keywords
 from spade_jax.kernels.covariances.autoregression import AutoregressiveFit
 from spade_jax.kernels.covariances.bootstrap import WildBootstrap
@@ -32,10 +54,12 @@ from spade_jax.kernels.covariances.clusters import Clustered
 from spade_jax.kernels.covariances.interface import Covariance, FreeFit, WhitenedRows
 from spade_jax.kernels.covariances.sandwich import least_room
 from spade_jax.kernels.fitting.factor import SharedFactor, assessed
-from spade_jax.kernels.priors.interface import AnyPrior
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
-# MERGED: What the user says of the noise, checked and turned into a covariance of the kernels.
+if TYPE_CHECKING:
+    from spade_jax.decisions.results import Result
+
+EPSILON = float(np.finfo(float).eps)
 
 
 class Noise(NamedTuple):
@@ -152,9 +176,6 @@ def _require_on_each_row(is_given: np.ndarray, used: np.ndarray, name: str, what
         )
 
 
-EPSILON = float(np.finfo(float).eps)
-
-
 class Options(TypedDict, total=False):
     """The keywords that every decision takes; ``fit`` describes them."""
 
@@ -170,37 +191,165 @@ class Options(TypedDict, total=False):
     seed: int | None
 
 
-@dataclass(frozen=True)
-class Problem:
-    """The free fit, and what a report needs besides. The kernels see ``theta - origin``."""
+class Linearisation(NamedTuple):
+    """A nonlinear model near some parameters. The design is then its Jacobian there."""
 
-    free: FreeFit
-    origin: Float[np.ndarray, " p"]  # the coefficients of a large constant in the response
+    theta: Float[np.ndarray, " p"]
+    fitted: Float[np.ndarray, " n"]
+    rounding: float  # the length of the rounding errors in its weighted values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(Fitted):
+    """A fit to rows of data, with their residuals."""
+
     unit: Float[np.ndarray, " responses"]  # what the kernels divide each response by
     sigma: Float[np.ndarray, " responses"]  # for a row of weight 1
     known: bool  # whether the weights are 1 / variance itself
     weighted: bool
     total_weight: float
-    names: Names
     noise: Noise
     residuals: Residuals
     full_leverage: dict[int, Float[np.ndarray, " q"]]  # the whitened rows whose leverage is 1
+    model: Model | None = None  # from a table to its design
+
+    @property
+    def rows(self) -> int:
+        """How many are used."""
+        return len(self.residuals.values)
 
     @property
     def noise_free(self) -> bool:
         """Whether the data show no noise, and none is stated."""
         return bool(self.residuals.exact.all()) and not self.known
 
-    def hypothesis(self, given: PriorLike, name: str | None = None) -> Hypothesis:
-        """Check a prior against these data."""
-        label = "The prior" if name is None else f"The prior {quoted(str(name))}"
+    @property
+    def whitening(self) -> Float[np.ndarray, "responses q q"]:
+        return self.residuals.upper[None] / self.unit[:, None, None]
+
+    @property
+    def resamples(self) -> bool:
+        return bool(self.noise.patterns)
+
+    def hypothesis(self, given: PriorLike, label: str = "The prior") -> Hypothesis:
         return checked_hypothesis(given, self.names, len(self.unit), label)
 
-    def for_kernels(self, prior: AnyPrior) -> AnyPrior:
-        """The prior on ``theta - origin``, stated so that it loses few digits on these columns."""
-        scale = np.outer(1 / self.unit, np.hypot.reduce(self.residuals.upper, initial=0)).ravel()
-        shifted = prior.shifted(self.origin) if self.origin.any() else prior
-        return shifted.conditioned(_power_of_two(scale))
+    def test(self, law: Hypothesis, choices: Choices = USUAL_CHOICES) -> Test:
+        size, constraints = law.prior.size, getattr(law.prior, "codimension", len(law.rows))
+        require_memory(
+            self.noise.covariance.working_numbers(len(self.residuals.used), size, constraints),
+            "The bootstrap" if self.resamples else "The test under this covariance",
+            "Test fewer constraints at once. With very many rows, the test needs no bootstrap.",
+        )
+        return super().test(law, choices)
+
+    def suits_structure(self, prior: Any) -> bool:
+        has_rows = len(self.unit) == prior.shape[0] > 1
+        return has_rows and self.noise.name in ("classical", "multivariate")
+
+    def require_verdict(self, law: Hypothesis, parts: Split) -> None:
+        self.noise.require_enough_clusters(int(parts.df_num))
+        if parts.status < Status.SINGULAR:
+            return
+        message = law.prior.explain(Status(int(parts.status)))
+        if parts.status == Status.FULL_LEVERAGE and (rows := self.full_leverage):
+            upper = self.residuals.upper
+            normals = law.rows.reshape(-1, len(upper)) @ inverse_upper(upper)
+            row = max(rows, key=lambda at: np.linalg.norm(normals @ rows[at]))
+            message = message.replace("One row", f"Row {row} (counted from 0)")
+        raise NoVerdictError(message.replace("The covariance", f"The {self.noise.name} covariance"))
+
+    def result(self, kind: type[AnyResult], fields: dict[str, Any]) -> AnyResult:
+        fields = self.described() | fields
+        if self.model is not None and self.model.absorption is not None:
+            fields |= with_levels(self, self.model, fields)
+        return kind(**fields)
+
+    def described(self) -> dict[str, Any]:
+        with np.errstate(over="ignore"):
+            variances = self.sigma**2
+        noise, coefficients = self.noise, getattr(self.free, "coefficients", np.zeros(0))
+        return {
+            "sigma2": float(variances[0]) if len(variances) == 1 else variances,
+            "rows": self.rows,
+            "covariance": noise.name,
+            "lags": noise.lags,
+            "clusters": noise.clusters,
+            "weighted": self.weighted,
+            "residuals": self.residuals,
+            "responses": self._response_names(),
+            "bootstrap": None if self.noise_free else noise.patterns,
+            "autoregression": () if self.noise_free else tuple(coefficients[: noise.lags].tolist()),
+            "goodness_of_fit": self.goodness_of_fit() if self.known else None,
+        }
+
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """The free fit's misfit, if its weights are 1 / variance itself."""
+        chi2 = float(np.sum(self.residuals.values**2))
+        df = self.rows - self.residuals.coefficient_count
+        return GoodnessOfFit(chi2, df, float(special.chdtrc(df, chi2)) if df else np.nan)
+
+    def violation(self, test: Test) -> Violation:
+        """How far imposing the prior moves the fitted values."""
+        parts, unit = test.parts, self.unit
+        shift = (parts.free - parts.hard).reshape(len(unit), -1) @ self.residuals.upper.T
+        length = np.linalg.norm(shift / unit[:, None])
+        if len(unit) == 1:
+            per_row = unit[0] / np.sqrt(self.total_weight)
+            noise = float(self.sigma[0] * np.sqrt(self.rows / self.total_weight))
+        else:
+            per_row, noise = 1 / np.sqrt(self.rows * len(unit)), float(not self.noise_free)
+        statistic, count = float(test.decision.f_statistic), int(parts.df_num)
+        if test.decision.noise_free or not count:
+            size = float(length * per_row) if statistic else 0.0
+            return Violation(size, size, size, noise)
+        # What one standard error is worth: sigma, unless the covariance is a sandwich.
+        distance = super().violation(test)
+        worth = length / distance.observed if statistic > 1e-12 else np.sqrt(parts.sigma2)
+        lower, upper = (float(end * worth * per_row) for end in (distance.lower, distance.upper))
+        return Violation(float(length * per_row), lower, upper, noise)
+
+    def brief_violation(self, size: Violation) -> str:
+        return wording.brief_shift(size)
+
+    def violation_section(self, result: "Result", size: Violation, rejected: bool) -> str:
+        return wording.violation(result, size, rejected)
+
+    def violations_legend(self, result: "Result", size: Violation) -> str:
+        return wording.shifts_legend(result, size)
+
+    def closing_section(self, result: "Result") -> str:
+        return wording.noise(result)
+
+    def cautions(self, result: "Result") -> list[str]:
+        doubts = self.model.doubts if self.model else ()
+        return [*doubts, *cautions(result, result.evidence, result._findings.level)]
+
+    def explanations(self, result: "Result") -> list[str]:
+        findings, one_way = result._findings, result._framing.one_way
+        found = (
+            coordinate_cautions(self, test, findings.level, one_way) for test in findings.tests
+        )
+        return list(dict.fromkeys(chain.from_iterable(found)))
+
+    def predict(self, result: "Result", data: object, estimate: str, band: Band | None) -> Any:
+        design = new_design(data, self.model, self.residuals.terms)
+        if band is not None:
+            return bands(self, result, design, estimate, band)
+        predictions = design @ result.estimate(estimate).reshape(len(self.unit), -1).T
+        return predictions if result.responses else predictions[:, 0]
+
+    def shifts(self, test: Test) -> Float[np.ndarray, "sample responses"]:
+        """The free fit less a test's hard fit, weighted, on the residuals' sample of rows."""
+        gaps = np.reshape(test.parts.free - test.parts.hard, (-1, len(self.residuals.terms)))
+        return self.residuals.weighted(self.residuals.sample_design @ gaps.T)
+
+    def _response_names(self) -> tuple[str, ...]:
+        """Coefficients such as ``A[0,1]`` name no responses, so these are then numbered."""
+        count, named = len(self.unit), self.names.equations
+        if count == 1:
+            return ()
+        return named if len(named) == count else tuple(f"z{i}" for i in range(count))
 
 
 def prepare(
@@ -213,12 +362,18 @@ def prepare(
     names: Sequence[str] | Names | None = None,
     present: np.ndarray | None = None,
     absorbed: Absorbed | None = None,
+    near: Linearisation | None = None,
+    model: Model | None = None,
+    locate: Callable[[int], str] | None = None,
     **settings: Any,
 ) -> Problem:
-    """Check and reduce the data. A table's rows that are not ``present`` keep their places."""
-    for keyword in settings.keys() - Options.__annotations__:
-        hint = suggestion(keyword, Options.__annotations__)
-        raise ValueError(f"There is no keyword {quoted(keyword)} here. {hint}")
+    """Check and reduce the data. A table's rows that are not ``present`` keep their places.
+
+    ``locate`` says where a row is, for a report of outliers.
+    """
+    require_known(settings, Options.__annotations__)
+    keywords.require_no_matrix(settings.get("covariance"), "covariance")
+    keywords.require_no_matrix(errors, "errors")
     labelled = {name: settings.get(name) for name in ("clusters", "time", "panel")}
     require_same_rows(Phi=Phi, z=z, weights=weights, errors=errors, **labelled)
     rows, used = least_squares.checked_rows(Phi, z, weights, errors)
@@ -232,11 +387,17 @@ def prepare(
     least_squares.require_residual_df(count + known, size)
     total_weight = count if roots is None else float(np.sum(roots**2))
 
-    rest, constants, origin = centred(rows, terms)
+    if near is None:
+        rest, constants, origin = centred(rows, terms)
+        granularity = EPSILON * abs(constants) * np.sqrt(total_weight)
+    else:
+        rest = rows._replace(responses=rows.responses - near.fitted[used, None])
+        origin, granularity = near.theta, np.array([near.rounding])
     reduced = reduce_rows(rest, terms)
     # Powers of two bring every column and response near length 1, and change no digit.
-    lengths = _power_of_two(np.hypot.reduce(reduced.upper, initial=0))
-    unit = _power_of_two(np.hypot(np.hypot.reduce(reduced.whitened), reduced.residual_length))
+    lengths = power_of_two(np.hypot.reduce(reduced.upper, initial=0))
+    sizes = np.hypot(np.hypot.reduce(reduced.whitened), reduced.residual_length)
+    unit = power_of_two(sizes if near is None else sizes + granularity)
     noise = checked_noise(used, (responses, size), unit[0] ** -2 if known else None, **settings)
     if settings.get("time") is None:
         least_squares.warn_of_closed_gaps(
@@ -262,7 +423,7 @@ def prepare(
         (reduced.whitened / unit).T,
         (reduced.residual_length / unit) ** 2,
         count,
-        EPSILON * abs(constants) / unit * np.sqrt(total_weight),
+        granularity / unit,
         (lengths, unit),
         noise.covariance,
         whitened,
@@ -270,12 +431,14 @@ def prepare(
     if free.joint.status > Status.NOT_CONVERGED:
         raise NoVerdictError(Status(int(free.joint.status)).message)
     residuals = Residuals.of(rows, reduced, exact, terms, used, noise.successive)
-    residuals = replace(residuals, absorbed=absorbed)
+    residuals = replace(residuals, absorbed=absorbed, has_measured_terms=near is None)
     if isinstance(free, AutoregressiveFit) and not exact.all():
         noise = noise._replace(lags=int(free.order))
         residuals = replace(
             residuals, values=np.asarray(free.innovations)[: len(used)][used] * unit
         )
+    if locate is not None:
+        residuals.places.update({row: locate(row) for row, *_ in residuals.outliers})
     return Problem(
         free=free,
         origin=origin,
@@ -288,6 +451,7 @@ def prepare(
         noise=noise,
         residuals=residuals,
         full_leverage=full_leverage,
+        model=model,
     )
 
 
@@ -304,9 +468,11 @@ def _fit_freely(
 ) -> tuple[FreeFit, Array, Array]:
     """The free fit in the user's units, which responses are exact, and the unit of each.
 
-    ``granularity`` is the length of the rounding errors that a removed constant left in the data.
+    ``granularity`` is the length of the rounding errors that a removed constant or model left.
     """
-    responses = SharedFactor.each(lambda fit, own: assessed(lower, fit, own, count), whitened, rss)
+    responses = SharedFactor.each(
+        lambda fit, squares: assessed(lower, fit, squares, count), whitened, rss
+    )
     rounding = responses.rounding + jnp.where(rss <= (2 * granularity) ** 2, 16 * granularity, 0)
     # Beside other responses, even one that is all zero is known only to rounding.
     responses = responses._replace(rounding=jnp.maximum(rounding, EPSILON * (len(rss) > 1)))
@@ -319,7 +485,3 @@ def _in_place(values: Float[np.ndarray, "n c"], used: np.ndarray) -> Float[np.nd
     spread = np.zeros((len(padded(used)), values.shape[1]))
     spread[slice(len(used)) if used.all() else np.flatnonzero(used)] = values
     return spread
-
-
-def _power_of_two(lengths: np.ndarray) -> np.ndarray:
-    return np.ldexp(1.0, np.frexp(lengths)[1])

@@ -1,5 +1,6 @@
-"""What every decision finds: the estimates, their errors, and the noise."""
+"""What every decision finds: the estimates, with their covariances and intervals."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,10 +13,8 @@ from spade_jax._checks import checked_choice, checked_level
 from spade_jax._compile import quick_jit
 from spade_jax.decisions._diagnostics.residuals import Residuals
 from spade_jax.decisions._regression.least_squares import root_weights
-from spade_jax.decisions._regression.model import Model
-from spade_jax.decisions._regression.problem import Problem
-from spade_jax.decisions._regression.testing import Errors, Test, hard_fit
-from spade_jax.kernels import Split, Status
+from spade_jax.decisions.fitted import Band, Coefficients, Errors, Fitted, Test, restricted
+from spade_jax.kernels import Status
 from spade_jax.kernels.deciding.uncertainty import (
     MatrixUncertainty,
     Uncertainty,
@@ -27,7 +26,7 @@ from spade_jax.kernels.deciding.uncertainty import (
 if TYPE_CHECKING:
     import pandas as pd
 
-Coefficients = Float[np.ndarray, " p"]
+    from spade_jax.decisions._regression.problem import Problem
 
 
 class GoodnessOfFit(NamedTuple):
@@ -36,6 +35,16 @@ class GoodnessOfFit(NamedTuple):
     chi2: float
     df: int
     p_value: float
+
+
+class Findings(NamedTuple):
+    """The tests behind a decision."""
+
+    tests: Sequence[Test]  # those that the verdict rests on
+    decisive: tuple[str, Test]  # the one that a figure shows, with its prior's name
+    level: float  # at which each is run
+    errors: tuple[Errors, Errors]  # of the free and the hard fit
+    is_astray: bool = False  # whether a blend of the fits was worse than they are
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,9 +71,8 @@ class Estimates:
     bootstrap: int | None = None  # the patterns of signs behind each p-value
     autoregression: tuple[float, ...] = ()  # of the noise on its earlier values
     goodness_of_fit: GoodnessOfFit | None = None  # with known errors
-    _problem: Problem = field(repr=False)
-    _errors: tuple[Errors, Errors] = field(repr=False)  # of the free and the hard fit
-    _model: Model | None = field(default=None, repr=False)  # from a table to its design
+    _fitted: Fitted = field(repr=False)
+    _findings: Findings = field(repr=False)
 
     @property
     def coefficients(self) -> dict[str, dict[str, float]]:
@@ -82,54 +90,28 @@ class Estimates:
 
 
 def estimates_of(
-    problem: Problem, test: Test, theta: ArrayLike, imposed: tuple[Split, Errors] | None = None
+    fitted: Fitted, findings: Findings, theta: Coefficients, theta_hard: Coefficients
 ) -> dict[str, Any]:
-    """The fields of ``Estimates``. The hard fit is the test's, unless another is ``imposed``."""
-    parts, hard_errors = imposed or (test.parts, test.errors[1])
-    with np.errstate(over="ignore"):
-        variances = problem.sigma**2
-    noise, origin = problem.noise, problem.origin
-    coefficients = getattr(problem.free, "coefficients", np.zeros(0))
+    """The fields of ``Estimates`` that every source has."""
+    test, (free_errors, hard_errors) = findings.decisive[1], findings.errors
     return {
-        "names": problem.names.coefficients,
-        "theta": theta + origin,
-        "theta_free": test.parts.free + origin,
-        "theta_hard": parts.hard + origin,
-        "se_free": test.errors[0].se,
+        "names": fitted.names.coefficients,
+        "theta": theta,
+        "theta_free": test.parts.free + fitted.origin,
+        "theta_hard": theta_hard,
+        "se_free": free_errors.se,
         "se_hard": hard_errors.se,
-        "sigma2": float(variances[0]) if len(variances) == 1 else variances,
-        "rows": len(problem.residuals.values),
-        "covariance": noise.name,
-        "lags": noise.lags,
-        "clusters": noise.clusters,
-        "weighted": problem.weighted,
         "noise_free": bool(test.decision.noise_free),
-        "inaccurate": bool(problem.free.joint.status == Status.INACCURATE),
-        "residuals": problem.residuals,
-        "responses": _response_names(problem),
-        "bootstrap": None if problem.noise_free else noise.patterns,
-        "autoregression": () if problem.noise_free else tuple(coefficients[: noise.lags].tolist()),
-        "goodness_of_fit": _goodness_of_fit(problem) if problem.known else None,
-        "_problem": problem,
-        "_errors": (test.errors[0], hard_errors),
+        "inaccurate": bool(fitted.free.joint.status == Status.INACCURATE),
+        "_fitted": fitted,
+        "_findings": findings,
     }
 
 
-def _response_names(problem: Problem) -> tuple[str, ...]:
-    """Coefficients such as ``A[0,1]`` name no responses, so these are then numbered."""
-    count, named = len(problem.unit), problem.names.equations
-    return (
-        () if count == 1 else named if len(named) == count else tuple(f"z{i}" for i in range(count))
-    )
+def unshifted(fitted: Fitted, shifted: ArrayLike, test: Test) -> Coefficients:
+    """``theta`` from ``theta - origin``. Where it is a test's hard fit, it has that very value."""
+    return np.where(shifted == test.parts.hard, test.hard.theta, shifted + fitted.origin)
 
-
-def _goodness_of_fit(problem: Problem) -> GoodnessOfFit:
-    values = problem.residuals.values
-    chi2, df = float(np.sum(values**2)), len(values) - problem.residuals.coefficient_count
-    return GoodnessOfFit(chi2, df, float(special.chdtrc(df, chi2)) if df else np.nan)
-
-
-# MERGED: The covariance of the free and the hard fit, and intervals for their coefficients and values.
 
 _df_of_each, _uncertainty = quick_jit(df_of_each), quick_jit(uncertainty)
 _matrix_errors = quick_jit(matrix_errors)
@@ -141,8 +123,8 @@ def covariance(result: Estimates, estimate: str) -> "pd.DataFrame":
 
     errors = _errors(result, estimate)
     if isinstance(errors, MatrixUncertainty):
-        free = result._problem.free
-        errors = _uncertainty(free) if errors.prior is None else hard_fit(free, errors.prior)[1]
+        free = result._fitted.free
+        errors = _uncertainty(free) if errors.prior is None else restricted(free, errors.prior)[1]
     root = np.where(errors.unmeasured[:, None], np.nan, errors.root)
     return pd.DataFrame(root @ root.T, result.names, result.names)
 
@@ -152,9 +134,9 @@ def confidence_intervals(result: Estimates, alpha: float, estimate: str) -> "pd.
     import pandas as pd
 
     errors, theta = _errors(result, estimate), result.estimate(estimate)
-    df = np.asarray(result.rows - len(result.residuals.terms))
+    df = np.asarray(result._fitted.free.response_df)
     if isinstance(errors, Uncertainty):
-        df = _df_of_each(result._problem.free, errors.sensitivity) + errors.regained
+        df = _df_of_each(result._fitted.free, errors.sensitivity) + errors.regained
     margin = _margin(np.asarray(errors.se), df, alpha)
     return pd.DataFrame(
         {"lower": theta - margin, "upper": theta + margin}, pd.Index(result.names, name="term")
@@ -162,25 +144,23 @@ def confidence_intervals(result: Estimates, alpha: float, estimate: str) -> "pd.
 
 
 def bands(
+    problem: "Problem",
     result: Estimates,
     design: Float[np.ndarray, "k q"],
     estimate: str,
-    interval: str,
-    alpha: float,
-    weights: ArrayLike | None,
-    known: ArrayLike | None,
+    band: Band,
 ) -> "pd.DataFrame":
     """Student's interval for the mean response on each new row, or for a new measurement of it."""
     import pandas as pd
 
-    problem, errors = result._problem, _errors(result, estimate)
+    errors, (interval, alpha, weights, known) = _errors(result, estimate), band
     interval = checked_choice(interval, "interval", ("confidence", "prediction"))
     deviations = np.zeros(len(design))
     if interval == "prediction":
-        deviations = _new_deviations(result, len(design), weights, known)
+        deviations = _new_deviations(problem, len(design), weights, known)
     elif weights is not None or known is not None:
         raise ValueError("weights and errors are for interval='prediction'. Leave them out.")
-    of_fit, df = _fitted_errors(result, errors, design)
+    of_fit, df = _fitted_errors(problem, errors, design)
     sigma = problem.sigma * getattr(errors, "inflation", 1) * (not problem.noise_free)
     se = np.hypot(of_fit, np.outer(deviations, sigma))
     fit = design @ result.estimate(estimate).reshape(len(sigma), -1).T
@@ -188,35 +168,37 @@ def bands(
     columns = {"fit": fit, "se": se, "lower": fit - margin, "upper": fit + margin}
     if not result.responses:
         return pd.DataFrame({name: values[:, 0] for name, values in columns.items()})
-    frames = {name: pd.DataFrame(own, columns=result.responses) for name, own in columns.items()}
+    frames = {name: pd.DataFrame(x, columns=result.responses) for name, x in columns.items()}
     return pd.concat(frames, axis=1)
 
 
 def _fitted_errors(
-    result: Estimates, errors: Errors, design: Float[np.ndarray, "k q"]
+    problem: "Problem", errors: Errors, design: Float[np.ndarray, "k q"]
 ) -> tuple[Float[np.ndarray, "k r"], Float[np.ndarray, "k r"]]:
     """The standard error of each fitted value, and its degrees of freedom."""
-    problem, size = result._problem, design.shape[1]
-    residual_df = np.inf if problem.known else result.rows - size
+    size = design.shape[1]
+    residual_df = np.inf if problem.known else problem.rows - size
     if isinstance(errors, MatrixUncertainty):
         se = _matrix_errors(problem.free, errors, design)
         return se, np.full(se.shape, residual_df)
     se, df = np.empty((2, len(design), len(problem.unit)))
     for response in range(len(problem.unit)):
-        own = slice(response * size, (response + 1) * size)
-        se[:, response] = np.hypot.reduce(design @ errors.root[own], axis=1, initial=0)
-        se[(design[:, errors.unmeasured[own]] != 0).any(axis=1), response] = np.nan
-        df[:, response] = _df_of_each(problem.free, np.nan_to_num(design) @ errors.sensitivity[own])
+        block = slice(response * size, (response + 1) * size)
+        se[:, response] = np.hypot.reduce(design @ errors.root[block], axis=1, initial=0)
+        se[(design[:, errors.unmeasured[block]] != 0).any(axis=1), response] = np.nan
+        df[:, response] = _df_of_each(
+            problem.free, np.nan_to_num(design) @ errors.sensitivity[block]
+        )
     return se, np.where(se > 0, df, residual_df) + errors.regained
 
 
 def _new_deviations(
-    result: Estimates, rows: int, weights: ArrayLike | None, known: ArrayLike | None
+    problem: "Problem", rows: int, weights: ArrayLike | None, known: ArrayLike | None
 ) -> Float[np.ndarray, " k"]:
     """The noise of each new row, over that of a row of weight 1."""
-    needed, other = ("errors", weights) if result._problem.known else ("weights", known)
-    given = known if result._problem.known else weights
-    if other is not None or (given is None and (result.weighted or result._problem.known)):
+    needed, other = ("errors", weights) if problem.known else ("weights", known)
+    given = known if problem.known else weights
+    if other is not None or (given is None and (problem.weighted or problem.known)):
         raise ValueError(
             f"The noise of a new row is not known without its {needed[:-1]}.\nGive {needed} to "
             "predict, in the units that the fit had: one number, or one for each row."
@@ -239,4 +221,4 @@ def _errors(result: Estimates, estimate: str) -> Errors:
             "around it keeps its coverage.\nUse the free fit's, estimate='free', which is valid "
             "whatever the prior."
         )
-    return result._errors[estimate == "hard"]
+    return result._findings.errors[estimate == "hard"]

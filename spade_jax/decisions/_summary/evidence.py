@@ -1,7 +1,7 @@
 """What the data say about one prior: its test, the size of its violation, and its equations."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -10,14 +10,15 @@ from scipy import special
 
 from spade_jax._compile import quick_jit
 from spade_jax.decisions._regression.least_squares import inverse_upper
-from spade_jax.decisions._regression.problem import Problem
-from spade_jax.decisions._regression.testing import Test
 from spade_jax.kernels.covariances.interface import Support
 from spade_jax.kernels.deciding.uncertainty import MatrixUncertainty
 from spade_jax.kernels.distributions.distribution import static_critical
 from spade_jax.kernels.distributions.theory import noncentrality_for
 from spade_jax.kernels.priors.operators import MatrixPrior
 from spade_jax.priors.hypothesis import Hypothesis
+
+if TYPE_CHECKING:
+    from spade_jax.decisions.fitted import Fitted, Test
 
 CONFIDENCE = 0.95
 # SciPy's noncentral F spares a report the wait for compiling, but is slow for a huge statistic.
@@ -30,6 +31,7 @@ class Violation(NamedTuple):
     """How far imposing the prior moves the fitted values: a root mean square over the rows.
 
     It is in the response's units, or in standard deviations of the noise for several responses.
+    For a bare estimate it is the distance from the law, in standard errors.
     """
 
     observed: float  # between the free and the hard fit, so noise adds to it
@@ -64,7 +66,7 @@ class Evidence:
     support: Support = field(default_factory=Support, kw_only=True, repr=False)
 
 
-def summarise_test(problem: Problem, test: Test) -> Evidence:
+def summarise_test(fitted: "Fitted", test: "Test") -> Evidence:
     """Describe the test of a prior, in the user's units."""
     df_den = float(test.decision.df_den)
     is_whole = np.isfinite(df_den) and np.isclose(df_den, round(df_den), rtol=1e-12)
@@ -73,9 +75,9 @@ def summarise_test(problem: Problem, test: Test) -> Evidence:
         p_value=float(test.decision.p_value),
         df_num=int(test.parts.df_num),
         df_den=round(df_den) if is_whole else df_den,
-        support=Support() if problem.noise_free else Support(*map(float, test.support)),
-        violation=_violation(problem, test),
-        equations=_equations(problem, test),
+        support=Support() if test.decision.noise_free else Support(*map(float, test.support)),
+        violation=fitted.violation(test),
+        equations=_equations(fitted, test),
     )
 
 
@@ -101,42 +103,22 @@ def noncentrality_interval(statistic: float, df_num: int, df_den: float) -> np.n
     return low**2
 
 
-def gap_per_noise(problem: Problem, law: Hypothesis) -> Float[np.ndarray, " equations"]:
-    """The standard error of each equation's gap under classical noise of one ``problem.unit``."""
-    rows = law.rows.reshape(len(law.rows), len(problem.unit), -1) * problem.unit[:, None]
-    reach = rows @ inverse_upper(problem.residuals.upper)
+def gap_per_noise(fitted: "Fitted", law: Hypothesis) -> Float[np.ndarray, " equations"]:
+    """The standard error of each equation's gap, if the whitened fit has white noise of 1."""
+    triangles = fitted.whitening
+    rows = law.rows.reshape(len(law.rows), len(triangles), -1)
+    reach = np.stack([rows[:, r] @ inverse_upper(upper) for r, upper in enumerate(triangles)], 1)
     return np.hypot.reduce(reach, axis=(1, 2), initial=0)
 
 
-def _violation(problem: Problem, test: Test) -> Violation:
-    parts, unit, rows = test.parts, problem.unit, len(problem.residuals.values)
-    shift = (parts.free - parts.hard).reshape(len(unit), -1) @ problem.residuals.upper.T
-    length = np.linalg.norm(shift / unit[:, None])
-    if len(unit) == 1:
-        per_row = unit[0] / np.sqrt(problem.total_weight)
-        noise = float(problem.sigma[0] * np.sqrt(rows / problem.total_weight))
-    else:
-        per_row, noise = 1 / np.sqrt(rows * len(unit)), float(not problem.noise_free)
-    statistic, count = float(test.decision.f_statistic), int(parts.df_num)
-    if test.decision.noise_free or not count:
-        size = float(length * per_row) if statistic else 0.0
-        return Violation(size, size, size, noise)
-    # What one unit of noncentrality is worth: sigma, unless the covariance is a sandwich.
-    worth = length / np.sqrt(count * statistic) if statistic > 1e-12 else np.sqrt(parts.sigma2)
-    limits = (
-        np.sqrt(noncentrality_interval(statistic, count, float(parts.df_den))) * worth * per_row
-    )
-    return Violation(float(length * per_row), float(limits[0]), float(limits[1]), noise)
-
-
-def _equations(problem: Problem, test: Test) -> tuple[Equation, ...]:
+def _equations(fitted: "Fitted", test: "Test") -> tuple[Equation, ...]:
     law, errors = test.law, test.errors[0]
     if isinstance(errors, MatrixUncertainty):
-        texts, gaps, reach = _matrix_equations(problem, test, errors)
+        texts, gaps, reach = _matrix_equations(fitted, test, errors)
         se = reach * (not test.decision.noise_free)
     elif len(law.rows):
-        texts, reach = law.texts, gap_per_noise(problem, law)
-        gaps = law.rows @ test.parts.free - (law.target - law.rows @ problem.origin)
+        texts, reach = law.texts, gap_per_noise(fitted, law)
+        gaps = law.rows @ test.parts.free - (law.target - law.rows @ fitted.origin)
         se = np.hypot.reduce(law.rows @ errors.root, axis=1, initial=0)
     else:
         return ()
@@ -149,20 +131,20 @@ def _equations(problem: Problem, test: Test) -> tuple[Equation, ...]:
 
 
 def _matrix_equations(
-    problem: Problem, test: Test, errors: MatrixUncertainty
+    fitted: "Fitted", test: "Test", errors: MatrixUncertainty
 ) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
     """The text, the gap and the standard error of each equation, which ties two entries at most."""
-    prior, free = test.given.prior, test.parts.free + problem.origin
+    prior, free = test.given.prior, test.parts.free + fitted.origin
     assert isinstance(prior, MatrixPrior)
     first, second, weight = prior.ties
 
     def covariance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        (a, i), (b, j) = (np.unravel_index(own, prior.shape) for own in (one, other))
+        (a, i), (b, j) = (np.unravel_index(at, prior.shape) for at in (one, other))
         return np.asarray(errors.responses[a, b] * errors.terms[i, j])
 
     variances = covariance(first, first) + weight**2 * covariance(second, second)
     variances += 2 * weight * covariance(first, second)
-    labels = [name if name.endswith("]") else f"[{name}]" for name in problem.names.coefficients]
+    labels = [name if name.endswith("]") else f"[{name}]" for name in fitted.names.coefficients]
     texts = tuple(
         f"{labels[one]} {'+' if sign > 0 else '-'} {labels[other]} = 0"
         if sign

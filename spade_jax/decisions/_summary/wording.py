@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -15,10 +16,24 @@ from spade_jax.decisions.names import Meaning, Title
 from spade_jax.priors.energy import Hamiltonian
 from spade_jax.priors.hypothesis import Hypothesis
 
+if TYPE_CHECKING:
+    from spade_jax.decisions.results import Result
+
 # A violation under this share of the noise adds under 1% to the squared error of a prediction.
 NEGLIGIBLE = 0.1
 MOST_EQUATIONS = 5
 MOST_RESPONSES = 10
+LONGEST_LAW = 70
+MOST_QUANTITIES = 3
+# An equation after the first is shown only if noise alone would so rarely take any as far.
+NOTABLE_LEVEL = 0.05
+# An equation's text may round its right side, so a finer gap is not added to it.
+WRITTEN_PRECISION = 1e-4
+ENERGY_LAWS = ("hamiltonian", "lossless")
+_RELATION = re.compile(r"((?:`[^`]*`|[^`<>=])+)(<=|>=|=)(.+)")
+_NEEDS = {"=": "", "<=": "at most ", ">=": "at least "}
+MAP_ROWS, MAP_COLUMNS = 16, 50
+MAP_LEVEL = 0.05
 
 
 def violation(result: Estimates, size: Violation, rejected: bool) -> str:
@@ -31,6 +46,23 @@ def violation(result: Estimates, size: Violation, rejected: bool) -> str:
         f"(root mean square{_unit(result)}), and the noise is {size.noise:.3g}. The true shift is",
         f"{_interval(size)} ({CONFIDENCE:.0%} confidence interval).",
         _meaning(result, size, rejected),
+    )
+
+
+def brief_shift(size: Violation) -> str:
+    """The same in a line."""
+    shift = f"{size.observed:.3g}"
+    if size.upper > size.lower:
+        shift += f" ({CONFIDENCE:.0%} interval {size.lower:.3g} to {size.upper:.3g})"
+    return f"shift in the fitted values   {shift}; the noise is {size.noise:.3g}"
+
+
+def shifts_legend(result: Estimates, size: Violation) -> str:
+    """What a table's column of such violations holds."""
+    return paragraph(
+        f"The violation is a {CONFIDENCE:.0%} confidence interval for the root mean square shift",
+        f"in the fitted values{_unit(result)}; the noise is {size.noise:.3g}. A prior that is not",
+        "rejected may still be violated by as much as the upper limit.",
     )
 
 
@@ -64,7 +96,7 @@ def equations(stated: Sequence[Equation], exact: bool, owner: str = "") -> str:
 
 
 def tests(
-    result: Estimates,
+    result: "Result",
     evidence: Mapping[str, Evidence],
     verdicts: Sequence[str],
     detailed: Sequence[str],
@@ -74,12 +106,7 @@ def tests(
     for (name, test), verdict in zip(evidence.items(), verdicts, strict=False):
         numbers = [_f(test), f"{test.df_num}, {_df(test)}", _p(test), _interval(test.violation)]
         rows.append([printable(str(name)), verdict, *numbers])
-    level = next(iter(evidence.values())).violation.noise
-    legend = paragraph(
-        f"The violation is a {CONFIDENCE:.0%} confidence interval for the root mean square shift",
-        f"in the fitted values{_unit(result)}; the noise is {level:.3g}. A prior that is not",
-        "rejected may still be violated by as much as the upper limit.",
-    )
+    legend = result._fitted.violations_legend(result, next(iter(evidence.values())).violation)
     return [
         table(rows),
         "" if result.noise_free else legend,
@@ -124,10 +151,8 @@ def noise(result: Estimates) -> str:
         return f"{rows}, fitted exactly: each verdict says whether a prior holds to rounding."
     if (fit := result.goodness_of_fit) is not None:
         goodness = f"chi-square({fit.df}) = {fit.chi2:.4g}, p = {fit.p_value:.4g}"
-        return (
-            f"{counted(result.rows, 'row')} with known errors."
-            + f" The free fit has {goodness}." * bool(fit.df)
-        )
+        known = f"{counted(result.rows, 'row')} with known errors."
+        return f"{known} The free fit has {goodness}." if fit.df else known
     covariance = f"{result.covariance} covariance"
     if result.autoregression:
         terms = ", ".join(f"{value:.3g}" for value in result.autoregression)
@@ -188,19 +213,6 @@ def _p(test: Evidence, equals: str = "", form: str = ".4g") -> str:
     return "< 1e-300" if underflowed else f"{equals}{test.p_value:{form}}"
 
 
-# MERGED: How a report opens: the law by name, the answer, and the quantities that the law constrains.
-
-LONGEST_LAW = 70
-MOST_QUANTITIES = 3
-# An equation after the first is shown only if noise alone would so rarely take any as far.
-NOTABLE_LEVEL = 0.05
-# An equation's text may round its right side, so a finer gap is not added to it.
-WRITTEN_PRECISION = 1e-4
-ENERGY_LAWS = ("hamiltonian", "lossless")
-_RELATION = re.compile(r"((?:`[^`]*`|[^`<>=])+)(<=|>=|=)(.+)")
-_NEEDS = {"=": "", "<=": "at most ", ">=": "at least "}
-
-
 def answer(title: Title, law: Hypothesis, rejected: bool, test: str, is_explained: bool) -> str:
     """The first sentence. ``is_explained`` says that friction may not be what breaks the law."""
     title = title._replace(text=title.text or _text_of(law))
@@ -213,7 +225,7 @@ def answer(title: Title, law: Hypothesis, rejected: bool, test: str, is_explaine
     else:
         is_word = title.text and not title.name and not _RELATION.fullmatch(title.text)
         claim = f"The data {'contradict' if rejected else 'are consistent with'}"
-        claim += f" {'the law ' * bool(is_word)}{named}"
+        claim += f" the law {named}" if is_word else f" {named}"
     parts = paragraph(printable(claim)), paragraph(f"({verdict}).")
     return (" " if sum(map(len, parts)) < WIDTH else "\n").join(parts)
 
@@ -242,13 +254,11 @@ def leading(equations: Sequence[Equation]) -> Sequence[Equation]:
     return [*equations[:1], *(e for e in equations[1:MOST_QUANTITIES] if abs(e.t) > least)]
 
 
-def quantities(test: Evidence, meanings: Mapping[str, Meaning]) -> list[str]:
+def quantities(result: "Result", test: Evidence) -> list[str]:
     """A line for each of the most violated equations: what the data give, and the law needs."""
     if not (shown := leading(test.equations)):
-        size = test.violation
-        limits = f" ({CONFIDENCE:.0%} interval {size.lower:.3g} to {size.upper:.3g})"
-        shift = f"{size.observed:.3g}{limits * (size.upper > size.lower)}"
-        return [f"  shift in the fitted values   {shift}; the noise is {size.noise:.3g}"]
+        return [f"  {result._fitted.brief_violation(test.violation)}"]
+    meanings = result._framing.meanings(result)
     rows = [_quantity(equation, meanings) for equation in shown]
     width = max(len(label) for label, _ in rows)
     lines = [f"  {label:<{width}}   {value}" for label, value in rows]
@@ -257,12 +267,10 @@ def quantities(test: Evidence, meanings: Mapping[str, Meaning]) -> list[str]:
     return lines
 
 
-def contradicted(
-    name: str, test: Evidence, exact: bool, meanings: Mapping[str, Meaning]
-) -> list[str]:
+def contradicted(result: "Result", name: str, test: Evidence) -> list[str]:
     """The lines on one rejected law among several."""
-    heading = f"{quoted(str(name))} is rejected{grounds(test, exact)}."
-    return [paragraph(heading), *quantities(test, meanings)]
+    heading = f"{quoted(str(name))} is rejected{grounds(test, result.noise_free)}."
+    return [paragraph(heading), *quantities(result, test)]
 
 
 def measured(value: float, se: float) -> str:
@@ -316,12 +324,6 @@ def _conserved(text: str) -> str:
     return ""
 
 
-# MERGED: The report of a large matrix: its equations, and a map of where it violates them.
-
-MAP_ROWS, MAP_COLUMNS = 16, 50
-MAP_LEVEL = 0.05
-
-
 def standardised_violation(result: Estimates) -> Float[np.ndarray, "responses terms"]:
     """The free fit less the hard fit, in standard errors of that difference if the prior is true.
 
@@ -333,7 +335,7 @@ def standardised_violation(result: Estimates) -> Float[np.ndarray, "responses te
     # The hard fit is efficient under the classical and multivariate covariances, so the variances
     # subtract. Under the others, the free fit's standard error is the nearest that is known.
     is_efficient = result.covariance in ("classical", "multivariate")
-    left = 1 - (result.se_hard / result.se_free) ** 2 * is_efficient
+    left = 1 - (result.se_hard / result.se_free) ** 2 if is_efficient else 1
     errors = result.se_free * np.sqrt(np.maximum(left, 0))
     return (gaps / np.where(left > 1e-8, errors, np.inf)).reshape(shape)
 
@@ -368,5 +370,5 @@ def violation_map(result: Estimates, rejected: bool) -> str:
         f"fit, and # if over {2 * least:.3g}.",
     )
     ruler = "".join(f"{left:<10}" for left in lefts[::10]).rstrip()
-    lines = (f"{top:>5} {''.join(own)}" for top, own in zip(tops, marks, strict=True))
+    lines = (f"{top:>5} {''.join(row)}" for top, row in zip(tops, marks, strict=True))
     return "\n".join([legend, f"{'':>5} {ruler}", *lines])

@@ -46,10 +46,21 @@ class NoiseKeywords(TypedDict, total=False):
 
 def covariance_name(covariance: str, clusters: object, bootstrap: int | None) -> str:
     """The name in lower case. A bootstrap needs a sandwich, and picks one if none is named."""
+    require_no_matrix(covariance, "covariance")
     name = checked_choice(covariance, "covariance", COVARIANCES)
     if bootstrap is not None and name == "classical":
         return "hc3" if clusters is None else "cluster"
     return name
+
+
+def require_no_matrix(given: object, keyword: str) -> None:
+    """A matrix here is most likely an estimate's covariance, which has its own way in."""
+    if len(shape := np.shape(given)) == 2 and shape[0] == shape[1] > 1:  # type: ignore[call-overload]
+        raise ValueError(
+            f"{keyword} is a matrix, which it cannot be here.\nTo test a prior on an estimate with "
+            "its covariance, use fit_estimate(estimate, covariance, prior), or in JAX "
+            "kernels.spade_estimate."
+        )
 
 
 def covariance_from(

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from spade_jax._text import quoted, suggestion
+from spade_jax._text import require_known
+from spade_jax.kernels.covariances.given import given_fit
 from spade_jax.kernels.covariances.interface import (
     ENDLESS_ROWS,
     Covariance,
@@ -100,9 +101,7 @@ def weighted_rows(
     **noise: Unpack[NoiseKeywords],
 ) -> WeightedRows:
     """Apply the mask and the weights, and build the covariance that the keywords name."""
-    for keyword in noise.keys() - NoiseKeywords.__annotations__:
-        hint = suggestion(keyword, NoiseKeywords.__annotations__)
-        raise TypeError(f"There is no keyword {quoted(keyword)} here. {hint}")
+    require_known(noise, NoiseKeywords.__annotations__, TypeError)
     weights, errors = noise.pop("weights", None), noise.pop("errors", None)
     count = len(np.shape(z)) and np.shape(z)[0]
     if weights is not None:
@@ -147,7 +146,7 @@ def fit_freely(
     if solver not in SOLVERS:
         raise ValueError(f"solver is {solver!r}. Choose 'cholesky' or 'qr'.")
     data = weighted_rows(Phi, z, mask, **noise)
-    responses = SharedFactor.each(lambda own: SOLVERS[solver](data.Phi, own, data.rows), data.z.T)
+    responses = SharedFactor.each(lambda z: SOLVERS[solver](data.Phi, z, data.rows), data.z.T)
     return data.free_fit(responses._replace(rows=data.rows))
 
 
@@ -345,3 +344,62 @@ def spade_from_factor(
     test = run_test(free, restrict(free, prior))
     decision = decide_test(free, test, prior, alpha, gate=gate, geometry=geometry, rule=rule)
     return decision._replace(sigma2=decision.sigma2.reshape(jnp.shape(factor.whitened)[:-1]))
+
+
+def spade_estimate(
+    estimate: Float[ArrayLike, " p"],
+    covariance: Float[ArrayLike, "p p"],
+    prior: AnyPrior,
+    df: ArrayLike | None = None,
+    *,
+    alpha: ArrayLike = 0.05,
+    gate: bool = True,
+    geometry: Geometry = "gram",
+    rule: Rule = "stein",
+) -> Decision:
+    """``spade`` for any estimate that is close to normal, with its covariance.
+
+    The test is Wald's, and the hard fit is the point of the prior that is the fewest standard errors
+    away. A coefficient that was held fixed has a variance of zero, and stays as it is.
+
+    Args:
+        estimate: The coefficients, from a fit without the prior.
+        covariance: Their covariance, which is symmetric and positive semidefinite.
+        prior: A linear, curved or one-sided prior.
+        df: The degrees of freedom with which the covariance was estimated, for an F test. Without
+            them the test is chi-square, and ``f_statistic`` is that over ``df_num``.
+        alpha: The level of the test.
+        gate: With False, shrink even if the prior is not rejected.
+        geometry: ``"gram"``, or ``"euclidean"`` to shrink in the coefficients' own units.
+        rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
+
+    Returns:
+        The ``Decision``. Its ``status`` is ``SINGULAR`` if the matrix is no covariance, or if the
+        prior contradicts a coefficient that was held fixed.
+
+    >>> from spade_jax import Prior
+    >>> decision = spade_estimate(jnp.array([1.0, 1.5]), jnp.eye(2), Prior.from_constraints([1, -1]))
+    >>> bool(decision.rejected), decision.theta.round(2).tolist()
+    (False, [1.25, 1.25])
+    """
+    estimate, covariance = jnp.asarray(estimate), jnp.asarray(covariance)
+    if estimate.ndim != 1 or covariance.shape != 2 * estimate.shape:
+        raise ValueError(
+            f"The estimate has shape {estimate.shape}, and its covariance {covariance.shape}.\n"
+            "Give a vector and a square matrix of its size, and use jax.vmap for a batch."
+        )
+    if getattr(prior, "size", len(estimate)) != len(estimate):
+        raise ValueError(
+            f"The prior has {prior.size} coefficients, and the estimate {len(estimate)}.\n"
+            "Give the prior one for each, in the same order."
+        )
+    dtype = jnp.result_type(estimate, covariance, float)
+    free = given_fit(estimate.astype(dtype), covariance.astype(dtype), df)
+    test = run_test(free, restrict(free, prior))
+    decision = decide_test(free, test, prior, alpha, gate=gate, geometry=geometry, rule=rule)
+    is_fixed = (diagonal(covariance) == 0) & jnp.isfinite(decision.theta)
+    fits = {
+        name: jnp.where(is_fixed, estimate, getattr(decision, name))
+        for name in Decision._fields[:3]
+    }
+    return decision._replace(**fits, sigma2=decision.sigma2[0])

@@ -1,4 +1,4 @@
-"""A model and its data, as a weighted sum of squares in one vector of parameters."""
+"""A model and its data, of any shape, as a loss in one vector of parameters."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -32,6 +32,7 @@ from spade_jax.kernels.status import accuracy_status
 
 Values = Float[Array, " n"]
 Flat = TypeVar("Flat", Array, np.ndarray)
+PER_VALUE = ("weights", "errors", "mask", "clusters", "time", "panel")
 Derivatives = Literal["forward", "reverse", "mended"]
 
 
@@ -70,10 +71,10 @@ class Curve:
         if directions is None:
             directions = jnp.eye(len(theta), dtype=theta.dtype)
         if self.derivatives == "reverse":
-            jacobian, fitted = jax.jacrev(lambda own: (self(own),) * 2, has_aux=True)(theta)
+            jacobian, fitted = jax.jacrev(lambda at: (self(at),) * 2, has_aux=True)(theta)
             return Linearised(fitted, matmul(jacobian, directions.T))
         # With the directions on the last axis, XLA computes what they share once for each value.
-        slopes = jax.vmap(lambda own: jax.jvp(self, (theta,), (own,)), 0, (None, 1))
+        slopes = jax.vmap(lambda along: jax.jvp(self, (theta,), (along,)), 0, (None, 1))
         fitted, jacobian = slopes(directions)
         if self.derivatives == "mended":
             lost = jnp.isnan(jacobian) & jnp.isfinite(fitted)[:, None]
@@ -127,7 +128,7 @@ def is_astray(curve: Curve, blend: Parameters, ends: Float[Array, "fits p"]) -> 
     That happens if they lie in different valleys, as two phases do that are a turn apart.
     """
     curve, points = lax.stop_gradient((curve, jnp.vstack([blend, ends])))
-    losses = jax.vmap(lambda own: squared_norm(curve.weighted(curve.observed - curve(own))))(points)
+    losses = jax.vmap(lambda at: squared_norm(curve.weighted(curve.observed - curve(at))))(points)
     worst = losses[1:].max()
     return jnp.isfinite(worst) & ~(losses[0] <= 1.01 * worst)
 
@@ -152,11 +153,6 @@ def has_forward_mode(
     except TypeError:
         return False
     return True
-
-
-# MERGED: The keywords of the noise, for data of any shape that are fitted as one vector of values.
-
-PER_VALUE = ("weights", "errors", "mask", "clusters", "time", "panel")
 
 
 def flat_keywords(keywords: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
@@ -195,9 +191,6 @@ def _per_value(given: ArrayLike, name: str, shape: tuple[int, ...]) -> Array | n
             f"{name} has shape {values.shape}, but y has shape {shape}.\n"
             "Give one entry for each value of y, for each row, or for each column."
         ) from None
-
-
-# MERGED: Parameters of any shape, such as a dict of arrays, as one vector with a name for each entry.
 
 
 class Layout(NamedTuple):
@@ -240,7 +233,7 @@ class Layout(NamedTuple):
                 f"The prior is on {listed(names)}, but start holds {listed(self.names)}.\n"
                 "Build the prior on the names in start."
             )
-        return self._replace(names=tuple(names), order=self.order[[places[own] for own in names]])
+        return self._replace(names=tuple(names), order=self.order[[places[name] for name in names]])
 
     def flat(self, parameters: PyTree) -> Float[Array, " p"]:
         """The vector of a pytree."""
@@ -265,11 +258,11 @@ def _with_arrays(start: PyTree) -> PyTree:
 
     def is_numbers(node: object) -> bool:
         return isinstance(node, list) and all(
-            isinstance(own, Real) or getattr(own, "shape", None) == () for own in node
+            isinstance(x, Real) or getattr(x, "shape", None) == () for x in node
         )
 
     return jax.tree.map(
-        lambda own: jnp.asarray(own) if is_numbers(own) else own, start, is_leaf=is_numbers
+        lambda node: jnp.asarray(node) if is_numbers(node) else node, start, is_leaf=is_numbers
     )
 
 

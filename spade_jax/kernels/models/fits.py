@@ -11,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from spade_jax._compile import pytree
+from spade_jax.kernels.covariances.autoregression import AutoregressiveFit
+from spade_jax.kernels.covariances.interface import FreeFit
 from spade_jax.kernels.fitting.factor import Factor, JointFactor
 from spade_jax.kernels.fitting.marquardt import (
     CONVERGED,
@@ -32,7 +34,6 @@ from spade_jax.kernels.primitives.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.priors.curved import CurvedPrior
 from spade_jax.kernels.priors.interface import AnyPrior, Restriction
 from spade_jax.kernels.priors.prior import Prior
 from spade_jax.kernels.status import Status, first_failure, flag
@@ -147,7 +148,9 @@ def _hard_fit(
         )
         solver = LevenbergMarquardt(jax.jit(expand), limits.tolerance)
         predicted = point(starts[0])
-        best = _best_search(solver, curve, starts, lambda own: is_enough(own, predicted), limits)
+        best = _best_search(
+            solver, curve, starts, lambda found: is_enough(found, predicted), limits
+        )
         return fit_of(best)._replace(theta=point(best.solution))
 
     def propose(theta: Parameters, here: Expansion, penalties: Parameters) -> Proposal:
@@ -174,7 +177,7 @@ def _best_search(
 ) -> Search:
     """Search from each start in turn, more cautiously each time, until one result is enough."""
     size = jnp.sqrt(squared_norm(curve.weighted(curve.observed)))
-    dampings, cautions = (jnp.asarray(own, starts.dtype) for own in (DAMPINGS, CAUTIONS))
+    dampings, cautions = (jnp.asarray(x, starts.dtype) for x in (DAMPINGS, CAUTIONS))
 
     def begin(index: ArrayLike) -> Search:
         scale = cautions[index] * size * safe_reciprocal(abs(starts[index]))
@@ -206,7 +209,20 @@ def _projected(points: Float[Array, "r p"], directions: Array, metric: Array) ->
     return solve_transposed(span.lower, span.coordinates)
 
 
-# MERGED: The derivative of a fit in the data, by the implicit function theorem.
+def restriction_at(there: FreeFit, prior: AnyPrior, theta: Parameters) -> Restriction:
+    """The restriction of a model that is linearised at ``theta``, its least squares under a prior.
+
+    Under autoregressive noise the hard fit takes one generalised step, as the free fit does. On a
+    curved set a step could leap far away, so there it stays.
+    """
+    restriction = prior.restrict(there.joint.with_fit(theta) if prior.is_curved else there.joint)
+    if prior.is_curved:
+        # The linearised model may prefer a distant part of the set, so its fit was put here.
+        gap = (there.joint.whitened - there.joint.with_fit(theta).whitened).ravel()
+        restriction = restriction._replace(parts=restriction.parts._replace(violation=gap))
+    if isinstance(there, AutoregressiveFit) and not prior.is_curved:
+        return restriction
+    return restriction._replace(parts=restriction.parts._replace(hard=theta))
 
 
 def with_derivative(curve: Curve, theta: Parameters, prior: AnyPrior | None = None) -> Parameters:
@@ -223,7 +239,7 @@ def with_derivative(curve: Curve, theta: Parameters, prior: AnyPrior | None = No
         here = here._replace(whitened=solve_lower(here.lower, slope))
         if prior is None:
             return here.whitened
-        if isinstance(prior, CurvedPrior):  # a damped step stays on this part of the set
+        if prior.is_curved:  # a damped step stays on this part of the set
             here = here.damped(3 * jnp.sqrt(squared_norm(here.lower)))
         return matmul(nearest_under(prior, theta, here) - theta, here.lower)
 
@@ -235,16 +251,13 @@ def _solve(linear: Callable[[Array], Array], right: Array) -> Array:
     return matmul(right, solve_transposed(span.lower, span.directions.T))
 
 
-# MERGED: A prior whose hard fit is already known, which is how a nonlinear model enters the one path.
-# MERGED:
-# MERGED: The path sees the model as linear in its parameters near the free fit. That tests well and estimates
-# MERGED: badly, so the hard fit, and what it adds to the sum of squares, come from a real fit.
-
-
 @pytree
 @dataclass(frozen=True, eq=False)
 class Refitted(AnyPrior):
-    """The classical test compares the two real fits. A robust one is Wald's, at the free fit.
+    """A prior whose hard fit is already known, which is how a nonlinear model enters the one path.
+
+    The path sees the model as linear near the free fit. That tests well and estimates badly, so the
+    classical test compares the two real fits. A robust one is Wald's, at the free fit.
 
     Attributes:
         prior: The law itself.

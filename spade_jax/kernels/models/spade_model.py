@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from spade_jax.kernels.covariances.autoregression import AutoregressiveFit
 from spade_jax.kernels.covariances.interface import FreeFit
 from spade_jax.kernels.covariances.keywords import NoiseKeywords
 from spade_jax.kernels.deciding.assembly import (
@@ -30,8 +29,13 @@ from spade_jax.kernels.models.curve import (
     has_forward_mode,
     is_astray,
 )
-from spade_jax.kernels.models.fits import Limits, Refitted, both_fits, with_derivative
-from spade_jax.kernels.priors.curved import CurvedPrior
+from spade_jax.kernels.models.fits import (
+    Limits,
+    Refitted,
+    both_fits,
+    restriction_at,
+    with_derivative,
+)
 from spade_jax.kernels.priors.interface import AnyPrior, thawed, untrainable
 from spade_jax.kernels.status import Status, first_failure, flag
 
@@ -177,12 +181,10 @@ def _refit(
     free, at_free = linearised(with_derivative(curve, free_fit.theta))
     hard = with_derivative(curve, hard_fit.theta, prior)
     there, at_hard = linearised(hard)
-    # One generalised step, as the free fit takes. On a curved set it could leap far away.
-    if isinstance(there, AutoregressiveFit) and not isinstance(prior, CurvedPrior):
-        hard = prior.restrict(there.joint).parts.hard
+    hard = restriction_at(there, prior, hard).parts.hard
     is_singular, is_lost = (
-        curve.rank_status(lax.stop_gradient(own)) >= int(Status.SINGULAR)
-        for own in (at_free, at_hard)
+        curve.rank_status(lax.stop_gradient(here)) >= int(Status.SINGULAR)
+        for here in (at_free, at_hard)
     )
     status = first_failure(free_fit.status, flag(is_singular, Status.SINGULAR))
     status = first_failure(status, hard_fit.status)

@@ -71,6 +71,8 @@ class CurvedPrior(AnyPrior):
     6
     """
 
+    is_curved = True
+
     size: int = field(metadata=STATIC)
     dimension: int = field(metadata=STATIC)
     names: tuple[str, ...] | None = field(metadata=STATIC)

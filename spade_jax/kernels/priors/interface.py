@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -164,6 +164,11 @@ class AnyPrior(ABC):
     hashes by its value, so it can be a static argument or a static field of a model.
     """
 
+    #: Whether its equations are not linear, so that a search finds its nearest point.
+    is_curved: ClassVar[bool] = False
+    #: Whether it is a matrix's law, which is imposed without writing out its equations.
+    is_structured: ClassVar[bool] = False
+
     if TYPE_CHECKING:
 
         @property
@@ -276,6 +281,10 @@ class _Shifted(AnyPrior):
     @property
     def size(self) -> int:
         return self.prior.size
+
+    @property
+    def is_curved(self) -> bool:  # type: ignore[override]
+        return self.prior.is_curved
 
     def named(self, names: tuple[str, ...] | None) -> Self:
         return self

@@ -233,6 +233,8 @@ class MatrixPrior(AnyPrior):
         names: Those of the coefficients, if known.
     """
 
+    is_structured = True
+
     structure: Structure
     shape: tuple[int, int]
     band: tuple[int, int] = (0, 0)
