@@ -94,20 +94,18 @@ def mask_of(values: Any) -> np.ndarray | None:
 def require_same_rows(**arrays: Any) -> None:
     """Rows are paired by position, which is wrong if pandas or xarray labels them differently."""
     labelled = [
-        (name, rows) for name, own in arrays.items() if (rows := row_labels(own)) is not None
+        (name, rows) for name, array in arrays.items() if (rows := row_labels(array)) is not None
     ]
     for (first, these), (second, those) in pairwise(labelled):
         if len(these) == len(those) and not these.equals(those):
-            is_shuffled = these.isin(those).all()
-            raise ValueError(
-                f"{first} and {second} label their rows "
-                f"{'in different orders' if is_shuffled else 'differently'}.\n"
-                + (
-                    f"Use {second}.loc[{first}.index]"
-                    if is_shuffled
-                    else "Drop rows from both together"
+            if these.isin(those).all():
+                raise ValueError(
+                    f"{first} and {second} label their rows in different orders.\nUse "
+                    f"{second}.loc[{first}.index], or pass plain arrays to pair rows by position."
                 )
-                + ", or pass plain arrays to pair rows by position."
+            raise ValueError(
+                f"{first} and {second} label their rows differently.\n"
+                "Drop rows from both together, or pass plain arrays to pair rows by position."
             )
 
 

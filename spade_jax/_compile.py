@@ -1,4 +1,4 @@
-"""Compiling: with options that survive a change of JAX, and quickly for one small problem."""
+"""What JAX needs in order to compile: pytrees, and options that are safe and quick."""
 
 import gc
 import os
@@ -14,11 +14,20 @@ import jaxlib
 import numpy as np
 from jax.tree_util import GetAttrKey, Partial, register_pytree_with_keys
 
-# MERGED: Dataclasses as pytrees that JAX cannot mistake for one another.
-
 #: The metadata of a field that is a Python value under ``jit``, and of one that stays outside.
 STATIC, DROPPED = {"static": True}, {"dropped": True}
 Class = TypeVar("Class", bound=type)
+
+# With more numbers than this in its arguments, optimised code repays the wait for it.
+MOST_NUMBERS = 200_000
+UNOPTIMISED: Any = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+# On a CPU, the fusions that XLA hands to YNNPACK give wrong sums of products in jaxlib 0.10.2
+# (jax-ml/jax issue 39103), and crash on seven or more axes there and in 0.11.0 (issue 39257).
+MISCOMPILING_JAXLIB = "0.10.2"
+SAFE_OPTIONS: dict[str, Any] = {}
+if jaxlib.__version__ in (MISCOMPILING_JAXLIB, "0.11.0"):
+    SAFE_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
 
 
 def pytree(cls: Class) -> Class:
@@ -35,26 +44,15 @@ def pytree(cls: Class) -> Class:
         return [getattr(node, name) for name in traced], (cls, values)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        children, rest = flatten(node)
-        return list(zip(map(GetAttrKey, traced), children, strict=True)), rest
+        children, structure = flatten(node)
+        return list(zip(map(GetAttrKey, traced), children, strict=True)), structure
 
-    def unflatten(rest: tuple[Any, ...], children: Iterable[Any]) -> Any:
-        return cls(**dict(zip([*static, *traced], [*rest[1], *children], strict=True)))
+    def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Any:
+        _, values = structure
+        return cls(**dict(zip([*static, *traced], [*values, *children], strict=True)))
 
     register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
-
-
-# With more numbers than this in its arguments, optimised code repays the wait for it.
-MOST_NUMBERS = 200_000
-UNOPTIMISED: Any = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-
-# On a CPU, the fusions that XLA hands to YNNPACK give wrong sums of products in jaxlib 0.10.2
-# (jax-ml/jax issue 39103), and crash on seven or more axes there and in 0.11.0 (issue 39257).
-MISCOMPILING_JAXLIB = "0.10.2"
-SAFE_OPTIONS: dict[str, Any] = {}
-if jaxlib.__version__ in (MISCOMPILING_JAXLIB, "0.11.0"):
-    SAFE_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
 
 
 def warn_of_miscompiling() -> None:
@@ -95,7 +93,9 @@ def known_options(**options: Any) -> dict[str, Any]:
             return False
         return True
 
-    return options if knows(options) else {k: v for k, v in options.items() if knows({k: v})}
+    if knows(options):
+        return options
+    return {name: value for name, value in options.items() if knows({name: value})}
 
 
 def unoptimised_jit(function: Callable[..., Any], **keywords: Any) -> Any:

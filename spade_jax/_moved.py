@@ -49,7 +49,6 @@ JOINED = {
     "kernels.internals.twins": "montecarlo._runner.products montecarlo._runner.twins",
     "kernels.models.curve": "keywords layout",
     "kernels.models.fits": "implicit refitted",
-    "kernels.primitives.products": "by_columns",
     "kernels.primitives.streams": "threefry montecarlo._streams",
     "kernels.primitives.triangular": "least_squares",
     "kernels.priors.interface": "guarding",

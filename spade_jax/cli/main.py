@@ -80,8 +80,11 @@ def _cause(error: Exception) -> str:
 def _missing(name: str, command: Sequence[str], unused: Sequence[str]) -> str:
     """Cyclopts would say that an option which is not there requires an argument."""
     arguments = app[command[0]].assemble_argument_collection(parse_docstring=True)
-    meaning = next((own.parameter.help for own in arguments if own.name == name), None) or ""
-    strays = (f"There is no option {quoted(own)}." for own in unused if own.startswith("--"))
+    meaning = (
+        next((argument.parameter.help for argument in arguments if argument.name == name), None)
+        or ""
+    )
+    strays = (f"There is no option {quoted(token)}." for token in unused if token.startswith("--"))
     return paragraph(
         f"{name} is missing. Give", meaning[:1].lower() + meaning[1:], next(strays, "")
     )

@@ -1,4 +1,4 @@
-"""What the commands that simulate share: where to compute, changes to a config, a summary."""
+"""The groups of options that several commands share, and how their text is read."""
 
 import json
 import re
@@ -12,18 +12,27 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter, Token
 
-from spade_jax._text import warn
+from spade_jax._text import quoted, warn
 from spade_jax.tables import TableOptions
 
 if TYPE_CHECKING:
     from spade_jax.montecarlo import Results
 
-# MERGED: Whole numbers as options. Cyclopts alone would round 2.5 without a word.
-
 MOST_DIGITS = 30
+
+Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
+Reading = Annotated[TableOptions | None, Parameter(name="*", group="Reading the file")]
+Flag = Annotated[bool, Parameter(negative=())]
+Covariance = Literal[
+    "classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster", "cr2", "ar", "multivariate"
+]
+FIGURE_TYPES = (".png", ".pdf", ".svg")
+
+BARE_TEXT = re.compile(r"[^\W\d][\w .:/()+-]*")
 
 
 def _whole(_: type, tokens: Sequence[Token]) -> int:
+    """A whole number. Cyclopts alone would round 2.5 without a word."""
     with suppress(DecimalException):
         number = Decimal(tokens[0].value)
         if number.is_finite() and number.adjusted() < MOST_DIGITS and number == int(number):
@@ -33,17 +42,6 @@ def _whole(_: type, tokens: Sequence[Token]) -> int:
 
 Whole = Annotated[int, Parameter(converter=_whole)]
 OptionalWhole = Annotated[int | None, Parameter(converter=_whole)]
-
-
-# MERGED: What the commands that decide on a file share: the options for priors, and the output.
-
-Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
-Reading = Annotated[TableOptions | None, Parameter(name="*", group="Reading the file")]
-Flag = Annotated[bool, Parameter(negative=())]
-Covariance = Literal[
-    "classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster", "cr2", "ar", "multivariate"
-]
-FIGURE_TYPES = (".png", ".pdf", ".svg")
 
 
 @Parameter(name="*", group="The decision")
@@ -71,8 +69,6 @@ class DecisionOptions:
 
     def priors(self) -> dict[str, str]:
         """The text of each prior by its name. One without a name goes by its text."""
-        from spade_jax._text import quoted
-
         priors: dict[str, str] = {}
         for name, text in map(named_prior, self.prior):
             if name in priors:
@@ -82,7 +78,8 @@ class DecisionOptions:
 
     def keywords(self) -> dict[str, Any]:
         """The other options, as ``fit_table`` and ``fit_trajectories`` take them."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "prior"}
+        names = (field.name for field in fields(self) if field.name != "prior")
+        return {name: getattr(self, name) for name in names}
 
 
 @Parameter(name="*", group="Output")
@@ -125,12 +122,11 @@ def named_prior(option: str) -> tuple[str, str]:
     return name.strip() or text.strip(), text.strip()
 
 
-BARE_TEXT = re.compile(r"[^\W\d][\w .:/()+-]*")
-
-
 @Parameter(name="*", group="Where to compute")
 @dataclass(frozen=True)
 class ComputeOptions:
+    """Where a study runs."""
+
     workers: OptionalWhole = None
     "How many threads to use. The default is one per core, or one per GPU."
     device: Literal["cpu", "gpu", "cuda", "tpu"] | None = None
@@ -174,6 +170,7 @@ def parse_changes(changes: list[str], option: str = "--set") -> dict[str, Any]:
             )
         if name == "grid" or name.startswith("grid."):
             axes = value if name == "grid" else {name.removeprefix("grid."): value}
-            name, value = "grid", keys.get("grid", {}) | axes if isinstance(axes, dict) else axes
-        keys[name] = value
+            keys["grid"] = keys.get("grid", {}) | axes if isinstance(axes, dict) else axes
+        else:
+            keys[name] = value
     return keys

@@ -209,17 +209,20 @@ def fourier(
         [f"{wave}({k}{backticked(state)})" for k in multiples for wave in ("sin", "cos")]
         for state in states
     ]
-    terms = [wave for own in waves for wave in own]
+    terms = [wave for of_state in waves for wave in of_state]
     if interactions:
-        products = ([*filter(None, row)] for row in product(*(["", *own] for own in waves)))
+        products = (
+            [*filter(None, row)] for row in product(*(["", *of_state] for of_state in waves))
+        )
         terms += ["*".join(factors) for factors in products if len(factors) > 1]
-    return from_terms(states, ["1"] * constant + terms + [*map(backticked, inputs)], inputs)
+    if constant:
+        terms.insert(0, "1")
+    return from_terms(states, [*terms, *map(backticked, inputs)], inputs)
 
 
 def _names(names: Names) -> tuple[str, ...]:
-    return tuple(
-        str(n).strip("`") for n in (split_list(names) if isinstance(names, str) else names)
-    )
+    given = split_list(names) if isinstance(names, str) else names
+    return tuple(str(name).strip("`") for name in given)
 
 
 def _check_order(name: str, order: object, count_terms: Callable[[], int]) -> None:

@@ -37,7 +37,9 @@ def simplest(relations: Sequence[Mapping[str, float]]) -> str:
     'a = 2*f; and 2 more'
     """
     ordered = sorted(relations, key=len)
-    shown = [own for own in ordered[:MOST_SHOWN] if len(own) <= max(len(ordered[0]), 3)]
+    shown = [
+        relation for relation in ordered[:MOST_SHOWN] if len(relation) <= max(len(ordered[0]), 3)
+    ]
     rest = len(ordered) - len(shown)
     return "; ".join(map(equation_text, shown)) + (f"; and {rest} more" if rest else "")
 

@@ -12,6 +12,9 @@ from spade_jax._text import printable, quoted, suggestion
 from spade_jax.features import tree
 from spade_jax.features.tree import level, parse_tree, split_list
 
+# A term that adds less than this share of the largest one is what rounding left of a zero.
+ROUNDING = 1e-10
+
 
 @dataclass(frozen=True)
 class Expression:
@@ -66,7 +69,7 @@ class Expression:
     def require_variables(self, known: Sequence[str], kind: str = "variable") -> None:
         """Refuse a name that is not among the known ones."""
         of_rows = [
-            own.name for own in tree.walk(self.tree) if isinstance(own, tree.Level | tree.Series)
+            node.name for node in tree.walk(self.tree) if isinstance(node, tree.Level | tree.Series)
         ]
         for name in self.variables:
             if name not in known and name in of_rows:
@@ -183,20 +186,13 @@ def find_term(term: str | Expression, terms: Sequence[Expression]) -> int:
     raise ValueError(f"{quoted(term.text)} is not one of the terms. {remedy}")
 
 
-# MERGED: Sums of terms as text that the expression parser reads back.
-
-# A term that adds less than this share of the largest one is what rounding left of a zero.
-ROUNDING = 1e-10
-
-
 def formula(
     coefficients: Float[np.ndarray, " terms"],
     terms: Sequence[Expression],
     sizes: Float[np.ndarray, " terms"],
 ) -> str:
-    """The sum, given how large each term is on the data.
+    """A sum of terms as text that ``parse`` reads back, given how large each is on the data.
 
-    >>> from spade_jax.features.expression import parse_terms
     >>> formula(np.array([2, -1, 0.5, 1e-17]), parse_terms("1, q, q - p, p"), np.ones(4))
     '2 - q + 0.5*(q - p)'
     """

@@ -1,4 +1,7 @@
-"""Text to a tree. Only arithmetic has a grammar here, so no text can run code."""
+"""The tree of an expression: its nodes, its value, and its parser.
+
+Only arithmetic has a grammar here, so no text can run code.
+"""
 
 import math
 import operator
@@ -12,8 +15,6 @@ from typing import Any, NoReturn
 import numpy as np
 
 from spade_jax._text import quoted, suggestion
-
-# MERGED: The tree of an expression: its nodes, its value, and what its shape alone can tell.
 
 OPERATORS = {
     "+": operator.add,
@@ -30,6 +31,31 @@ FUNCTIONS = {
     **dict.fromkeys(("exp", "expm1", "log", "log2", "log10", "log1p"), 1),
     **dict.fromkeys(("sqrt", "cbrt", "square", "abs", "sign", "floor", "ceil"), 1),
     **dict.fromkeys(("arctan2", "hypot", "minimum", "maximum"), 2),
+}
+
+MAX_LENGTH = 2_000
+MAX_LIST_LENGTH = 100_000
+MAX_NESTING = 30
+MAX_OPERATIONS = 200
+MAX_POWER = 100
+
+NAME = r"[^\W\d][\w.]*"
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME})"
+    r"|(?P<quoted>`[^`]+`)|(?P<symbol>\*\*|\S)"
+)
+_SYMBOLS = {"^": "**", "\u2212": "-", "\u00d7": "*", "\u00b7": "*"}
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "**": 4}
+_SIGN_PRECEDENCE = 3
+_SERIES = {"lag": 1.0, "unwrap": 2 * math.pi}  # and the default of the second argument
+_QUOTING = "A name with spaces or signs goes in backticks, as in `dry mass`."
+_ALIASES = {
+    "ln": "log",
+    "min": "minimum",
+    "max": "maximum",
+    "radians": "deg2rad",
+    "degrees": "rad2deg",
+    **{"a" + name[3:]: name for name in FUNCTIONS if name.startswith("arc")},
 }
 
 
@@ -88,7 +114,7 @@ def levels_of(node: Node) -> list[Level]:
 def mapped(node: Node, change: Callable[[Node], Node]) -> Node:
     """The tree with ``change`` applied to each leaf."""
     if isinstance(node, Call):
-        return Call(node.function, tuple(mapped(own, change) for own in node.arguments))
+        return Call(node.function, tuple(mapped(argument, change) for argument in node.arguments))
     return change(node)
 
 
@@ -159,65 +185,6 @@ def canonical(node: Node) -> str:
     return "*".join(f"{factor}^{power}" for factor, power in sorted(powers.items()) if power)
 
 
-def _whole_exponent(power: Call) -> int | None:
-    exponent = constant_value(power.arguments[1])
-    return int(exponent) if exponent is not None and exponent.is_integer() else None
-
-
-def _factors(node: Node, power: int) -> Iterator[tuple[str, int]]:
-    match node:
-        case Number(value):
-            yield repr(value), power
-        case Variable(name):
-            yield f"`{name}`", power
-        case Call("*" | "/" as function, (left, right)):
-            yield from _factors(left, power)
-            yield from _factors(right, power if function == "*" else -power)
-        case Call("negative", (argument,)):
-            yield repr(-1.0), power
-            yield from _factors(argument, power)
-        case Call("**", (base, _)) if (exponent := _whole_exponent(node)) is not None:
-            yield from _factors(base, power * exponent)
-        case Call("+" | "-"):
-            yield f"({''.join(sorted(_summands(node, 1)))})", power
-        case Call(function, arguments):
-            yield f"{function}({','.join(map(canonical, arguments))})", power
-
-
-def _summands(node: Node, sign: int) -> Iterator[str]:
-    if isinstance(node, Call) and node.function in ("+", "-"):
-        yield from _summands(node.arguments[0], sign)
-        yield from _summands(node.arguments[1], sign if node.function == "+" else -sign)
-    else:
-        yield ("+" if sign > 0 else "-") + canonical(node)
-
-
-MAX_LENGTH = 2_000
-MAX_LIST_LENGTH = 100_000
-MAX_NESTING = 30
-MAX_OPERATIONS = 200
-MAX_POWER = 100
-
-NAME = r"[^\W\d][\w.]*"
-_TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME})"
-    r"|(?P<quoted>`[^`]+`)|(?P<symbol>\*\*|\S)"
-)
-_SYMBOLS = {"^": "**", "\u2212": "-", "\u00d7": "*", "\u00b7": "*"}
-_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "**": 4}
-_SIGN_PRECEDENCE = 3
-_SERIES = {"lag": 1.0, "unwrap": 2 * math.pi}  # and the default of the second argument
-_QUOTING = "A name with spaces or signs goes in backticks, as in `dry mass`."
-_ALIASES = {
-    "ln": "log",
-    "min": "minimum",
-    "max": "maximum",
-    "radians": "deg2rad",
-    "degrees": "rad2deg",
-    **{"a" + name[3:]: name for name in FUNCTIONS if name.startswith("arc")},
-}
-
-
 def parse_tree(text: str, shown_as: str | None = None) -> Node:
     """The tree of one expression, or a ValueError that says where it goes wrong."""
     shown = quoted(shown_as or text)
@@ -272,6 +239,39 @@ def level(column: str, label: str | None = None) -> Level:
         return Level(f"C({backticked(column)})", column, None)
     spelled = label if re.fullmatch(r"[0-9]+(\.[0-9]+)?", label) else backticked(label)
     return Level(f"C({backticked(column)}, {spelled})", column, label)
+
+
+def _whole_exponent(power: Call) -> int | None:
+    exponent = constant_value(power.arguments[1])
+    return int(exponent) if exponent is not None and exponent.is_integer() else None
+
+
+def _factors(node: Node, power: int) -> Iterator[tuple[str, int]]:
+    match node:
+        case Number(value):
+            yield repr(value), power
+        case Variable(name):
+            yield f"`{name}`", power
+        case Call("*" | "/" as function, (left, right)):
+            yield from _factors(left, power)
+            yield from _factors(right, power if function == "*" else -power)
+        case Call("negative", (argument,)):
+            yield repr(-1.0), power
+            yield from _factors(argument, power)
+        case Call("**", (base, _)) if (exponent := _whole_exponent(node)) is not None:
+            yield from _factors(base, power * exponent)
+        case Call("+" | "-"):
+            yield f"({''.join(sorted(_summands(node, 1)))})", power
+        case Call(function, arguments):
+            yield f"{function}({','.join(map(canonical, arguments))})", power
+
+
+def _summands(node: Node, sign: int) -> Iterator[str]:
+    if isinstance(node, Call) and node.function in ("+", "-"):
+        yield from _summands(node.arguments[0], sign)
+        yield from _summands(node.arguments[1], sign if node.function == "+" else -sign)
+    else:
+        yield ("+" if sign > 0 else "-") + canonical(node)
 
 
 class _Parser:

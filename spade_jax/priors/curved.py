@@ -1,4 +1,4 @@
-"""Priors that are curved sets of coefficients."""
+"""Priors that are no linear subspace: curved sets of coefficients, and bounds on one side."""
 
 from collections.abc import Callable, Sequence
 
@@ -50,9 +50,8 @@ def from_function(
         return jnp.ravel(jnp.asarray(h(parameters.reshape(shape))))
 
     centres = starts[np.arange(PROBES) % len(starts)]
-    steps = (
-        np.random.default_rng(0).normal(size=centres.shape) * np.geomspace(1e-3, 1, PROBES)[:, None]
-    )
+    reaches = np.geomspace(1e-3, 1, PROBES)[:, None]
+    steps = np.random.default_rng(0).normal(size=centres.shape) * reaches
     slopes = jacobians(function, centres + np.where(centres, centres, 1) * steps)
     if not (rank := generic_rank(slopes)):
         raise ValueError(
@@ -102,12 +101,33 @@ def low_rank(shape: Shape, rank: int) -> CurvedPrior:
     return LowRank(rows * columns, dimension, entry_names(rows, columns), rows, int(rank))
 
 
+def inequalities(
+    R: ArrayLike, r: ArrayLike | None = None, names: Sequence[str] | None = None
+) -> Inequalities:
+    """The prior ``R @ theta >= r``. Join it to linear equations with ``&``.
+
+    Args:
+        R: A row for each inequality, and a column for each coefficient.
+        r: The least value of each row, zero by default.
+        names: Those of the coefficients.
+
+    Returns:
+        A one-sided prior.
+
+    >>> inequalities([[1, 0], [0, -1]], [0, -2], names=["a", "b"]).equations()
+    ['[a] >= 0', '[b] <= 2']
+    """
+    rows, bounds, labels = checked_rows(R, r, names)
+    if not len(rows) or not rows.any(axis=1).all():
+        raise ValueError("R is empty or has a row of zeros. Give each inequality a coefficient.")
+    return Inequalities(rows, np.array(bounds), Prior.from_constraints(rows[:0], names=labels))
+
+
 def from_curves(curves: Curves, linear: Prior) -> CurvedPrior:
     """The coefficients that obey both some curved equations and a linear prior."""
     rng, basis = np.random.default_rng(0), np.asarray(linear.basis)
-    steps = rng.normal(size=(8 * PROBES, linear.dimension)) * 10.0 ** rng.integers(
-        -2, 4, (8 * PROBES, 1)
-    )
+    steps = rng.normal(size=(8 * PROBES, linear.dimension))
+    steps *= 10.0 ** rng.integers(-2, 4, (len(steps), 1))
     steps[::2] = abs(steps[::2])
     with np.errstate(invalid="ignore"):  # a probe may overflow, and is then passed over
         rank = generic_rank(jacobians(curves, linear.offset + steps @ basis.T) @ basis)
@@ -136,31 +156,6 @@ def generic_rank(matrices: Float[np.ndarray, "count rows columns"]) -> int:
         largest = abs(matrices).max(axis=axis, keepdims=True)
         matrices = matrices / np.where(largest > 0, largest, 1)
     return int(np.linalg.matrix_rank(matrices, rtol=RANK_TOLERANCE).max())
-
-
-# MERGED: Priors that bound the coefficients on one side.
-
-
-def inequalities(
-    R: ArrayLike, r: ArrayLike | None = None, names: Sequence[str] | None = None
-) -> Inequalities:
-    """The prior ``R @ theta >= r``. Join it to linear equations with ``&``.
-
-    Args:
-        R: A row for each inequality, and a column for each coefficient.
-        r: The least value of each row, zero by default.
-        names: Those of the coefficients.
-
-    Returns:
-        A one-sided prior.
-
-    >>> inequalities([[1, 0], [0, -1]], [0, -2], names=["a", "b"]).equations()
-    ['[a] >= 0', '[b] <= 2']
-    """
-    rows, bounds, labels = checked_rows(R, r, names)
-    if not len(rows) or not rows.any(axis=1).all():
-        raise ValueError("R is empty or has a row of zeros. Give each inequality a coefficient.")
-    return Inequalities(rows, np.array(bounds), Prior.from_constraints(rows[:0], names=labels))
 
 
 def require_feasible(prior: Inequalities) -> None:

@@ -1,4 +1,4 @@
-"""Many rounded samples of an affine law, reduced to a few clean, independent equations."""
+"""Deriving a law: where to try it, and how its rounded samples give a few clean equations."""
 
 from collections.abc import Sequence
 from fractions import Fraction
@@ -10,11 +10,18 @@ from jaxtyping import Float
 from spade_jax._text import quoted
 from spade_jax.features import Basis, Expression, tree
 
-# MERGED: Where to try a law: points at which every term is defined and shows its character.
-
 CANDIDATES_PER_POINT = 16
 # Products of two values, as in a derivative or a norm, must not overflow.
 LARGEST_VALUE = 1e100
+
+EPSILON = float(np.finfo(float).eps)
+# Relative pivots below the first are rounding, and above the second are real.
+ROUNDING, REAL = 2e-13, 1e-10
+LARGEST_DENOMINATOR = 10_000
+
+# The last column is the constant: a sample says that ``row @ [*theta, 1] = 0``.
+Samples = Float[np.ndarray, "points components columns"]
+Equations = Float[np.ndarray, "equations columns"]
 
 
 def sample_points(basis: Basis, count: int, seed: int) -> Float[np.ndarray, "count states"]:
@@ -32,49 +39,6 @@ def sample_points(basis: Basis, count: int, seed: int) -> Float[np.ndarray, "cou
         if not values.any():
             raise _out_of_reach(term, "is zero")
     return points
-
-
-def _draws(
-    terms: Sequence[Expression], state: str, count: int, rng: np.random.Generator
-) -> Float[np.ndarray, " count"]:
-    """Values of one state. Its own terms sift them, or ten logarithms would pass one in 1,024."""
-    centres = rng.choice(_landmarks(terms, state), count) * rng.choice([-1, 1], count)
-    values = centres * np.exp(rng.normal(size=count) * rng.choice([1, 1, 1, 0.1, 0.003], count))
-    usable = np.ones(count, dtype=bool)
-    for term in terms:
-        if term.variables == (state,):
-            usable &= np.abs(term({state: values})) < LARGEST_VALUE
-    return values[usable][rng.integers(usable.sum(), size=count)] if usable.any() else values
-
-
-def _landmarks(terms: Sequence[Expression], state: str) -> list[float]:
-    """Sizes at which something happens: ``log(T - 273)`` needs 273, ``tanh(1000*v)`` 1/1000."""
-    constants = {
-        abs(argument.value)
-        for term in terms
-        for node in tree.walk(term.tree)
-        if isinstance(node, tree.Call) and state in tree.variables_of(node)
-        for argument in node.arguments[: 1 if node.function == "**" else None]
-        if isinstance(argument, tree.Number) and argument.value != 0
-    }
-    return sorted({1.0, *constants, *(1 / constant for constant in constants)})
-
-
-def _out_of_reach(term: str, fault: str) -> ValueError:
-    return ValueError(
-        f"The term {quoted(term)} {fault} nearly everywhere that the law was tried. "
-        "Shift or rescale the states, or pass typical states as points=."
-    )
-
-
-EPSILON = float(np.finfo(float).eps)
-# Relative pivots below the first are rounding, and above the second are real.
-ROUNDING, REAL = 2e-13, 1e-10
-LARGEST_DENOMINATOR = 10_000
-
-# The last column is the constant: a sample says that ``row @ [*theta, 1] = 0``.
-Samples = Float[np.ndarray, "points components columns"]
-Equations = Float[np.ndarray, "equations columns"]
 
 
 def independent_equations(samples: Samples, magnitudes: Samples) -> Equations:
@@ -110,6 +74,39 @@ def simplest(values: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
         if abs(fraction - values[at]) <= min(tolerance[at], 1e-4 / fraction.denominator**2):
             values[at] = float(fraction) or values[at]
     return values
+
+
+def _draws(
+    terms: Sequence[Expression], state: str, count: int, rng: np.random.Generator
+) -> Float[np.ndarray, " count"]:
+    """Values of one state. Its own terms sift them, or ten logarithms would pass one in 1,024."""
+    centres = rng.choice(_landmarks(terms, state), count) * rng.choice([-1, 1], count)
+    values = centres * np.exp(rng.normal(size=count) * rng.choice([1, 1, 1, 0.1, 0.003], count))
+    usable = np.ones(count, dtype=bool)
+    for term in terms:
+        if term.variables == (state,):
+            usable &= np.abs(term({state: values})) < LARGEST_VALUE
+    return values[usable][rng.integers(usable.sum(), size=count)] if usable.any() else values
+
+
+def _landmarks(terms: Sequence[Expression], state: str) -> list[float]:
+    """Sizes at which something happens: ``log(T - 273)`` needs 273, ``tanh(1000*v)`` 1/1000."""
+    constants = {
+        abs(argument.value)
+        for term in terms
+        for node in tree.walk(term.tree)
+        if isinstance(node, tree.Call) and state in tree.variables_of(node)
+        for argument in node.arguments[: 1 if node.function == "**" else None]
+        if isinstance(argument, tree.Number) and argument.value != 0
+    }
+    return sorted({1.0, *constants, *(1 / constant for constant in constants)})
+
+
+def _out_of_reach(term: str, fault: str) -> ValueError:
+    return ValueError(
+        f"The term {quoted(term)} {fault} nearly everywhere that the law was tried. "
+        "Shift or rescale the states, or pass typical states as points=."
+    )
 
 
 def _reduce_block(samples: Samples, magnitudes: Samples) -> Equations:

@@ -1,4 +1,8 @@
-"""The Hamiltonian of a fitted field, as a function and, where it has one, as a formula."""
+"""What a fitted field says of its energy and its masses.
+
+A field conserves H if ``form @ field`` is the gradient of H for a skew matrix ``form``. Its curl is
+linear in the form, so the forms that serve are a null space.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -24,6 +28,17 @@ NODES = 32
 TOLERANCE = 1e-8
 PRIMITIVES = {"sin": "cos", "cos": "sin", "sinh": "cosh", "cosh": "sinh"}
 Points = Float[np.ndarray, "points states"]
+
+# These decide only what a report adds. A coefficient is 0 or 1 if within so many standard errors,
+# and a ratio is identified if it is as many above zero.
+CLEAR = 5
+# Very clean data show the faults of a solver or a clock, so this relative misfit is let pass.
+SLACK = 0.01
+# If the field contradicts point masses at this level, the errors grow to cover the misfit.
+LEVEL = 1e-4
+# Terms within this many powers of ten of each other all survive the energy's rounding.
+BALANCED = 3
+ROUNDS, POINTS, MASS_TOLERANCE = 20, 256, 1e-6
 
 
 class Hamiltonian:
@@ -66,6 +81,50 @@ def hamiltonian_of(
     return Hamiltonian(basis, theta, _canonical(masses), points)
 
 
+class Conservation(NamedTuple):
+    """The energy, and each mass over the first with its standard error, if they are identified."""
+
+    energy: Hamiltonian | None
+    mass_ratios: dict[str, tuple[float, float]]
+    negative_masses: tuple[str, ...] = ()  # the positions that would need one
+
+
+def conservation(
+    origin: Origin,
+    hard: Float[np.ndarray, " p"],
+    free: Float[np.ndarray, " p"],
+    root: Float[np.ndarray, "p p"],
+) -> Conservation:
+    """The hard fit's energy, and the masses by the free fit and a root of its covariance.
+
+    A linear system conserves the energy of each mode, and so every mixture of them. The one given
+    is the nearest to that of point masses.
+    """
+    whole = first_order(origin.basis, origin.order)
+    basis, side = whole.basis, len(whole.basis.states)
+    curls = np.asarray(gradient_flow(basis).constraints).reshape(-1, side, len(basis.terms))
+    noise = np.zeros((basis.size, root.shape[1]))
+    rounding = 1e-12 * (abs(free) + abs(free).mean() * ~root.any(axis=1))  # for exact data
+    noise[whole.places] = root + np.diag(rounding)
+    hard, free = (whole.filled(theta).reshape(side, -1) for theta in (hard, free))
+    errors = np.linalg.norm(noise, axis=1).reshape(side, -1)
+    pairs = _positions_and_velocities(basis, free, errors)
+    forms = _point_mass_forms(pairs or [(i, i + side // 2) for i in range(side // 2)], side)
+    weights, spreads = _best_weights(curls, forms, free, noise)
+    masses = {
+        basis.states[position]: (float(weight), float(spread))
+        for (position, _), weight, spread in zip(pairs, weights, spreads, strict=False)
+    }
+    negative = tuple(name for name, (ratio, error) in masses.items() if ratio < -CLEAR * error)
+    if len(masses) < 2 or not all(ratio > CLEAR * error for ratio, error in masses.values()):
+        masses, weights = {}, np.arange(len(forms)) < side // 2
+    points = _natural_points(basis, np.where(abs(hard) > CLEAR * errors, hard, 0))
+    units = _natural_units(basis, hard, points)
+    form = _nearest_form(curls, hard, errors, np.tensordot(weights, forms, 1), units)
+    energy = None if form is None else Hamiltonian(basis, hard.ravel(), form, points)
+    return Conservation(energy, masses, negative)
+
+
 def _canonical(masses: np.ndarray) -> np.ndarray:
     return np.kron([[0, -1], [1, 0]], np.diag(masses))
 
@@ -82,7 +141,7 @@ def _masses(basis: Basis, theta: np.ndarray, points: Points) -> np.ndarray:
     if half < 2:
         return np.ones(half)
     slopes = np.array(
-        [jacobians(_transformed(basis, theta, _canonical(own)), points) for own in np.eye(half)]
+        [jacobians(_transformed(basis, theta, _canonical(unit)), points) for unit in np.eye(half)]
     )
     curls = np.nan_to_num(slopes - slopes.mT).reshape(half, -1).T
     curls[abs(curls) < TOLERANCE * np.nan_to_num(abs(slopes)).max()] = 0
@@ -118,7 +177,8 @@ def _candidates(basis: Basis) -> Iterator[Expression]:
 
 def _monomial(basis: Basis, degrees: Any) -> str:
     pairs = zip(map(backticked, basis.states), degrees, strict=True)
-    return "*".join(name + f"**{d:g}" * bool(d != 1) for name, d in pairs if d) or "1"
+    powers = [name if degree == 1 else f"{name}**{degree:g}" for name, degree in pairs if degree]
+    return "*".join(powers) or "1"
 
 
 def _match(candidates: Basis, gradient: Points, points: Points) -> np.ndarray | None:
@@ -135,70 +195,6 @@ def _match(candidates: Basis, gradient: Points, points: Points) -> np.ndarray | 
     return weights / lengths if exact else None
 
 
-# MERGED: What a lossless field says of its masses and its energy.
-# MERGED:
-# MERGED: A field conserves H if ``form @ field`` is the gradient of H for a skew matrix ``form``. Its curl
-# MERGED: is linear in the form, so the forms that serve are a null space.
-
-# These decide only what a report adds. A coefficient is 0 or 1 if within so many standard errors,
-# and a ratio is identified if it is as many above zero.
-CLEAR = 5
-# Very clean data show the faults of a solver or a clock, so this relative misfit is let pass.
-SLACK = 0.01
-# If the field contradicts point masses at this level, the errors grow to cover the misfit.
-LEVEL = 1e-4
-# Terms within this many powers of ten of each other all survive the energy's rounding.
-BALANCED = 3
-ROUNDS, POINTS, MASS_TOLERANCE = 20, 256, 1e-6
-
-
-class Conservation(NamedTuple):
-    """The energy, and each mass over the first with its standard error, if they are identified."""
-
-    energy: Hamiltonian | None
-    mass_ratios: dict[str, tuple[float, float]]
-    negative_masses: tuple[str, ...] = ()  # the positions that would need one
-
-
-def conservation(
-    origin: Origin,
-    hard: Float[np.ndarray, " p"],
-    free: Float[np.ndarray, " p"],
-    root: Float[np.ndarray, "p p"],
-) -> Conservation:
-    """The hard fit's energy, and the masses by the free fit and a root of its covariance.
-
-    A linear system conserves the energy of each mode, and so every mixture of them. The one given
-    is the nearest to that of point masses.
-    """
-    whole = first_order(origin.basis, origin.order)
-    basis, side = whole.basis, len(whole.basis.states)
-    curls = np.asarray(gradient_flow(basis).constraints).reshape(-1, side, len(basis.terms))
-    noise = np.zeros((basis.size, root.shape[1]))
-    rounding = 1e-12 * (abs(free) + abs(free).mean() * ~root.any(axis=1))  # for exact data
-    noise[whole.places] = root + np.diag(rounding)
-    hard, free = (whole.filled(theta).reshape(side, -1) for theta in (hard, free))
-    errors = np.linalg.norm(noise, axis=1).reshape(side, -1)
-    pairs = _positions_and_velocities(basis, free, errors)
-    forms = _point_mass_forms(pairs or [(i, i + side // 2) for i in range(side // 2)], side)
-    weights, spreads = _best_weights(curls, forms, free, noise)
-    masses = dict(
-        zip(
-            (basis.states[q] for q, _ in pairs),
-            zip(weights.tolist(), spreads.tolist(), strict=True),
-            strict=False,
-        )
-    )
-    negative = tuple(name for name, (ratio, error) in masses.items() if ratio < -CLEAR * error)
-    if len(masses) < 2 or not all(ratio > CLEAR * error for ratio, error in masses.values()):
-        masses, weights = {}, np.arange(len(forms)) < side // 2
-    points = _natural_points(basis, np.where(abs(hard) > CLEAR * errors, hard, 0))
-    units = _natural_units(basis, hard, points)
-    form = _nearest_form(curls, hard, errors, np.tensordot(weights, forms, 1), units)
-    energy = None if form is None else Hamiltonian(basis, hard.ravel(), form, points)
-    return Conservation(energy, masses, negative)
-
-
 def _natural_points(basis: Basis, theta: np.ndarray) -> np.ndarray:
     """Random states, rescaled if one term of an equation would swamp another, as in SI units."""
     terms, sizes = autonomous(basis), abs(theta[:, ~basis.uses_input])
@@ -209,7 +205,7 @@ def _natural_points(basis: Basis, theta: np.ndarray) -> np.ndarray:
         shares = sizes * np.median(values, axis=0)
         if not np.isfinite(values).all() or not shares[sizes > 0].all():
             return np.inf
-        return max((np.ptp(np.log10(own[own > 0])) for own in shares if own.any()), default=0)
+        return max((np.ptp(np.log10(row[row > 0])) for row in shares if row.any()), default=0)
 
     with np.errstate(all="ignore"):
         costs = {power: max(imbalance(10.0**power), BALANCED) for power in range(-30, 31)}
@@ -260,15 +256,15 @@ def _best_weights(
         sizes = np.linalg.norm(reach, axis=1, keepdims=True)
         used = sizes[:, 0] > 0
         axes, lengths, _ = np.linalg.svd(reach[used] / sizes[used], full_matrices=False)
-        whitened = (axes[:, lengths > MASS_TOLERANCE] / lengths[lengths > MASS_TOLERANCE]).T @ (
-            slopes[used] / sizes[used]
-        )
+        real = lengths > MASS_TOLERANCE
+        whitened = (axes[:, real] / lengths[real]).T @ (slopes[used] / sizes[used])
         informed = np.flatnonzero(whitened[:, 1:].any(axis=0)) + 1
         inverse = np.linalg.pinv(whitened[:, informed])
         weights[informed] = -inverse @ whitened[:, 0]
     if (df := len(whitened) - len(informed)) < 0:
         return unknown
-    spreads, chi2 = np.append(0, unknown[1][1:]), np.sum((whitened @ weights) ** 2)
+    spreads = np.append(0, np.full(len(forms) - 1, np.inf))
+    chi2 = np.sum((whitened @ weights) ** 2)
     spreads[informed] = np.linalg.norm(inverse, axis=1)
     if df > 0 and scipy.special.chdtrc(df, chi2) < LEVEL:
         spreads *= np.sqrt(chi2 / df)
@@ -291,13 +287,9 @@ def _nearest_form(
     _, values, axes = np.linalg.svd(
         np.pad(slopes * rows / columns, ((0, len(skew)), (0, 0))), full_matrices=False
     )
-    null = (
-        scipy.linalg.orth((axes[values < MASS_TOLERANCE] / columns).T)
-        if values[-1] < MASS_TOLERANCE
-        else None
-    )
-    if null is None:
+    if not values[-1] < MASS_TOLERANCE:
         return None
+    null = scipy.linalg.orth((axes[values < MASS_TOLERANCE] / columns).T)
     form = np.tensordot(null @ (np.tensordot(skew * areas, wanted * areas) @ null), skew, 1)
     first = form.flat[np.flatnonzero(wanted == -1)[0]]
     return form / -first if first else form

@@ -1,4 +1,4 @@
-"""Equations and inequalities between named coefficients, as text: ``[x] + [log(y)] = 1``."""
+"""Coefficients by name, and relations between them as text: ``[x] + [log(y)] = 1``."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -24,8 +24,6 @@ from spade_jax.features.tree import (
 )
 from spade_jax.kernels import Prior
 
-# MERGED: The coefficients by name, and the priors that give some of them values.
-
 Terms = Basis | str | Iterable[str | Expression]
 # The weight of each coefficient, then a constant.
 Form = Float[np.ndarray, " columns"]
@@ -34,6 +32,10 @@ Form = Float[np.ndarray, " columns"]
 COEFFICIENT = re.compile(
     rf"(?:(?P<state>`[^`]+`|(?<![\w.]){NAME})\s*)?\[(?P<term>(?:`[^`]*`|[^][`])*)\]"
 )
+
+# A strict inequality has the same nearest point as the other kind.
+SIGNS = {"=": 0, "==": 0, ">": 1, ">=": 1, "\u2265": 1, "<": -1, "<=": -1, "\u2264": -1}
+RELATIONS = "=<>!\u2264\u2265"
 
 
 class Coefficients:
@@ -53,7 +55,7 @@ class Coefficients:
         wanted = parse(term)
         if wanted.key != wanted.family or not tree.levels_of(wanted.tree):
             return [term]
-        return [own.text for own in self.terms if own.family == wanted.key] or [term]
+        return [other.text for other in self.terms if other.family == wanted.key] or [term]
 
     def position(self, state: str | None, term: str) -> int:
         """Where ``state[term]`` is. With a single equation the state may be left out."""
@@ -133,11 +135,6 @@ def absent(over: Terms, terms: str | Iterable[str]) -> Prior:
     return known(over, dict.fromkeys(split_list(terms) if isinstance(terms, str) else terms, 0.0))
 
 
-# A strict inequality has the same nearest point as the other kind.
-SIGNS = {"=": 0, "==": 0, ">": 1, ">=": 1, "\u2265": 1, "<": -1, "<=": -1, "\u2264": -1}
-RELATIONS = "=<>!\u2264\u2265"
-
-
 class Statement(NamedTuple):
     """One relation: its left side less its right is zero, or has the given sign."""
 
@@ -162,7 +159,11 @@ class Curves:
 
 def statements(text: str, coefficients: Coefficients) -> list[Statement]:
     """Each relation that the text states. A factor or a chain, ``a = b = c``, gives several."""
-    return [own for one in for_each_level(text, coefficients) for own in _chain(one, coefficients)]
+    return [
+        statement
+        for one in for_each_level(text, coefficients)
+        for statement in _chain(one, coefficients)
+    ]
 
 
 def for_each_level(equation: str, coefficients: Coefficients) -> list[str]:
@@ -174,15 +175,15 @@ def for_each_level(equation: str, coefficients: Coefficients) -> list[str]:
     if len(equation) > 10 * MAX_LENGTH:
         raise ValueError(f"The equation {quoted(equation)} is too long. Split it.")
     levels = {m["term"]: coefficients.levels(m["term"]) for m in COEFFICIENT.finditer(equation)}
-    if len(counts := {len(own) for own in levels.values()} - {1}) > 1:
+    if len(counts := {len(names) for names in levels.values()} - {1}) > 1:
         raise ValueError(
             f"The factors in {quoted(equation)} have different numbers of levels. Give each its "
             "own equation, or name single levels, as in [C(site, north)]."
         )
 
     def at(index: int, match: re.Match[str]) -> str:
-        own = levels[match["term"]]
-        return f"{match[0][: match.start('term') - match.start()]}{own[index % len(own)]}]"
+        names = levels[match["term"]]
+        return f"{match[0][: match.start('term') - match.start()]}{names[index % len(names)]}]"
 
     return [COEFFICIENT.sub(partial(at, i), equation) for i in range(max(counts, default=1))]
 
@@ -263,7 +264,7 @@ def _form(node: tree.Node, size: int) -> Form | None:
     if isinstance(node, tree.Variable):
         return np.append(np.arange(size) == int(node.name), 0.0)
     assert isinstance(node, tree.Call)
-    forms = [form for own in node.arguments if (form := _form(own, size)) is not None]
+    forms = [form for argument in node.arguments if (form := _form(argument, size)) is not None]
     return _combine(node.function, forms) if len(forms) == len(node.arguments) else None
 
 

@@ -72,10 +72,12 @@ def port_hamiltonian(
     15
     """
     form = _symplectic_form(basis, masses)
-    own, half = autonomous(basis), len(form) // 2
-    anchors = sample_points(own, 256, seed=1000) if points is None else np.asarray(points, float)
+    unforced, half = autonomous(basis), len(form) // 2
+    anchors = (
+        sample_points(unforced, 256, seed=1000) if points is None else np.asarray(points, float)
+    )
     # Small terms at the anchor cannot drown those at the point that is compared with it.
-    anchor = anchors[np.nanargmin(np.abs(own(anchors)).max(axis=1))]
+    anchor = anchors[np.nanargmin(np.abs(unforced(anchors)).max(axis=1))]
     damped = np.zeros_like(form)
     damped[:half, half:] = 1
 

@@ -133,14 +133,14 @@ def _array_equations(law: Callable[..., object], shape: tuple[int, ...]) -> Equa
 def _field_equations(
     law: Callable[..., object], basis: Basis, points: ArrayLike | None
 ) -> Equations:
-    own = autonomous(basis)
-    sample = _sampler(lambda theta, x: law(_field(own, theta), x), own.size)
+    unforced = autonomous(basis)
+    sample = _sampler(lambda theta, x: law(_field(unforced, theta), x), unforced.size)
     if points is None:
-        count = max(FEWEST_POINTS, 2 * len(own.terms))
-        reduced = _saturate(sample(sample_points(own, count, s)) for s in range(MOST_BATCHES))
+        count = max(FEWEST_POINTS, 2 * len(unforced.terms))
+        reduced = _saturate(sample(sample_points(unforced, count, s)) for s in range(MOST_BATCHES))
     else:
         points = np.asarray(points, dtype=float)
-        points = points[np.isfinite(own(points)).all(axis=-1)]
+        points = points[np.isfinite(unforced(points)).all(axis=-1)]
         reduced = _saturate(sample(half) for half in (points[::2], points[1::2]))
     equations = np.zeros((len(reduced), basis.size + 1))
     equations[:, np.append(np.tile(~basis.uses_input, len(basis.states)), True)] = reduced

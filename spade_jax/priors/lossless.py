@@ -1,4 +1,7 @@
-"""The law that some energy is conserved, whatever the order of the states and the masses."""
+"""The law that some energy is conserved, whatever the order of the states and the masses.
+
+In a system of second order ``q' = v`` is known, so only the accelerations have coefficients.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,9 +23,56 @@ from spade_jax.priors.curved import generic_rank
 from spade_jax.priors.equations import Coefficients
 from spade_jax.priors.fields import Origin, Points, degrees_of_freedom, gradient_flow, hamiltonian
 
-# MERGED: Second-order systems: ``q' = v`` is known, so only the accelerations have coefficients.
-
 ROUNDING = 1e-12
+
+Matrices = Float[np.ndarray, "count side side"]
+
+
+def lossless(basis: Basis, *, order: int = 1, points: Points = None) -> Prior | CurvedPrior:
+    """``x' = J grad H`` for some energy H and some constant skew matrix J.
+
+    That covers any order of the states, unknown masses and a uniform magnetic force, but not a
+    mass that depends on position. Terms that use an input are left free.
+
+    Args:
+        basis: The terms of the field, with an even number of states.
+        order: With 2, the states are positions and then velocities, and the prior is on the
+            accelerations alone: ``M q'' = -grad V + B q'``, with M symmetric and B skew.
+        points: States to try the law at, in place of random ones.
+
+    Returns:
+        A curved prior. With two states the law is ``hamiltonian``, and so a linear ``Prior``.
+
+    >>> from spade_jax.features import polynomial
+    >>> lossless(polynomial("x1, v1, x2, v2", degree=1)).codimension
+    2
+    """
+    half, coefficients = degrees_of_freedom(basis), coefficients_of(basis, order)
+    origin, names = Origin("lossless", basis, order), coefficients.names
+    require_memory(
+        30 * STARTS * len(names) ** 2, "The prior lossless", "Use fewer terms, or hamiltonian."
+    )
+    if half == 1 or order == 2:
+        forces = coefficients.law(lambda whole: hamiltonian(whole, points=points))
+    else:
+        forces = gradient_flow(basis, points=points)
+    if half == 1:
+        return replace(forces, origin=origin)
+    side = 2 * half // order
+    spanning = np.asarray(forces.basis).T
+    if isinstance(coefficients, Accelerations):
+        spanning = np.vstack([spanning, _gyroscopic(coefficients)])
+    curls = Prior.from_basis(spanning.T).constraints if len(spanning) else forces.constraints
+    driven = np.tile(basis.uses_input, side)
+    fields, free, curls = (
+        rows.reshape(len(rows), side, len(basis.terms))
+        for rows in (spanning[~spanning[:, driven].any(axis=1)], np.eye(len(names))[driven], curls)
+    )
+    matrices = skew_matrices(side) if order == 1 else _symmetric_matrices(side)
+    dimension = _dimension(matrices, fields) + len(free)
+    if dimension == len(names) or not len(fields):
+        return replace(forces if dimension < len(names) else coefficients.prior([]), origin=origin)
+    return Lossless(len(names), dimension, names, matrices, fields, free, curls, origin)
 
 
 class FirstOrder(NamedTuple):
@@ -111,56 +161,6 @@ def coefficients_of(basis: Basis, order: int) -> Coefficients:
     return Accelerations(basis) if order == 2 else Coefficients(basis)
 
 
-Matrices = Float[np.ndarray, "count side side"]
-
-
-def lossless(basis: Basis, *, order: int = 1, points: Points = None) -> Prior | CurvedPrior:
-    """``x' = J grad H`` for some energy H and some constant skew matrix J.
-
-    That covers any order of the states, unknown masses and a uniform magnetic force, but not a
-    mass that depends on position. Terms that use an input are left free.
-
-    Args:
-        basis: The terms of the field, with an even number of states.
-        order: With 2, the states are positions and then velocities, and the prior is on the
-            accelerations alone: ``M q'' = -grad V + B q'``, with M symmetric and B skew.
-        points: States to try the law at, in place of random ones.
-
-    Returns:
-        A curved prior. With two states the law is ``hamiltonian``, and so a linear ``Prior``.
-
-    >>> from spade_jax.features import polynomial
-    >>> lossless(polynomial("x1, v1, x2, v2", degree=1)).codimension
-    2
-    """
-    half, coefficients = degrees_of_freedom(basis), coefficients_of(basis, order)
-    origin, names = Origin("lossless", basis, order), coefficients.names
-    require_memory(
-        30 * STARTS * len(names) ** 2, "The prior lossless", "Use fewer terms, or hamiltonian."
-    )
-    if half == 1 or order == 2:
-        forces = coefficients.law(lambda whole: hamiltonian(whole, points=points))
-    else:
-        forces = gradient_flow(basis, points=points)
-    if half == 1:
-        return replace(forces, origin=origin)
-    side = 2 * half // order
-    spanning = np.asarray(forces.basis).T
-    if isinstance(coefficients, Accelerations):
-        spanning = np.vstack([spanning, _gyroscopic(coefficients)])
-    curls = Prior.from_basis(spanning.T).constraints if len(spanning) else forces.constraints
-    driven = np.tile(basis.uses_input, side)
-    fields, free, curls = (
-        own.reshape(len(own), side, len(basis.terms))
-        for own in (spanning[~spanning[:, driven].any(axis=1)], np.eye(len(names))[driven], curls)
-    )
-    matrices = skew_matrices(side) if order == 1 else _symmetric_matrices(side)
-    dimension = _dimension(matrices, fields) + len(free)
-    if dimension == len(names) or not len(fields):
-        return replace(forces if dimension < len(names) else coefficients.prior([]), origin=origin)
-    return Lossless(len(names), dimension, names, matrices, fields, free, curls, origin)
-
-
 def skew_matrices(side: int) -> Matrices:
     """A basis of the skew matrices, one for each pair of states."""
     units = np.eye(side)
@@ -187,6 +187,8 @@ def _dimension(matrices: Matrices, fields: Float[np.ndarray, "count side terms"]
         return 0
     rng = np.random.default_rng(0)
     fields = fields / abs(fields).max(axis=(1, 2), keepdims=True)
-    matrix, field = (np.tensordot(rng.normal(size=len(own)), own, 1) for own in (matrices, fields))
+    matrix, field = (
+        np.tensordot(rng.normal(size=len(stack)), stack, 1) for stack in (matrices, fields)
+    )
     slopes = np.concatenate([matrices @ field, matrix @ fields])
     return generic_rank(slopes.reshape(1, len(slopes), -1))

@@ -156,11 +156,15 @@ def joined(parts: list[Statement | AnyPrior], coefficients: Coefficients) -> Any
         )
     if stated:
         laws.append(
-            _linear([own for own in stated if own.form is not None and not own.sign], coefficients)
+            _linear(
+                [part for part in stated if part.form is not None and not part.sign], coefficients
+            )
         )
     prior = reduce(operator.and_, laws)
-    curved = [own for own in stated if own.form is None]
-    bounds = np.array([own.sign * own.form for own in stated if own.sign and own.form is not None])
+    curved = [part for part in stated if part.form is None]
+    bounds = np.array(
+        [part.sign * part.form for part in stated if part.sign and part.form is not None]
+    )
     if curved and len(bounds):
         raise ValueError(
             f"{quoted(curved[0].text)} is not linear, and so cannot be joined with an inequality."
@@ -177,7 +181,9 @@ def joined(parts: list[Statement | AnyPrior], coefficients: Coefficients) -> Any
 
 def _linear(equations: list[Statement], coefficients: Coefficients) -> Prior:
     """The prior of written equations. A contradiction is reported in their own words."""
-    rows = np.array([own.form for own in equations]).reshape(-1, len(coefficients.names) + 1)
+    rows = np.array([equation.form for equation in equations]).reshape(
+        -1, len(coefficients.names) + 1
+    )
     if (clashes := reduce_rows(rows[:, :-1], -rows[:, -1]).contradictions).size:
         raise ValueError(
             f"The equations contradict each other: {quoted(equations[clashes[0]].text)} cannot "

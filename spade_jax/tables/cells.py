@@ -1,4 +1,4 @@
-"""Numbers as people write them in cells."""
+"""Numbers and labels, as people write them in cells."""
 
 import re
 import unicodedata
@@ -29,17 +29,6 @@ _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
     | {chr(0xFEE0 + ord(char)): char for char in "0123456789+-.,e"}  # full-width forms
 )
-
-
-def _pattern(decimal: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
-    return re.compile(
-        rf"[+-]?(?:(?:{whole})(?:{decimal})?|(?=[.,]\d)(?:{decimal}))(?:[ed][+-]?\d+)?"
-    )
-
-
-# A point may end a number, but a comma that does is a separator.
-_NUMBER = {".": _pattern(r"\.\d*", ","), ",": _pattern(r",\d+", ".")}
 _PLAIN = {
     ".": str.maketrans({",": "", " ": "", "'": "", "d": "e"}),
     ",": str.maketrans({".": "", " ": "", "'": "", "d": "e", ",": "."}),
@@ -54,7 +43,9 @@ def visible(text: str) -> str:
     """
     if text.isascii() and text.isprintable():
         return text
-    kept = (own for own in text if own.isspace() or unicodedata.category(own) not in ("Cf", "Cc"))
+    kept = (
+        char for char in text if char.isspace() or unicodedata.category(char) not in ("Cf", "Cc")
+    )
     return _BLANKS.sub("", "".join(kept))
 
 
@@ -111,9 +102,6 @@ def read_numbers(
     return np.array(values, dtype=np.float64), text
 
 
-# MERGED: A column of labels: clusters, trials, or the levels of a factor.
-
-
 class Labels(NamedTuple):
     """Each row's place among the levels, or -1 where its label is missing."""
 
@@ -136,13 +124,14 @@ def read_labels(
     numbers = {
         text: read_number(text, mark) if re.search("[0-9]", text) else None for text in spellings
     }
-    if None in numbers.values():
+    has_words = None in numbers.values()
+    if has_words:
         names = {text: printable(text).replace("`", "'") for text in spellings}
     else:
         # Whole numbers keep every digit, however long.
         names = {t: str(int(t)) if t.isdecimal() else f"{x:.15g}" for t, x in numbers.items()}
     if not order:
-        spellings.sort(key=None if None in numbers.values() else numbers.__getitem__)  # type: ignore[arg-type]
+        spellings.sort(key=None if has_words else numbers.__getitem__)  # type: ignore[arg-type]
     _warn_of_near_twins(names, column)
     _warn_of_hidden_characters(tidied, column)
     places = {name: place for place, name in enumerate(dict.fromkeys(map(names.get, spellings)))}
@@ -150,11 +139,22 @@ def read_labels(
     return Labels(np.array([code_of[cell] for cell in cells], int), tuple(map(str, places)))
 
 
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole})(?:{decimal})?|(?=[.,]\d)(?:{decimal}))(?:[ed][+-]?\d+)?"
+    )
+
+
+# A point may end a number, but a comma that does is a separator.
+_NUMBER = {".": _pattern(r"\.\d*", ","), ",": _pattern(r",\d+", ".")}
+
+
 def _warn_of_near_twins(names: Mapping[str, str], column: str) -> None:
     twins = defaultdict(list)
     for spelling, name in names.items():
         twins[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(spelling)
-    if group := next((own for own in twins.values() if len(own) > 1), None):
+    if group := next((alike for alike in twins.values() if len(alike) > 1), None):
         verdict = "one label" if names[group[0]] == names[group[1]] else "different labels"
         warn(
             f"In the column {quoted(column)}, {listed(group)} count as {verdict}. If that is "
@@ -166,7 +166,7 @@ def _warn_of_hidden_characters(tidied: Mapping[str, str], column: str) -> None:
     spellings = defaultdict(set)
     for cell, text in tidied.items():
         spellings[text].add(" ".join(unicodedata.normalize("NFC", cell).split()))
-    if group := next((own for own in spellings.values() if len(own) > 1), None):
+    if group := next((alike for alike in spellings.values() if len(alike) > 1), None):
         warn(
             f"In the column {quoted(column)}, {listed(sorted(group))} differ only in invisible "
             "characters, and count as one label."

@@ -1,4 +1,4 @@
-"""Expressions of a table's columns, as the columns of a design."""
+"""Expressions of a table's columns as the columns of a design, with a term for each level."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,6 +20,11 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 Values = dict[str, Column]
+
+MOST_FACTORS = 6
+ROUNDING = 1e-8
+Cells = Int[np.ndarray, "cells factors"]
+_FACTOR = re.compile(r"`[^`]*`|(?<![\w.])C\s*\(\s*(`[^`]+`|[\w.]+)\s*\)")
 
 
 class Evaluation:
@@ -53,7 +58,7 @@ class Evaluation:
     ) -> Positions:
         """The rows that miss no cell in use. A warning counts the others."""
         table, gaps, labelled = self.table, {}, list(labels)
-        for leaf in (leaf for own in expressions for leaf in self._leaves(own)):
+        for leaf in (leaf for expression in expressions for leaf in self._leaves(expression)):
             if isinstance(leaf, tree.Level):
                 labelled.append(leaf.column)
             elif leaf.name not in gaps:
@@ -113,10 +118,12 @@ class Evaluation:
             for leaf in self._leaves(terms[0])
         }
         values = self._on_rows(self._bound[terms[0]], cells, rows)
-        marks = [{leaf.column: leaf.label for leaf in tree.levels_of(own.tree)} for own in terms]
+        marks = [{leaf.column: leaf.label for leaf in tree.levels_of(term.tree)} for term in terms]
         labels = {column: self.table.labels(column) for column in marks[0]}
-        places = {tuple(own[column] for column in labels): k for k, own in enumerate(marks)}
-        spelled = (np.array(own.levels, object)[own.codes[rows]] for own in labels.values())
+        places = {tuple(mark[column] for column in labels): k for k, mark in enumerate(marks)}
+        spelled = (
+            np.array(factor.levels, object)[factor.codes[rows]] for factor in labels.values()
+        )
         columns = np.array([places.get(cell, -1) for cell in zip(*spelled, strict=True)])
         marked = np.flatnonzero(columns >= 0)
         return sparse.csr_array(
@@ -215,36 +222,6 @@ def groups(codes: Int[np.ndarray, " rows"]) -> list[Positions]:
     return np.split(order, np.flatnonzero(np.diff(places[order])) + 1)
 
 
-def _unconverted(angle: tree.Node) -> list[str]:
-    """The columns in a sum of whole multiples, which cannot have changed their unit."""
-    if isinstance(angle, tree.Series):
-        return _unconverted(angle.argument)
-    if not isinstance(angle, tree.Call):
-        return [angle.name] if type(angle) is tree.Variable else []
-    factors = [tree.constant_value(own) for own in angle.arguments]
-    is_multiple = angle.function == "*" and any(own and own % 1 == 0 for own in factors)
-    parts = angle.arguments if is_multiple or angle.function in ("+", "-") else ()
-    return [name for part in parts for name in _unconverted(part)]
-
-
-def _unwrapped(angles: Column, series: tree.Series) -> Column:
-    unwrapped = np.unwrap(angles, period=series.amount)
-    if (unwrapped != angles).any() and np.ptp(angles) > 1.5 * series.amount:
-        raise ValueError(
-            f"The values to unwrap span {np.ptp(angles):.4g}, which is more than the period of "
-            f"{series.amount:.4g}. Give the period, as in unwrap(angle, 360) for degrees."
-        )
-    return unwrapped
-
-
-# MERGED: Terms with factors, as one term for each level.
-
-MOST_FACTORS = 6
-ROUNDING = 1e-8
-Cells = Int[np.ndarray, "cells factors"]
-_FACTOR = re.compile(r"`[^`]*`|(?<![\w.])C\s*\(\s*(`[^`]+`|[\w.]+)\s*\)")
-
-
 def expand_factors(terms: Sequence[Expression], table: Table, rows: Positions) -> list[Expression]:
     """Each term with ``C(column)`` as one term for each level that the rows have.
 
@@ -261,17 +238,19 @@ def expand_factors(terms: Sequence[Expression], table: Table, rows: Positions) -
     factors = {term: _factors_of(term, table) for term in terms}
     spanned: set[tuple[str, frozenset[str]]] = set()
     expanded = {}
-    for term in sorted(terms, key=lambda own: len(factors[own])):
+    for term in sorted(terms, key=lambda written: len(factors[written])):
         columns, rest = factors[term], _without_factors(term)
         expanded[term] = [term]
-        subsets = [own for size in range(len(columns) + 1) for own in combinations(columns, size)]
+        subsets = [
+            subset for size in range(len(columns) + 1) for subset in combinations(columns, size)
+        ]
         if columns:
-            margins = [own for own in subsets[:-1] if (rest, frozenset(own)) in spanned]
+            margins = [subset for subset in subsets[:-1] if (rest, frozenset(subset)) in spanned]
             cells = _cells(table, columns, rows, margins)
             require_few_coefficients(len(cells))
             expanded[term] = [_at(term, dict(zip(columns, cell, strict=True))) for cell in cells]
         spanned |= {(rest, frozenset(subset)) for subset in subsets}
-    return [own for term in terms for own in expanded[term]]
+    return [column for term in terms for column in expanded[term]]
 
 
 def family_name(term: Expression) -> str:
@@ -282,12 +261,34 @@ def family_name(term: Expression) -> str:
     return text
 
 
+def _unconverted(angle: tree.Node) -> list[str]:
+    """The columns in a sum of whole multiples, which cannot have changed their unit."""
+    if isinstance(angle, tree.Series):
+        return _unconverted(angle.argument)
+    if not isinstance(angle, tree.Call):
+        return [angle.name] if type(angle) is tree.Variable else []
+    factors = [tree.constant_value(argument) for argument in angle.arguments]
+    is_multiple = angle.function == "*" and any(factor and factor % 1 == 0 for factor in factors)
+    parts = angle.arguments if is_multiple or angle.function in ("+", "-") else ()
+    return [name for part in parts for name in _unconverted(part)]
+
+
+def _unwrapped(angles: Column, series: tree.Series) -> Column:
+    unwrapped = np.unwrap(angles, period=series.amount)
+    if (unwrapped != angles).any() and np.ptp(angles) > 1.5 * series.amount:
+        raise ValueError(
+            f"The values to unwrap span {np.ptp(angles):.4g}, which is more than the period of "
+            f"{series.amount:.4g}. Give the period, as in unwrap(angle, 360) for degrees."
+        )
+    return unwrapped
+
+
 def _factors_of(term: Expression, table: Table) -> list[str]:
     factors = [leaf for leaf in tree.levels_of(term.tree) if leaf.label is None]
     for leaf in tree.levels_of(term.tree):
-        if leaf.label is not None and leaf.label not in (
-            levels := table.labels(leaf.column).levels
-        ):
+        if leaf.label is None:
+            continue
+        if leaf.label not in (levels := table.labels(leaf.column).levels):
             raise ValueError(
                 f"{quoted(leaf.column)} has no level {quoted(leaf.label)}. "
                 + suggestion(leaf.label, levels)
@@ -312,17 +313,20 @@ def _cells(
 ) -> list[list[str]]:
     """The combinations of levels that occur, less those that the model's margins express."""
     labels = [table.labels(column) for column in columns]
-    codes = np.unique(np.column_stack([own.codes[rows] for own in labels]), axis=0)
-    if lone := [name for name, own in zip(columns, codes.T, strict=True) if not np.ptp(own)]:
+    codes = np.unique(np.column_stack([factor.codes[rows] for factor in labels]), axis=0)
+    if lone := [name for name, column in zip(columns, codes.T, strict=True) if not np.ptp(column)]:
         raise ValueError(f"The factor {quoted(lone[0])} has a single level. Leave it out.")
     places = [[columns.index(name) for name in margin] for margin in margins]
-    others = [[k for k in range(len(columns)) if k != own] for own in range(len(columns))]
-    kept = ~((codes == codes.min(axis=0)) & [own in places for own in others]).any(axis=1)
-    is_complete = len(codes) == np.prod([len(np.unique(own)) for own in codes.T], dtype=float)
+    others = [[k for k in range(len(columns)) if k != axis] for axis in range(len(columns))]
+    kept = ~((codes == codes.min(axis=0)) & [margin in places for margin in others]).any(axis=1)
+    is_complete = len(codes) == np.prod([len(np.unique(column)) for column in codes.T], dtype=float)
     if places and (kept.all() or not is_complete):
         require_few_coefficients(int(kept.sum()))
         kept[_redundant(codes, kept, places)] = False
-    return [[own.levels[code] for own, code in zip(labels, c, strict=True)] for c in codes[kept]]
+    return [
+        [factor.levels[code] for factor, code in zip(labels, cell, strict=True)]
+        for cell in codes[kept]
+    ]
 
 
 def _redundant(codes: Cells, kept: np.ndarray, margins: Sequence[Sequence[int]]) -> list[int]:
@@ -331,8 +335,12 @@ def _redundant(codes: Cells, kept: np.ndarray, margins: Sequence[Sequence[int]])
 
     if margins == [[]]:  # only a constant, for which the first cell stands
         return [0]
-    levels = [np.unique(codes[:, own], axis=0, return_inverse=True)[1].ravel() for own in margins]
-    marks = np.hstack([own[:, None] == np.arange(own.max() + 1) for own in levels]).astype(float)
+    levels = [
+        np.unique(codes[:, margin], axis=0, return_inverse=True)[1].ravel() for margin in margins
+    ]
+    marks = np.hstack(
+        [numbers[:, None] == np.arange(numbers.max() + 1) for numbers in levels]
+    ).astype(float)
     # These sums of margins vanish outside the kept cells.
     sums = marks if kept.all() else marks @ linalg.null_space(marks[~kept], ROUNDING)
     dropped = []

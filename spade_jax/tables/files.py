@@ -15,7 +15,7 @@ from spade_jax.tables._reader import arrays, delimited, source, workbooks
 from spade_jax.tables._reader.delimited import (
     JOINT,
     Body,
-    Layout,
+    FileLayout,
     Record,
     find_layout,
     is_units,
@@ -26,23 +26,15 @@ from spade_jax.tables.cells import is_number, proven_mark
 from spade_jax.tables.frames import FrameTable, as_frame
 from spade_jax.tables.table import Column, Table, matching_columns
 
-# MERGED: The simulated tables that ship with the package, each called ``example:NAME``.
-
+# The simulated tables that ship with the package are called example:NAME.
 PREFIX = "example:"
 FOLDER = Path(__file__).parents[1] / "example_data"
 
+SAMPLE_CELLS = 20_000
 
-def located(path: Path) -> Path:
-    """The file that a name stands for. A user's own file of that name comes first."""
-    if not str(path).startswith(PREFIX) or path.exists():
-        return path
-    examples = {PREFIX + file.stem: file for file in sorted(FOLDER.glob("*.csv"))}
-    if str(path) not in examples:
-        raise ValueError(f"There is no such example. Choose from {listed(list(examples))}.")
-    return examples[str(path)]
-
-
-# MERGED: The options that settle what a file leaves open.
+# A serial monitor puts this before each line.
+_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ")
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ",", None: None}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,18 +63,73 @@ class TableOptions:
             raise ValueError(f"{option('decimal')} is {self.decimal!r}. Give point or comma.")
 
 
+def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
+    """Read a file as the commands do, working out its format, encoding, separator and header.
+
+    Text may be UTF-8, UTF-16, or UTF-32 with a byte-order mark. Anything else is read as
+    Windows-1252, which can garble names but not numbers. Cells are separated by commas, semicolons,
+    tabs, bars or runs of spaces. Numbers may be written as ``1,5``, ``1,234.5``, ``1.234,5``,
+    ``1 234`` or ``1D-3``, and ``true`` and ``false`` count as 1 and 0. ``1.500`` is one and a half
+    unless the file has decimal commas. Titles, blank rows, a repeated header, a row of units, and
+    comments that start with ``#``, ``%`` or ``//`` are skipped. The header may itself be a comment.
+
+    Of a workbook, the first visible sheet with numbers is read, and a formula gives its saved
+    value. In npy, npz and mat files, the vectors of the most common length become columns, and a
+    matrix ``x`` becomes ``x1``, ``x2`` and so on. Nothing is unpickled. MATLAB's strings and tables
+    are left out, and its format 7.3 is not read. A Stata column whose values all have labels is
+    read as categories. Parquet needs pyarrow. HDF5, NetCDF and XML are refused.
+
+    Args:
+        path: CSV, TSV, aligned text, xlsx, xls, npy, npz, mat, dta or Parquet, gzipped or not.
+            A name such as ``"example:pendulum"`` reads a table that ships with the package.
+        **options: ``columns``, ``header_line``, ``separator``, ``decimal``, ``encoding``,
+            ``sheet`` or ``missing``, for what the file leaves open.
+
+    Returns:
+        A pandas DataFrame. Columns of numbers are float64, and any other column is text.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "a.csv").write_text("Run 7\\nt;x\\n0,5;2\\n1,5;NA\\n")
+    ...     read_table(Path(folder, "a.csv")).to_dict("list")
+    {'t': [0.5, 1.5], 'x': [2.0, nan]}
+    """
+    known = [field.name for field in fields(TableOptions)]
+    for name in options.keys() - known:
+        raise ValueError(f"There is no option {quoted(name)}. {suggestion(name, known)}")
+    if not isinstance(options.get("columns", ""), str | None):
+        options["columns"] = ", ".join(f"`{name}`" for name in options["columns"])
+    if options.get("sheet") is not None:
+        options["sheet"] = str(options["sheet"])
+    return open_table(path, TableOptions(**options)).to_frame()
+
+
+def open_table(path: str | os.PathLike[str], options: TableOptions | None = None) -> Table:
+    """A file as a table, whose columns are read as they are used."""
+    path, options = Path(path).expanduser(), options or TableOptions()
+    try:
+        table = _read(path, options)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {printable(str(path))}. {error}") from None
+    table.missing = missing_cells(options.missing)
+    return table
+
+
+def located(path: Path) -> Path:
+    """The file that a name stands for. A user's own file of that name comes first."""
+    if not str(path).startswith(PREFIX) or path.exists():
+        return path
+    examples = {PREFIX + file.stem: file for file in sorted(FOLDER.glob("*.csv"))}
+    if str(path) not in examples:
+        raise ValueError(f"There is no such example. Choose from {listed(list(examples))}.")
+    return examples[str(path)]
+
+
 def missing_cells(given: str | Iterable[Any] | None) -> list[str] | None:
     """The cells that the option ``missing`` lists, as text with commas or as a list."""
     cells = given.split(",") if isinstance(given, str) else given
     cells = [cells] if isinstance(cells, int | float) else cells
     return None if cells is None else [str(cell).strip() for cell in cells]
-
-
-SAMPLE_CELLS = 20_000
-
-# A serial monitor puts this before each line.
-_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ")
-_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ",", None: None}
 
 
 class FileTable(Table):
@@ -150,58 +197,6 @@ class FileTable(Table):
         )
 
 
-def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
-    """Read a file as the commands do, working out its format, encoding, separator and header.
-
-    Text may be UTF-8, UTF-16, or UTF-32 with a byte-order mark. Anything else is read as
-    Windows-1252, which can garble names but not numbers. Cells are separated by commas, semicolons,
-    tabs, bars or runs of spaces. Numbers may be written as ``1,5``, ``1,234.5``, ``1.234,5``,
-    ``1 234`` or ``1D-3``, and ``true`` and ``false`` count as 1 and 0. ``1.500`` is one and a half
-    unless the file has decimal commas. Titles, blank rows, a repeated header, a row of units, and
-    comments that start with ``#``, ``%`` or ``//`` are skipped. The header may itself be a comment.
-
-    Of a workbook, the first visible sheet with numbers is read, and a formula gives its saved
-    value. In npy, npz and mat files, the vectors of the most common length become columns, and a
-    matrix ``x`` becomes ``x1``, ``x2`` and so on. Nothing is unpickled. MATLAB's strings and tables
-    are left out, and its format 7.3 is not read. A Stata column whose values all have labels is
-    read as categories. Parquet needs pyarrow. HDF5, NetCDF and XML are refused.
-
-    Args:
-        path: CSV, TSV, aligned text, xlsx, xls, npy, npz, mat, dta or Parquet, gzipped or not.
-            A name such as ``"example:pendulum"`` reads a table that ships with the package.
-        **options: ``columns``, ``header_line``, ``separator``, ``decimal``, ``encoding``,
-            ``sheet`` or ``missing``, for what the file leaves open.
-
-    Returns:
-        A pandas DataFrame. Columns of numbers are float64, and any other column is text.
-
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = Path(folder, "a.csv").write_text("Run 7\\nt;x\\n0,5;2\\n1,5;NA\\n")
-    ...     read_table(Path(folder, "a.csv")).to_dict("list")
-    {'t': [0.5, 1.5], 'x': [2.0, nan]}
-    """
-    known = [own.name for own in fields(TableOptions)]
-    for name in options.keys() - known:
-        raise ValueError(f"There is no option {quoted(name)}. {suggestion(name, known)}")
-    if not isinstance(options.get("columns", ""), str | None):
-        options["columns"] = ", ".join(f"`{name}`" for name in options["columns"])
-    if options.get("sheet") is not None:
-        options["sheet"] = str(options["sheet"])
-    return open_table(path, TableOptions(**options)).to_frame()
-
-
-def open_table(path: str | os.PathLike[str], options: TableOptions | None = None) -> Table:
-    """A file as a table, whose columns are read as they are used."""
-    path, options = Path(path).expanduser(), options or TableOptions()
-    try:
-        table = _read(path, options)
-    except ValueError as error:
-        raise ValueError(f"Cannot read {printable(str(path))}. {error}") from None
-    table.missing = missing_cells(options.missing)
-    return table
-
-
 def _read(path: Path, options: TableOptions) -> Table:
     content = source.read_bytes(located(path))
     frame, advice = arrays.typed_frame(content), ""
@@ -209,7 +204,7 @@ def _read(path: Path, options: TableOptions) -> Table:
         columns, advice = arrays.as_columns(named)
         frame = as_frame(columns)
     if frame is not None:
-        names = [own.strip("`") for own in split_list(options.columns or "")] or list(frame)
+        names = [name.strip("`") for name in split_list(options.columns or "")] or list(frame)
         if len(names) != frame.shape[1]:
             raise ValueError(
                 f"{option('columns')} gives {len(names)} names for {listed(list(frame))}. "
@@ -233,11 +228,8 @@ def _open(
 ) -> tuple[Callable[[int], Iterator[Record]], bool, bool]:
     """Records from any line on; whether spaces separate them; whether the encoding is a guess."""
     if content.startswith((source.ZIP_SIGNATURE, source.XLS_SIGNATURE)):
-        return (
-            partial(delimited.sheet_records, workbooks.sheet_rows(content, options.sheet)),
-            False,
-            False,
-        )
+        rows = workbooks.sheet_rows(content, options.sheet)
+        return partial(delimited.sheet_records, rows), False, False
     lines, guessed = source.text_lines(content, options.encoding)
     if options.separator is None:
         separator = delimited.find_separator(lines[start:])
@@ -265,7 +257,7 @@ def _opening(stream: Iterator[Record]) -> list[Record]:
     return opening
 
 
-def _headers(layout: Layout, columns: str | None) -> tuple[list[Record], str]:
+def _headers(layout: FileLayout, columns: str | None) -> tuple[list[Record], str]:
     """The names that the columns answer to, the likeliest first, and advice if none fits."""
     shape = layout.shape
     if columns is not None:

@@ -17,9 +17,11 @@ class FrameTable(Table):
     """A pandas DataFrame, whose named index levels count as columns, as does an index of dates."""
 
     def __init__(self, frame: Any, name: str = "", advice: str = "") -> None:
-        levels = [own for own in frame.index.names if own is not None and own not in frame.columns]
+        levels = [
+            level for level in frame.index.names if level is not None and level not in frame.columns
+        ]
         self._series = [frame.iloc[:, column] for column in range(frame.shape[1])]
-        self._series += [frame.index.get_level_values(own).to_series() for own in levels]
+        self._series += [frame.index.get_level_values(level).to_series() for level in levels]
         if (
             frame.index.names == [None]
             and "index" not in frame.columns
@@ -81,7 +83,9 @@ def as_table(data: Any) -> Table:
 def is_table(data: Any) -> bool:
     """Whether the data have named columns."""
     is_structured = bool(getattr(getattr(data, "dtype", None), "names", None))
-    return is_structured or any(hasattr(data, own) for own in ("keys", "columns", "column_names"))
+    return is_structured or any(
+        hasattr(data, attribute) for attribute in ("keys", "columns", "column_names")
+    )
 
 
 def as_frame(data: Any) -> Any:
@@ -97,7 +101,10 @@ def as_frame(data: Any) -> Any:
             f"Expected a DataFrame or a mapping of names to columns, not {type(data).__name__}."
         )
     if hasattr(data, "data_vars"):  # xarray
-        if len({frozenset(own.dims) for own in data.data_vars.values() if own.dims}) > 1:
+        if (
+            len({frozenset(variable.dims) for variable in data.data_vars.values() if variable.dims})
+            > 1
+        ):
             raise ValueError(
                 "The variables of the Dataset have different dimensions, so some would be "
                 "repeated.\nSelect those of the model, as in data[['x', 'y']]."
@@ -106,7 +113,7 @@ def as_frame(data: Any) -> Any:
     if hasattr(data, "colnames"):  # astropy
         data = {name: data[name] for name in data.colnames if np.ndim(data[name]) == 1}
     elif hasattr(data, "get_columns"):  # Polars, whose own conversion needs pyarrow
-        data = {own.name: _from_polars(own) for own in data.get_columns()}
+        data = {series.name: _from_polars(series) for series in data.get_columns()}
     elif hasattr(data, "to_pandas"):
         return data.to_pandas()
     elif not hasattr(data, "keys"):
@@ -121,8 +128,10 @@ def as_frame(data: Any) -> Any:
 def _with_units(frame: Any, columns: Any) -> Any:
     """The frame, with the units that astropy or xarray keep beside its columns."""
     frame.attrs[UNITS] = {
-        str(name): str(getattr(own, "unit", None) or getattr(own, "attrs", {}).get("units", ""))
-        for name, own in ((name, columns[name]) for name in columns.keys())  # noqa: SIM118
+        str(name): str(
+            getattr(column, "unit", None) or getattr(column, "attrs", {}).get("units", "")
+        )
+        for name, column in ((name, columns[name]) for name in columns.keys())  # noqa: SIM118
     }
     return frame
 

@@ -1,4 +1,4 @@
-"""Each row's unit and its step in time, which say what comes before what."""
+"""Each row's unit and its step in time, and signs that the rows are not in that order."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -20,6 +20,11 @@ LONG_GAP = 10
 # So many dates without a weekend among them are no accident.
 FEWEST_WEEKDAYS = 10
 MOST_STEPS = 2**40
+
+# Reading every column of a wide table would be slow. Dates come early, or in the index.
+FIRST_COLUMNS, LAST_COLUMNS = 12, 3
+_SEASON = r"quarter|qtr|month|week|(week)?day|dow|hour|season"
+_TIME = re.compile(rf"(.*[\W_])?(f?year|yr|date|time|period|wave|{_SEASON})(\W.*|_?id)?|t", re.I)
 
 
 class Spacing(NamedTuple):
@@ -126,21 +131,6 @@ def clock(
     return (days - np.nanmin(days)) * DAY + seconds, bool(weekdays)
 
 
-def _coded_days(values: Column) -> Column | None:
-    """The dates in numbers such as 202412 or 20241231, if every number is one."""
-    distinct, places = np.unique(values, return_inverse=True)
-    known = distinct[~np.isnan(distinct)]
-    if not known.size or (known % 1).any():
-        return None
-    full = known * 100 + 1 if known[0] < 10**6 else known
-    if not 1800_00_00 < full[0] <= full[-1] < 2200_00_00:
-        return None
-    texts = [f"{own:.0f}" for own in full]
-    if not all(map(is_date, texts)):
-        return None
-    return np.append(day_numbers(texts), np.nan)[places]
-
-
 def common_step(waits: Float[np.ndarray, " waits"]) -> float | None:
     """The longest step of which the waits between rows are multiples, if there is one."""
     if not waits.size:
@@ -153,19 +143,6 @@ def common_step(waits: Float[np.ndarray, " waits"]) -> float | None:
     # Days 2 and 3 apart have a step of one day, but irregular times have none.
     divisor = float(np.gcd.reduce(waits.astype(int)))
     return divisor if waits.min() <= 3 * divisor else None
-
-
-def _on_steps(waits: Float[np.ndarray, " waits"], step: float) -> bool:
-    counts = waits / step
-    return bool(np.all((abs(counts - np.maximum(counts.round(), 1)) < SLACK) | (counts > LONG_GAP)))
-
-
-# MERGED: Signs that the row before is not the step before, where no column of times was named.
-
-# Reading every column of a wide table would be slow. Dates come early, or in the index.
-FIRST_COLUMNS, LAST_COLUMNS = 12, 3
-_SEASON = r"quarter|qtr|month|week|(week)?day|dow|hour|season"
-_TIME = re.compile(rf"(.*[\W_])?(f?year|yr|date|time|period|wave|{_SEASON})(\W.*|_?id)?|t", re.I)
 
 
 def order_doubts(
@@ -185,7 +162,7 @@ def order_doubts(
     if _counts_on([waits for _, waits in clocks.values()]):
         return []
     opening = f"{users} takes each row to follow the one above it, so the verdict may be wrong:"
-    units = [own for own in factors if not has_panel and not _TIME.fullmatch(own)]
+    units = [factor for factor in factors if not has_panel and not _TIME.fullmatch(factor)]
     for name, (values, waits) in clocks.items():
         fault, at = _fault(waits)
         remedy = f"Give {option('time', printable(name))}"
@@ -217,6 +194,26 @@ def order_doubts(
 def has_even_steps(table: Table, time: str) -> bool:
     """Whether each row is one step after the row above it."""
     return _is_even(np.diff(clock(table, time, np.zeros(len(table), int))[0]))
+
+
+def _coded_days(values: Column) -> Column | None:
+    """The dates in numbers such as 202412 or 20241231, if every number is one."""
+    distinct, places = np.unique(values, return_inverse=True)
+    known = distinct[~np.isnan(distinct)]
+    if not known.size or (known % 1).any():
+        return None
+    full = known * 100 + 1 if known[0] < 10**6 else known
+    if not 1800_00_00 < full[0] <= full[-1] < 2200_00_00:
+        return None
+    texts = [f"{number:.0f}" for number in full]
+    if not all(map(is_date, texts)):
+        return None
+    return np.append(day_numbers(texts), np.nan)[places]
+
+
+def _on_steps(waits: Float[np.ndarray, " waits"], step: float) -> bool:
+    counts = waits / step
+    return bool(np.all((abs(counts - np.maximum(counts.round(), 1)) < SLACK) | (counts > LONG_GAP)))
 
 
 def _clocks(table: Table, units: Codes) -> Iterator[tuple[str, np.ndarray]]:

@@ -116,9 +116,9 @@ def test_units_order_and_spelling_do_not_matter(
     decision = spade(Phi / units[order], z, prior.rescaled(units[order]), solver=solver)
     assert_allclose(decision.theta, expected.theta[np.array(order)], rtol=1e-8)
     direct = spade(Phi, z, prior, solver=solver)
-    if direct.status == Status.OK:
-        assert_allclose(direct.theta * units[order], decision.theta, rtol=1e-6)
-        assert_allclose(direct.f_statistic, expected.f_statistic, rtol=1e-6)
+    assert direct.status == Status.OK
+    assert_allclose(direct.theta * units[order], decision.theta, rtol=1e-6)
+    assert_allclose(direct.f_statistic, expected.f_statistic, rtol=1e-6)
 
 
 @given(scale=st.floats(-20, 20), order=st.permutations(range(40)))

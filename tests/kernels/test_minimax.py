@@ -18,7 +18,7 @@ BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 def test_the_worst_regret_is_near_the_bound(m, df, monkeypatch):
     monkeypatch.syspath_prepend(BENCHMARKS)
     gate, _, minimax, bound = runpy.run_path(BENCHMARKS / "minimax.py")["comparison"](m, df)
-    assert bound <= minimax < min(1.1 * bound, gate / 2)
+    assert bound <= minimax < min(1.06 * bound, gate / 2)
 
 
 def test_the_weight_is_continuous_and_has_finite_slopes():

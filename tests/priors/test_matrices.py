@@ -52,3 +52,14 @@ def test_rounding_in_a_given_matrix_is_no_constraint():
 def test_refusals(build):
     with pytest.raises(ValueError, match=r"whole number|Give one|Expected one"):
         build()
+
+
+def test_a_large_structure_offers_all_that_a_prior_does():
+    large = priors.symmetric(11)
+    written = large.linear("A test")
+    assert all(hasattr(large, name) for name in dir(written) if not name.startswith("_"))
+    assert large.equations() == written.equations()
+    assert not (large.constraints @ large.basis).any()
+    assert priors.diagonal(11).is_within(large)
+    assert not large.is_within(priors.diagonal(11))
+    assert large.rescaled(np.arange(1.0, 122)).dimension == 66

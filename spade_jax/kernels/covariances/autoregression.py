@@ -1,6 +1,11 @@
 """Generalised least squares under autoregressive noise, whose order and size the data choose.
 
 Several responses share one autoregression, and their innovations may be correlated.
+
+The coefficients maximise the restricted likelihood. With the filter ``a = (1, -phi)``, that needs
+only ``sum(a[i] * a[j] * D[i, j])``, where D holds the lagged products of ``[design, responses]``
+(Box and Jenkins, 1970). The search is over ``angles``, whose tanh are the partial autocorrelations,
+so every filter is stationary.
 """
 
 from dataclasses import dataclass, field, replace
@@ -21,7 +26,7 @@ from spade_jax.kernels.covariances.interface import (
     kenward_roger,
 )
 from spade_jax.kernels.covariances.sandwich import wald_split
-from spade_jax.kernels.covariances.timeline import Series, Timeline
+from spade_jax.kernels.covariances.timeline import StepAxis, Timeline
 from spade_jax.kernels.distributions.distribution import namespace
 from spade_jax.kernels.fitting.factor import Count, SharedFactor
 from spade_jax.kernels.primitives.linalg import (
@@ -38,18 +43,60 @@ from spade_jax.kernels.primitives.linalg import (
 from spade_jax.kernels.priors.interface import Split, Tangent
 from spade_jax.kernels.status import Status, first_failure, flag
 
-# MERGED: The restricted likelihood of an autoregression, and the coefficients that maximise it.
-# MERGED:
-# MERGED: With the filter ``a = (1, -phi)``, the exact likelihood needs only ``sum(a[i] * a[j] * D[i, j])``,
-# MERGED: where D holds the lagged products of ``[design, responses]`` (Box and Jenkins, 1970). The search is
-# MERGED: over ``angles``, whose tanh are the partial autocorrelations, so every filter is stationary.
-
 MOST_STEPS = 200
 # The largest angle, at which a partial autocorrelation stays 1e-5 inside the unit circle.
 FARTHEST = 6.0
 
 Angles = Float[Array, " highest"]
 contract = partial(jnp.einsum, precision="highest")
+
+# The highest order that is tried: one for so many residual degrees of freedom, and at most this.
+DF_PER_ORDER, HIGHEST_ORDER = 10, 8
+FEWEST_RESIDUAL_DF = 5
+
+
+@pytree
+@dataclass(frozen=True)
+class AutoregressiveFit(FreeFit):
+    """The generalised fit, with Kenward and Roger's (1997) allowance for estimating phi.
+
+    Attributes:
+        coefficients: phi, with zeros past the order.
+        order: How many of them there are.
+        shifts: How one standard error of phi, along each of its axes, moves the whitened fit.
+        slopes: How it moves the precision of each response's whitened fit.
+        innovations: What the earlier residuals do not predict of each row's, in its own units.
+    """
+
+    coefficients: Float[Array, " highest"]
+    order: Int[Array, ""]
+    shifts: Float[Array, "highest p"]
+    slopes: Float[Array, "highest q q"]
+    innovations: Float[Array, "n r"]
+
+    def noise_root(self) -> Float[Array, "p p"]:
+        sigma2 = jnp.where(self.joint.rss > self.joint.rounding**2, self.sigma2, 1)
+        identity = jnp.eye(self.shifts.shape[1], dtype=sigma2.dtype)
+        return cholesky(sigma2 * identity + 2 * gram(self.shifts))
+
+    def test(self, parts: Split, tangent: Tangent) -> PriorTest:
+        parts = wald_split(parts, tangent, self.noise_root())
+        violation = parts.violation * jnp.sqrt(self._for_variances(tangent)[0])
+        return PriorTest(parts._replace(violation=violation, df_den=self.df(tangent)))
+
+    def df(self, tangent: Tangent) -> Float[Array, ""]:
+        """Satterthwaite's, for the errors in both the variances and phi."""
+        normals = tangent.normals.reshape(len(tangent.normals), *self.joint.whitened.shape)
+        moved = contract("sra,iab,trb->ist", normals, self.slopes, normals)
+        from_phi = jnp.sum(moved**2) / (2 * jnp.maximum(tangent.rank, 1).astype(moved.dtype))
+        return jnp.maximum(1 / (1 / self._for_variances(tangent)[1] + from_phi), 1)
+
+    def _for_variances(self, tangent: Tangent) -> tuple[Array, Array]:
+        dtype = self.shifts.dtype
+        df = jnp.asarray(self.response_df, dtype) - self.order.astype(dtype)
+        if self.joint.mixing is None:
+            return jnp.ones_like(df), df
+        return kenward_roger(tangent, self.joint, df)
 
 
 @pytree
@@ -111,85 +158,13 @@ class Likelihood:
             moved = jnp.clip(angles - change, -FARTHEST, FARTHEST)
             return done + 1, moved, jnp.sum(gradient * (angles - moved))
 
-        tolerance = jnp.finfo(dtype).eps ** 0.5
+        def is_gaining(state: tuple[Array, ...]) -> Array:
+            done, _, gain = state
+            return (gain > jnp.finfo(dtype).eps ** 0.5) & (done < MOST_STEPS)
+
         start: tuple[Array, ...] = jnp.int32(0), jnp.zeros(len(free), dtype), jnp.ones((), dtype)
-        return lax.while_loop(lambda s: (s[2] > tolerance) & (s[0] < MOST_STEPS), step, start)[1]
-
-
-def filter_of(angles: Angles) -> Float[Array, " lags"]:
-    """``(1, -phi)``, by Durbin and Levinson's recursion."""
-    a = jnp.ones(1, angles.dtype)
-    for partial_correlation in jnp.tanh(angles):
-        a = jnp.pad(a, (0, 1))
-        a -= partial_correlation * a[::-1]
-    return a
-
-
-@jax.custom_jvp
-def _following(products: Array, fixed: Likelihood, angles: Angles, free: Array) -> Angles:
-    """The best angles as they are, with the derivative that keeps them best as the data move."""
-    return angles
-
-
-@_following.defjvp
-def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Angles, Angles]:
-    products, fixed, angles, free = primals
-
-    def gradient(own: Array) -> Array:
-        return jax.grad(replace(fixed, products=own).deviance)(angles)
-
-    hessian = jnp.where(jnp.outer(free, free), jax.hessian(fixed.deviance)(angles), 0)
-    root, (_, pull) = cholesky(hessian), jax.jvp(gradient, (products,), tangents[:1])
-    return angles, -solve_transposed(root, solve_lower(root, pull))
-
-
-# The highest order that is tried: one for so many residual degrees of freedom, and at most this.
-DF_PER_ORDER, HIGHEST_ORDER = 10, 8
-FEWEST_RESIDUAL_DF = 5
-
-
-@pytree
-@dataclass(frozen=True)
-class AutoregressiveFit(FreeFit):
-    """The generalised fit, with Kenward and Roger's (1997) allowance for estimating phi.
-
-    Attributes:
-        coefficients: phi, with zeros past the order.
-        order: How many of them there are.
-        shifts: How one standard error of phi, along each of its axes, moves the whitened fit.
-        slopes: How it moves the precision of each response's whitened fit.
-        innovations: What the earlier residuals do not predict of each row's, in its own units.
-    """
-
-    coefficients: Float[Array, " highest"]
-    order: Int[Array, ""]
-    shifts: Float[Array, "highest p"]
-    slopes: Float[Array, "highest q q"]
-    innovations: Float[Array, "n r"]
-
-    def noise_root(self) -> Float[Array, "p p"]:
-        sigma2 = jnp.where(self.joint.rss > self.joint.rounding**2, self.sigma2, 1)
-        identity = jnp.eye(self.shifts.shape[1], dtype=sigma2.dtype)
-        return cholesky(sigma2 * identity + 2 * gram(self.shifts))
-
-    def test(self, parts: Split, tangent: Tangent) -> PriorTest:
-        parts = wald_split(parts, tangent, self.noise_root())
-        violation = parts.violation * jnp.sqrt(self._for_variances(tangent)[0])
-        return PriorTest(parts._replace(violation=violation, df_den=self.df(tangent)))
-
-    def df(self, tangent: Tangent) -> Float[Array, ""]:
-        """Satterthwaite's, for the errors in both the variances and phi."""
-        normals = tangent.normals.reshape(len(tangent.normals), *self.joint.whitened.shape)
-        moved = contract("sra,iab,trb->ist", normals, self.slopes, normals)
-        from_phi = jnp.sum(moved**2) / (2 * jnp.maximum(tangent.rank, 1).astype(moved.dtype))
-        return jnp.maximum(1 / (1 / self._for_variances(tangent)[1] + from_phi), 1)
-
-    def _for_variances(self, tangent: Tangent) -> tuple[Array, Array]:
-        dtype = self.shifts.dtype
-        df = jnp.asarray(self.response_df, dtype) - self.order.astype(dtype)
-        if self.joint.mixing is None:
-            return jnp.ones_like(df), df
-        return kenward_roger(tangent, self.joint, df)
+        _, angles, _ = lax.while_loop(is_gaining, step, start)
+        return angles
 
 
 @pytree
@@ -197,7 +172,7 @@ class AutoregressiveFit(FreeFit):
 class Autoregressive(Covariance):
     """The noise of each unit is an autoregression, of a given order or the best by BIC."""
 
-    series: Series
+    series: StepAxis
     chooses_order: bool = field(metadata=STATIC)
 
     @classmethod
@@ -213,7 +188,7 @@ class Autoregressive(Covariance):
                 "correlation.\nAdd rows, or drop terms."
             )
         highest = int(_highest_order(rows - terms)) if order is None else max(order, 1)
-        return cls(Series.of(timeline, highest, order, is_panel), order is None)
+        return cls(StepAxis.of(timeline, highest, order, is_panel), order is None)
 
     def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> AutoregressiveFit:
         (count, size), dtype, exact = responses.whitened.shape, rows.design.dtype, responses.exact
@@ -282,6 +257,33 @@ class Autoregressive(Covariance):
         is_complete = jnp.all((earlier[..., -1] == 1) | (lags > order.astype(int))[None], axis=1)
         filtered = contract("nkr,k->nr", earlier[..., :-1], a)
         return jnp.where(is_complete[:, None], filtered, residuals * shrunk[None])
+
+
+def filter_of(angles: Angles) -> Float[Array, " lags"]:
+    """``(1, -phi)``, by Durbin and Levinson's recursion."""
+    a = jnp.ones(1, angles.dtype)
+    for partial_correlation in jnp.tanh(angles):
+        a = jnp.pad(a, (0, 1))
+        a -= partial_correlation * a[::-1]
+    return a
+
+
+@jax.custom_jvp
+def _following(products: Array, fixed: Likelihood, angles: Angles, free: Array) -> Angles:
+    """The best angles as they are, with the derivative that keeps them best as the data move."""
+    return angles
+
+
+@_following.defjvp
+def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Angles, Angles]:
+    products, fixed, angles, free = primals
+
+    def gradient(lagged: Array) -> Array:
+        return jax.grad(replace(fixed, products=lagged).deviance)(angles)
+
+    hessian = jnp.where(jnp.outer(free, free), jax.hessian(fixed.deviance)(angles), 0)
+    root, (_, pull) = cholesky(hessian), jax.jvp(gradient, (products,), tangents[:1])
+    return angles, -solve_transposed(root, solve_lower(root, pull))
 
 
 def _highest_order(df: Count) -> Array:

@@ -151,12 +151,12 @@ def _p_value(
     misfit = combine(tangent.gap, normals).reshape(-1, design.shape[1])
     restricted = rows.residuals + inner(misfit, design).T
     shifts = clusters.summed(row_scores(design, restricted))
-    own = clusters.summed(jnp.sum(loadings * restricted[:, :, None], axis=1)).T
-    wald = partial(_wald_of_one if m == 1 else _wald, own, couplings, shifts, normals)
+    raw_scores = clusters.summed(jnp.sum(loadings * restricted[:, :, None], axis=1)).T
+    wald = partial(_wald_of_one if m == 1 else _wald, raw_scores, couplings, shifts, normals)
     total, is_whole = bootstrap.patterns()
     most = min(2 ** min(count, 30), bootstrap.draws)
     at_once = int(_draws_at_once(m, count, most))
-    observed = _wald(own, couplings, shifts, normals, jnp.ones((count, 1), dtype))
+    observed = _wald(raw_scores, couplings, shifts, normals, jnp.ones((count, 1), dtype))
     observed *= 1 - jnp.finfo(dtype).eps ** 0.5
 
     def beyond(first: Array) -> Array:
@@ -171,30 +171,32 @@ def _p_value(
 
 
 def _wald(
-    own: Float[Array, "m clusters"],
+    raw_scores: Float[Array, "m clusters"],
     couplings: Float[Array, "clusters m p"],
     shifts: Float[Array, "clusters p"],
     normals: Float[Array, "m p"],
     signs: Float[Array, "clusters draws"],
 ) -> Float[Array, " draws"]:
-    """Each draw shifts the fit, and a cluster's score is its own less what that shift explains."""
+    """Each draw shifts the fit, and a cluster's score loses what that shift explains."""
     shift = combine(shifts.T, signs)
-    scores = own[:, :, None] * signs[None] - combine(couplings.swapaxes(0, 1), shift)
+    scores = raw_scores[:, :, None] * signs[None] - combine(couplings.swapaxes(0, 1), shift)
     lowers = jax.vmap(lambda each: cholesky(gram_of_rows(each)), 2)(scores)
     return squared_norm(jax.vmap(solve_lower)(lowers, combine(normals, shift).T))
 
 
 def _wald_of_one(
-    own: Array, couplings: Array, shifts: Array, normals: Array, signs: Array
+    raw_scores: Array, couplings: Array, shifts: Array, normals: Array, signs: Array
 ) -> Array:
     """``_wald`` for one constraint, at half the cost.
 
     A sign's square is 1, so the sum of the squared scores is a constant plus a sum over the terms.
     """
     coupling, size = couplings[:, 0], shifts.shape[1]
-    partners = inner(gram(coupling), shifts) - 2 * coupling.T * own
+    partners = inner(gram(coupling), shifts) - 2 * coupling.T * raw_scores
     sums = combine(jnp.vstack([shifts.T, partners, inner(normals, shifts)]), signs)
-    meat = squared_norm(own[0]) + combine(jnp.ones_like(normals[0]), sums[:size] * sums[size:-1])
+    meat = squared_norm(raw_scores[0]) + combine(
+        jnp.ones_like(normals[0]), sums[:size] * sums[size:-1]
+    )
     return sums[-1] ** 2 * safe_reciprocal(jnp.maximum(meat, 0))
 
 

@@ -135,12 +135,12 @@ class ClusterFit(SandwichFit):
             tangent.normals, self.design, self.adjusted, self.clusters
         )
         (count, m, size), contract = couplings.shape, partial(jnp.einsum, precision="highest")
-        own = self.clusters.summed(contract("nrs,nrt->nst", loadings, loadings))
-        mean = own.sum(axis=0) - contract("gsa,gta->st", couplings, couplings)
+        within = self.clusters.summed(contract("nrs,nrt->nst", loadings, loadings))
+        mean = within.sum(axis=0) - contract("gsa,gta->st", couplings, couplings)
         mean += jnp.diag(squared_norm(tangent.normals) == 0).astype(mean.dtype)
         whitening = solve_lower(cholesky(mean), jnp.eye(m, dtype=mean.dtype)).T
         couplings = contract("st,gta->gsa", whitening, couplings)
-        own = contract("su,guv,tv->gst", whitening, own, whitening)
+        within = contract("su,guv,tv->gst", whitening, within, whitening)
         fitted = contract("gsa,gta->gst", couplings, couplings)
 
         def variance(blocks: Array) -> Array:
@@ -153,8 +153,8 @@ class ClusterFit(SandwichFit):
         else:
             moments = contract("gsa,gtb->satb", couplings, couplings)
             pairs = jnp.sum(moments * (moments + moments.swapaxes(0, 2)))
-        spread = safe_reciprocal(pairs - variance(fitted) + variance(own - fitted))
-        rank, plain = (jnp.asarray(own, mean.dtype) for own in (tangent.rank, self.df_den))
+        spread = safe_reciprocal(pairs - variance(fitted) + variance(within - fitted))
+        rank, plain = (jnp.asarray(number, mean.dtype) for number in (tangent.rank, self.df_den))
         df = jnp.where(rank > 0, rank * (rank + 1) * spread, plain)
         return Support(eigh(jax.lax.stop_gradient(mean))[0][0], df)
 
@@ -169,10 +169,10 @@ class CR2Fit(ClusterFit):
 
     def test(self, parts: Split, tangent: Tangent) -> PriorTest:
         if not len(tangent.normals):
-            return SandwichFit(self.joint, self.variances, self.root, self.df_den).test(
-                parts, tangent
-            )
-        parts, (share, df) = super().test(parts, tangent).parts, self.support(tangent)
+            plain = SandwichFit(self.joint, self.variances, self.root, self.df_den)
+            return plain.test(parts, tangent)
+        parts = super().test(parts, tangent).parts
+        share, df = self.support(tangent)
         exact, df_den = is_noise_free(parts), jnp.asarray(parts.df_den)
         lone, few = (share < LEAST_SHARE) & ~exact, ~(df_den > 0) & ~exact
         scale = jnp.where(exact, 1, jnp.maximum(df_den, 0) * safe_reciprocal(jnp.asarray(df)))
@@ -199,7 +199,7 @@ class Clustered(Covariance):
 
     def estimate(self, responses: SharedFactor, rows: WhitenedRows) -> ClusterFit:
         counts = self.clusters.count, rows.counted(responses), responses.df
-        count, counted, df = (jnp.asarray(own, rows.design.dtype) for own in counts)
+        count, counted, df = (jnp.asarray(number, rows.design.dtype) for number in counts)
         correction = count / jnp.maximum(count - 1, 1) * (counted - 1) / jnp.maximum(df, 1)
         return self._fit(ClusterFit, responses, rows, correction)
 

@@ -25,6 +25,10 @@ LONGEST_COUNTED = 10
 # Longer gaps are shortened to this, so that their sum stays within 32 bits.
 LONGEST_GAP = 2**20
 
+# Each missing step is a coefficient to estimate. If the gaps are traced, room for them must be made
+# whether there are any or not.
+MOST_MISSING, MOST_MISSING_IF_TRACED = 500, 16
+
 
 class Timeline(NamedTuple):
     """The rows that count, by unit and then by time. The others follow them.
@@ -91,21 +95,12 @@ class Timeline(NamedTuple):
         return xp.cumsum(counts & (self.steps == 0)) - 1, counts
 
 
-def _are_whole(xp: ModuleType, values: Array) -> Bool[Array, ""]:
-    return xp.all(abs(values - xp.round(values)) <= JITTER)
-
-
-# MERGED: The rows laid out step by step, as an autoregression needs them, and their lagged products.
-
-# Each missing step is a coefficient to estimate. If the gaps are traced, room for them must be made
-# whether there are any or not.
-MOST_MISSING, MOST_MISSING_IF_TRACED = 500, 16
-
-
 @pytree
 @dataclass(frozen=True)
-class Series:
-    """Each unit on a stretch of one long axis of steps, with ``highest`` empty steps after it.
+class StepAxis:
+    """The rows laid out step by step, as an autoregression needs them.
+
+    Each unit has a stretch of one long axis, with ``highest`` empty steps after it.
 
     Attributes:
         places: Each row's step. A row that does not count lies past the end.
@@ -128,7 +123,9 @@ class Series:
     highest: int = field(metadata=STATIC)
 
     @classmethod
-    def of(cls, timeline: Timeline, highest: int, order: Count | None, is_panel: bool) -> "Series":
+    def of(
+        cls, timeline: Timeline, highest: int, order: Count | None, is_panel: bool
+    ) -> "StepAxis":
         """Without an ``order``, it is limited to half of the units' mean length."""
         xp, rows = namespace(*timeline, order), len(timeline.order)
         unit, counts = timeline.units()
@@ -187,3 +184,10 @@ class Series:
         i, j = np.indices((highest + 1, highest + 1))
         products = jnp.stack(bands)[abs(i - j), np.minimum(i, j)]
         return (products + products.mT) / 2
+
+
+Series = StepAxis  # its name in results that earlier releases pickled
+
+
+def _are_whole(xp: ModuleType, values: Array) -> Bool[Array, ""]:
+    return xp.all(abs(values - xp.round(values)) <= JITTER)

@@ -1,4 +1,4 @@
-"""From a tested split to the decision: impose the prior, or shrink towards it."""
+"""From a split to the decision: test the violating block, and impose the prior or shrink to it."""
 
 from typing import Literal, NamedTuple
 
@@ -19,10 +19,116 @@ from spade_jax.kernels.priors.interface import Split
 from spade_jax.kernels.priors.projection import EuclideanBlock
 from spade_jax.kernels.status import nan_if_failed
 
-# MERGED: The specification test: does the violating block exceed what noise would give?
-
 # A violation must clear the rounding level by this factor to count as real.
 ROUNDING_MARGIN = 4
+
+RULES = ("stein", "minimax")
+Rule = Literal["stein", "minimax"]
+# The threshold and the exponent with the least worst regret at these degrees of freedom, from
+# benchmarks/minimax.py --table.
+MINIMAX_DF_NUM, MINIMAX_DF_DEN = (1, 2, 4, 10, 30, 100, 1000), (2, 5, 12, 40, 200, 10**6)
+MINIMAX = np.array([
+    [[.340, .486], [.298, .480], [.280, .477], [.270, .474], [.266, .472], [.271, .477]],
+    [[.493, .526], [.480, .547], [.460, .547], [.470, .563], [.466, .562], [.458, .556]],
+    [[.638, .576], [.630, .604], [.630, .621], [.636, .638], [.633, .638], [.638, .645]],
+    [[.753, .617], [.764, .660], [.778, .694], [.788, .719], [.794, .733], [.797, .739]],
+    [[.807, .636], [.837, .692], [.861, .736], [.882, .781], [.894, .808], [.897, .818]],
+    [[.830, .645], [.864, .704], [.895, .755], [.922, .812], [.939, .855], [.945, .874]],
+    [[.836, .646], [.875, .709], [.908, .763], [.937, .827], [.969, .894], [.993, .955]],
+])  # fmt: skip
+
+
+class Decision(NamedTuple):
+    """The estimate for one prior, and the test behind it.
+
+    Attributes:
+        theta: SPADE's estimate.
+        theta_free: The fit without the prior.
+        theta_hard: The fit under the prior.
+        f_statistic: The F statistic.
+        p_value: The chance of so large a statistic if the prior is true.
+        df_num: The numerator's degrees of freedom.
+        df_den: The denominator's degrees of freedom.
+        sigma2: The variance of the noise, from the free fit, or one for each response.
+        rejected: The verdict, which is False for a problem that failed.
+        shrinkage: The share of the violating block that is kept.
+        noise_free: Whether the residuals are rounding error.
+        status: A ``Status``.
+    """
+
+    theta: Float[Array, "*batch p"]
+    theta_free: Float[Array, "*batch p"]
+    theta_hard: Float[Array, "*batch p"]
+    f_statistic: Float[Array, "*batch"]
+    p_value: Float[Array, "*batch"]
+    df_num: Count
+    df_den: Count
+    sigma2: Float[Array, "..."]
+    rejected: Bool[Array, "*batch"]
+    shrinkage: Float[Array, "*batch"]
+    noise_free: Bool[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+
+def decide(
+    parts: Split,
+    alpha: ArrayLike = 0.05,
+    *,
+    gate: bool = True,
+    euclidean: EuclideanBlock | None = None,
+    rule: Rule = "stein",
+    p_value: ArrayLike | None = None,
+) -> Decision:
+    """Test the violating block, and shrink it.
+
+    Args:
+        parts: The split of the free fit.
+        alpha: The level of the test.
+        gate: With False, shrink even if the prior is not rejected.
+        euclidean: The block to shrink in place of the Gram geometry's.
+        rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
+        p_value: One from elsewhere, such as a bootstrap, to decide by.
+
+    Returns:
+        The ``Decision``.
+    """
+    if rule not in RULES:
+        raise ValueError(f"rule is {rule!r}. Choose 'stein' or 'minimax'.")
+    if rule == "minimax" and euclidean is not None:
+        raise ValueError("The minimax rule is for the Gram geometry. Leave out one of the two.")
+    statistic = f_statistic(parts)
+    anchor, ratio = parts.hard, statistic
+    if euclidean is not None:
+        anchor = parts.free - euclidean.block
+        noise = parts.sigma2 * euclidean.spread
+        ratio = squared_norm(euclidean.block) * safe_reciprocal(noise)
+        ratio = jnp.where(is_noise_free(parts), statistic, ratio)
+    statistic = nan_if_failed(statistic, parts.status)
+    if p_value is None:
+        rejected = rejects(statistic, parts.df_num, parts.df_den, alpha)
+        p_value = f_p_value(statistic, parts.df_num, parts.df_den)
+    else:  # a bootstrap's takes few values, and holds its level with the boundary included
+        rejected = jnp.less_equal(p_value, alpha)
+    relaxed = rejected | (not gate)
+    if rule == "minimax":
+        weight = minimax_weight(ratio, parts.df_num, parts.df_den)
+    else:
+        weight = jnp.where(relaxed, stein_weight(ratio), 0)
+    theta = shrink(jnp.where(relaxed, anchor, parts.hard), parts.free, weight)
+    return Decision(
+        theta=nan_if_failed(theta, parts.status),
+        theta_free=nan_if_failed(parts.free, parts.status),
+        theta_hard=nan_if_failed(parts.hard, parts.status),
+        f_statistic=statistic,
+        p_value=jnp.asarray(p_value),
+        df_num=parts.df_num,
+        df_den=parts.df_den,
+        sigma2=nan_if_failed(parts.sigma2, parts.status),
+        rejected=rejected,
+        shrinkage=nan_if_failed(weight, parts.status),
+        noise_free=is_noise_free(parts),
+        status=parts.status,
+    )
 
 
 def f_statistic(parts: Split) -> Float[Array, ""]:
@@ -59,24 +165,6 @@ def rejects(statistic: Float[Array, ""], df_num: Count, df_den: Count, alpha: Ar
         return f_p_value(statistic, df_num, df_den) < jnp.asarray(alpha, statistic.dtype)
     # One comparison with a constant is far cheaper than a p-value.
     return statistic > f_critical(alpha, max(df_num, 1), df_den).astype(statistic.dtype)
-
-
-# MERGED: How much of the violating block to keep.
-
-RULES = ("stein", "minimax")
-Rule = Literal["stein", "minimax"]
-# The threshold and the exponent with the least worst regret at these degrees of freedom, from
-# benchmarks/minimax.py --table.
-MINIMAX_DF_NUM, MINIMAX_DF_DEN = (1, 2, 4, 10, 30, 100, 1000), (2, 5, 12, 40, 200, 10**6)
-MINIMAX = np.array([
-    [[.340, .486], [.298, .480], [.280, .477], [.270, .474], [.266, .472], [.271, .477]],
-    [[.493, .526], [.480, .547], [.460, .547], [.470, .563], [.466, .562], [.458, .556]],
-    [[.638, .576], [.630, .604], [.630, .621], [.636, .638], [.633, .638], [.638, .645]],
-    [[.753, .617], [.764, .660], [.778, .694], [.788, .719], [.794, .733], [.797, .739]],
-    [[.807, .636], [.837, .692], [.861, .736], [.882, .781], [.894, .808], [.897, .818]],
-    [[.830, .645], [.864, .704], [.895, .755], [.922, .812], [.939, .855], [.945, .874]],
-    [[.836, .646], [.875, .709], [.908, .763], [.937, .827], [.969, .894], [.993, .955]],
-])  # fmt: skip
 
 
 def stein_weight(f_statistic: Float[Array, ""]) -> Float[Array, ""]:
@@ -178,96 +266,3 @@ def shrink(
     [1.0]
     """
     return hard + weight * (free - hard)
-
-
-class Decision(NamedTuple):
-    """The estimate for one prior, and the test behind it.
-
-    Attributes:
-        theta: SPADE's estimate.
-        theta_free: The fit without the prior.
-        theta_hard: The fit under the prior.
-        f_statistic: The F statistic.
-        p_value: The chance of so large a statistic if the prior is true.
-        df_num: The numerator's degrees of freedom.
-        df_den: The denominator's degrees of freedom.
-        sigma2: The variance of the noise, from the free fit, or one for each response.
-        rejected: The verdict, which is False for a problem that failed.
-        shrinkage: The share of the violating block that is kept.
-        noise_free: Whether the residuals are rounding error.
-        status: A ``Status``.
-    """
-
-    theta: Float[Array, "*batch p"]
-    theta_free: Float[Array, "*batch p"]
-    theta_hard: Float[Array, "*batch p"]
-    f_statistic: Float[Array, "*batch"]
-    p_value: Float[Array, "*batch"]
-    df_num: Count
-    df_den: Count
-    sigma2: Float[Array, "..."]
-    rejected: Bool[Array, "*batch"]
-    shrinkage: Float[Array, "*batch"]
-    noise_free: Bool[Array, "*batch"]
-    status: Int[Array, "*batch"]
-
-
-def decide(
-    parts: Split,
-    alpha: ArrayLike = 0.05,
-    *,
-    gate: bool = True,
-    euclidean: EuclideanBlock | None = None,
-    rule: Rule = "stein",
-    p_value: ArrayLike | None = None,
-) -> Decision:
-    """Test the violating block, and shrink it.
-
-    Args:
-        parts: The split of the free fit.
-        alpha: The level of the test.
-        gate: With False, shrink even if the prior is not rejected.
-        euclidean: The block to shrink in place of the Gram geometry's.
-        rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
-        p_value: One from elsewhere, such as a bootstrap, to decide by.
-
-    Returns:
-        The ``Decision``.
-    """
-    if rule not in RULES:
-        raise ValueError(f"rule is {rule!r}. Choose 'stein' or 'minimax'.")
-    if rule == "minimax" and euclidean is not None:
-        raise ValueError("The minimax rule is for the Gram geometry. Leave out one of the two.")
-    statistic = f_statistic(parts)
-    anchor, ratio = parts.hard, statistic
-    if euclidean is not None:
-        anchor = parts.free - euclidean.block
-        noise = parts.sigma2 * euclidean.spread
-        ratio = squared_norm(euclidean.block) * safe_reciprocal(noise)
-        ratio = jnp.where(is_noise_free(parts), statistic, ratio)
-    statistic = nan_if_failed(statistic, parts.status)
-    if p_value is None:
-        rejected = rejects(statistic, parts.df_num, parts.df_den, alpha)
-        p_value = f_p_value(statistic, parts.df_num, parts.df_den)
-    else:  # a bootstrap's takes few values, and holds its level with the boundary included
-        rejected = jnp.less_equal(p_value, alpha)
-    relaxed = rejected | (not gate)
-    if rule == "minimax":
-        weight = minimax_weight(ratio, parts.df_num, parts.df_den)
-    else:
-        weight = jnp.where(relaxed, stein_weight(ratio), 0)
-    theta = shrink(jnp.where(relaxed, anchor, parts.hard), parts.free, weight)
-    return Decision(
-        theta=nan_if_failed(theta, parts.status),
-        theta_free=nan_if_failed(parts.free, parts.status),
-        theta_hard=nan_if_failed(parts.hard, parts.status),
-        f_statistic=statistic,
-        p_value=jnp.asarray(p_value),
-        df_num=parts.df_num,
-        df_den=parts.df_den,
-        sigma2=nan_if_failed(parts.sigma2, parts.status),
-        rejected=rejected,
-        shrinkage=nan_if_failed(weight, parts.status),
-        noise_free=is_noise_free(parts),
-        status=parts.status,
-    )

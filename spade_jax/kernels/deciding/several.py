@@ -1,4 +1,4 @@
-"""Which subset: relax the laws that the data contradict, at a controlled false discovery rate."""
+"""Deciding among several priors: ``select`` along a nested chain, and ``discover`` among laws."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -33,7 +33,7 @@ from spade_jax.kernels.priors.prior import Prior
 from spade_jax.kernels.priors.projection import Split, cast_prior, whitened_constraints
 from spade_jax.kernels.status import Status, flag, nan_if_failed
 
-# MERGED: Which structure: forward selection along a nested chain, then shrinkage.
+Procedure = Literal["bh", "by"]
 
 
 class Selection(NamedTuple):
@@ -81,7 +81,8 @@ def select(
     """
     free = as_free_fit(factor, **options)
     tests = [run_test(free, restrict(free, require_linear(prior, "select"))) for prior in chain]
-    return select_from_splits([test.parts for test in tests], alpha, [t.p_value for t in tests])
+    splits, p_values = [test.parts for test in tests], [test.p_value for test in tests]
+    return select_from_splits(splits, alpha, p_values)
 
 
 def select_from_splits(
@@ -116,9 +117,6 @@ def select_from_splits(
         shrinkage=nan_if_failed(weight, status),
         status=status,
     )
-
-
-Procedure = Literal["bh", "by"]
 
 
 class Discovery(NamedTuple):
@@ -188,7 +186,12 @@ def discover_from_splits(
     status = jnp.max(jnp.stack([parts.status for parts in splits]))
     statistics = nan_if_failed(jnp.stack([f_statistic(parts) for parts in splits]), status)
     tests = zip(statistics, splits, p_values or [None] * len(laws), strict=True)
-    chances = jnp.stack([f_p_value(f, s.df_num, s.df_den) if p is None else p for f, s, p in tests])
+    chances = jnp.stack(
+        [
+            f_p_value(statistic, parts.df_num, parts.df_den) if given is None else given
+            for statistic, parts, given in tests
+        ]
+    )
     relaxed = step_up(chances, q, method)
     weights = jnp.where(relaxed, stein_weight(statistics), 0)
     theta, consistent = partial_structure(factor, laws, weights)

@@ -131,13 +131,13 @@ def uncertainties(
     if not isinstance(tangent, MatrixTangent):
         return uncertainty(free), uncertainty(free, restriction)
     responses, terms = (
-        gram_of_rows(solve_lower(own, jnp.eye(len(own), dtype=own.dtype)))
-        for own in (free.joint.mixing_matrix, free.joint.lower)
+        gram_of_rows(solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype)))
+        for lower in (free.joint.mixing_matrix, free.joint.lower)
     )
     hard = tangent.solver.variances(jnp.eye(len(terms), dtype=terms.dtype)).T
     hard = jnp.where(tangent.prior.labels < 0, 0, hard)
     variances = jnp.outer(diagonal(responses), diagonal(terms)), hard
-    se_free, se_hard = (jnp.sqrt(free.sigma2 * own.ravel()) for own in variances)
+    se_free, se_hard = (jnp.sqrt(free.sigma2 * variance.ravel()) for variance in variances)
     return (
         MatrixUncertainty(se_free, responses, terms, None),
         MatrixUncertainty(se_hard, responses, terms, tangent.prior),

@@ -163,6 +163,10 @@ def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> tuple[
         change = jnp.where(unsettled, upper * lower, 1)
         return j + 1, value * change, upper, lower, abs(change - 1) > 2 * eps
 
+    def is_unsettled(state: tuple[Array, ...]) -> Array:
+        j, *_, unsettled = state
+        return unsettled.any() & (j < MOST_TERMS)
+
     first = a / (a + 1) * (distance + 1)
     start: tuple[Array, ...] = (
         jnp.ones((), x.dtype),
@@ -172,7 +176,8 @@ def _continued_fraction(a: Array, b: Array, x: Array, distance: Array) -> tuple[
         jnp.ones(x.shape, bool),
     )
     start = sharded_like(start, a, b, x, distance)
-    return (lax.while_loop(lambda s: s[-1].any() & (s[0] < MOST_TERMS), add_term, start)[1],)
+    _, value, *_ = lax.while_loop(is_unsettled, add_term, start)
+    return (value,)
 
 
 # In a batch, XLA would give every problem as many terms as the slowest needs.

@@ -1,4 +1,4 @@
-"""The paper's closed forms.
+"""The paper's closed forms, and the noncentral F distribution behind its power and risk.
 
 ``violation2`` is the squared length of the truth's violating block, delta squared. ``block_noise``
 is what noise adds to it, ``sigma2 * tr C``: about ``m * sigma2 / n`` for an isotropic design.
@@ -22,8 +22,6 @@ from spade_jax.kernels.distributions.distribution import (
 )
 from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal
 
-# MERGED: The noncentral F distribution, as a Poisson mixture of central ones, and the risk under it.
-
 # Poisson terms on each side of the mode, which span at least eight standard deviations.
 POISSON_TERMS = 64
 # Gauss-Legendre nodes on each side of a rule's threshold, and how many standard deviations of
@@ -35,7 +33,7 @@ MOST_STEPS = 100
 def noncentral_tail(
     noncentrality: ArrayLike, statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike
 ) -> Float[Array, "..."]:
-    """The chance that a noncentral F exceeds the statistic."""
+    """The chance that a noncentral F exceeds the statistic: a Poisson mixture of central ones."""
     noncentrality = jnp.asarray(noncentrality, jnp.result_type(noncentrality, float))
 
     def tail(noncentrality: Array, statistic: Array) -> Array:
@@ -70,17 +68,16 @@ def noncentrality_for(
         tried = jnp.where((low <= newton) & (newton <= high), newton, middle)
         # A step past the floor tries the floor itself, which settles an answer of zero at once.
         tried = jnp.where((newton < floor) & (low == floor), floor, tried)
-        return (
-            done + 1,
-            tried,
-            low,
-            high,
-            abs(tried - root) > jnp.finfo(root.dtype).eps ** 0.5 * root,
-        )
+        is_moving = abs(tried - root) > jnp.finfo(root.dtype).eps ** 0.5 * root
+        return done + 1, tried, low, high, is_moving
+
+    def is_unsettled(state: Any) -> Array:
+        done, *_, is_moving = state
+        return is_moving & (done < MOST_STEPS)
 
     floor = jnp.sqrt(jnp.asarray(df_num, jnp.result_type(statistic, float)))
     start = 0, floor * jnp.sqrt(jnp.maximum(statistic, 2)), floor, floor * jnp.inf, True
-    root = lax.while_loop(lambda state: state[-1] & (state[0] < MOST_STEPS), step, start)[1]
+    _, root, *_ = lax.while_loop(is_unsettled, step, start)
     return (root - floor) * (root + floor)
 
 
@@ -119,22 +116,6 @@ def block_risk(
 
     two, four = (matmul(weights, jax.vmap(means)(counts + more)) for more in (1, 2))
     return df_num * (1 - 2 * two[0] + two[1]) + noncentrality * (four[1] + 2 * (two[0] - four[0]))
-
-
-def _poisson(mean: Array) -> tuple[Array, Array]:
-    """Counts and their weights. A wide Poisson is smooth, so every few terms give the same mean."""
-    centre = jnp.floor(lax.stop_gradient(mean))
-    stride = jnp.maximum(jnp.ceil(8 * jnp.sqrt(centre) / POISSON_TERMS), 1)
-    offsets = stride * jnp.arange(-POISSON_TERMS, POISSON_TERMS + 1, dtype=mean.dtype)
-    counts, eps = jnp.maximum(centre + offsets, 0), jnp.finfo(mean.dtype).eps
-    # The floor keeps the logarithm, and so the gradient, finite under the null.
-    exact = counts * jnp.log(mean + eps**2) - lax.lgamma(counts + 1)
-    # Where those two terms would cancel, the Poisson is normal.
-    normal = -((offsets - (mean - centre)) ** 2) / (2 * jnp.maximum(mean, 1))
-    log_weights = jnp.where(
-        centre + offsets < 0, -jnp.inf, jnp.where(mean**2 * eps > 1, normal, exact)
-    )
-    return counts, jax.nn.softmax(log_weights)
 
 
 def crossover(block_noise: ArrayLike) -> Float[Array, "..."]:
@@ -278,3 +259,19 @@ def power(
     """
     critical = f_critical(alpha, df_num, df_den)
     return noncentral_tail(noncentrality, critical, df_num, df_den)
+
+
+def _poisson(mean: Array) -> tuple[Array, Array]:
+    """Counts and their weights. A wide Poisson is smooth, so every few terms give the same mean."""
+    centre = jnp.floor(lax.stop_gradient(mean))
+    stride = jnp.maximum(jnp.ceil(8 * jnp.sqrt(centre) / POISSON_TERMS), 1)
+    offsets = stride * jnp.arange(-POISSON_TERMS, POISSON_TERMS + 1, dtype=mean.dtype)
+    counts, eps = jnp.maximum(centre + offsets, 0), jnp.finfo(mean.dtype).eps
+    # The floor keeps the logarithm, and so the gradient, finite under the null.
+    exact = counts * jnp.log(mean + eps**2) - lax.lgamma(counts + 1)
+    # Where those two terms would cancel, the Poisson is normal.
+    normal = -((offsets - (mean - centre)) ** 2) / (2 * jnp.maximum(mean, 1))
+    log_weights = jnp.where(
+        centre + offsets < 0, -jnp.inf, jnp.where(mean**2 * eps > 1, normal, exact)
+    )
+    return counts, jax.nn.softmax(log_weights)

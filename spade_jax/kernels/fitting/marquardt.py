@@ -126,7 +126,7 @@ class LevenbergMarquardt:
     def begin(self, start: Parameters, damping: ArrayLike, scale: ArrayLike = 0) -> Search:
         """A search whose first step evaluates the start, so that the model is compiled once."""
         blank = jax.tree.map(
-            lambda own: jnp.zeros(own.shape, own.dtype), jax.eval_shape(self.expand, start)
+            lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(self.expand, start)
         )
         endless = jnp.full((), jnp.inf, start.dtype)
         search = Search(
@@ -185,7 +185,7 @@ class LevenbergMarquardt:
     def finish(self, search: Search, max_steps: ArrayLike) -> Search:
         """Step until the search ends, or has taken so many steps."""
         return lax.while_loop(
-            lambda own: own.is_moving & (own.steps < max_steps), self.step, search
+            lambda state: state.is_moving & (state.steps < max_steps), self.step, search
         )
 
 

@@ -1,9 +1,13 @@
 """The factorisations on an accelerator, where JAX's linear algebra calls cuSOLVER and cuBLAS.
 
-They use only products, Cholesky and triangular solves, each of which takes a whole batch in one
-call: JAX's QR would loop over the batch on the host. JAX's Cholesky gives NaN for a singular
+Least squares uses only products, Cholesky and triangular solves, each of which takes a whole batch
+in one call: JAX's QR would loop over the batch on the host. JAX's Cholesky gives NaN for a singular
 matrix, so a small shift of the diagonal is what finds the dependent columns here. The loops count
 attempts, whose number does not grow with the size.
+
+Beyond 32 rows cuSOLVER's QR and SVD take one matrix at a time, and its thin SVD builds a square of
+the rows. The steps of ``thin_qr`` and ``thin_svd`` grow in number with the columns, and never with
+the batch.
 """
 
 import math
@@ -31,6 +35,10 @@ SHIFT_GROWTH = 16
 MOST_SHIFTS = 4
 # A well-conditioned problem takes two passes, and the worst take four between two restarts.
 MOST_PASSES = 32
+
+# cuSOLVER's SVD takes a whole batch of matrices with up to this many rows and columns.
+LARGEST_BATCHED = 32
+MOST_SWEEPS = 30
 
 
 @partial(jax.jit, static_argnames="transposed")
@@ -86,15 +94,6 @@ def solve_shifted(matrix: Array, shifts: Array, right: Array) -> tuple[Array]:
     return (jax.vmap(solve)(shifts, right),)
 
 
-class _Pass(NamedTuple):
-    """Each vector is ``pivots`` times its row of ``rows``, plus a combination of earlier rows."""
-
-    rows: Float[Array, "k n"]
-    pivots: Float[Array, " k"]  # zero for a dependent vector
-    shift: Float[Array, ""]
-    left: Int[Array, ""]  # how many more passes there may be, or -1 after the last
-
-
 @jax.jit
 def orthogonalise(vectors: Array, floor: Array, others: Array) -> tuple[Array, ...]:
     """Cholesky QR, repeated until the rows are orthonormal, and shifted until they nearly are.
@@ -135,35 +134,6 @@ def orthogonalise(vectors: Array, floor: Array, others: Array) -> tuple[Array, .
     lower = jnp.tril(inner(vectors, directions), -1) + jnp.diag(pivots)
     coordinates = inner(others, directions)
     return directions, lower, coordinates, others - combine(coordinates, directions)
-
-
-def _identity(like: Array) -> Array:
-    return jnp.eye(len(like), dtype=like.dtype)
-
-
-def _with_unit_diagonal(matrix: Array) -> tuple[Array, Array]:
-    """The matrix in units that make any positive entry of its diagonal 1, and those units."""
-    lengths = jnp.sqrt(jnp.where(diagonal(matrix) > 0, diagonal(matrix), 1))
-    return matrix / lengths[:, None] / lengths[None, :], lengths
-
-
-def _factor(matrix: Array, shift: Array | float) -> Array:
-    return lax.linalg.cholesky(matrix + shift * _identity(matrix), symmetrize_input=False)
-
-
-def _solve(lower: Array, columns: Array) -> Array:
-    # cuBLAS stores by columns, so solving for the transpose moves no data.
-    return lax.linalg.triangular_solve(lower, columns.T, lower=True, transpose_a=True).T
-
-
-# MERGED: QR and the SVD in whole-array steps, which an accelerator runs for a batch at once.
-# MERGED:
-# MERGED: Beyond 32 rows cuSOLVER takes one matrix at a time, and for a thin SVD it builds a square of the
-# MERGED: rows. The steps here grow in number with the columns, and never with the batch.
-
-# cuSOLVER's SVD takes a whole batch of matrices with up to this many rows and columns.
-LARGEST_BATCHED = 32
-MOST_SWEEPS = 30
 
 
 @jax.jit
@@ -207,6 +177,34 @@ def thin_svd(matrix: Float[Array, "n p"]) -> tuple[Array, Array, Array]:
     return jnp.matmul(basis, left, precision="highest"), values, right
 
 
+class _Pass(NamedTuple):
+    """Each vector is ``pivots`` times its row of ``rows``, plus a combination of earlier rows."""
+
+    rows: Float[Array, "k n"]
+    pivots: Float[Array, " k"]  # zero for a dependent vector
+    shift: Float[Array, ""]
+    left: Int[Array, ""]  # how many more passes there may be, or -1 after the last
+
+
+def _identity(like: Array) -> Array:
+    return jnp.eye(len(like), dtype=like.dtype)
+
+
+def _with_unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """The matrix in units that make any positive entry of its diagonal 1, and those units."""
+    lengths = jnp.sqrt(jnp.where(diagonal(matrix) > 0, diagonal(matrix), 1))
+    return matrix / lengths[:, None] / lengths[None, :], lengths
+
+
+def _factor(matrix: Array, shift: Array | float) -> Array:
+    return lax.linalg.cholesky(matrix + shift * _identity(matrix), symmetrize_input=False)
+
+
+def _solve(lower: Array, columns: Array) -> Array:
+    # cuBLAS stores by columns, so solving for the transpose moves no data.
+    return lax.linalg.triangular_solve(lower, columns.T, lower=True, transpose_a=True).T
+
+
 def _jacobi_svd(square: Float[Array, "p p"]) -> tuple[Array, Array, Array]:
     """Hestenes' method: rotate pairs of columns until all are orthogonal."""
     size, eps = len(square), jnp.finfo(square.dtype).eps
@@ -235,11 +233,16 @@ def _jacobi_svd(square: Float[Array, "p p"]) -> tuple[Array, Array, Array]:
         return (rotated / jnp.tile(jnp.hypot(1, tangent), (2, 1)))[next_round], is_askew.any()
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        joined, moved = lax.scan(rotate, state[0], length=2 * half - 1)
-        return joined, moved.any(), state[2] + 1
+        joined, _, done = state
+        joined, moved = lax.scan(rotate, joined, length=2 * half - 1)
+        return joined, moved.any(), done + 1
+
+    def is_unsettled(state: tuple[Array, Array, Array]) -> Array:
+        _, moves, done = state
+        return moves & (done < MOST_SWEEPS)
 
     start = joined, jnp.array(True), jnp.array(0)
-    joined, moves, _ = lax.while_loop(lambda s: s[1] & (s[2] < MOST_SWEEPS), sweep, start)
+    joined, moves, _ = lax.while_loop(is_unsettled, sweep, start)
     lengths = jnp.where(moves, jnp.nan, _length(joined[:size, :size]))
     order = jnp.argsort(-lengths)
     # QR gives unit columns also where a singular value is zero.

@@ -17,11 +17,12 @@ from jaxtyping import Array, ArrayLike, Float, UInt32, UInt64
 
 from spade_jax.kernels.internals.routine import Routine, sharded_like
 
-# MERGED: Threefry, the generator behind JAX's keys, in plain arithmetic. Here a key is its two words.
-
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 KEY_PARITY = 0x1BD11BDA
 Key = UInt32[Array, " 2"]
+
+GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+Shape = tuple[int, ...]
 
 
 def words(key: Key, counter: UInt32[ArrayLike, " 2"], count: int) -> UInt32[Array, "2 count"]:
@@ -41,18 +42,6 @@ def threefry(key: Key, high: ArrayLike, low: ArrayLike) -> tuple[Array, Array]:
     return x, y
 
 
-@partial(jax.jit, static_argnames="count")
-def _words(key: Key, counter: Array, count: int) -> tuple[Array]:
-    return (jnp.stack(threefry(key, counter[0], counter[1] + jnp.arange(count, dtype=jnp.uint32))),)
-
-
-_WORDS = Routine(_words, "2, 2 -> 2 count")
-
-
-GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
-Shape = tuple[int, ...]
-
-
 def uniforms(key: Key, shape: Shape) -> Float[Array, "..."]:
     """Uniform numbers strictly between 0 and 1."""
     return _UNIFORMS(key, shape=shape, dtype=jnp.result_type(float))[0]
@@ -63,7 +52,8 @@ def normals(key: Key, shape: Shape) -> Float[Array, "..."]:
     # Numbers come in pairs, which lie in the two halves of the first even axis, or else the first.
     padded = shape or (1,)
     axis = next((axis for axis, length in enumerate(padded) if length % 2 == 0), 0)
-    length, half = math.prod(padded[axis:]), (padded[axis] + 1) // 2 * math.prod(padded[axis + 1 :])
+    length = math.prod(padded[axis:])
+    half = (padded[axis] + 1) // 2 * math.prod(padded[axis + 1 :])
     return _NORMALS(key, length=length, half=half, shape=shape, dtype=jnp.result_type(float))[0]
 
 
@@ -117,6 +107,14 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
+
+
+@partial(jax.jit, static_argnames="count")
+def _words(key: Key, counter: Array, count: int) -> tuple[Array]:
+    return (jnp.stack(threefry(key, counter[0], counter[1] + jnp.arange(count, dtype=jnp.uint32))),)
+
+
+_WORDS = Routine(_words, "2, 2 -> 2 count")
 
 
 def _uniforms(key: Key, shape: Shape, dtype: np.dtype) -> tuple[Array]:

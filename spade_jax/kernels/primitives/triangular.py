@@ -1,4 +1,7 @@
-"""Cholesky's factor and the solves that use it, with their derivatives."""
+"""Triangular factors, by Cholesky or by orthogonalising, and the solves that use them.
+
+Their derivatives reuse the factor, and touch the change of the design only through products.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from spade_jax.kernels.internals.routine import Change, Routine
-from spade_jax.kernels.primitives import accelerated, products
+from spade_jax.kernels.primitives import accelerated, by_columns
 from spade_jax.kernels.primitives.products import (
     alike,
     combine,
@@ -83,6 +86,42 @@ def factor_change(lower: Float[Array, "p p"], change: Float[Array, "p p"]) -> Fl
     return jnp.tril(once - inner(lower, half))
 
 
+def normal_equations(
+    design: Float[Array, "n p"], responses: Float[Array, "*r n"]
+) -> tuple[Float[Array, "p p"], Float[Array, "*r p"], Float[Array, "*r"]]:
+    """The Gram matrix's factor ``L``, then each ``inv(L) @ design.T @ z`` and squared residual.
+
+    As one routine, it reads a design from memory once.
+    """
+    lower, whitened, rss = _NORMAL_EQUATIONS(*alike(design, responses))
+    return lower, whitened, rss
+
+
+class Orthogonalised(NamedTuple):
+    """``vectors = lower @ directions``, and ``others = coordinates @ directions + remainders``."""
+
+    directions: Float[Array, "k n"]  # orthonormal, or zero for a dependent vector
+    lower: Float[Array, "k k"]
+    coordinates: Float[Array, "*r k"]
+    remainders: Float[Array, "*r n"]
+
+
+def orthogonalise(
+    vectors: Float[Array, "k n"],
+    others: Float[Array, "*r n"] | None = None,
+    floor: Float[ArrayLike, "*k"] = 0.0,
+) -> Orthogonalised:
+    """Gram-Schmidt on the rows of ``vectors``, whose span is then removed from ``others``.
+
+    A row with no more than its ``floor`` of squared length left is dependent, and is passed over.
+    With the response among the others this is as stable for least squares as Householder's QR.
+    """
+    count, length = vectors.shape
+    rest = np.zeros(length, vectors.dtype) if others is None else others
+    floors = jnp.broadcast_to(jnp.asarray(floor, vectors.dtype), count)
+    return Orthogonalised(*_ORTHOGONALISE(*alike(vectors, floors, rest)))
+
+
 def _symmetric(matrix: Array) -> Array:
     return jnp.tril(matrix) + jnp.tril(matrix, -1).T
 
@@ -129,10 +168,10 @@ def _condition(lower: Array, probe: Array) -> tuple[Array, Array]:
 
 
 _CHOLESKY = Routine(
-    products.cholesky, "p p -> p p", accelerated=accelerated.cholesky, derivative=_cholesky_change
+    by_columns.cholesky, "p p -> p p", accelerated=accelerated.cholesky, derivative=_cholesky_change
 )
 _SUBSTITUTE: Routine = Routine(
-    products.substitute,
+    by_columns.substitute,
     "p p, p -> p",
     per_vector=1,
     accelerated=accelerated.substitute,
@@ -150,47 +189,6 @@ _SOLVE_SHIFTED = Routine(
     transposes=(None, None, lambda pull, matrix, shifts, _: solve_shifted(matrix, shifts, pull)),
 )
 _CONDITION = Routine(_condition, "p p, p -> , p")
-
-
-# MERGED: Least squares by the normal equations or by orthogonalising, with their derivatives.
-# MERGED:
-# MERGED: The derivatives reuse the factor, and touch the change of the design only through products.
-
-
-def normal_equations(
-    design: Float[Array, "n p"], responses: Float[Array, "*r n"]
-) -> tuple[Float[Array, "p p"], Float[Array, "*r p"], Float[Array, "*r"]]:
-    """The Gram matrix's factor ``L``, then each ``inv(L) @ design.T @ z`` and squared residual.
-
-    As one routine, it reads a design from memory once.
-    """
-    lower, whitened, rss = _NORMAL_EQUATIONS(*alike(design, responses))
-    return lower, whitened, rss
-
-
-class Orthogonalised(NamedTuple):
-    """``vectors = lower @ directions``, and ``others = coordinates @ directions + remainders``."""
-
-    directions: Float[Array, "k n"]  # orthonormal, or zero for a dependent vector
-    lower: Float[Array, "k k"]
-    coordinates: Float[Array, "*r k"]
-    remainders: Float[Array, "*r n"]
-
-
-def orthogonalise(
-    vectors: Float[Array, "k n"],
-    others: Float[Array, "*r n"] | None = None,
-    floor: Float[ArrayLike, "*k"] = 0.0,
-) -> Orthogonalised:
-    """Gram-Schmidt on the rows of ``vectors``, whose span is then removed from ``others``.
-
-    A row with no more than its ``floor`` of squared length left is dependent, and is passed over.
-    With the response among the others this is as stable for least squares as Householder's QR.
-    """
-    count, length = vectors.shape
-    rest = np.zeros(length, vectors.dtype) if others is None else others
-    floors = jnp.broadcast_to(jnp.asarray(floor, vectors.dtype), count)
-    return Orthogonalised(*_ORTHOGONALISE(*alike(vectors, floors, rest)))
 
 
 def _normal_equations(design: Array, responses: Array) -> tuple[Array, Array, Array]:
@@ -256,7 +254,7 @@ _NORMAL_EQUATIONS = Routine(
     _normal_equations, "n p, n -> p p, p, ", per_vector=2, derivative=_normal_equations_change
 )
 _ORTHOGONALISE = Routine(
-    products.orthogonalise,
+    by_columns.orthogonalise,
     "k n, k, n -> k n, k k, k, n",
     per_vector=2,
     accelerated=accelerated.orthogonalise,

@@ -148,7 +148,9 @@ def nearest(factor: Factor, prior: CurvedPrior) -> Nearest:
     lengths = _lengths(tangents, law)
     tangents *= safe_reciprocal(lengths)[:, None]
     # A Newton step of length zero, whose derivative keeps the gradient at zero as the data move.
-    gradient = jax.grad(lambda own: squared_norm(misfit(own, prior, factor)) / 2)(best.parameters)
+    gradient = jax.grad(lambda point: squared_norm(misfit(point, prior, factor)) / 2)(
+        best.parameters
+    )
     moved = gradient - lax.stop_gradient(gradient)
     parameters = best.parameters - _solve(best.expansion.hessian, eps**0.375 * lengths, moved)
     regular = law.is_regular(best.parameters, tangents, fixed)
@@ -189,7 +191,7 @@ def _best_search(factor: Factor, prior: CurvedPrior) -> Search:
     starts = jax.vmap(prior.settled, (0, None))(prior.starts(factor), factor)
     searches = jax.vmap(lambda start: solver.begin(start, eps**0.25))(starts)
     searches = lax.while_loop(is_searching, jax.vmap(solver.step), searches)
-    return jax.tree.map(lambda own: own[jnp.argmin(searches.expansion.loss)], searches)
+    return jax.tree.map(lambda leaf: leaf[jnp.argmin(searches.expansion.loss)], searches)
 
 
 def residual_variance(factor: Factor) -> Float[Array, ""]:
@@ -226,8 +228,8 @@ def scatter(shape: tuple[int, ...], like: Array) -> Array:
 def _expansion(parameters: Parameters, prior: CurvedPrior, factor: Factor) -> Expansion:
     """The extra sum of squares, to second order."""
 
-    def slopes(own: Parameters) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        residual, pull_back = jax.vjp(lambda x: misfit(x, prior, factor), own)
+    def slopes(point: Parameters) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        residual, pull_back = jax.vjp(lambda x: misfit(x, prior, factor), point)
         (gradient,) = pull_back(residual)
         return (residual, gradient), (squared_norm(residual), gradient)
 

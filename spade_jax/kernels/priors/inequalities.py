@@ -93,11 +93,9 @@ class Inequalities(AnyPrior):
         """Split the free fit at the nearest point that obeys the prior."""
         factor = joint.dense()
         parts, dtype = split(factor, self.equalities), factor.rss.dtype
-        rows, bounds = (jnp.asarray(own, dtype) for own in (self.rows, self.bounds))
-        normals, equations = (
-            solve_lower(factor.lower, rows),
-            linear_tangent(factor, self.equalities),
-        )
+        rows, bounds = (jnp.asarray(array, dtype) for array in (self.rows, self.bounds))
+        normals = solve_lower(factor.lower, rows)
+        equations = linear_tangent(factor, self.equalities)
         shortfall = bounds - matmul(rows, parts.free)
         reach = matmul(abs(rows), abs(parts.hard) + abs(parts.free)) + abs(bounds)
         nearest = _nearest(normals, shortfall, reach, equations.normals, equations.gap)
@@ -210,10 +208,15 @@ def _binding(normals: Float[Array, "k p"], shortfall: Float[Array, " k"]) -> Boo
         weights += jnp.min(shares) * (solved - weights)
         return done + 1, weights, jnp.where(blocked.any(), dropped, added), blocked.any() | grows
 
+    def is_unsettled(state: tuple[Array, ...]) -> Array:
+        done, *_, changed = state
+        return changed & (done < 6 * count + 6)
+
     start: tuple[Array, ...] = (
         jnp.int32(0),
         jnp.zeros_like(shortfall),
         jnp.zeros(count, bool),
         worst > 0,
     )
-    return lax.while_loop(lambda state: state[-1] & (state[0] < 6 * count + 6), step, start)[2]
+    _, _, chosen, _ = lax.while_loop(is_unsettled, step, start)
+    return chosen

@@ -62,7 +62,7 @@ class Parametric(CurvedPrior):
         reach = jnp.linspace(0.1, 2, SCREENED, dtype=given.dtype)[:, None]
         others = jnp.where(centres == 0, reach * shift, centres) * jnp.exp(reach * size)
         others = jnp.where(sign > 0.7, -others, others)
-        losses = jax.vmap(lambda own: squared_norm(misfit(own, self, factor)))(others)
+        losses = jax.vmap(lambda start: squared_norm(misfit(start, self, factor)))(others)
         best = jnp.argsort(losses)
         # The very best often share one basin, so the later picks are spread down the ranks.
         return jnp.concatenate([given, others[best[np.arange(2 * STARTS) ** 2 // 3]]])
@@ -102,16 +102,17 @@ class Implicit(CurvedPrior):
             done, point, _ = state
             step = self._step(point, self._normals(point, factor), factor)
             # A step that leaves the function's domain is shortened.
-            tried = (
-                point[None] - jnp.asarray(0.25 ** np.arange(6)[:, None], step.dtype) * step[None]
-            )
+            shares = jnp.asarray(0.25 ** np.arange(6)[:, None], step.dtype)
+            tried = point[None] - shares * step[None]
             usable = jnp.isfinite(jax.vmap(self._gap, (0, None))(tried, factor)).all(axis=1)
             return done + 1, tried[jnp.argmax(usable)], squared_norm(step)
 
+        def is_moving(state: tuple[Array, ...]) -> Array:
+            done, _, last = state
+            return (last > small) & (done < PROJECTION_STEPS)
+
         start: tuple[Array, ...] = jnp.int32(0), parameters, jnp.full_like(small, jnp.inf)
-        _, point, last = lax.while_loop(
-            lambda s: (s[2] > small) & (s[0] < PROJECTION_STEPS), project, start
-        )
+        _, point, last = lax.while_loop(is_moving, project, start)
         # Equations that conflict leave a gap that no step along the normals closes.
         gap = self._gap(point, factor)
         sizes = squared_norm(jax.jacfwd(self._gap)(point, factor)) * squared_norm(factor.whitened)
@@ -122,12 +123,14 @@ class Implicit(CurvedPrior):
     def is_regular(self, parameters: Parameters, tangents: Array, factor: Factor) -> Array:
         """Whether the equations are independent, and no slope vanishes beside those nearby."""
         nearby = parameters + self._deviation(factor) * scatter(parameters.shape, parameters)
-        here, there = (diagonal(self._normals(own, factor).lower) for own in (parameters, nearby))
+        here, there = (
+            diagonal(self._normals(point, factor).lower) for point in (parameters, nearby)
+        )
         return jnp.sum((here != 0) & ~(here < 1e-4 * there)) == self.codimension
 
     def _gap(self, point: Array, factor: Factor) -> Array:
         theta = solve_transposed(factor.lower, point)
-        rows, target = (jnp.asarray(own, theta.dtype) for own in (self.rows, self.target))
+        rows, target = (jnp.asarray(array, theta.dtype) for array in (self.rows, self.target))
         return jnp.concatenate([matmul(rows, theta) - target, self.function(theta)])
 
     def _normals(self, point: Array, factor: Factor) -> Orthogonalised:
@@ -164,10 +167,10 @@ class Orthogonal(CurvedPrior):
         variance = residual_variance(factor)
         centres = scatter((STARTS, self.size), free) / side**0.5
         penalties = side * variance * jnp.asarray(np.resize([1, 30], len(centres)), free.dtype)
-        own = jnp.concatenate(
+        guesses = jnp.concatenate(
             [disturbed, _ridge_fits(factor.lower, factor.whitened, penalties, centres)]
         )
-        return jnp.concatenate([own, own.at[:, -side:].multiply(-1)])
+        return jnp.concatenate([guesses, guesses.at[:, -side:].multiply(-1)])
 
 
 @pytree
@@ -230,8 +233,8 @@ class Lossless(CurvedPrior):
     def theta(self, parameters: Parameters, factor: Factor) -> Array:
         parts = jnp.split(parameters, np.cumsum([len(self.matrices), len(self.fields)]))
         matrix, force, free = (
-            jnp.tensordot(weights, jnp.asarray(own, weights.dtype), 1, precision="highest")
-            for weights, own in zip(parts, (self.matrices, self.fields, self.free), strict=True)
+            jnp.tensordot(weights, jnp.asarray(basis, weights.dtype), 1, precision="highest")
+            for weights, basis in zip(parts, (self.matrices, self.fields, self.free), strict=True)
         )
         return (matmul(matrix, force) + free).ravel()
 
@@ -245,7 +248,7 @@ class Lossless(CurvedPrior):
     def starts(self, factor: Factor) -> Array:
         """The inverses of matrices that leave the free fit little curl, by inverse iteration."""
         dtype, side = factor.rss.dtype, self.matrices.shape[1]
-        matrices, curls = (jnp.asarray(own, dtype) for own in (self.matrices, self.curls))
+        matrices, curls = (jnp.asarray(array, dtype) for array in (self.matrices, self.curls))
         contract = partial(jnp.einsum, precision="highest")
         inverse = solve_lower(factor.lower, jnp.eye(self.size, dtype=dtype))
         errors = jnp.sqrt(squared_norm(inverse)).reshape(side, -1)
@@ -261,9 +264,9 @@ class Lossless(CurvedPrior):
         lower = cholesky(moments / ridge + jnp.eye(len(moments), dtype=dtype))
 
         def start(weights: Array, steps: Leaf) -> Array:
-            def sharpened(_: Array, own: Array) -> Array:
-                own = solve_transposed(lower, solve_lower(lower, own))
-                return own / abs(own).max()
+            def sharpened(_: Array, vector: Array) -> Array:
+                vector = solve_transposed(lower, solve_lower(lower, vector))
+                return vector / abs(vector).max()
 
             form = contract("a,aij->ij", lax.fori_loop(0, steps, sharpened, weights), matrices)
             root = cholesky(gram(form))

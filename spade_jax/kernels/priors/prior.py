@@ -1,4 +1,9 @@
-"""The prior: an affine subspace of the coefficients, held as a pytree."""
+"""The prior: an affine subspace of the coefficients, held as a pytree.
+
+Its equations are reduced in NumPy when it is built, by an elimination whose rank does not depend on
+the scale of any row or column. A threshold on singular values would not do: a change of units moves
+them by as many orders of magnitude as it moves the coefficients.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,93 +21,10 @@ from spade_jax.kernels.fitting.factor import JointFactor
 from spade_jax.kernels.priors.interface import AnyPrior, Restriction
 from spade_jax.kernels.priors.projection import linear_tangent, split
 
-# MERGED: Row reduction whose rank does not depend on the scale of any row or column.
-# MERGED:
-# MERGED: It runs in NumPy when a prior is built. A singular value threshold would not do: a change of units
-# MERGED: moves the singular values by as many orders of magnitude as it moves the coefficients.
-
 # An entry is zero once it falls this far below the terms that cancelled to give it.
 CANCELLATION = 1e-11
 # Entries this far below their neighbours may be what rounding left of a zero.
 RESIDUE = 1e-14
-
-
-class Echelon(NamedTuple):
-    """Independent equations ``rows @ x = target``, with ``rows[:, pivots]`` the identity."""
-
-    rows: Float[np.ndarray, "m p"]
-    target: Float[np.ndarray, " m"]
-    pivots: Int[np.ndarray, " m"]
-    contradictions: Int[np.ndarray, " c"]  # input rows that reduced to 0 = nonzero
-
-    def null_space(self) -> Float[np.ndarray, "p k"]:
-        """A basis of the solutions of ``rows @ x = 0``, one column per free coordinate."""
-        size = self.rows.shape[1]
-        free = np.setdiff1d(np.arange(size), self.pivots)
-        basis = np.eye(size)[:, free]
-        basis[self.pivots] -= self.rows[:, free]
-        return basis
-
-    def solution(self) -> Float[np.ndarray, " p"]:
-        """The solution whose free coordinates are zero."""
-        solution = np.zeros(self.rows.shape[1])
-        solution[self.pivots] = self.target
-        return solution
-
-
-def reduce_rows(matrix: Float[np.ndarray, "r p"], target: Float[np.ndarray, " r"]) -> Echelon:
-    """Reduce ``matrix @ x = target`` to independent equations."""
-    echelon = _eliminate(matrix, target)
-    residue = _is_residue(matrix)
-    if residue.any():
-        cleaned = _eliminate(np.where(residue, 0, matrix), target)
-        if len(cleaned.pivots) < len(echelon.pivots):
-            return cleaned
-    return echelon
-
-
-def product_without_residue(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """``left @ right``, with exact zeros where the terms cancel."""
-    product = left @ right
-    return np.where(abs(product) <= CANCELLATION * (abs(left) @ abs(right)), 0, product)
-
-
-def _eliminate(matrix: np.ndarray, target: np.ndarray) -> Echelon:
-    """Gauss-Jordan elimination with complete pivoting."""
-    system = np.column_stack([matrix, target]) / _largest(matrix, axis=1)
-    largest_term = abs(system)
-    target_residue = RESIDUE * largest_term[:, -1].max(initial=0)
-    pivot_of = np.full(len(system), -1)
-    while (candidates := abs(system[:, :-1]) * (pivot_of < 0)[:, None]).any():
-        # Rounding the sizes breaks near ties by position, which keeps the equations readable.
-        best = np.round(candidates / candidates.max(), 6).argmax()
-        row, column = np.unravel_index(best, candidates.shape)
-        pivot_of[row] = column
-        largest_term[row] /= abs(system[row, column])
-        system[row] /= system[row, column]
-        others = np.setdiff1d(np.flatnonzero(system[:, column]), [row])
-        terms = np.outer(system[others, column], system[row])
-        largest_term[others] = np.maximum(largest_term[others], abs(terms))
-        reduced = system[others] - terms
-        system[others] = np.where(abs(reduced) <= CANCELLATION * largest_term[others], 0, reduced)
-    kept = np.flatnonzero(pivot_of >= 0)
-    kept = kept[np.argsort(pivot_of[kept])]
-    contradictions = np.flatnonzero((pivot_of < 0) & (abs(system[:, -1]) > target_residue))
-    return Echelon(system[kept, :-1] + 0.0, system[kept, -1] + 0.0, pivot_of[kept], contradictions)
-
-
-def _is_residue(matrix: np.ndarray) -> np.ndarray:
-    """Entries too small for either the units of a column or the scale of a row to explain."""
-    residue = matrix != 0
-    for first, second in (0, 1), (1, 0):
-        scaled = matrix / _largest(matrix, first)
-        residue &= abs(scaled / _largest(scaled, second)) < RESIDUE
-    return residue
-
-
-def _largest(matrix: np.ndarray, axis: int) -> np.ndarray:
-    largest = abs(matrix).max(axis=axis, keepdims=True, initial=0)
-    return np.where(largest > 0, largest, 1)
 
 
 @pytree
@@ -160,7 +82,7 @@ class Prior(AnyPrior):
         """The prior ``theta = offset + B @ c``. Redundant columns are fine."""
         columns = _matrix(B, "B", "(p, directions), a row per coefficient in theta", vector=(-1, 1))
         require_few_coefficients(len(columns))
-        names = _own_labels(B, 0) if names is None else names
+        names = _pandas_labels(B, 0) if names is None else names
         point = _vector(offset, "offset", len(columns), "row of B")
         rows = reduce_rows(columns.T, np.zeros(columns.shape[1])).null_space().T
         return cls.from_constraints(rows, product_without_residue(rows, point), names)
@@ -191,9 +113,12 @@ class Prior(AnyPrior):
 
     def conditioned(self, scale: np.ndarray) -> "Prior":
         """The same prior, with its equations solved in units where every column has length 1."""
-        own = self.rescaled(scale)
+        scaled = self.rescaled(scale)
         return Prior(
-            own.basis / scale[:, None], own.offset / scale, own.constraints * scale, own.target
+            scaled.basis / scale[:, None],
+            scaled.offset / scale,
+            scaled.constraints * scale,
+            scaled.target,
         )
 
     def shifted(self, origin: np.ndarray) -> "Prior":
@@ -253,13 +178,53 @@ class Prior(AnyPrior):
             )
 
 
+class Echelon(NamedTuple):
+    """Independent equations ``rows @ x = target``, with ``rows[:, pivots]`` the identity."""
+
+    rows: Float[np.ndarray, "m p"]
+    target: Float[np.ndarray, " m"]
+    pivots: Int[np.ndarray, " m"]
+    contradictions: Int[np.ndarray, " c"]  # input rows that reduced to 0 = nonzero
+
+    def null_space(self) -> Float[np.ndarray, "p k"]:
+        """A basis of the solutions of ``rows @ x = 0``, one column per free coordinate."""
+        size = self.rows.shape[1]
+        free = np.setdiff1d(np.arange(size), self.pivots)
+        basis = np.eye(size)[:, free]
+        basis[self.pivots] -= self.rows[:, free]
+        return basis
+
+    def solution(self) -> Float[np.ndarray, " p"]:
+        """The solution whose free coordinates are zero."""
+        solution = np.zeros(self.rows.shape[1])
+        solution[self.pivots] = self.target
+        return solution
+
+
+def reduce_rows(matrix: Float[np.ndarray, "r p"], target: Float[np.ndarray, " r"]) -> Echelon:
+    """Reduce ``matrix @ x = target`` to independent equations."""
+    echelon = _eliminate(matrix, target)
+    residue = _is_residue(matrix)
+    if residue.any():
+        cleaned = _eliminate(np.where(residue, 0, matrix), target)
+        if len(cleaned.pivots) < len(echelon.pivots):
+            return cleaned
+    return echelon
+
+
+def product_without_residue(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``left @ right``, with exact zeros where the terms cancel."""
+    product = left @ right
+    return np.where(abs(product) <= CANCELLATION * (abs(left) @ abs(right)), 0, product)
+
+
 def checked_rows(
     R: ArrayLike, r: ArrayLike | None, names: Sequence[str] | None
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...] | None]:
     """The two sides of a linear system, and the names given or those of a DataFrame."""
     rows = _matrix(R, "R", "(constraints, p), a column per coefficient in theta", vector=(1, -1))
     require_few_coefficients(rows.shape[1])
-    labels = checked_names(_own_labels(R, -1) if names is None else names, rows.shape[1])
+    labels = checked_names(_pandas_labels(R, -1) if names is None else names, rows.shape[1])
     return rows, _vector(r, "r", len(rows), "row of R"), labels
 
 
@@ -271,6 +236,51 @@ def written_equation(row: np.ndarray, value: float, labels: Sequence[str]) -> st
         multiple = f"{abs(weight):.6g}*" if f"{abs(weight):.6g}" != "1" else ""
         terms.append(f"{'-' if weight < 0 else '+'} {multiple}{labels[index]}")
     return f"{' '.join(terms).removeprefix('+ ')} = {sign * value + 0.0:.6g}"
+
+
+def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+    """One name for each coefficient, if any are given."""
+    if names is not None and len(names) != size:
+        raise ValueError(f"There are {len(names)} names for {size} coefficients. Give one each.")
+    return None if names is None else tuple(names)
+
+
+def _eliminate(matrix: np.ndarray, target: np.ndarray) -> Echelon:
+    """Gauss-Jordan elimination with complete pivoting."""
+    system = np.column_stack([matrix, target]) / _largest(matrix, axis=1)
+    largest_term = abs(system)
+    target_residue = RESIDUE * largest_term[:, -1].max(initial=0)
+    pivot_of = np.full(len(system), -1)
+    while (candidates := abs(system[:, :-1]) * (pivot_of < 0)[:, None]).any():
+        # Rounding the sizes breaks near ties by position, which keeps the equations readable.
+        best = np.round(candidates / candidates.max(), 6).argmax()
+        row, column = np.unravel_index(best, candidates.shape)
+        pivot_of[row] = column
+        largest_term[row] /= abs(system[row, column])
+        system[row] /= system[row, column]
+        others = np.setdiff1d(np.flatnonzero(system[:, column]), [row])
+        terms = np.outer(system[others, column], system[row])
+        largest_term[others] = np.maximum(largest_term[others], abs(terms))
+        reduced = system[others] - terms
+        system[others] = np.where(abs(reduced) <= CANCELLATION * largest_term[others], 0, reduced)
+    kept = np.flatnonzero(pivot_of >= 0)
+    kept = kept[np.argsort(pivot_of[kept])]
+    contradictions = np.flatnonzero((pivot_of < 0) & (abs(system[:, -1]) > target_residue))
+    return Echelon(system[kept, :-1] + 0.0, system[kept, -1] + 0.0, pivot_of[kept], contradictions)
+
+
+def _is_residue(matrix: np.ndarray) -> np.ndarray:
+    """Entries too small for either the units of a column or the scale of a row to explain."""
+    residue = matrix != 0
+    for first, second in (0, 1), (1, 0):
+        scaled = matrix / _largest(matrix, first)
+        residue &= abs(scaled / _largest(scaled, second)) < RESIDUE
+    return residue
+
+
+def _largest(matrix: np.ndarray, axis: int) -> np.ndarray:
+    largest = abs(matrix).max(axis=axis, keepdims=True, initial=0)
+    return np.where(largest > 0, largest, 1)
 
 
 def _warn_of_faint_rows(rows: np.ndarray, rank: int) -> None:
@@ -316,15 +326,8 @@ def _vector(values: ArrayLike | None, name: str, length: int, per: str) -> np.nd
     return np.broadcast_to(array.ravel(), length)
 
 
-def _own_labels(values: Any, axis: int) -> list[str] | None:
+def _pandas_labels(values: Any, axis: int) -> list[str] | None:
     """The names along an axis of a pandas object, if it has distinct ones."""
     labels = list(values.axes[axis]) if hasattr(values, "iloc") else []
     is_named = labels and all(isinstance(label, str) for label in labels)
     return labels if is_named and len(set(labels)) == len(labels) else None
-
-
-def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
-    """One name for each coefficient, if any are given."""
-    if names is not None and len(names) != size:
-        raise ValueError(f"There are {len(names)} names for {size} coefficients. Give one each.")
-    return None if names is None else tuple(names)

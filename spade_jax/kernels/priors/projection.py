@@ -1,4 +1,4 @@
-"""The restricted fit, and the block of the free fit that violates a prior."""
+"""The restricted fit, the block of the free fit that violates a prior, and the tangent there."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -160,19 +160,16 @@ def whitened_constraints(factor: Factor, laws: Sequence["Prior"]) -> list[tuple[
     ]
 
 
-# MERGED: The normals of a curved set at a point of it, from the directions along it.
-
-
 def tangent_to(
     directions: Float[Array, "k p"], misfit: Float[Array, " p"], dimension: int, rounding: Array
 ) -> Tangent:
-    """The tangent of a set of this dimension.
+    """The normals of a curved set at a point of it, from the directions along it.
 
     Args:
         directions: Whitened vectors that span the set at the hard fit, none longer than 1.
             They may be redundant.
         misfit: The whitened free fit, less the hard fit.
-        dimension: The set's own.
+        dimension: That of the set.
         rounding: A misfit about this short may be rounding error.
     """
     size, eps = len(misfit), jnp.finfo(misfit.dtype).eps
@@ -194,9 +191,8 @@ def _leading_directions(
     def step(remainders: Array, _: None) -> tuple[Array, Array]:
         longest = remainders[jnp.argmax(squared_norm(remainders))]
         is_long = squared_norm(longest) > floor
-        unit = jnp.where(is_long, longest, 0) / jnp.sqrt(
-            jnp.where(is_long, squared_norm(longest), 1)
-        )
+        kept = jnp.where(is_long, longest, 0)
+        unit = kept / jnp.sqrt(jnp.where(is_long, squared_norm(longest), 1))
         return remainders - jnp.outer(matmul(remainders, unit), unit), unit
 
     return lax.scan(step, vectors, length=count)[1] if count else vectors[:0]

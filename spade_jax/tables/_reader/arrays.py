@@ -1,4 +1,4 @@
-"""NumPy's and MATLAB's files as named columns. Nothing is unpickled."""
+"""The files of NumPy, MATLAB, Stata and Parquet as named columns. Nothing is unpickled."""
 
 import io
 import math
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 NPY_SIGNATURE, MAT_SIGNATURE = b"\x93NUMPY", b"MATLAB "
 MAT_HEADER, MAT_COMPRESSED, MAT_OBJECT = 128, 15, 17
+
+PARQUET_SIGNATURE = b"PAR1"
+# Before Stata 13 a file began with its version, its byte order and a 1.
+_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01")
 
 
 def named_arrays(content: bytes) -> dict[str, np.ndarray] | None:
@@ -51,26 +55,49 @@ def as_columns(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray],
         raise ValueError(
             "It has no vector or matrix of data. Save the columns of a MATLAB table as vectors."
         )
-    length = max(lengths, key=lambda own: own * lengths.count(own))
+    length = max(lengths, key=lambda rows: rows * lengths.count(rows))
     columns: dict[str, Any] = {}
     others = []
     for name, array in shaped.items():
         if array.ndim not in (1, 2) or length not in array.shape:
             others.append(name)
         elif array.dtype.names:
-            columns |= {own: array[own] for own in array.dtype.names if array[own].ndim == 1}
+            columns |= {
+                field: array[field] for field in array.dtype.names if array[field].ndim == 1
+            }
         elif array.ndim == 1:
             columns[name if len(arrays) > 1 or name != "c" else "c1"] = array
         else:
             source.check_columns(array.size // length)
             numbered = enumerate(array.T if len(array) == length else array, start=1)
             columns |= {
-                f"{name}{number}": own
-                for number, own in numbered
+                f"{name}{number}": column
+                for number, column in numbered
                 if f"{name}{number}" not in arrays
             }
     note = f" Left out, as objects or for another shape than {length:,} rows: {listed(others)}."
     return columns, note if others else ""
+
+
+def typed_frame(content: bytes) -> "pd.DataFrame | None":
+    """The table of a Stata or Parquet file, or None for a file of another kind."""
+    is_parquet = content.startswith(PARQUET_SIGNATURE) and b"\x00" in content[:1000]
+    if not is_parquet and not _STATA.match(content):
+        return None
+    try:
+        return _parquet(content) if is_parquet else _stata(content)
+    except source.LimitError:
+        raise
+    except ImportError:
+        raise ValueError(
+            "It is a Parquet file, which needs pyarrow. Run 'pip install pyarrow', or save it "
+            "as CSV."
+        ) from None
+    except Exception as error:  # a damaged file fails in whatever way its parser does
+        raise ValueError(
+            f"The {'Parquet' if is_parquet else 'Stata'} file is damaged ({quoted(str(error))}). "
+            "Save it again."
+        ) from error
 
 
 def _npy(content: bytes) -> np.ndarray:
@@ -106,10 +133,10 @@ def _mat(content: bytes) -> Iterator[tuple[str, np.ndarray]]:
     variables = matlab.whosmat(io.BytesIO(content))
     source.check_size(sum(8 * math.prod(shape) for _, shape, kind in variables if kind != "sparse"))
     for name, value in matlab.loadmat(io.BytesIO(content), simplify_cells=True).items():
-        for key, own in value.items() if isinstance(value, dict) else [(name, value)]:
+        for key, member in value.items() if isinstance(value, dict) else [(name, value)]:
             # Objects keep their data in a variable whose name starts so.
-            if type(own) is np.ndarray and not name.startswith("__"):
-                yield key if own is value else f"{name}.{key}", own
+            if type(member) is np.ndarray and not name.startswith("__"):
+                yield key if member is value else f"{name}.{key}", member
     yield from ((name, np.zeros(0)) for name in objects)
 
 
@@ -132,34 +159,6 @@ def _without_objects(content: bytes) -> tuple[bytes, list[str]]:
     return b"".join([*kept, content[start:]]), objects
 
 
-# MERGED: Stata's and Parquet's files, whose columns have names and types of their own.
-
-PARQUET_SIGNATURE = b"PAR1"
-# Before Stata 13 a file began with its version, its byte order and a 1.
-_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01")
-
-
-def typed_frame(content: bytes) -> "pd.DataFrame | None":
-    """The table of a Stata or Parquet file, or None for a file of another kind."""
-    is_parquet = content.startswith(PARQUET_SIGNATURE) and b"\x00" in content[:1000]
-    if not is_parquet and not _STATA.match(content):
-        return None
-    try:
-        return _parquet(content) if is_parquet else _stata(content)
-    except source.LimitError:
-        raise
-    except ImportError:
-        raise ValueError(
-            "It is a Parquet file, which needs pyarrow. Run 'pip install pyarrow', or save it "
-            "as CSV."
-        ) from None
-    except Exception as error:  # a damaged file fails in whatever way its parser does
-        raise ValueError(
-            f"The {'Parquet' if is_parquet else 'Stata'} file is damaged ({quoted(str(error))}). "
-            "Save it again."
-        ) from error
-
-
 def _stata(content: bytes) -> "pd.DataFrame":
     """A column whose every value has a label holds categories. Any other keeps its numbers."""
     import pandas as pd  # slow to import, and needed only here
@@ -168,9 +167,11 @@ def _stata(content: bytes) -> "pd.DataFrame":
         frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
         source.check_columns(frame.shape[1])
         with suppress(ValueError):  # two values share a label
-            for name, own in pd.read_stata(io.BytesIO(content)).select_dtypes("category").items():
-                if all(isinstance(label, str) for label in own.cat.categories):
-                    frame[name] = own
+            for name, labelled in (
+                pd.read_stata(io.BytesIO(content)).select_dtypes("category").items()
+            ):
+                if all(isinstance(label, str) for label in labelled.cat.categories):
+                    frame[name] = labelled
     return frame
 
 

@@ -1,4 +1,9 @@
-"""The rows of data: each checked against the shape of the rest, and packed to save memory."""
+"""From lines of text to a table's header and rows.
+
+Lines are first split into records of cells, by the separator that suits them best. The opening
+records then show the layout: the shape of a row of data, the header, and the first row. Last, each
+row of the body is checked against that shape, and packed to save memory.
+"""
 
 import csv
 import operator
@@ -14,8 +19,6 @@ from spade_jax.tables._reader import source
 from spade_jax.tables.cells import is_missing, is_number
 from spade_jax.tables.times import looks_like_time
 
-# MERGED: From lines of text to records of cells: comments, quotes, and which separator is in use.
-
 SPACE = " "
 SEPARATORS = ("\t", ";", ",", "|", SPACE)
 SAMPLE_LINES = 300
@@ -26,12 +29,65 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "sem
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//)[#%]*')
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(#\s.*)|(\S+)')
 
+_BRACKETED = re.compile(r"\(.*\)|\[.*\]")
+_RULE = re.compile(r"[-=_+:| ]*")
+
+# One string a row takes a fifth of the memory of one a cell. Text never holds this character.
+JOINT = "\x00"
+
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median):?", re.IGNORECASE)
+
 
 class Record(NamedTuple):
+    """The cells that start on one line, counted from 1."""
+
     line: int
     cells: list[str]
     comment: bool = False
     labelled: bool = False  # its first cell is quoted as text, though it may read as a number
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What a row of data looks like."""
+
+    width: int
+    numeric: tuple[int, ...]
+    aligned: bool  # by spaces, so that an empty cell leaves no trace
+    filled: int  # the width without the columns at its end that are mostly empty
+    labelled: bool  # every row begins with quoted text
+
+    def count(self, cells: Sequence[str]) -> tuple[int, int]:
+        """How many of the numeric columns hold a number here, and how many text."""
+        filled = [cells[i] for i in self.numeric if i < len(cells) and not is_missing(cells[i])]
+        numbers = sum(map(is_number, filled))
+        return numbers, len(filled) - numbers
+
+    def is_data(self, record: Record) -> bool:
+        """Whether the record is beyond doubt a row of data."""
+        numbers, text = self.count(record.cells)
+        fits = len(record.cells) == self.width or not self.aligned
+        return fits and not record.comment and not text and 2 * numbers > len(self.numeric)
+
+
+@dataclass(frozen=True)
+class FileLayout:
+    """Where the names and the data are."""
+
+    shape: Shape
+    headers: list[Record]  # the likeliest first
+    first_line: int
+
+
+@dataclass
+class Body:
+    """The rows of data, each with its cells joined, and the line that each starts on."""
+
+    rows: list[str] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+
+    def column(self, position: int) -> list[str]:
+        return [row.split(JOINT, position + 1)[position] for row in self.rows]
 
 
 def named_separator(name: str) -> str:
@@ -92,6 +148,78 @@ def sheet_records(rows: Sequence[list[str]], start: int = 0) -> Iterator[Record]
     for index, cells in islice(enumerate(rows), start, None):
         comment = bool(cells and _COMMENT.match(cells[0]) and not any(cells[1:]))
         yield Record(index + 1, cells + [""] * (width - len(cells)), comment)
+
+
+def find_layout(records: Sequence[Record], aligned: bool, header_line: int | None) -> FileLayout:
+    """Work up from the first sure row of data: doubtful rows, then the lines that name columns."""
+    shape = _shape([r for r in records if not r.comment and r.line != header_line], aligned)
+    if header_line is not None:
+        return _below_header(records, shape, header_line)
+    anchor = next((i for i, record in enumerate(records) if shape.is_data(record)), None)
+    if anchor is None:  # every row has gaps
+        anchor = next(i for i, r in enumerate(records) if not r.comment and shape.count(r.cells)[0])
+    above = records[:anchor]
+    candidates = [(r, names) for r in above if (names := _names(r, shape))]
+    # Names may be numbers, such as years; but under a header in words, such a row is bad data.
+    headers = [r._replace(cells=names) for r, names in candidates if not shape.count(names)[0]]
+    if all(header.comment for header in headers):
+        headers += [r._replace(cells=names) for r, names in candidates if not r.comment][-1:]
+    headers = sorted(headers[-3:], key=_likelihood, reverse=True)
+    last = max((header.line for header in headers if not header.comment), default=0)
+    first = anchor
+    while first and above[first - 1].line > last and _may_be_data(above[first - 1], shape, last):
+        first -= 1
+    return FileLayout(shape, headers, records[first].line)
+
+
+def warn_of_units(record: Record) -> None:
+    """A line of words under the names is most likely units, but could be a spoilt row."""
+    warn(
+        f"Skipped line {record.line}, which reads as units or more names: "
+        f"{quoted(' '.join(record.cells).strip())}."
+    )
+
+
+def is_units(cells: Sequence[str]) -> bool:
+    return all(is_missing(cell) or _BRACKETED.fullmatch(cell.strip()) for cell in cells)
+
+
+def read_body(records: Iterable[Record], layout: FileLayout, width: int) -> Body:
+    """Keep the rows of data, padded to a width. Say what is skipped, if it could be data."""
+    shape, body = layout.shape, Body()
+    headers = {header.cells[0]: header.cells for header in layout.headers}
+    misfits, commented, short = [], [], []
+    for record in records:
+        line, cells, comment, _ = record
+        if comment:
+            if len(cells) == shape.width and shape.count(cells)[0]:
+                commented.append(line)
+            continue
+        if not any(map(str.strip, cells)):
+            continue
+        if cells[0].strip() in headers and headers[cells[0].strip()] == [*map(str.strip, cells)]:
+            continue  # files joined end to end repeat their header
+        if len(cells) != shape.width and not _is_sound(cells, shape, width):
+            misfits.append(record)
+        elif len(cells) <= shape.numeric[-1]:
+            short.append(line)
+        body.rows.append(JOINT.join(cells) + JOINT * (width - len(cells)))
+        body.lines.append(line)
+    _drop_prose(body, shape)
+    _drop_footer(body, shape)
+    if misfits and misfits[0].line <= body.lines[-1]:
+        raise _misfit(misfits[0], shape)
+    if short := [line for line in short if line <= body.lines[-1]]:
+        warn(
+            f"{len(short):,} of the rows stop short, and their last cells count as missing; "
+            f"check that the others are in their columns. The first is line {short[0]}."
+        )
+    if commented:
+        warn(
+            f"Skipped {len(commented):,} of the rows as commented out; the first is line "
+            f"{commented[0]}."
+        )
+    return body
 
 
 def _uncommented(lines: Iterable[str]) -> list[str]:
@@ -163,65 +291,7 @@ def _merit(lines: Sequence[str], separator: str) -> tuple[int, bool, int]:
     return most, width in worded, width
 
 
-# MERGED: Find the header and the first row of data among the opening records of a file.
-
-_BRACKETED = re.compile(r"\(.*\)|\[.*\]")
-_RULE = re.compile(r"[-=_+:| ]*")
-
-
-@dataclass(frozen=True)
-class Shape:
-    """What a row of data looks like."""
-
-    width: int
-    numeric: tuple[int, ...]
-    aligned: bool  # by spaces, so that an empty cell leaves no trace
-    filled: int  # the width without the columns at its end that are mostly empty
-    labelled: bool  # every row begins with quoted text
-
-    def count(self, cells: Sequence[str]) -> tuple[int, int]:
-        """How many of the numeric columns hold a number here, and how many text."""
-        own = [cells[i] for i in self.numeric if i < len(cells) and not is_missing(cells[i])]
-        numbers = sum(map(is_number, own))
-        return numbers, len(own) - numbers
-
-    def is_data(self, record: Record) -> bool:
-        """Whether the record is beyond doubt a row of data."""
-        numbers, text = self.count(record.cells)
-        fits = len(record.cells) == self.width or not self.aligned
-        return fits and not record.comment and not text and 2 * numbers > len(self.numeric)
-
-
-@dataclass(frozen=True)
-class Layout:
-    shape: Shape
-    headers: list[Record]  # the likeliest first
-    first_line: int
-
-
-def find_layout(records: Sequence[Record], aligned: bool, header_line: int | None) -> Layout:
-    """Work up from the first sure row of data: doubtful rows, then the lines that name columns."""
-    shape = _shape([r for r in records if not r.comment and r.line != header_line], aligned)
-    if header_line is not None:
-        return _below_header(records, shape, header_line)
-    anchor = next((i for i, record in enumerate(records) if shape.is_data(record)), None)
-    if anchor is None:  # every row has gaps
-        anchor = next(i for i, r in enumerate(records) if not r.comment and shape.count(r.cells)[0])
-    above = records[:anchor]
-    candidates = [(r, names) for r in above if (names := _names(r, shape))]
-    # Names may be numbers, such as years; but under a header in words, such a row is bad data.
-    headers = [r._replace(cells=names) for r, names in candidates if not shape.count(names)[0]]
-    if all(header.comment for header in headers):
-        headers += [r._replace(cells=names) for r, names in candidates if not r.comment][-1:]
-    headers = sorted(headers[-3:], key=_likelihood, reverse=True)
-    last = max((header.line for header in headers if not header.comment), default=0)
-    first = anchor
-    while first and above[first - 1].line > last and _may_be_data(above[first - 1], shape, last):
-        first -= 1
-    return Layout(shape, headers, records[first].line)
-
-
-def _below_header(records: Sequence[Record], shape: Shape, line: int) -> Layout:
+def _below_header(records: Sequence[Record], shape: Shape, line: int) -> FileLayout:
     header, *below = records
     if header.line != line:
         raise ValueError(
@@ -239,15 +309,7 @@ def _below_header(records: Sequence[Record], shape: Shape, line: int) -> Layout:
     for record in worded:
         if not record.comment:
             warn_of_units(record)
-    return Layout(shape, [header._replace(cells=names)], below[len(worded)].line)
-
-
-def warn_of_units(record: Record) -> None:
-    """A line of words under the names is most likely units, but could be a spoilt row."""
-    warn(
-        f"Skipped line {record.line}, which reads as units or more names: "
-        f"{quoted(' '.join(record.cells).strip())}."
-    )
+    return FileLayout(shape, [header._replace(cells=names)], below[len(worded)].line)
 
 
 def _shape(records: Sequence[Record], aligned: bool) -> Shape:
@@ -278,11 +340,9 @@ def _names(record: Record, shape: Shape) -> list[str] | None:
     if names is None or _is_rule(names) or not shape.count(names)[1]:
         return None
     named = sum(bool(names[i]) for i in shape.numeric)
-    return (
-        names
-        if 2 * named >= len(shape.numeric) and sum(map(bool, names)) >= min(2, len(shape.numeric))
-        else None
-    )
+    if 2 * named < len(shape.numeric) or sum(map(bool, names)) < min(2, len(shape.numeric)):
+        return None
+    return names
 
 
 def _fitted(cells: Sequence[str], shape: Shape) -> list[str] | None:
@@ -318,10 +378,6 @@ def _likelihood(header: Record) -> tuple[bool, bool, int, int]:
     return not is_units(header.cells), not header.comment, distinct, header.line
 
 
-def is_units(cells: Sequence[str]) -> bool:
-    return all(is_missing(cell) or _BRACKETED.fullmatch(cell.strip()) for cell in cells)
-
-
 def _is_rule(cells: Sequence[str]) -> bool:
     return all(_RULE.fullmatch(cell) for cell in cells)
 
@@ -332,59 +388,6 @@ def _may_be_data(record: Record, shape: Shape, header_line: int) -> bool:
     if header_line:
         return record.comment or bool(numbers) or not (text or _is_rule(record.cells))
     return not record.comment and len(record.cells) == shape.width and not text
-
-
-# One string a row takes a fifth of the memory of one a cell. Text never holds this character.
-JOINT = "\x00"
-
-_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median):?", re.IGNORECASE)
-
-
-@dataclass
-class Body:
-    rows: list[str] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
-
-    def column(self, position: int) -> list[str]:
-        return [row.split(JOINT, position + 1)[position] for row in self.rows]
-
-
-def read_body(records: Iterable[Record], layout: Layout, width: int) -> Body:
-    """Keep the rows of data, padded to a width. Say what is skipped, if it could be data."""
-    shape, body = layout.shape, Body()
-    headers = {header.cells[0]: header.cells for header in layout.headers}
-    misfits, commented, short = [], [], []
-    for record in records:
-        line, cells, comment, _ = record
-        if comment:
-            if len(cells) == shape.width and shape.count(cells)[0]:
-                commented.append(line)
-            continue
-        if not any(map(str.strip, cells)):
-            continue
-        if cells[0].strip() in headers and headers[cells[0].strip()] == [*map(str.strip, cells)]:
-            continue  # files joined end to end repeat their header
-        if len(cells) != shape.width and not _is_sound(cells, shape, width):
-            misfits.append(record)
-        elif len(cells) <= shape.numeric[-1]:
-            short.append(line)
-        body.rows.append(JOINT.join(cells) + JOINT * (width - len(cells)))
-        body.lines.append(line)
-    _drop_prose(body, shape)
-    _drop_footer(body, shape)
-    if misfits and misfits[0].line <= body.lines[-1]:
-        raise _misfit(misfits[0], shape)
-    if short := [line for line in short if line <= body.lines[-1]]:
-        warn(
-            f"{len(short):,} of the rows stop short, and their last cells count as missing; "
-            f"check that the others are in their columns. The first is line {short[0]}."
-        )
-    if commented:
-        warn(
-            f"Skipped {len(commented):,} of the rows as commented out; the first is line "
-            f"{commented[0]}."
-        )
-    return body
 
 
 def _is_sound(cells: list[str], shape: Shape, width: int) -> bool:
@@ -411,9 +414,11 @@ def _misfit(record: Record, shape: Shape) -> ValueError:
 def _is_note(cells: list[str], shape: Shape) -> bool:
     filled, (numbers, text) = [cell for cell in cells if cell.strip()], shape.count(cells)
     is_alone = len(filled) == 1 < len(shape.numeric) and not is_missing(filled[0])
-    return not is_number(filled[0]) and (
-        text > numbers if shape.aligned else is_alone and (text > 0 or " " in filled[0].strip())
-    )
+    if is_number(filled[0]):
+        return False
+    if shape.aligned:
+        return text > numbers
+    return is_alone and (text > 0 or " " in filled[0].strip())
 
 
 def _drop_prose(body: Body, shape: Shape) -> None:

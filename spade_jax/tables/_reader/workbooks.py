@@ -70,8 +70,8 @@ def _xlsx_sheets(content: bytes) -> list[_Sheet]:
         return (map(value, row) for row in sheet.iter_rows())
 
     return [
-        _Sheet(own.title, own.sheet_state == "visible", partial(rows, own))
-        for own in book.worksheets
+        _Sheet(sheet.title, sheet.sheet_state == "visible", partial(rows, sheet))
+        for sheet in book.worksheets
     ]
 
 
@@ -92,7 +92,9 @@ def _xls_sheets(content: bytes) -> list[_Sheet]:
     def rows(sheet: "Sheet") -> Iterator[Iterable[object]]:
         return (map(value, row) for row in sheet.get_rows())
 
-    return [_Sheet(own.name, not own.visibility, partial(rows, own)) for own in book.sheets()]
+    return [
+        _Sheet(sheet.name, not sheet.visibility, partial(rows, sheet)) for sheet in book.sheets()
+    ]
 
 
 def _time_text(days: float, form: str, epoch: datetime) -> str:
@@ -101,7 +103,8 @@ def _time_text(days: float, form: str, epoch: datetime) -> str:
     if days < (1 if shows_date else LONGEST_DURATION):
         hours, rest = divmod(round(abs(days) * DAY * 10**9), HOUR * 10**9)
         minutes, rest = divmod(rest, 60 * 10**9)
-        text = f"{'-' * (days < 0)}{hours:02}:{minutes:02}:{rest / 10**9:012.9f}"
+        sign = "-" if days < 0 else ""
+        text = f"{sign}{hours:02}:{minutes:02}:{rest / 10**9:012.9f}"
         return text.rstrip("0").removesuffix(".")
     seconds = days % 1 * DAY
     if abs(seconds - round(seconds, 3)) < DATE_ROUNDING:
