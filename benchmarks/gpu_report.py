@@ -31,7 +31,7 @@ from spade_jax.kernels.internals.settings import precision
 from spade_jax.lookup import resolve
 from spade_jax.montecarlo._runner.jobs import plan_jobs
 from spade_jax.montecarlo._runner.program import Program
-from spade_jax.montecarlo._runner.tally import Hardware
+from spade_jax.montecarlo._runner.sizing import Hardware
 from spade_jax.studies import BUILT_IN
 
 REPLICATIONS, LAUNCH_SECONDS = 10_000, 5e-6

@@ -20,7 +20,7 @@ from spade_jax.kernels.internals.jaxprs import every_equation
 from spade_jax.lookup import resolve
 from spade_jax.montecarlo._runner.jobs import plan_jobs
 from spade_jax.montecarlo._runner.program import Program
-from spade_jax.montecarlo._runner.tally import Code, Hardware
+from spade_jax.montecarlo._runner.sizing import Code, Hardware
 from spade_jax.report import style
 
 COMMANDS = {

@@ -130,6 +130,40 @@ def percent(share: float) -> str:
     return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
 
 
+def measured(value: float, se: float) -> str:
+    """A value to the digits that its standard error warrants.
+
+    >>> measured(-0.004903, 0.000403), measured(1234.5, 250), measured(3.21e-9, 4e-11)
+    ('-0.00490 ± 0.00040', '1230 ± 250', '3.210e-09 ± 4.0e-11')
+    """
+    if not (0 < se < math.inf and math.isfinite(value)):
+        return f"{value + 0.0:.6g}"
+    return " ± ".join(_to_second_digit(value, se, max(abs(value), se), most_decimals=8))
+
+
+def rounded(value: float, se: float) -> str:
+    """``measured`` for the cell of a table, which has the error in brackets.
+
+    >>> rounded(0.95123, 0.00218), rounded(12345.6, 432.1), rounded(4.01e-21, 3.9e-23)
+    ('0.9512 (0.0022)', '12350 (430)', '4.010e-21 (3.9e-23)')
+    """
+    if not math.isfinite(value):
+        return "n/a"
+    if not 1e-12 * abs(value) < se < math.inf:
+        return f"{value:.6g} ({0 if se < math.inf else 'n/a'})"
+    return "{} ({})".format(*_to_second_digit(value, float(f"{se:.1e}"), value, most_decimals=7))
+
+
+def _to_second_digit(value: float, se: float, size: float, most_decimals: int) -> tuple[str, str]:
+    """A value and its error, to the error's second digit. ``size`` sets the first digit."""
+    decimals = 1 - math.floor(math.log10(se))
+    if 3 - most_decimals <= decimals <= most_decimals:
+        shown, error = (f"{round(x, decimals) + 0.0:.{max(decimals, 0)}f}" for x in (value, se))
+        return shown, error
+    digits = decimals + math.floor(math.log10(abs(size))) if size else -1
+    return f"{value:.{min(digits, 15)}e}" if digits >= 0 else "0", f"{se:.1e}"
+
+
 def plain(value: Any) -> Any:
     """The value in JSON's types. JSON has no infinity or NaN, so those become None.
 

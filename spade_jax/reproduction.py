@@ -29,15 +29,22 @@ def run_studies(
         if changes.get(key) == 1:
             raise ValueError(f"'{key}' is 1, which gives no standard error. Ask for 2 or more.")
     paper.check_unclaimed(out)
-    own = {name: {k: v for k, v in changes.items() if k in _protocol(name)} for name in PAPER}
+    changes_of = {
+        name: {k: v for k, v in changes.items() if k in _protocol(name)} for name in PAPER
+    }
     # A bad value for the last study is refused before the first begins.
-    configs = {name: resolve(name, own[name])[1] for name in PAPER}
+    configs = {name: resolve(name, changes_of[name])[1] for name in PAPER}
     # Drawing needs one core, and compiling the next study leaves one idle.
     with ThreadPoolExecutor(1) as painter:
         drawings = []
         for name in PAPER:
             yield simulate.run(
-                name, out / name, settings=own[name], overwrite=overwrite, figures=False, **options
+                name,
+                out / name,
+                settings=changes_of[name],
+                overwrite=overwrite,
+                figures=False,
+                **options,
             )
             drawings.append(painter.submit(simulate.plot, out / name))
         for drawing in drawings:

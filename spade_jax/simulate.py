@@ -19,7 +19,7 @@ from spade_jax.montecarlo.run import (
     sample_study,
 )
 from spade_jax.montecarlo.search import SearchResult, checked_bounds, search_study
-from spade_jax.montecarlo.study_files import own_modules
+from spade_jax.montecarlo.study_files import isolated_modules
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 
-@own_modules()
+@isolated_modules()
 def run(
     study: Source,
     out: Folder | None = None,
@@ -85,7 +85,7 @@ def run(
     return results
 
 
-@own_modules()
+@isolated_modules()
 def sample(
     study: Source,
     *,
@@ -127,7 +127,7 @@ def sample(
     return sample_study(found, config, device, workers, progress)
 
 
-@own_modules()
+@isolated_modules()
 def search(
     study: Source,
     setting: str,
@@ -224,7 +224,7 @@ def plot(folder: Folder) -> list[Path]:
     return draw_run(folder, draw)
 
 
-@own_modules()
+@isolated_modules()
 def replay(
     results: Results | Folder,
     index: int,

@@ -16,8 +16,6 @@ from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 from spade_jax._text import near_miss
 from spade_jax.montecarlo.study import Settings, Study, plain_text
 
-# MERGED: The grid of a config: axes whose every combination runs, or a list of scenarios.
-
 MOST_POINTS = 10_000
 SHAPES = (
     "'grid' must be a table with at least one axis, such as delta = [0.0, 0.5], or a list of "
@@ -25,63 +23,6 @@ SHAPES = (
 )
 Value = int | float | str
 Scenario = dict[str, Value]
-
-
-def axis_names(grid: object) -> list[str]:
-    """The settings that a grid varies, once it is seen to have one of the two shapes."""
-    if isinstance(grid, Mapping) and grid:
-        return list(grid)
-    is_list = isinstance(grid, list | tuple) and all(isinstance(one, Mapping) for one in grid)
-    if not isinstance(grid, list | tuple) or not is_list or not grid or not grid[0]:
-        raise ValueError(SHAPES)
-    require_few(len(grid))
-    for number, scenario in enumerate(grid, 1):
-        if odd := sorted(scenario.keys() ^ grid[0].keys()):
-            raise ValueError(
-                f"Scenarios 1 and {number} of 'grid' differ in whether they set {odd[0]!r}. "
-                "Give every scenario the same keys."
-            )
-        for name, value in scenario.items():
-            if isinstance(value, list | tuple | range | Mapping) or np.ndim(value):
-                raise ValueError(
-                    f"Scenario {number} of 'grid' gives {name!r} several values.\nList a scenario "
-                    "for each. For a vector, give a name as text and look it up in the trial."
-                )
-    return list(grid[0])
-
-
-def without(grid: Any, names: Sequence[str]) -> Any:
-    """The grid with some of its axes removed, and without the scenarios that then repeat."""
-    if isinstance(grid, Mapping):
-        return {name: axis for name, axis in grid.items() if name not in names}
-    if not grid[0].keys() & set(names):
-        return grid
-    left = (tuple((k, one[k]) for k in grid[0] if k not in names) for one in grid)
-    return [dict(items) for items in dict.fromkeys(left) if items] or {}
-
-
-def combinations(axes: Mapping[str, Sequence[Value]]) -> list[Scenario]:
-    """Every combination of the axes' values, the last axis changing fastest."""
-    require_few(math.prod(map(len, axes.values())))
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-
-
-def crossed(first: Sequence[Scenario], second: Sequence[Scenario]) -> list[Scenario]:
-    """Each scenario of one list with each of the other."""
-    require_few(len(first) * len(second))
-    return [one | other for one in first for other in second]
-
-
-def distinct_values(scenarios: Sequence[Scenario]) -> dict[str, list[Value]]:
-    """The values that each axis takes, in the order of their first use."""
-    return {name: list(dict.fromkeys(one[name] for one in scenarios)) for name in scenarios[0]}
-
-
-def require_few(points: int) -> None:
-    """Refuse a grid that is too large."""
-    if points > MOST_POINTS:
-        raise ValueError(f"'grid' has {points:,} points; the limit is {MOST_POINTS:,}. Use fewer.")
-
 
 MOST_REPLICATIONS = 10**13
 LARGEST_FILE = 2**20
@@ -96,6 +37,8 @@ TargetSe = Annotated[
     | Annotated[dict[str, Positive], Field(min_length=1), Tag("some")],
     Discriminator(lambda given: "some" if isinstance(given, dict) else "all"),
 ]
+
+ENGINE_KEYS = ("study", "replications", "seed", "dtype", "target_se")
 
 
 class Config(Settings):
@@ -141,9 +84,6 @@ class Config(Settings):
         return engine | settings | ({"grid": self.scenarios or self.grid} if self.grid else {})
 
 
-ENGINE_KEYS = ("study", "replications", "seed", "dtype", "target_se")
-
-
 class Range(Settings):
     start: float
     stop: float
@@ -185,11 +125,11 @@ def overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
     axes = axis_names(new) if "grid" in changes else []
     if both := sorted(changes.keys() & set(axes)):
         raise ValueError(f"{both[0]!r} is both a setting and a grid axis. Keep one of the two.")
-    grid = without(base.get("grid", {}), list(changes))
+    grid = without_axes(base.get("grid", {}), list(changes))
     if isinstance(grid, Mapping) and isinstance(new, Mapping):
         grid = {**grid, **new}
     else:
-        grid = crossed(_scenarios(without(grid, axes)), _scenarios(new))
+        grid = crossed(_scenarios(without_axes(grid, axes)), _scenarios(new))
     keys = {key: value for key, value in {**base, **changes}.items() if key not in (*axes, "grid")}
     return keys | ({"grid": grid} if grid else {})
 
@@ -215,6 +155,62 @@ def checked_config(keys: Mapping[str, Any], study: Study | None = None) -> Confi
     settings = {key: value for key, value in checked[0].items() if key not in config.grid}
     points = [{name: point[name] for name in config.grid} for point in checked]
     return with_points(config, points).model_copy(update={"settings": settings})
+
+
+def axis_names(grid: object) -> list[str]:
+    """The settings that a grid varies, once it is seen to have one of the two shapes."""
+    if isinstance(grid, Mapping) and grid:
+        return list(grid)
+    is_list = isinstance(grid, list | tuple) and all(isinstance(one, Mapping) for one in grid)
+    if not isinstance(grid, list | tuple) or not is_list or not grid or not grid[0]:
+        raise ValueError(SHAPES)
+    require_few(len(grid))
+    for number, scenario in enumerate(grid, 1):
+        if odd := sorted(scenario.keys() ^ grid[0].keys()):
+            raise ValueError(
+                f"Scenarios 1 and {number} of 'grid' differ in whether they set {odd[0]!r}. "
+                "Give every scenario the same keys."
+            )
+        for name, value in scenario.items():
+            if isinstance(value, list | tuple | range | Mapping) or np.ndim(value):
+                raise ValueError(
+                    f"Scenario {number} of 'grid' gives {name!r} several values.\nList a scenario "
+                    "for each. For a vector, give a name as text and look it up in the trial."
+                )
+    return list(grid[0])
+
+
+def without_axes(grid: Any, names: Sequence[str]) -> Any:
+    """The grid with some of its axes removed, and without the scenarios that then repeat."""
+    if isinstance(grid, Mapping):
+        return {name: axis for name, axis in grid.items() if name not in names}
+    if not grid[0].keys() & set(names):
+        return grid
+    left = (tuple((k, one[k]) for k in grid[0] if k not in names) for one in grid)
+    return [dict(items) for items in dict.fromkeys(left) if items] or {}
+
+
+def combinations(axes: Mapping[str, Sequence[Value]]) -> list[Scenario]:
+    """Every combination of the axes' values, the last axis changing fastest."""
+    require_few(math.prod(map(len, axes.values())))
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def crossed(first: Sequence[Scenario], second: Sequence[Scenario]) -> list[Scenario]:
+    """Each scenario of one list with each of the other."""
+    require_few(len(first) * len(second))
+    return [one | other for one in first for other in second]
+
+
+def distinct_values(scenarios: Sequence[Scenario]) -> dict[str, list[Value]]:
+    """The values that each axis takes, in the order of their first use."""
+    return {name: list(dict.fromkeys(one[name] for one in scenarios)) for name in scenarios[0]}
+
+
+def require_few(points: int) -> None:
+    """Refuse a grid that is too large."""
+    if points > MOST_POINTS:
+        raise ValueError(f"'grid' has {points:,} points; the limit is {MOST_POINTS:,}. Use fewer.")
 
 
 def unknown_key_hint(key: str, settings: Iterable[str]) -> str:
@@ -267,10 +263,10 @@ def _axis(name: str, axis: Any) -> list[Any]:
         integers = all(isinstance(value, int) for value in axis.values())
         axis = _validated(Range, axis, f"grid.{name}.").values(integers)
     if not isinstance(axis, list) or not axis:
-        raise ValueError(
-            f"'grid.{name}' is {'empty' if axis == [] else repr(axis)}. Give it a list of values, "
-            "or { start = 0.0, stop = 1.0, count = 21 }." + f"\n{ABOVE_THE_GRID}" * (axis != [])
-        )
+        remedy = "Give it a list of values, or { start = 0.0, stop = 1.0, count = 21 }."
+        if axis == []:
+            raise ValueError(f"'grid.{name}' is empty. {remedy}")
+        raise ValueError(f"'grid.{name}' is {axis!r}. {remedy}\n{ABOVE_THE_GRID}")
     if len(set(axis := _of_one_type(name, axis))) < len(axis):
         raise ValueError(f"'grid.{name}' repeats a value. List each once.")
     return axis

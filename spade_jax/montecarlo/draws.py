@@ -253,7 +253,7 @@ def checked_shape(shape: Any, **parameters: Any) -> streams.Shape:
     sizes = tuple(map(int, sizes)) or np.broadcast_shapes(*map(np.shape, parameters.values()))
     for name, value in parameters.items():
         axes = zip(np.shape(value)[::-1], sizes[::-1], strict=False)
-        if np.ndim(value) > len(sizes) or any(own not in (1, wanted) for own, wanted in axes):
+        if np.ndim(value) > len(sizes) or any(given not in (1, wanted) for given, wanted in axes):
             raise ValueError(
                 f"{name} has shape {np.shape(value)}, which does not broadcast to {sizes}.\n"
                 "Give one value, or one for each number drawn."
@@ -266,17 +266,14 @@ def _positive(value: Any, name: str, largest: float = math.inf) -> Any:
         return value.astype(float)
     array = np.asarray(value, float)
     if not ((array > 0) & (array <= largest)).all():
-        raise ValueError(
-            f"{name} is {value}. Give a{' finite' * (largest < math.inf)} number above 0."
-        )
+        wanted = "a finite number" if largest < math.inf else "a number"
+        raise ValueError(f"{name} is {value}. Give {wanted} above 0.")
     return array
 
 
 def _whole(value: Any, name: str) -> Any:
-    array, limits = (
-        np.asarray(value) if is_static(value) else value,
-        jnp.iinfo(jnp.result_type(int)),
-    )
+    array = np.asarray(value) if is_static(value) else value
+    limits = jnp.iinfo(jnp.result_type(int))
     fits = array.dtype.kind in "iu" and (
         not is_static(array) or ((limits.min <= array) & (array <= limits.max)).all()
     )

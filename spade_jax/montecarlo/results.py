@@ -1,9 +1,7 @@
-"""The results of a run, and the table that holds them."""
+"""The results of a run, and its tables: of summaries, of failures and of every replication."""
 
 import csv
 import io
-import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from spade_jax._system import free_memory
-from spade_jax._text import near_miss
+from spade_jax._text import near_miss, rounded
+from spade_jax.montecarlo import markup
 from spade_jax.montecarlo._runner.jobs import Job
 from spade_jax.montecarlo._runner.tally import Tally
 from spade_jax.montecarlo._storage.kept import LARGEST_SHARE, Kept
@@ -24,229 +23,15 @@ from spade_jax.montecarlo.study import Label
 if TYPE_CHECKING:
     import pandas as pd
 
-# MERGED: Every replication's numbers as one table.
 
 INDEX = "replication"
 
-
-class Extent(NamedTuple):
-    """The part of the table that one job fills."""
-
-    labels: Sequence[Label]
-    places: Sequence[int]
-    replications: int
-
-
-class SampleTable:
-    """A row per grid point and replication. A costly trial's columns end in NaN."""
-
-    def __init__(self, config: Config, extents: Sequence[Extent]) -> None:
-        self._config, self._extents = config, extents
-        labels = dict.fromkeys(label for extent in extents for label in extent.labels)
-        self._columns = {label: column for column, label in enumerate(labels)}
-        self._names = ["_".join(filter(None, label)) for label in labels]
-        self._axes = _axis_columns(config, self._names)
-        self._counts = np.zeros(len(config.points()), int)
-        for _, places, replications in extents:
-            np.maximum.at(self._counts, list(places), replications)
-        self._starts, rows = self._counts.cumsum() - self._counts, sum(self._counts.tolist())
-        require_memory_for(config, rows, len(labels))
-        self._numbers = np.empty((len(labels), rows))
-        if (
-            sum(len(e.labels) * len(e.places) * e.replications for e in extents)
-            < self._numbers.size
-        ):
-            self._numbers.fill(np.nan)
-
-    def put(self, job: int, start: int, values: Float[np.ndarray, "labels places n"]) -> None:
-        """Fill in a job's replications from ``start`` on."""
-        labels, places, replications = self._extents[job]
-        columns, count = [self._columns[label] for label in labels], max(replications - start, 0)
-        for place, numbers in zip(places, values[..., :count].swapaxes(0, 1), strict=True):
-            first = self._starts[place] + start
-            self._numbers[columns, first : first + numbers.shape[1]] = numbers
-
-    def frame(self) -> "pd.DataFrame":
-        import pandas as pd  # slow to import, and a run can do without it
-
-        points = self._config.points()
-        columns = {
-            column: pd.Series([point[axis] for point in points]).array.repeat(self._counts)
-            for axis, column in self._axes.items()
-        }
-        columns[INDEX] = index = np.arange(self._numbers.shape[1])
-        for start, count in zip(self._starts[1:], self._counts[1:], strict=True):
-            index[start : start + count] -= start
-        return pd.DataFrame(
-            columns | dict(zip(self._names, self._numbers, strict=True)), copy=False
-        )
-
-
-def require_memory_for(config: Config, rows: int, results: int) -> None:
-    """Refuse a table that would take too much of the memory."""
-    needed, free = 8 * rows * (results + len(config.grid) + 1), free_memory()
-    if needed > LARGEST_SHARE * free:
-        raise ValueError(
-            f"A sample of {rows:,} rows needs at least {needed / 2**30:,.1f} GiB of memory, "
-            f"and may take half of the {free / 2**30:,.1f} GiB at hand.\n"
-            "Ask for fewer replications or grid points, or use sj.run, whose memory does not grow."
-        )
-
-
-def _axis_columns(config: Config, results: Sequence[str]) -> dict[str, str]:
-    """Each axis's column: that in a run's table, or ``grid_x`` where a result is named ``x``."""
-    taken = [INDEX, *results]
-    axes = {axis: f"grid_{axis}" if own in taken else own for axis, own in config.columns().items()}
-    for name, uses in Counter([*axes.values(), *taken]).items():
-        if uses > 1:
-            raise ValueError(f"Two columns of the sample would be named {name!r}. Rename a result.")
-    return axes
-
-
-# MERGED: Results as a paper prints them: methods side by side, with their errors in brackets.
-
 NO_METHOD = "value"
-MARKDOWN_SPECIALS = re.compile(r"[\\`*|\[\]$~#]|(?<![^\W_])_|_(?![^\W_])")
-HTML = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
-GREEK = (
-    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi mathit{o} pi rho "
-    "varsigma sigma tau upsilon varphi chi psi omega"
-)
-LATEX = str.maketrans(
-    {special: rf"\{special}" for special in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
-    # After the end of a row, a bracket or a star would be read as part of that command.
-    | {"[": "{[}", "]": "{]}", "*": "{*}"}
-    | {chr(ord("α") + offset): rf"$\{name}$" for offset, name in enumerate(GREEK.split())}
-)
-
-
-def wide_table(rows: "pd.DataFrame", axes: Sequence[str]) -> tuple["pd.DataFrame", int]:
-    """The table as text, and how many of its first columns are labels.
-
-    Methods are the columns. Where there are none, the metrics are.
-    """
-    import pandas as pd
-
-    by_method = bool(rows["method"].any())
-    labels = ["metric", *axes] if by_method or not axes else list(axes)
-    cells: dict[tuple[object, ...], dict[str, str]] = {}
-    for _, group in rows.groupby("metric", sort=False):
-        for row in group.to_dict("records"):
-            column = (row["method"] or NO_METHOD) if "metric" in labels else row["metric"]
-            place = tuple(row[label] for label in labels)
-            cells.setdefault(place, {})[column] = rounded(row["mean"], row["se"])
-    columns = list(dict.fromkeys(column for line in cells.values() for column in line))
-    lines = [
-        [*map(_label, place), *(line.get(column, "") for column in columns)]
-        for place, line in cells.items()
-    ]
-    header = [label.removeprefix("grid_") if label in axes else label for label in labels]
-    return pd.DataFrame(lines, columns=[*header, *columns]), len(labels)
-
-
-def rounded(value: float, se: float) -> str:
-    """An estimate and its error, both to the error's second digit.
-
-    >>> rounded(0.95123, 0.00218), rounded(12345.6, 432.1), rounded(4.01e-21, 3.9e-23)
-    ('0.9512 (0.0022)', '12350 (430)', '4.010e-21 (3.9e-23)')
-    """
-    if not math.isfinite(value):
-        return "n/a"
-    if not 1e-12 * abs(value) < se < math.inf:
-        return f"{value:.6g} ({0 if se < math.inf else 'n/a'})"
-    last = int(f"{se:.1e}".partition("e")[2]) - 1  # the power of ten of the last digit shown
-    if -7 <= last <= 4:
-        value, se = (round(x, -last) + 0.0 for x in (value, se))
-        return f"{value:.{max(-last, 0)}f} ({se:.{max(-last, 0)}f})"
-    digits = int(f"{value:e}".partition("e")[2]) - last
-    return f"{value:.{digits}e} ({se:.1e})" if value and digits >= 0 else f"0 ({se:.1e})"
-
-
-def markdown(table: "pd.DataFrame", labels: int) -> str:
-    """A table with pipes, whose labels can start no markup."""
-    lines = [
-        [MARKDOWN_SPECIALS.sub(r"\\\g<0>", cell).translate(HTML) for cell in line]
-        for line in [list(table.columns), *table.to_numpy().tolist()]
-    ]
-    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * (w - 1) + "-:"[place >= labels] for place, w in enumerate(widths)])
-    aligned = (
-        [f"{cell:{'<>'[place >= labels]}{widths[place]}}" for place, cell in enumerate(line)]
-        for line in lines
-    )
-    return "".join(f"| {' | '.join(line)} |\n" for line in aligned)
-
-
-def latex(table: "pd.DataFrame", labels: int) -> str:
-    """A ``tabular`` for the booktabs package, whose labels can start no command."""
-    header = [name.translate(LATEX) for name in table.columns]
-    body = [
-        [*(cell.translate(LATEX) for cell in line[:labels]), *map(_latex_number, line[labels:])]
-        for line in table.to_numpy().tolist()
-    ]
-    first, *rest = (" & ".join(line) + r" \\" for line in (header, *body))
-    start = rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(header) - labels)}}}"
-    lines = start, r"\toprule", first, r"\midrule", *rest, r"\bottomrule", r"\end{tabular}"
-    return "\n".join(lines) + "\n"
-
-
-def _latex_number(cell: str) -> str:
-    cell = re.sub(r"e([+-]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", cell)
-    return re.sub(r"-?\d[\d.]*( \\times 10\^\{-?\d+\})?", r"$\g<0>$", cell)
-
-
-def _label(value: object) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-# MERGED: A run's tallies as the text of its tables. Floats keep every digit.
 
 FAILURE_COLUMNS = ("metric", "method", "reason", "failed")
 NOT_RECORDED = "not recorded"
 # A grid point's place, and the cells that follow its axes.
 Line = tuple[int, Sequence[object]]
-
-
-def results_text(
-    config: Config, jobs: Sequence[Job], tallies: Sequence[Tally], complete_cases: bool = False
-) -> str:
-    """``results.csv``, or the same table for the complete cases."""
-
-    def lines(job: Job, tally: Tally) -> Iterator[Line]:
-        found = tally.estimates()
-        for column, place in enumerate(job.places):
-            for index, row in enumerate(tally.layout.rows):
-                if row.complete_cases == complete_cases:
-                    value, se, n = (float(x[index, column]) for x in found[:3])
-                    yield place, [row.metric, row.method, value, se, int(n), tally.done - int(n)]
-
-    return _text(config, RESULT_COLUMNS, map(lines, jobs, tallies))
-
-
-def failures_text(config: Config, jobs: Sequence[Job], tallies: Sequence[Tally]) -> str:
-    """A line for each reason for which replications of a result failed."""
-
-    def lines(job: Job, tally: Tally) -> Iterator[Line]:
-        reasons = dict(sorted(tally.total.failures.items()))
-        reasons[NOT_RECORDED] = tally.done - tally.estimates().n - sum(reasons.values())
-        for index, row in enumerate(tally.layout.rows):
-            for reason, counts in () if row.complete_cases else reasons.items():
-                for column in counts[index].nonzero()[0]:
-                    failed = int(counts[index, column])
-                    yield job.places[column], [row.metric, row.method, reason, failed]
-
-    return _text(config, FAILURE_COLUMNS, map(lines, jobs, tallies))
-
-
-def _text(config: Config, columns: Sequence[str], by_job: Iterable[Iterable[Line]]) -> str:
-    points, text = config.points(), io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*config.columns(columns).values(), *columns])
-    lines = sorted((line for lines in by_job for line in lines), key=lambda line: line[0])
-    writer.writerows([*points[place].values(), *cells] for place, cells in lines)
-    return text.getvalue()
 
 
 @dataclass(frozen=True, repr=False)
@@ -356,11 +141,20 @@ class Results:
 
     def to_markdown(self, *metrics: str) -> str:
         """The table of ``wide``, for the same metrics, in Markdown."""
-        return markdown(*self._wide(metrics))
+        table, labels = self._wide(metrics)
+        lines = [list(table.columns), *table.to_numpy().tolist()]
+        escaped = [list(map(markup.markdown_text, line)) for line in lines]
+        return markup.markdown_table(escaped, labels)
 
     def to_latex(self, *metrics: str) -> str:
         """The table of ``wide``, for the same metrics, as a ``tabular`` that needs booktabs."""
-        return latex(*self._wide(metrics))
+        table, labels = self._wide(metrics)
+        rows = [
+            [*map(markup.latex_text, row[:labels]), *map(markup.latex_numbers, row[labels:])]
+            for row in table.to_numpy().tolist()
+        ]
+        header = list(map(markup.latex_text, table.columns))
+        return markup.latex_table([header, *rows], labels) + "\n"
 
     def _wide(self, metrics: Sequence[str]) -> tuple["pd.DataFrame", int]:
         import pandas as pd
@@ -368,13 +162,13 @@ class Results:
         rows = pd.concat(map(self.select, metrics)) if metrics else self.table
         return wide_table(rows, list(self.config.columns().values()))
 
-    def _read(self, text: str, own_columns: Sequence[str]) -> "pd.DataFrame":
+    def _read(self, text: str, fixed_columns: Sequence[str]) -> "pd.DataFrame":
         import pandas as pd  # slow to import, and a run can do without it
 
-        columns = self.config.columns(own_columns)
+        columns = self.config.columns(fixed_columns)
         kinds = {columns[name]: type(axis[0]) for name, axis in self.config.grid.items()}
-        own = {"metric": str, "method": str, "reason": str, "mean": float, "se": float}
-        kinds |= {column: own[column] for column in own_columns if column in own}
+        types = {"metric": str, "method": str, "reason": str, "mean": float, "se": float}
+        kinds |= {column: types[column] for column in fixed_columns if column in types}
         # Left to itself, pandas would read the text "NA" as missing, and lose a float's last digit.
         exact = {column: kind for column, kind in kinds.items() if kind in (str, float)}
         return pd.read_csv(io.StringIO(text), converters=exact, keep_default_na=False)
@@ -388,6 +182,125 @@ class Results:
         return self.table.drop(columns=unused).to_string(index=False, formatters=formats)
 
 
+class Extent(NamedTuple):
+    """The part of the table that one job fills."""
+
+    labels: Sequence[Label]
+    places: Sequence[int]
+    replications: int
+
+
+class SampleTable:
+    """A row per grid point and replication. A costly trial's columns end in NaN."""
+
+    def __init__(self, config: Config, extents: Sequence[Extent]) -> None:
+        self._config, self._extents = config, extents
+        labels = dict.fromkeys(label for extent in extents for label in extent.labels)
+        self._columns = {label: column for column, label in enumerate(labels)}
+        self._names = ["_".join(filter(None, label)) for label in labels]
+        self._axes = _axis_columns(config, self._names)
+        self._counts = np.zeros(len(config.points()), int)
+        for _, places, replications in extents:
+            np.maximum.at(self._counts, list(places), replications)
+        self._starts, rows = self._counts.cumsum() - self._counts, sum(self._counts.tolist())
+        require_memory_for(config, rows, len(labels))
+        self._numbers = np.empty((len(labels), rows))
+        filled = sum(len(labels) * len(places) * count for labels, places, count in extents)
+        if filled < self._numbers.size:
+            self._numbers.fill(np.nan)
+
+    def put(self, job: int, start: int, values: Float[np.ndarray, "labels places n"]) -> None:
+        """Fill in a job's replications from ``start`` on."""
+        labels, places, replications = self._extents[job]
+        columns, count = [self._columns[label] for label in labels], max(replications - start, 0)
+        for place, numbers in zip(places, values[..., :count].swapaxes(0, 1), strict=True):
+            first = self._starts[place] + start
+            self._numbers[columns, first : first + numbers.shape[1]] = numbers
+
+    def frame(self) -> "pd.DataFrame":
+        import pandas as pd  # slow to import, and a run can do without it
+
+        points = self._config.points()
+        columns = {
+            column: pd.Series([point[axis] for point in points]).array.repeat(self._counts)
+            for axis, column in self._axes.items()
+        }
+        columns[INDEX] = index = np.arange(self._numbers.shape[1])
+        for start, count in zip(self._starts[1:], self._counts[1:], strict=True):
+            index[start : start + count] -= start
+        return pd.DataFrame(
+            columns | dict(zip(self._names, self._numbers, strict=True)), copy=False
+        )
+
+
+def require_memory_for(config: Config, rows: int, results: int) -> None:
+    """Refuse a table that would take too much of the memory."""
+    needed, free = 8 * rows * (results + len(config.grid) + 1), free_memory()
+    if needed > LARGEST_SHARE * free:
+        raise ValueError(
+            f"A sample of {rows:,} rows needs at least {needed / 2**30:,.1f} GiB of memory, "
+            f"and may take half of the {free / 2**30:,.1f} GiB at hand.\n"
+            "Ask for fewer replications or grid points, or use sj.run, whose memory does not grow."
+        )
+
+
+def wide_table(rows: "pd.DataFrame", axes: Sequence[str]) -> tuple["pd.DataFrame", int]:
+    """The table as text, and how many of its first columns are labels.
+
+    Methods are the columns. Where there are none, the metrics are.
+    """
+    import pandas as pd
+
+    by_method = bool(rows["method"].any())
+    labels = ["metric", *axes] if by_method or not axes else list(axes)
+    cells: dict[tuple[object, ...], dict[str, str]] = {}
+    for _, group in rows.groupby("metric", sort=False):
+        for row in group.to_dict("records"):
+            column = (row["method"] or NO_METHOD) if "metric" in labels else row["metric"]
+            place = tuple(row[label] for label in labels)
+            cells.setdefault(place, {})[column] = rounded(row["mean"], row["se"])
+    columns = list(dict.fromkeys(column for line in cells.values() for column in line))
+    lines = [
+        [*map(_label, place), *(line.get(column, "") for column in columns)]
+        for place, line in cells.items()
+    ]
+    header = [label.removeprefix("grid_") if label in axes else label for label in labels]
+    return pd.DataFrame(lines, columns=[*header, *columns]), len(labels)
+
+
+def results_text(
+    config: Config, jobs: Sequence[Job], tallies: Sequence[Tally], complete_cases: bool = False
+) -> str:
+    """``results.csv``, or the same table for the complete cases. Floats keep every digit."""
+
+    def lines(job: Job, tally: Tally) -> Iterator[Line]:
+        found = tally.estimates()
+        for column, place in enumerate(job.places):
+            for index, row in enumerate(tally.layout.rows):
+                if row.complete_cases == complete_cases:
+                    value, se, n = (float(x[index, column]) for x in found[:3])
+                    yield place, [row.metric, row.method, value, se, int(n), tally.done - int(n)]
+
+    return _csv_text(config, RESULT_COLUMNS, map(lines, jobs, tallies))
+
+
+def failures_text(config: Config, jobs: Sequence[Job], tallies: Sequence[Tally]) -> str:
+    """A line for each reason for which replications of a result failed."""
+
+    def lines(job: Job, tally: Tally) -> Iterator[Line]:
+        reasons = dict(sorted(tally.total.failures.items()))
+        reasons[NOT_RECORDED] = tally.done - tally.estimates().n - sum(reasons.values())
+        for index, row in enumerate(tally.layout.rows):
+            if row.complete_cases:
+                continue
+            for reason, counts in reasons.items():
+                for column in counts[index].nonzero()[0]:
+                    failed = int(counts[index, column])
+                    yield job.places[column], [row.metric, row.method, reason, failed]
+
+    return _csv_text(config, FAILURE_COLUMNS, map(lines, jobs, tallies))
+
+
 def is_table_of(config: Config, text: str) -> bool:
     """Whether the text has the shape of this config's ``results.csv``."""
     columns, lines = [*config.columns().values(), *RESULT_COLUMNS], text.splitlines()
@@ -395,3 +308,28 @@ def is_table_of(config: Config, text: str) -> bool:
         return False
     header, *rows = csv.reader(lines)
     return header == columns and all(len(row) == len(columns) for row in rows)
+
+
+def _axis_columns(config: Config, results: Sequence[str]) -> dict[str, str]:
+    """Each axis's column: that in a run's table, or ``grid_x`` where a result is named ``x``."""
+    taken = [INDEX, *results]
+    axes = {
+        axis: f"grid_{axis}" if name in taken else name for axis, name in config.columns().items()
+    }
+    for name, uses in Counter([*axes.values(), *taken]).items():
+        if uses > 1:
+            raise ValueError(f"Two columns of the sample would be named {name!r}. Rename a result.")
+    return axes
+
+
+def _label(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _csv_text(config: Config, columns: Sequence[str], by_job: Iterable[Iterable[Line]]) -> str:
+    points, text = config.points(), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*config.columns(columns).values(), *columns])
+    lines = sorted((line for lines in by_job for line in lines), key=lambda line: line[0])
+    writer.writerows([*points[place].values(), *cells] for place, cells in lines)
+    return text.getvalue()

@@ -1,4 +1,4 @@
-"""Run a study to its end, on this machine or a cluster, and read or draw a stored run."""
+"""Run, sample or replay a study, on this machine or a cluster, and read or draw a stored run."""
 
 import math
 import os
@@ -13,8 +13,9 @@ import jax.numpy as jnp
 
 from spade_jax._text import near_miss, warn
 from spade_jax.kernels.internals.settings import precision
+from spade_jax.montecarlo._runner.checks import traced_programs
 from spade_jax.montecarlo._runner.cluster import connect
-from spade_jax.montecarlo._runner.engine import Run, traced_programs
+from spade_jax.montecarlo._runner.engine import Run
 from spade_jax.montecarlo._runner.executors import Devices, Executor, LocalExecutor, compiling_tasks
 from spade_jax.montecarlo._runner.jobs import Task, plan_jobs, static_settings, trials_of
 from spade_jax.montecarlo._runner.program import refresh_conversions, replication_key, words
@@ -32,15 +33,8 @@ from spade_jax.montecarlo.summaries import Summary
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = [
-    "Folder",
-    "describe_device",
-    "draw_run",
-    "figures_of",
-    "found_devices",
-    "load_run",
-    "run_study",
-]
+
+__all__ = ["describe_device"]  # for the command line, which may not reach into the runner
 
 Folder = str | os.PathLike[str]
 
@@ -105,9 +99,6 @@ def found_devices(device: str | None) -> tuple[str, str, int]:
     return found.platform, found.kind, found.count
 
 
-# MERGED: Compute every replication's numbers, where a run reports only their summaries.
-
-
 def sample_study(
     study: Study, config: Config, device: str | None, workers: int | None, progress: bool | None
 ) -> "pd.DataFrame":
@@ -138,9 +129,6 @@ def sample_study(
     return table.frame()
 
 
-# MERGED: One replication of a run, computed again for a close look.
-
-
 def run_description(run: Results | Folder) -> tuple[Config, dict[str, Any], Path]:
     """A run's config, its record, and the folder that its study's file is relative to."""
     if isinstance(run, Results):
@@ -166,7 +154,9 @@ def replay_one(
         floats = {k: jnp.asarray(v, config.dtype) for k, v in settings.items() if k not in static}
         for trial, count in trials_of(study, static, config.replications):
             refresh_conversions(trial)
-            for name, entry in trial(key, Point(floats | static)).items() if index < count else ():
+            if index >= count:
+                continue
+            for name, entry in trial(key, Point(floats | static)).items():
                 entry = jax.device_get(_shown(entry() if callable(entry) else entry))
                 both_named = isinstance(entry, dict) and isinstance(outputs.get(name), dict)
                 outputs[name] = outputs[name] | entry if both_named else entry

@@ -11,19 +11,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy  # it loads each of its slow parts at the first use
 
-from spade_jax._text import listed
+from spade_jax._text import listed, rounded
 from spade_jax.montecarlo._runner.engine import Run
 from spade_jax.montecarlo._runner.executors import Executor
 from spade_jax.montecarlo._runner.progress import Progress
 from spade_jax.montecarlo._statistics.statistics import Z_95
 from spade_jax.montecarlo.config import Config, checked_config
-from spade_jax.montecarlo.results import rounded
 from spade_jax.montecarlo.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# MERGED: Where a noisy curve crosses a target, from few evaluations of it.
 
 # A slope is taken to a point between these many standard errors from the target. A nearer point
 # gives mostly noise, and a farther one feels the curve's bend.
@@ -90,20 +88,6 @@ def find_crossing(
             gap_at(position_of(target + math.copysign(AIM * se, closest)))
     value, *ends = (back(position_of(target + z * se)) for z in (0, -Z_95, Z_95))
     return Crossing(value, (min(ends), max(ends)), nearest)
-
-
-def _straightening(first: Evaluation, last: Evaluation, target: float) -> Scale:
-    """A scale on which the curve is nearer to a line: probits for a rate, logarithms for a size."""
-
-    def is_rate(mean: float, se: float, n: int) -> bool:
-        return math.isclose(se * se * (n - 1), mean * (1 - mean), rel_tol=1e-3, abs_tol=1e-12)
-
-    if 0 < target < 1 and is_rate(*first) and is_rate(*last):
-        edge = min(0.5 / first.n, target / 2, (1 - target) / 2)
-        return lambda rate: float(scipy.special.ndtri(np.clip(rate, edge, 1 - edge)))
-    if (least := min(first.mean, last.mean, target)) > 0:
-        return lambda size: math.log(max(size, least / 2))
-    return float
 
 
 @dataclass(frozen=True)
@@ -211,3 +195,17 @@ def search_study(
         crossing.interval,
         table,
     )
+
+
+def _straightening(first: Evaluation, last: Evaluation, target: float) -> Scale:
+    """A scale on which the curve is nearer to a line: probits for a rate, logarithms for a size."""
+
+    def is_rate(mean: float, se: float, n: int) -> bool:
+        return math.isclose(se * se * (n - 1), mean * (1 - mean), rel_tol=1e-3, abs_tol=1e-12)
+
+    if 0 < target < 1 and is_rate(*first) and is_rate(*last):
+        edge = min(0.5 / first.n, target / 2, (1 - target) / 2)
+        return lambda rate: float(scipy.special.ndtri(np.clip(rate, edge, 1 - edge)))
+    if (least := min(first.mean, last.mean, target)) > 0:
+        return lambda size: math.log(max(size, least / 2))
+    return float

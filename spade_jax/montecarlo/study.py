@@ -136,10 +136,10 @@ def blaming_the_study() -> Iterator[None]:
         libraries = tuple(str(Path(file).parent) for file in (traceback.__file__, jax.__path__[0]))
         ours = str(Path(__file__).parents[1] / "_")[:-1]
         frames = traceback.extract_tb(error.__traceback__)
-        own = [f for f in frames if not f.filename.startswith((*libraries, ours, "<frozen"))]
-        if isinstance(error, ValueError) and not own:
+        users = [f for f in frames if not f.filename.startswith((*libraries, ours, "<frozen"))]
+        if isinstance(error, ValueError) and not users:
             raise
-        place = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+        place = f" at {users[-1].filename}, line {users[-1].lineno}" if users else ""
         cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
         if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or (
             isinstance(error, TypeError) and ("Tracer" in cause or "concrete" in cause)

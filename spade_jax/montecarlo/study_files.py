@@ -23,7 +23,7 @@ _clean_up: ContextVar[ExitStack] = ContextVar("clean_up")
 
 
 @contextmanager
-def own_modules() -> Iterator[None]:
+def isolated_modules() -> Iterator[None]:
     """Keep a study file's modules while its trial may import them, and then put back the old."""
     with ExitStack() as stack:
         stack.callback(_clean_up.reset, _clean_up.set(stack))
@@ -35,7 +35,7 @@ def run_file(path: Path, dtype: str) -> dict[str, Any]:
     if not path.is_file():
         raise ValueError(f"There is no file {path}. A study's path is relative to its config.")
     if (clean_up := _clean_up.get(None)) is None:
-        with own_modules():
+        with isolated_modules():
             return run_file(path, dtype)
     # Each module that the file loads or hides, with what had its name before.
     displaced: dict[str, ModuleType | None] = {}

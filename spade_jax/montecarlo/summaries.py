@@ -64,7 +64,9 @@ def quantile(x: ArrayLike, level: float | Sequence[float]) -> Summary:
     """
     several = np.ndim(_untraced(level)) > 0
     levels = [checked_level(one, "level", 0.95) for one in np.ravel(level)]
-    parts = (Part(f"{one:.12g}" * several, statistics.Quantile(one), (0,)) for one in levels)
+    parts = (
+        Part(f"{one:.12g}" if several else "", statistics.Quantile(one), (0,)) for one in levels
+    )
     return Summary(_real_arrays({"The x of quantile": x}), ("",), tuple(parts))
 
 

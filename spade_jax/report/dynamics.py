@@ -74,8 +74,9 @@ def _draw_runs(figure: SubFigure, model: TrajectoryFit) -> None:
             reach, (low, high) = np.ptp(recording.x[:, state]), panel.get_ylim()
             panel.set_ylim(max(low, x.min() - reach), min(high, x.max() + reach))
         panels[0].set_ylabel(printable(name))
-    several = model.summary.samples > len(recording.t)
-    extent = f"{len(recording.t):,} samples" + " of the longest unbroken stretch" * several
+    extent = f"{len(recording.t):,} samples"
+    if model.summary.samples > len(recording.t):
+        extent += " of the longest unbroken stretch"
     grid[0, 0].set_title(f"(c) One simulation over {extent}")
     grid[0, 1].set_title("(d) Its end")
     for panel in grid[-1]:

@@ -38,9 +38,8 @@ def _tests(
     point: mc.Point, data: Float[Array, "n p"]
 ) -> tuple[Bool[Array, " covariances"], Int[Array, " covariances"]]:
     decisions = [decided(point, data, name) for name in COVARIANCES]
-    return jnp.stack([own.rejected for own in decisions]), jnp.stack(
-        [own.status for own in decisions]
-    )
+    rejected = jnp.stack([decision.rejected for decision in decisions])
+    return rejected, jnp.stack([decision.status for decision in decisions])
 
 
 STUDY = mc.Study(trial, NoiseSettings)

@@ -51,7 +51,9 @@ def _law(name: str) -> tuple[Any, np.ndarray, np.ndarray]:
                 np.array([1.0, 4, 0]),
             )
         case "geometric":
-            prior = priors.from_function(lambda own: own[0] * own[1] ** jnp.arange(5), [1.0, 0.5])
+            prior = priors.from_function(
+                lambda free: free[0] * free[1] ** jnp.arange(5), [1.0, 0.5]
+            )
             return prior, 0.8 ** np.arange(5), np.array([0.64, -1.6, 1, 0, 0])
         case "orthogonal":
             rotation = np.array([2.0, -1, 2, 2, 2, -1, -1, 2, 2]) / 3

@@ -34,11 +34,11 @@ class LevelSettings(NoiseSettings):
 def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, dict[str, Array]]:
     """Whether each test rejects, under each kind of noise. One with no verdict does not."""
     data_key, average_key, signs_key = mc.split(key, 3)
-    own, shared = innovations(data_key, point)
-    persistent = autoregressive(shared[0], own, point.persistence)
+    by_row, by_cluster = innovations(data_key, point)
+    persistent = autoregressive(by_cluster[0], by_row, point.persistence)
     white = mc.normal(average_key, (point.samples + point.span - 1, point.terms))
     average = sum(white[lag : lag + point.samples] for lag in range(point.span)) / point.span**0.5
-    data = jnp.vstack([data_sets(own, shared, point), persistent[None], average[None]])
+    data = jnp.vstack([data_sets(by_row, by_cluster, point), persistent[None], average[None]])
     data = data.at[..., -1].add(point.effect / point.samples**0.5 * data[..., -2])
     verdicts = lax.map(partial(_tests, signs_key, point), data)
     return {kind: {name: row[k] for name, row in verdicts.items()} for k, kind in enumerate(KINDS)}

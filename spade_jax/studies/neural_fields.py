@@ -1,6 +1,9 @@
 """A linear law on a neural field, which ``gamma`` breaks by about that share of its size.
 
-For the Hamiltonian law, the field is that of beads on wavy wires, and ``gamma`` is their damping.
+There is a field for each law of ``nn.fit_field``, and no small polynomial fits any. All live on the
+states of beads that slide on wavy wires. Each wire has height ``-cos(q)``, so a bead's inertia is
+``1 + sin(q)**2``, and neighbours pull on each other. For the Hamiltonian law, ``gamma`` is their
+damping.
 """
 
 from collections.abc import Callable
@@ -29,22 +32,21 @@ from spade_jax.nn.verdict import (
     verdict_on,
 )
 
-# MERGED: Fields that obey each law of ``nn.fit_field``, and that no small polynomial fits.
-# MERGED:
-# MERGED: All live on the states of beads that slide on wavy wires. Each wire has height ``-cos(q)``, so a
-# MERGED: bead's inertia is ``1 + sin(q)**2``, and neighbours pull on each other.
-
 COUPLING = 0.5
 LIMITS = (np.pi, 2.0)  # of the positions and of the momenta
 
 States = Float[Array, "n d"]
 
+FRESH_STATES = 1000
+
+Metrics = dict[str, dict[str, Array] | Array]
+
 
 def energy(x: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
     """The Hamiltonian of the beads. States are positions, then momenta."""
     q, p = jnp.split(x, 2, axis=-1)
-    own = p**2 / (2 + 2 * jnp.sin(q) ** 2) - jnp.cos(q)
-    return own.sum(axis=-1) - COUPLING * jnp.cos(jnp.diff(q)).sum(axis=-1)
+    of_beads = p**2 / (2 + 2 * jnp.sin(q) ** 2) - jnp.cos(q)
+    return of_beads.sum(axis=-1) - COUPLING * jnp.cos(jnp.diff(q)).sum(axis=-1)
 
 
 def draw_states(key: PRNGKeyArray, count: int, beads: int) -> States:
@@ -77,8 +79,8 @@ def _sheared(x: States) -> States:
 def _cells(x: States) -> States:
     """An odd field, averaged with its image under the turn from (q, p) to (p, -q)."""
 
-    def odd(own: States) -> States:
-        return jnp.sin(own) * jnp.cos(jnp.roll(own, 1, axis=1) / 2) + jnp.tanh(symplectic(own)) / 2
+    def odd(at: States) -> States:
+        return jnp.sin(at) * jnp.cos(jnp.roll(at, 1, axis=1) / 2) + jnp.tanh(symplectic(at)) / 2
 
     return (odd(x) - symplectic(odd(symplectic(x)))) / 2 * 1.2
 
@@ -114,11 +116,6 @@ FIELDS = {
     "quarter-turn": LawfulField(_cells, _strain),
     "rotation": LawfulField(_vortices, lambda x: x * np.resize([0.55, -0.55], x.shape[1])[None]),
 }
-
-
-FRESH_STATES = 1000
-
-Metrics = dict[str, dict[str, Array] | Array]
 
 
 class NeuralFieldSettings(mc.Settings):
@@ -175,6 +172,14 @@ def draw_data(key: PRNGKeyArray, point: mc.Point) -> tuple[Array, Array]:
     return x, field(x, point.gamma, point.law) + point.sigma * mc.normal(noise_key, x.shape)
 
 
+STUDY = mc.Study(
+    decisions_trial,
+    NeuralFieldSettings,
+    costly_trial=errors_trial,
+    costly_replications="error_replications",
+)
+
+
 def _trained(key: PRNGKeyArray, x: Array, y: Array, point: mc.Point) -> Networks:
     law, schedule = law_of(point.law, x.shape[1]), Schedule(point.hidden, point.steps)
     return train_networks(mc.split(key, 4)[2], x, y, law, schedule)
@@ -189,19 +194,11 @@ def _verdict(key: PRNGKeyArray, x: Array, y: Array, point: mc.Point) -> Verdict:
 def _plain_p_value(frozen: Networks, x: Array, y: Array) -> Array:
     """The classical F test of the MLP's features, beside the lawful network's own."""
     (lawful, mlp), noise = frozen, jnp.ones(y.shape[1], y.dtype)
-    own = as_vectors(lawful.law.fields_of(lawful.trunk, x), noise)
-    inside = longest_first(own, min(len(own), y.size // 3))
+    features = as_vectors(lawful.law.fields_of(lawful.trunk, x), noise)
+    inside = longest_first(features, min(len(features), y.size // 3))
     others = remainder(as_vectors(on_each_axis(mlp.trunk(x), len(noise)), noise), inside)
     outside = longest_first(others, min(len(others), y.size // 3), SEPARABLE)
     residual = remainder((y - lawful(x)).ravel(), inside)
     kept, tested = (jnp.sum(squared_norm(block) > 0) for block in (inside, outside))
     extra, df = squared_norm(matmul(outside, residual)), y.size - kept - tested
     return kernels.f_p_value(extra / tested / (squared_norm(residual) - extra) * df, tested, df)
-
-
-STUDY = mc.Study(
-    decisions_trial,
-    NeuralFieldSettings,
-    costly_trial=errors_trial,
-    costly_replications="error_replications",
-)

@@ -19,8 +19,6 @@ from spade_jax import montecarlo as mc
 from spade_jax.dynamics.simulation import Segments, segments
 from spade_jax.priors.law import in_float64
 
-# MERGED: The models of the nonlinear study, each with a prior that holds at its true parameters.
-
 TIMES, DOSES = np.linspace(0, 10, 100), np.geomspace(0.1, 10, 30)
 FRAMES, SEGMENT = np.arange(500) * 0.02, 50
 RELEASE = np.array([[1.8, 1.0, 0, 0]])
@@ -29,7 +27,7 @@ Arranged = tuple[PyTree, Array, Array, Array]
 
 
 class Case(NamedTuple):
-    """A model, and how its data come about.
+    """A model with a prior that holds at its true parameters, and how its data come about.
 
     Attributes:
         constrained: The parameters that the prior fixes at their true values.
@@ -142,11 +140,6 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, dict[str, Array] | Ar
     }
 
 
-def _prior(case: Case, size: int) -> kernels.Prior:
-    places = list(case.constrained)
-    return kernels.Prior.from_constraints(np.eye(size)[places], case.truth[places])
-
-
 @cache
 def _error_per_noise(name: str) -> float:
     """How far the moved parameter must go for a noncentrality of 1, with noise of 1."""
@@ -164,3 +157,8 @@ def _error_per_noise(name: str) -> float:
 
 
 STUDY = mc.Study(trial, NonlinearSettings)
+
+
+def _prior(case: Case, size: int) -> kernels.Prior:
+    places = list(case.constrained)
+    return kernels.Prior.from_constraints(np.eye(size)[places], case.truth[places])

@@ -42,9 +42,8 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
     step /= jnp.sqrt(squared_norm(step))
     factor = kernels.cholesky_factor(Phi, z)
     silent = factor._replace(whitened=jnp.zeros_like(step))
-    noise, signal = (
-        kernels.split_aligned(own, kept) for own in (factor, kernels.add_signal(silent, step))
-    )
+    noise = kernels.split_aligned(factor, kept)
+    signal = kernels.split_aligned(kernels.add_signal(silent, step), kept)
     errors = error_sweep(noise, signal, step).at(point.distance)
     best_weight = rivals.soft_oracle_weight(signal, point.distance, point.sigma)
     _, scores = rivals.common_scores(errors, best_weight, point.alpha, point.samples)

@@ -16,7 +16,7 @@ from spade_jax import dynamics, kernels
 from spade_jax import montecarlo as mc
 from spade_jax.dynamics.accelerations import hypothesis_of
 from spade_jax.studies._shared.systems import (
-    System,
+    SimulatedSystem,
     by_weak_form,
     factors_of,
     integrate,
@@ -56,7 +56,7 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, Any]:
 
 
 def record(
-    key: PRNGKeyArray, system: System, point: mc.Point
+    key: PRNGKeyArray, system: SimulatedSystem, point: mc.Point
 ) -> tuple[Float[Array, "orbits samples"], Float[Array, "orbits samples measured"]]:
     """The times and the measured states of every orbit."""
     time_key, kick_key, noise_key = mc.split(key, 3)
@@ -88,14 +88,16 @@ def _prior(name: str) -> kernels.Prior:
 
 
 def _central_differences(
-    system: System, t: np.ndarray, x: np.ndarray
+    system: SimulatedSystem, t: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The paper's regression, on differenced states, without the one-sided ends."""
     derivatives = [x]
     for _ in range(system.order):
         pairs = zip(derivatives[-1], t, strict=True)
-        derivatives.append(np.array([np.gradient(own, times, axis=0) for own, times in pairs]))
-    *states, rates = (np.concatenate(own[:, system.order : -system.order]) for own in derivatives)
+        derivatives.append(np.array([np.gradient(orbit, times, axis=0) for orbit, times in pairs]))
+    *states, rates = (
+        np.concatenate(orbits[:, system.order : -system.order]) for orbits in derivatives
+    )
     if system.order == 2:
         return system.basis(np.hstack(states)), rates[:, 0]
     return dynamics.from_derivatives(system.basis, states[0], rates)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import spade_jax as sj
-from spade_jax.report.studies.trajectories import figures
+from spade_jax.report.studies.further_studies import trajectory_figures
 from spade_jax.studies._shared.systems import system_named
 
 GRID = {"system": ["damped_duffing"], "conditions": ["clean"], "noise": [0.01]}
@@ -16,7 +16,7 @@ def results():
 def test_only_the_weak_form_sees_faint_damping(results):
     rows = results.select("reject").set_index("method")
     assert rows["mean"].to_dict() == {"weak_form": 1, "central_differences": 0}
-    assert figures(results)["trajectories"].axes[0].get_title().endswith("a false law")
+    assert trajectory_figures(results)["trajectories"].axes[0].get_title().endswith("a false law")
 
 
 def test_a_replication_is_scipys_orbit_and_the_users_test(results, duffing, solve):

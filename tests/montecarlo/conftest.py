@@ -7,7 +7,7 @@ import spade_jax as sj
 from spade_jax.montecarlo._runner import jobs
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress
-from spade_jax.montecarlo._runner.tally import Code
+from spade_jax.montecarlo._runner.sizing import Code
 
 
 def scaled_uniform(key, point):

@@ -14,11 +14,11 @@ import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax._system import usable_cores
 from spade_jax.lookup import resolve
-from spade_jax.montecarlo._runner import tally
+from spade_jax.montecarlo._runner import sizing
 from spade_jax.montecarlo._runner.executors import Devices
 from spade_jax.montecarlo._runner.jobs import plan_jobs
 from spade_jax.montecarlo._runner.program import Program
-from spade_jax.montecarlo._runner.tally import Hardware
+from spade_jax.montecarlo._runner.sizing import Hardware
 from spade_jax.studies import BUILT_IN
 
 CARD = Hardware("gpu", memory=60 * 2**30)
@@ -129,7 +129,7 @@ def test_the_block_shrinks_to_what_the_compiled_program_needs(card, monkeypatch)
 
     expected = sj.run(trial, replications=3000).table["mean"]
     card(memory=2**23)
-    monkeypatch.setattr(tally, "peak_bytes", lambda *_: 8)  # an estimate that is far too low
+    monkeypatch.setattr(sizing, "peak_bytes", lambda *_: 8)  # an estimate that is far too low
     results = sj.run(trial, replications=3000)
     assert 2**19 < results.record["block_sizes"][0] * 8000 <= 2**21
     assert_allclose(results.table["mean"], expected, rtol=1e-12)

@@ -11,10 +11,11 @@ import pytest
 
 import spade_jax as sj
 from spade_jax.montecarlo._runner import executors
-from spade_jax.montecarlo._runner.outputs import Layout
+from spade_jax.montecarlo._runner.outputs import OutputLayout
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress
-from spade_jax.montecarlo._runner.tally import FEWEST_TO_STOP, Sizes, Tally
+from spade_jax.montecarlo._runner.sizing import Sizes
+from spade_jax.montecarlo._runner.tally import FEWEST_TO_STOP, Tally
 
 
 def test_means_and_standard_errors_match_the_closed_form(run):
@@ -43,7 +44,7 @@ def test_a_built_in_study_does_not_compile_again_for_new_values(run, compilation
 @pytest.mark.parametrize("replications", [1, 127, 5003])
 def test_chunks_cover_each_replication_once(sizes, replications):
     sizes = Sizes(*sizes, *[1] * (len(Sizes._fields) - 2))
-    chunks = list(Tally.empty(Layout((), (), 0, 1)).missing(replications, sizes))
+    chunks = list(Tally.empty(OutputLayout((), (), 0, 1)).missing(replications, sizes))
     covered = [index for start, count in chunks for index in range(start, start + count)]
     assert covered == list(range(replications))
     assert max(count for _, count in chunks) <= sizes.chunk

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._runner import program
-from spade_jax.montecarlo._runner.tally import RECHECKED, Stages, choose_stages
+from spade_jax.montecarlo._runner.sizing import CodeStages, choose_stages
+from spade_jax.montecarlo._runner.tally import RECHECKED
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
 
@@ -33,7 +34,7 @@ def staged(monkeypatch):
     """``sj.run``, with the replications from which it moves on."""
 
     def run(stages, *folder, replications=6000, **options):
-        monkeypatch.setattr(program, "choose_stages", lambda *_: Stages(*stages))
+        monkeypatch.setattr(program, "choose_stages", lambda *_: CodeStages(*stages))
         keys = {"grid": {"scale": [1.0, 2.0]}, "replications": replications, "figures": False}
         return sj.run(with_every_kind_of_result, *folder, **keys, **options)
 

@@ -19,7 +19,7 @@ from spade_jax.kernels.internals.fingerprint import fingerprint
 from spade_jax.lookup import resolve
 from spade_jax.montecarlo._runner.jobs import plan_jobs
 from spade_jax.montecarlo._runner.program import Program
-from spade_jax.montecarlo._runner.tally import Hardware
+from spade_jax.montecarlo._runner.sizing import Hardware
 from spade_jax.studies import pendulum
 
 SHORT, LONG = 150, 300

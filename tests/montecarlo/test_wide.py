@@ -2,8 +2,8 @@ import math
 
 import pytest
 
+from spade_jax._text import rounded
 from spade_jax.montecarlo import Config, Results
-from spade_jax.montecarlo.results import rounded
 
 
 def results_of(grid, *rows):

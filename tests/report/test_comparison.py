@@ -4,9 +4,15 @@ import pytest
 
 from spade_jax.montecarlo import Config, Results
 from spade_jax.report.paper.comparison import Claim
-from spade_jax.report.paper.tables import Estimate, Table, crossover, regret_percent, risk_ratio
+from spade_jax.report.paper.tables import (
+    Estimate,
+    PaperTable,
+    crossover,
+    regret_percent,
+    risk_ratio,
+)
 
-TABLE = Table("5% of δ", ["δ", "risk, s"], [[0.2, Estimate(-0.123456, 0.0021, 100)]])
+TABLE = PaperTable("5% of δ", ["δ", "risk, s"], [[0.2, Estimate(-0.123456, 0.0021, 100)]])
 
 
 @pytest.fixture(scope="module")

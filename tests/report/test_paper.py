@@ -7,7 +7,7 @@ import pytest
 
 import spade_jax as sj
 from spade_jax.report import style
-from spade_jax.report.studies import discovery, duffing, prototype
+from spade_jax.report.studies import FIGURES
 
 TABLES = ["prototype_risk", "duffing_rmse", "cross_validation", "linear_priors", "subset_discovery"]
 
@@ -48,12 +48,11 @@ def test_the_page_owns_up_to_differences(page):
     assert sorted(differing) == sorted(explained)
 
 
-@pytest.mark.parametrize(
-    ("name", "module"), [("prototype", prototype), ("duffing", duffing), ("subset", discovery)]
-)
-def test_panels_are_labelled_and_a_method_keeps_its_colour(reproduction, name, module):
+@pytest.mark.parametrize("name", ["prototype", "duffing", "subset"])
+def test_panels_are_labelled_and_a_method_keeps_its_colour(reproduction, name):
     colours = {look.label: look.colour for look in style.METHODS.values()}
-    figures = module.figures(sj.load(reproduction / name))
+    draw, _ = FIGURES[name]
+    figures = draw(sj.load(reproduction / name))
     panels = [panel for figure in figures.values() for panel in figure.axes]
     assert all(panel.get_ylabel() and panel.collections for panel in panels)
     drawn = {(line.get_label(), line.get_color()) for panel in panels for line in panel.lines}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spade_jax as sj
-from spade_jax.report.studies import curved
+from spade_jax.report.studies import further_studies
 
 pytestmark = pytest.mark.slow
 
@@ -43,7 +43,9 @@ def test_curved_priors(tmp_path):
 
 def test_a_figure_shows_every_size_though_its_line_styles_run_out():
     grid = {"law": ["bounds"], "size": [1.0, 2.0, 3.0, 4.0, 5.0], "distance": [0.0, 8.0]}
-    (figure,) = curved.figures(sj.run("curved", grid=grid, replications=20)).values()
+    (figure,) = further_studies.curved_figures(
+        sj.run("curved", grid=grid, replications=20)
+    ).values()
     assert len(figure.axes[0].get_legend().texts) == 5
 
 

@@ -1,6 +1,5 @@
 """A result in words: the decision, the size of the violation, and the coefficients."""
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 
@@ -8,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from spade_jax._text import WIDTH, counted, paragraph, percent, printable, quoted, table
+from spade_jax._text import WIDTH, counted, measured, paragraph, percent, printable, quoted, table
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import CONFIDENCE, Equation, Evidence, Violation
 from spade_jax.decisions.names import Meaning, Title
@@ -263,21 +262,6 @@ def contradicted(
     """The lines on one rejected law among several."""
     heading = f"{quoted(str(name))} is rejected{grounds(test, exact)}."
     return [paragraph(heading), *quantities(test, meanings)]
-
-
-def measured(value: float, se: float) -> str:
-    """A value to the digits that its standard error warrants.
-
-    >>> measured(-0.004903, 0.000403), measured(1234.5, 250), measured(3.21e-9, 4e-11)
-    ('-0.00490 ± 0.00040', '1230 ± 250', '3.210e-09 ± 4.0e-11')
-    """
-    if not (0 < se < math.inf and math.isfinite(value)):
-        return f"{value + 0.0:.6g}"
-    decimals = 1 - math.floor(math.log10(se))
-    if -5 <= decimals <= 8:
-        return " ± ".join(f"{round(x, decimals) + 0.0:.{max(decimals, 0)}f}" for x in (value, se))
-    digits = decimals + math.floor(math.log10(max(abs(value), se)))
-    return f"{value:.{min(digits, 15)}e} ± {se:.1e}"
 
 
 def _quantity(equation: Equation, meanings: Mapping[str, Meaning]) -> tuple[str, str]:

@@ -1,4 +1,4 @@
-"""The arrays that a traced trial holds: usable on any device, and quick to compile."""
+"""Reading a traced trial: its work, memory and constants, and replacing single operations in it."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,12 +19,10 @@ from jax.extend.core import (
     jaxprs_in_params,
     primitives,
 )
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax.interpreters import partial_eval
 from jaxtyping import Array
 
 from spade_jax.kernels.internals.routine import definitions_in
-
-# MERGED: Reading a traced trial, and replacing single operations in it.
 
 StandIn = Callable[..., Any]
 # Gives a function to stand in for an operation, or nothing to leave it alone.
@@ -38,6 +36,11 @@ PUBLIC_PRIMITIVES = {
 OTHER_PRIMITIVES = {
     *("spade_jax_routine", "platform_index", "random_wrap", "random_unwrap", "random_clone"),
 }
+
+# XLA writes the results of these over an operand that is needed no more.
+IN_PLACE = ("reshape", "add", "sub", "mul", "div")
+
+LONGEST_SHORT_VECTOR = 256
 
 
 def shapes(equation: JaxprEqn) -> list[tuple[int, ...]]:
@@ -57,6 +60,8 @@ def is_unused(result: Var) -> bool:
 
 def pruned(traced: ClosedJaxpr) -> ClosedJaxpr:
     """The same computation, without the work inside its calls that nothing reads."""
+    if (dce_jaxpr := getattr(partial_eval, "dce_jaxpr", None)) is None:
+        return traced  # XLA removes that work too, only later
     jaxpr, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
     return traced.replace(jaxpr=jaxpr)
 
@@ -106,6 +111,91 @@ def rewritten(value: Any, rule: Rule) -> Any:
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(rewritten(item, rule) for item in value)
     return value
+
+
+def work_of(jaxpr: Jaxpr, turns: int = 1) -> tuple[float, int]:
+    """A rough count of the elements computed, and the bytes of the largest array."""
+    work, largest = 1.0, 1
+    for equation in live_equations(jaxpr):
+        largest = max([largest, *map(bytes_of, equation.outvars)])
+        elements = sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+        if equation.primitive.name == "dot_general":
+            left: Any = equation.invars[0].aval
+            depth = math.prod(left.shape[a] for a in equation.params["dimension_numbers"][0][0])
+            elements *= 1 + depth / 8
+        work += elements
+        for inner in inner_jaxprs(equation):
+            inner_work, inner_largest = work_of(inner, turns)
+            is_loop = equation.primitive.name == "while"
+            work += inner_work * equation.params.get("length", turns if is_loop else 1)
+            largest = max(largest, inner_largest)
+    return work, largest
+
+
+def peak_bytes(jaxpr: Jaxpr, on_cpu: bool) -> int:
+    """The most that is alive at once, beyond the inputs."""
+    equations = live_equations(jaxpr)
+    last_use = {v: step for step, e in enumerate(equations) for v in variables(e.invars)}
+    last_use |= dict.fromkeys(variables(jaxpr.outvars), len(equations))
+    alive: dict[Any, int] = {}
+    peak = 0
+    for step, equation in enumerate(equations):
+        bodies = [*inner_jaxprs(equation), *([] if on_cpu else definitions_in(equation))]
+        inside = max((peak_bytes(body, on_cpu) for body in bodies), default=0)
+        made = {v: bytes_of(v) for v in equation.outvars if v in last_use}
+        before = sum(alive.values())
+        alive = {v: size for v, size in (alive | made).items() if last_use[v] > step}
+        if equation.primitive.name in IN_PLACE:
+            peak = max(peak, sum(alive.values()))
+        else:
+            peak = max(peak, before + max(inside, sum(made.values())))
+    return peak
+
+
+def bytes_of(atom: Any) -> int:
+    """The size of an operand or a result."""
+    return atom.aval.size * atom.aval.dtype.itemsize if hasattr(atom.aval, "dtype") else 0
+
+
+def power_of_two(limit: float) -> int:
+    """The largest one within the limit, and at least 1."""
+    return 1 << max(int(limit).bit_length() - 1, 0)
+
+
+def portable(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The same computation, with a copy on the host of each constant that cannot be shared."""
+    if any(map(_holds_a_tied_constant, every_equation(traced.jaxpr))):
+        traced = rewritten(traced, _portable_call)
+    if not any(map(_is_tied, traced.consts)):
+        return traced
+    is_ref = [isinstance(x, jax.Ref) for x in traced.consts]
+    held = [jax.device_get(x[...]) if _is_tied(x) else x for x in traced.consts]
+
+    def computation(*inputs: Array) -> list[Array]:
+        constants = [jax.new_ref(x) if ref else x for x, ref in zip(held, is_ref, strict=True)]
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs)
+
+    return jax.make_jaxpr(computation)(*traced.in_avals)
+
+
+def patterned_constants(traced: ClosedJaxpr) -> dict[int, np.ndarray]:
+    """The short vectors with even steps among the constants, by their places.
+
+    XLA replaces such a constant by code that fills it in, and each takes as long to compile as a
+    real step of the trial. So a program that should compile quickly gets them as arguments.
+    """
+    vectors = {
+        place: np.asarray(constant)
+        for place, (constant, held) in enumerate(
+            zip(traced.consts, traced.jaxpr.constvars, strict=True)
+        )
+        if _is_short_vector(held.aval)
+    }
+    return {
+        place: x
+        for place, x in vectors.items()
+        if np.array_equal(x, np.linspace(x[0], x[-1], len(x)))
+    }
 
 
 def _simplified(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -160,100 +250,12 @@ def _takes_a_ref(equation: JaxprEqn) -> bool:
     return any(hasattr(atom.aval, "inner_aval") for atom in equation.invars)
 
 
-# XLA writes the results of these over an operand that is needed no more.
-IN_PLACE = ("reshape", "add", "sub", "mul", "div")
-
-
-def work_of(jaxpr: Jaxpr, turns: int = 1) -> tuple[float, int]:
-    """A rough count of the elements computed, and the bytes of the largest array."""
-    work, largest = 1.0, 1
-    for equation in live_equations(jaxpr):
-        largest = max([largest, *map(bytes_of, equation.outvars)])
-        elements = sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
-        if equation.primitive.name == "dot_general":
-            left: Any = equation.invars[0].aval
-            depth = math.prod(left.shape[a] for a in equation.params["dimension_numbers"][0][0])
-            elements *= 1 + depth / 8
-        work += elements
-        for inner in inner_jaxprs(equation):
-            inner_work, inner_largest = work_of(inner, turns)
-            is_loop = equation.primitive.name == "while"
-            work += inner_work * equation.params.get("length", turns if is_loop else 1)
-            largest = max(largest, inner_largest)
-    return work, largest
-
-
-def peak_bytes(jaxpr: Jaxpr, on_cpu: bool) -> int:
-    """The most that is alive at once, beyond the inputs."""
-    equations = live_equations(jaxpr)
-    last_use = {v: step for step, e in enumerate(equations) for v in variables(e.invars)}
-    last_use |= dict.fromkeys(variables(jaxpr.outvars), len(equations))
-    alive: dict[Any, int] = {}
-    peak = 0
-    for step, equation in enumerate(equations):
-        bodies = [*inner_jaxprs(equation), *([] if on_cpu else definitions_in(equation))]
-        inside = max((peak_bytes(body, on_cpu) for body in bodies), default=0)
-        made = {v: bytes_of(v) for v in equation.outvars if v in last_use}
-        before = sum(alive.values())
-        alive = {v: size for v, size in (alive | made).items() if last_use[v] > step}
-        if equation.primitive.name in IN_PLACE:
-            peak = max(peak, sum(alive.values()))
-        else:
-            peak = max(peak, before + max(inside, sum(made.values())))
-    return peak
-
-
-def bytes_of(atom: Any) -> int:
-    """The size of an operand or a result."""
-    return atom.aval.size * atom.aval.dtype.itemsize if hasattr(atom.aval, "dtype") else 0
-
-
-def power_of_two(limit: float) -> int:
-    """The largest one within the limit, and at least 1."""
-    return 1 << max(int(limit).bit_length() - 1, 0)
-
-
-SHORT = 256
-
-
-def portable(traced: ClosedJaxpr) -> ClosedJaxpr:
-    """The same computation, with a copy on the host of each constant that cannot be shared."""
-    if any(map(_holds_a_tied_constant, every_equation(traced.jaxpr))):
-        traced = rewritten(traced, _portable_call)
-    if not any(map(_is_tied, traced.consts)):
-        return traced
-    is_ref = [isinstance(x, jax.Ref) for x in traced.consts]
-    held = [jax.device_get(x[...]) if _is_tied(x) else x for x in traced.consts]
-
-    def computation(*inputs: Array) -> list[Array]:
-        constants = [jax.new_ref(x) if ref else x for x, ref in zip(held, is_ref, strict=True)]
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs)
-
-    return jax.make_jaxpr(computation)(*traced.in_avals)
-
-
-def patterned_constants(traced: ClosedJaxpr) -> dict[int, np.ndarray]:
-    """The short vectors with even steps among the constants, by their places.
-
-    XLA replaces such a constant by code that fills it in, and each takes as long to compile as a
-    real step of the trial. So a program that should compile quickly gets them as arguments.
-    """
-    vectors = {
-        place: np.asarray(constant)
-        for place, (constant, held) in enumerate(
-            zip(traced.consts, traced.jaxpr.constvars, strict=True)
-        )
-        if _is_short_vector(held.aval)
-    }
-    return {
-        place: x
-        for place, x in vectors.items()
-        if np.array_equal(x, np.linspace(x[0], x[-1], len(x)))
-    }
-
-
 def _is_short_vector(aval: Any) -> bool:
-    return aval.ndim == 1 and 1 < aval.size <= SHORT and jnp.issubdtype(aval.dtype, jnp.number)
+    return (
+        aval.ndim == 1
+        and 1 < aval.size <= LONGEST_SHORT_VECTOR
+        and jnp.issubdtype(aval.dtype, jnp.number)
+    )
 
 
 def _is_tied(constant: object) -> bool:

@@ -1,4 +1,4 @@
-"""A trial over a block, with stand-ins for what JAX runs slowly there, or cannot run at all."""
+"""A trial over a block, with stand-ins for what XLA runs slowly, wrongly or not at all."""
 
 import math
 from collections.abc import Callable
@@ -22,11 +22,15 @@ from spade_jax.kernels.internals.stand_ins import (
 )
 from spade_jax.kernels.internals.twins import tall_on_accelerator, twin
 
-# MERGED: Stand-ins that keep XLA from optimisations that are known to give wrong numbers.
-
 # The place of the new values among the operands of each operation that overwrites part of an array.
 OVERWRITES = {"scatter": 2, "dynamic_update_slice": 1}
 FORGETS_TO_CLAMP = jax.__version_info__ < (0, 12, 1)
+
+LAPACK = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
+CALLBACKS = {"pure_callback", "io_callback"}
 
 
 def guard(equation: JaxprEqn) -> StandIn | None:
@@ -57,13 +61,6 @@ def guard(equation: JaxprEqn) -> StandIn | None:
     return guarded
 
 
-LAPACK = {
-    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
-    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
-}
-CALLBACKS = {"pure_callback", "io_callback"}
-
-
 def vectorised(
     replicate: Callable[[Array], list[Array]], block: Array, platform: str
 ) -> list[Array]:
@@ -86,23 +83,6 @@ def over_a_block(one: ClosedJaxpr, size: int, platform: str) -> ClosedJaxpr:
         return _batched(pruned(one), size, early, [*late, *needed])
     except Exception:  # a library's own operations may refuse anything but plain JAX
         return _batched(one, size, [guard], needed)
-
-
-def _batched(one: ClosedJaxpr, size: int, early: list[Rule], late: list[Rule]) -> ClosedJaxpr:
-    for rule in early:
-        one = rewritten(one, rule)
-    first, *shared = one.in_avals
-    block = jax.ShapeDtypeStruct((size, *first.shape), first.dtype)
-
-    @jax.jit
-    def replications(constants: list[Array], *inputs: Array) -> list[Array]:
-        replication = partial(jax.core.eval_jaxpr, one.jaxpr, constants)
-        return jax.vmap(replication, [0, *[None] * len(shared)])(*inputs)
-
-    batched = jax.make_jaxpr(lambda *inputs: replications(one.consts, *inputs))(block, *shared)
-    for rule in late:
-        batched = rewritten(batched, rule)
-    return batched
 
 
 def bare_solve(equation: JaxprEqn) -> StandIn | None:
@@ -161,6 +141,23 @@ def callback_in_words(equation: JaxprEqn) -> StandIn | None:
         return list(map(_from_words, results, wanted))
 
     return call
+
+
+def _batched(one: ClosedJaxpr, size: int, early: list[Rule], late: list[Rule]) -> ClosedJaxpr:
+    for rule in early:
+        one = rewritten(one, rule)
+    first, *shared = one.in_avals
+    block = jax.ShapeDtypeStruct((size, *first.shape), first.dtype)
+
+    @jax.jit
+    def replications(constants: list[Array], *inputs: Array) -> list[Array]:
+        replication = partial(jax.core.eval_jaxpr, one.jaxpr, constants)
+        return jax.vmap(replication, [0, *[None] * len(shared)])(*inputs)
+
+    batched = jax.make_jaxpr(lambda *inputs: replications(one.consts, *inputs))(block, *shared)
+    for rule in late:
+        batched = rewritten(batched, rule)
+    return batched
 
 
 def _is_wide(dtype: np.dtype) -> bool:

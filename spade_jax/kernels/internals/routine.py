@@ -21,48 +21,6 @@ from jaxtyping import Array
 
 from spade_jax.kernels.internals._cpu import library
 
-# MERGED: What the kernels need in order to take arrays that are sharded over several devices.
-
-Tree = TypeVar("Tree")
-
-
-def is_sharded(*arrays: Any) -> bool:
-    """Whether the type of any array names a mesh, as it does under ``shard_map`` too."""
-    return bool(_meshes(arrays))
-
-
-def sharded_like(tree: Tree, *arrays: Any) -> Tree:
-    """The same values, on the mesh of ``arrays`` and varying over it as they do.
-
-    JAX refuses a loop whose state starts as a constant and then depends on sharded data.
-    """
-    if not is_sharded(*arrays):
-        return tree
-    with jax.sharding.use_abstract_mesh(_meshes(arrays)[0]):
-        zero = _zero(*arrays)
-    return jax.tree.map(lambda leaf: leaf + zero.astype(jnp.result_type(leaf)), tree)
-
-
-def gathered(array: jax.Array) -> jax.Array:
-    """The whole of one problem's array on each device. JAX will not sum over a sharded axis."""
-    sharding = jax.typeof(array).sharding
-    if not any(sharding.spec):
-        return array
-    # Outside jit, only the array itself knows its devices.
-    known: Any = sharding if isinstance(array, jax.core.Tracer) else array.sharding
-    return jax.sharding.reshard(array, known.update(spec=jax.P()))
-
-
-def _meshes(arrays: tuple[Any, ...]) -> list[Any]:
-    return [mesh for array in arrays if not (mesh := jax.typeof(array).sharding.mesh).empty]
-
-
-# Outside the caller's jit, the unused arguments are all that tells JAX of the devices.
-@partial(jax.jit, keep_unused=True)
-def _zero(*arrays: Any) -> Any:
-    return sum(jnp.zeros_like(array, jnp.int32).sum() for array in arrays)
-
-
 path_taken, is_loaded = library.path_taken, library.is_loaded
 Shape = tuple[int, ...]
 #: A tangent, or ``None`` for one that is known to be zero.
@@ -72,6 +30,7 @@ MOST_NUMBERS = 2**21
 # A batch whose largest array has more bytes is shared among XLA's threads. The engine's blocks
 # stay within this, since each core has blocks of its own.
 MOST_BYTES_ON_ONE_THREAD = 2**20
+Tree = TypeVar("Tree")
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,7 +71,7 @@ class Routine:
         Compiled code would read past the end of an operand that does not fit.
         """
         operands, results = (
-            [own.split() for own in side.split(",")] for side in self.signature.split("->")
+            [axes.split() for axes in side.split(",")] for side in self.signature.split("->")
         )
         sizes = dict(options)
 
@@ -163,9 +122,9 @@ class _Call(NamedTuple):
             (x.shape, self.depth * flag) for x, flag in zip(operands, self.batched, strict=True)
         ]
         arrays = [(shape[:depth], (), shape[depth:]) for shape, depth in pairs]
-        batch, (own, _, last) = max((axes[0] for axes in arrays), key=len), arrays[-1]
+        batch, (last_batch, _, last) = max((axes[0] for axes in arrays), key=len), arrays[-1]
         stack = last[:-1] if self.routine.per_vector else ()
-        arrays[-1] = own, stack, last[len(stack) :]
+        arrays[-1] = last_batch, stack, last[len(stack) :]
         _, items = self.routine.match([axes[2] for axes in arrays], **dict(self.options))
         whole = len(items) - self.routine.per_vector
         results = [(batch, () if i < whole else stack, item) for i, item in enumerate(items)]
@@ -178,6 +137,43 @@ def definitions_in(equation: JaxprEqn) -> list[Jaxpr]:
         return []
     operands = [atom.aval for atom in equation.invars]
     return [jax.make_jaxpr(equation.params["call"].on_accelerator)(*operands).jaxpr]
+
+
+def is_sharded(*arrays: Any) -> bool:
+    """Whether the type of any array names a mesh, as it does under ``shard_map`` too."""
+    return bool(_meshes(arrays))
+
+
+def sharded_like(tree: Tree, *arrays: Any) -> Tree:
+    """The same values, on the mesh of ``arrays`` and varying over it as they do.
+
+    JAX refuses a loop whose state starts as a constant and then depends on sharded data.
+    """
+    if not is_sharded(*arrays):
+        return tree
+    with jax.sharding.use_abstract_mesh(_meshes(arrays)[0]):
+        zero = _zero(*arrays)
+    return jax.tree.map(lambda leaf: leaf + zero.astype(jnp.result_type(leaf)), tree)
+
+
+def gathered(array: jax.Array) -> jax.Array:
+    """The whole of one problem's array on each device. JAX will not sum over a sharded axis."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    # Outside jit, only the array itself knows its devices.
+    known: Any = sharding if isinstance(array, jax.core.Tracer) else array.sharding
+    return jax.sharding.reshard(array, known.update(spec=jax.P()))
+
+
+def _meshes(arrays: tuple[Any, ...]) -> list[Any]:
+    return [mesh for array in arrays if not (mesh := jax.typeof(array).sharding.mesh).empty]
+
+
+# Outside the caller's jit, the unused arguments are all that tells JAX of the devices.
+@partial(jax.jit, keep_unused=True)
+def _zero(*arrays: Any) -> Any:
+    return sum(jnp.zeros_like(array, jnp.int32).sum() for array in arrays)
 
 
 def _apply(call: _Call, *operands: Any) -> Sequence[Array]:
@@ -281,8 +277,9 @@ def _lower_for_accelerator(context: Any, *operands: Any, call: _Call) -> Any:
 
 def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
     module, (batch, arrays) = context.module_context, call.axes(context.avals_in)
-    portable = module.lowering_parameters.for_export
-    one_device = getattr(module.axis_context, "num_devices", None) == 1
+    # JAX does not promise these names. Without them, the definition is always right.
+    portable = getattr(getattr(module, "lowering_parameters", None), "for_export", True)
+    one_device = getattr(getattr(module, "axis_context", None), "num_devices", None) == 1
     known_type = call.dtype in ("float32", "float64", "uint32", "int32", "int64")
     is_compiled = call.routine.has_twin and known_type and library.is_loaded()
     if portable or not (one_device and is_compiled):
@@ -291,8 +288,8 @@ def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
     if not all(map(all, counts)) or max(item for *_, item in counts) > MOST_NUMBERS:
         return _lower_definition(context, *operands, call=call)
     layout = [math.prod(batch), counts[-1][1] if call.routine.per_vector else 0]
-    for (own, stack, _), (_, vectors, item) in zip(arrays, counts, strict=True):
-        layout += [vectors * item * bool(own), item * bool(stack), item]
+    for (batch_axes, stack, _), (_, vectors, item) in zip(arrays, counts, strict=True):
+        layout += [vectors * item if batch_axes else 0, item if stack else 0, item]
     sizes, _ = call.routine.match(
         [item for *_, item in arrays[: len(operands)]], **dict(call.options)
     )

@@ -1,8 +1,4 @@
-"""A ``while_loop`` for a block whose replications need different numbers of turns.
-
-Under ``vmap`` every replication takes as many turns as the slowest. Here the block is a queue:
-a few lanes run the loop, and once half of them have finished, they take new replications.
-"""
+"""Stand-ins for what XLA runs slowly on a CPU: exponentials, random bits, sorts and loops."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -29,17 +25,23 @@ from spade_jax.kernels.internals.jaxprs import (
 from spade_jax.kernels.internals.routine import Routine
 from spade_jax.kernels.primitives import streams
 
-# MERGED: A compiled stand-in for ``exp`` in float64, which XLA runs slowly on a CPU.
-
 # Fewer numbers do not repay a call. More are better fused with their neighbours than stored.
-FEWEST, MOST = 16, 2048
+FEWEST_EXPONENTIALS, MOST_EXPONENTIALS = 16, 2048
+
+KEY_TYPES = ("float32", "float64", "int32", "int64", "uint32", "uint64")
+
+# The lanes are just enough to make a turn, of so many array elements, worth its calls.
+TURN_WORK, MOST_LANES = 2**15, 64
+
+Arrays = list[Array]
+DISTINCT: Any = {"mode": "promise_in_bounds", "unique_indices": True}
 
 
 def compiled_exp(equation: JaxprEqn) -> StandIn | None:
-    """A stand-in for the exponentials of one replication's array."""
+    """A stand-in for the exponentials of one replication's array, which are slow in float64."""
     if equation.primitive.name != "exp" or dtypes(equation)[0] != np.float64:
         return None
-    if not FEWEST <= math.prod(shapes(equation)[0]) <= MOST:
+    if not FEWEST_EXPONENTIALS <= math.prod(shapes(equation)[0]) <= MOST_EXPONENTIALS:
         return None
     return lambda x: _EXPONENTIALS(x.ravel())[0].reshape(x.shape)
 
@@ -49,9 +51,6 @@ def _exponentials(x: Float[Array, " n"]) -> tuple[Float[Array, " n"]]:
 
 
 _EXPONENTIALS = Routine(_exponentials, "n -> n")
-
-
-# MERGED: A compiled stand-in for the bits behind ``jax.random``, which gives the very same numbers.
 
 
 def compiled_bits(equation: JaxprEqn) -> StandIn | None:
@@ -82,16 +81,12 @@ def compiled_bits(equation: JaxprEqn) -> StandIn | None:
     return bits
 
 
-# MERGED: A compiled stand-in for a trial's sorts, and so for its medians, quantiles and ranks.
-# MERGED:
-# MERGED: XLA sorts by calling a comparison for each pair. The routines sort integers with a network of
-# MERGED: vector instructions, and any other key is first mapped to integers of the same order.
-
-KEY_TYPES = ("float32", "float64", "int32", "int64", "uint32", "uint64")
-
-
 def compiled_sort(equation: JaxprEqn) -> StandIn | None:
-    """A stand-in for ``lax.sort``: stable, with NaN last and the two zeros equal."""
+    """A stand-in for ``lax.sort``: stable, with NaN last and the two zeros equal.
+
+    XLA sorts by calling a comparison for each pair. The routines sort integers with a network of
+    vector instructions, and any other key is first mapped to integers of the same order.
+    """
     if equation.primitive.name != "sort":
         return None
     axis, count = equation.params["dimension"], equation.params["num_keys"]
@@ -118,21 +113,6 @@ def compiled_sort(equation: JaxprEqn) -> StandIn | None:
     return sort
 
 
-def _by_rows(routine: Routine, keys: Array) -> Array:
-    rows = keys.reshape(math.prod(keys.shape[:-1]), keys.shape[-1])
-    return jax.vmap(routine)(rows)[0].reshape(keys.shape)
-
-
-def _integers(keys: Array) -> Array:
-    """Signed integers in the order of the keys."""
-    signed = np.dtype(f"i{keys.dtype.itemsize}")
-    bits, limits = lax.bitcast_convert_type(keys, signed), np.iinfo(signed)
-    if keys.dtype.kind != "f":
-        return bits ^ limits.min if keys.dtype.kind == "u" else bits
-    ordered = jnp.where(keys == 0, 0, jnp.where(bits < 0, bits ^ limits.max, bits))
-    return jnp.where(jnp.isnan(keys), limits.max, ordered)
-
-
 def _sorted(keys: Array) -> tuple[Array]:
     return (jnp.sort(keys),)
 
@@ -145,15 +125,12 @@ _SORTED = Routine(_sorted, "n -> n")
 _STABLE_ORDER = Routine(_stable_order, "n -> n")
 
 
-# The lanes are just enough to make a turn, of so many array elements, worth its calls.
-TURN_WORK, MOST_LANES = 2**15, 64
-
-Arrays = list[Array]
-DISTINCT: Any = {"mode": "promise_in_bounds", "unique_indices": True}
-
-
 def queued_loop(equation: JaxprEqn) -> StandIn | None:
-    """A stand-in for a ``while_loop`` of one replication, which under ``vmap`` becomes a queue."""
+    """A stand-in for a ``while_loop`` of one replication, which under ``vmap`` becomes a queue.
+
+    Every replication would take as many turns as the slowest. Here a few lanes run the loop, and
+    once half of them have finished, they take new replications.
+    """
     if equation.primitive.name != "while" or equation.effects:
         return None
     given = equation.params
@@ -192,6 +169,28 @@ def queued_loop(equation: JaxprEqn) -> StandIn | None:
     return loop
 
 
+def lanes_for(turn: Jaxpr, block: int) -> int:
+    """How many replications of a block take a turn of a loop together, on a CPU."""
+    enough = power_of_two(min(TURN_WORK / work_of(turn)[0], MOST_LANES))
+    # The compiled routines hold eight problems in a vector, so fewer would save nothing.
+    return min(block, max(enough, min(8, block // 4)))
+
+
+def _by_rows(routine: Routine, keys: Array) -> Array:
+    rows = keys.reshape(math.prod(keys.shape[:-1]), keys.shape[-1])
+    return jax.vmap(routine)(rows)[0].reshape(keys.shape)
+
+
+def _integers(keys: Array) -> Array:
+    """Signed integers in the order of the keys."""
+    signed = np.dtype(f"i{keys.dtype.itemsize}")
+    bits, limits = lax.bitcast_convert_type(keys, signed), np.iinfo(signed)
+    if keys.dtype.kind != "f":
+        return bits ^ limits.min if keys.dtype.kind == "u" else bits
+    ordered = jnp.where(keys == 0, 0, jnp.where(bits < 0, bits ^ limits.max, bits))
+    return jnp.where(jnp.isnan(keys), limits.max, ordered)
+
+
 def _what_varies(
     mapped: Callable[..., Arrays], operands: Sequence[Array], single: JaxprEqn
 ) -> tuple[bool, list[bool]]:
@@ -226,13 +225,13 @@ def _queue(
         def take(whole: Array) -> Array:
             return whole.at[places].get(**DISTINCT)
 
-        own = [take(x) if flag else x for x, flag in zip(constants, batched, strict=True)]
+        taken = [take(x) if flag else x for x, flag in zip(constants, batched, strict=True)]
         fewest = jnp.where(waiting[lanes] > 0, lanes // 2, 0)
 
         def advance(running: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
             state, flags = running
-            state = list(map(partial(_where, flags), turn(own, state), state))
-            return state, goes_on(own, state)
+            state = list(map(partial(_where, flags), turn(taken, state), state))
+            return state, goes_on(taken, state)
 
         start = jax.tree.map(take, queue)
         end = lax.while_loop(
@@ -251,10 +250,3 @@ def _any_of_each(flags: Bool[Array, "b *points"]) -> Bool[Array, " b"]:
 
 def _where(flags: Array, new: Array, old: Array) -> Array:
     return lax.select(lax.broadcast_in_dim(flags, new.shape, range(flags.ndim)), new, old)
-
-
-def lanes_for(turn: Jaxpr, block: int) -> int:
-    """How many replications of a block take a turn of a loop together, on a CPU."""
-    enough = power_of_two(min(TURN_WORK / work_of(turn)[0], MOST_LANES))
-    # The compiled routines hold eight problems in a vector, so fewer would save nothing.
-    return min(block, max(enough, min(8, block // 4)))

@@ -29,10 +29,13 @@ from spade_jax.kernels.internals.routine import Routine
 from spade_jax.kernels.primitives import linalg
 from spade_jax.kernels.primitives.accelerated import LARGEST_BATCHED, thin_qr, thin_svd
 
-# MERGED: The compiled products, for the batches of small matrices in a trial's own ``jax.numpy``.
-
 SMALLEST_BATCH = 4  # with fewer problems, most lanes are empty
 LARGEST_PRODUCT = 64**3  # multiplications, beyond which XLA's blocked products do as well
+
+# With larger matrices LAPACK does as well.
+MOST_COLUMNS, MOST_ROTATED_COLUMNS, MOST_NUMBERS = 48, 20, 8192
+# JAX's functions whose results do not depend on the signs of the singular vectors that they use.
+BLIND_TO_SIGNS = ("_lstsq", "_pinv")
 
 
 def compiled_product(equation: JaxprEqn) -> StandIn | None:
@@ -92,12 +95,6 @@ class _Factor(NamedTuple):
         return array.transpose(order).reshape(*batch, summed, free), False
 
 
-# With larger matrices LAPACK does as well.
-MOST_COLUMNS, MOST_ROTATED_COLUMNS, MOST_NUMBERS = 48, 20, 8192
-# JAX's functions whose results do not depend on the signs of the singular vectors that they use.
-BLIND_TO_SIGNS = ("_lstsq", "_pinv")
-
-
 def twin(equation: JaxprEqn) -> StandIn | None:
     """The compiled stand-in for an operation, if it has one at this size."""
     if (rule := RULES.get(equation.primitive.name)) is None:
@@ -128,25 +125,6 @@ def tall_on_accelerator(equation: JaxprEqn) -> StandIn | None:
 
     suits = (is_thin or not given["compute_uv"]) and given["subset_by_index"] is None
     return svd if suits else None
-
-
-def _is_real(equation: JaxprEqn) -> bool:
-    return set(dtypes(equation)) in ({np.dtype(np.float32)}, {np.dtype(np.float64)})
-
-
-def _suits(equation: JaxprEqn, columns: int = MOST_COLUMNS) -> bool:
-    """Whether the first operand is a batch of small matrices, none of them empty."""
-    *batch, height, width = shapes(equation)[0]
-    small = min(height, width) <= columns and height * width <= MOST_NUMBERS
-    return small and math.prod(batch) >= SMALLEST_BATCH and all(map(all, shapes(equation)))
-
-
-def _each(routine: StandIn, *arrays: Array, **options: int) -> Sequence[Array]:
-    """The routine on each matrix of a batch."""
-    function: StandIn = partial(routine, **options)
-    for _ in arrays[0].shape[:-2]:
-        function = jax.vmap(function)
-    return function(*arrays)
 
 
 def _cholesky_twin(equation: JaxprEqn) -> StandIn | None:
@@ -265,3 +243,22 @@ RULES: dict[str, Callable[[JaxprEqn], StandIn | None]] = {
     "jit": _least_squares_twin,
     "dot_general": compiled_product,
 }
+
+
+def _is_real(equation: JaxprEqn) -> bool:
+    return set(dtypes(equation)) in ({np.dtype(np.float32)}, {np.dtype(np.float64)})
+
+
+def _suits(equation: JaxprEqn, columns: int = MOST_COLUMNS) -> bool:
+    """Whether the first operand is a batch of small matrices, none of them empty."""
+    *batch, height, width = shapes(equation)[0]
+    small = min(height, width) <= columns and height * width <= MOST_NUMBERS
+    return small and math.prod(batch) >= SMALLEST_BATCH and all(map(all, shapes(equation)))
+
+
+def _each(routine: StandIn, *arrays: Array, **options: int) -> Sequence[Array]:
+    """The routine on each matrix of a batch."""
+    function: StandIn = partial(routine, **options)
+    for _ in arrays[0].shape[:-2]:
+        function = jax.vmap(function)
+    return function(*arrays)

@@ -31,7 +31,7 @@ from spade_jax.montecarlo._runner.executors import (
 from spade_jax.montecarlo._runner.jobs import Job, Task
 from spade_jax.montecarlo._runner.program import PROGRAMS_KEPT, Program, program_for
 from spade_jax.montecarlo._runner.reduction import Chunk
-from spade_jax.montecarlo._runner.tally import Hardware
+from spade_jax.montecarlo._runner.sizing import Hardware
 from spade_jax.montecarlo._storage.continuity import VERSIONS
 
 # Pickled code does not cross versions of Python.

@@ -1,146 +1,28 @@
 """One run from start to finish: check it, resume it, merge its tasks in order, and save it."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, nullcontext
 from importlib import import_module
 from pathlib import Path
 from platform import python_version
 from typing import Any
 
-import numpy as np
-
 from spade_jax import __version__
-from spade_jax._text import suggestion, warn
+from spade_jax._text import warn
+from spade_jax.montecarlo._runner.checks import cautions, traced_programs
 from spade_jax.montecarlo._runner.executors import Executor, LocalExecutor, compiling_tasks
-from spade_jax.montecarlo._runner.jobs import Job, Task, plan_jobs
-from spade_jax.montecarlo._runner.program import Program, program_for
+from spade_jax.montecarlo._runner.jobs import Task, plan_jobs
+from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.progress import Progress, describe_device
 from spade_jax.montecarlo._runner.tally import Stretch, Tally
 from spade_jax.montecarlo._storage import continuity
 from spade_jax.montecarlo._storage.continuity import resumed_tallies
 from spade_jax.montecarlo._storage.folder import START_AGAIN, RunFolder, identity_of, jax_inputs
 from spade_jax.montecarlo._storage.kept import Kept, file_of, require_room
-from spade_jax.montecarlo.config import Config, unknown_key_hint
+from spade_jax.montecarlo.config import Config
 from spade_jax.montecarlo.results import Results, failures_text, results_text
-from spade_jax.montecarlo.study import Study, is_built_in
-
-# MERGED: What to refuse once a study is traced.
-
-
-def traced_programs(
-    study: Study, config: Config, jobs: Sequence[Job], executor: Executor
-) -> list[Program]:
-    """Each job's program, once it is seen that the study can run."""
-    programs = []
-    for job in jobs:
-        programs.append(program_for(job.signature, executor.hardware))
-        _refuse_if_too_large(programs[-1], job, executor.bytes_per_worker)
-    _refuse_unused_keys(study, config, programs)
-    _refuse_repeated_results(jobs, programs)
-    _refuse_unknown_targets(config, programs)
-    return programs
-
-
-def _refuse_if_too_large(program: Program, job: Job, free_bytes: float) -> None:
-    """Raise if one worker's share of the memory cannot hold a block."""
-    needed = program.block_for(job) * program.sizes.memory
-    if needed > free_bytes:
-        sizes = ", ".join(f"{k} = {v}" for k, v in program.signature.static if type(v) is int)
-        raise ValueError(
-            f"The study needs about {needed / 2**30:,.1f} GiB of memory per worker, and "
-            f"{free_bytes / 2**30:,.1f} GiB is at hand.\n"
-            f"Use smaller sizes{sizes and f' than {sizes}'}, fewer grid points or fewer workers."
-        )
-
-
-def _refuse_unused_keys(study: Study, config: Config, programs: Sequence[Program]) -> None:
-    """A study that declares no settings knows just those that it reads."""
-    used = {study.costly_replications}.union(*(program.used for program in programs)) - {""}
-    for key in (*config.settings, *config.grid) if study.settings is None else ():
-        if key not in used:
-            hint = unknown_key_hint(key, sorted(used))
-            raise ValueError(f"Unknown key {key!r}: the study never reads it.{hint}")
-
-
-def _refuse_repeated_results(jobs: Sequence[Job], programs: Sequence[Program]) -> None:
-    """A trial and its costly partner must not both report one result."""
-    seen = set()
-    for job, program in zip(jobs, programs, strict=True):
-        for row in program.layout.rows:
-            if (place := (job.places[0], row.metric, row.method, row.complete_cases)) in seen:
-                raise ValueError(f"Both trials of the study return {row.name!r}. Rename one.")
-            seen.add(place)
-
-
-def _refuse_unknown_targets(config: Config, programs: Sequence[Program]) -> None:
-    rows = (row for program in programs for row in program.layout.rows)
-    known = dict.fromkeys(name for row in rows for name in reversed(row.names))
-    for name in config.target_se if isinstance(config.target_se, Mapping) else ():
-        if name not in known:
-            raise ValueError(
-                f"target_se names {name!r}, which is no metric of the study. "
-                + suggestion(name, known)
-            )
-
-
-# MERGED: What the reader of a run's results should be warned of.
-
-# Among so many replications, one supplies this share of the variance in about 97 of 100 runs of a
-# Cauchy variable, and in none of a normal or an exponential one: benchmarks/summaries.py.
-FEWEST_TO_JUDGE, DOMINANT_SHARE = 1000, 0.2
-
-
-def cautions(config: Config, jobs: Sequence[Job], tallies: Sequence[Tally]) -> Iterator[str]:
-    """Each warning, as a paragraph."""
-    found = [tally.estimates() for tally in tallies]
-    rounding = 10 * np.finfo(config.dtype).eps
-
-    def largest(values: Sequence[np.ndarray]) -> tuple[float, Tally, float, str]:
-        """The largest value of any row in the results, with its tally, error and name."""
-        shown = [[[not row.complete_cases] for row in tally.layout.rows] for tally in tallies]
-        values = list(map(np.multiply, values, shown))
-        job = int(np.argmax([array.max() for array in values]))
-        row, column = np.unravel_index(values[job].argmax(), values[job].shape)
-        point = config.points()[jobs[job].places[column]]
-        place = ", ".join(f"{axis} = {value}" for axis, value in point.items())
-        name = tallies[job].layout.rows[row].name + (place and f" at {place}")
-        return values[job][row, column], tallies[job], found[job].se[row, column], name
-
-    failed, tally, _, name = largest([t.done - e.n for t, e in zip(tallies, found, strict=True)])
-    if failed:
-        yield (
-            f"Some replications failed: most often for {name}, {failed:,.0f} of {tally.done:,}. "
-            "The results leave them out, which can bias them. The column 'failed' counts them, and "
-            "results.failures gives the reasons."
-        )
-    judged = [e.dominance * (e.n >= FEWEST_TO_JUDGE) * (e.spread > 100 * rounding) for e in found]
-    share, _, _, name = largest(judged)
-    # The built-in studies' means all exist, though a regret can be zero nearly always.
-    if share > DOMINANT_SHARE and not is_built_in(jobs[0].signature.trial):
-        yield (
-            f"A few replications carry the result for {name}: a single one gives {share:.0%} of "
-            "the variance, so its standard error cannot be trusted. If they are rare events, ask "
-            "for more replications. If the tails are heavy, the mean may not exist: report a "
-            "median instead, with quantile(x, 0.5)."
-        )
-    if config.target_se is not None:
-        excesses = [t.excess(config.target_se, e.se) for t, e in zip(tallies, found, strict=True)]
-        excess, tally, error, name = largest(excesses)
-        if not excess <= 1:
-            needed = float(f"{tally.done * excess * excess:.2g}") if excess < 1e100 else 0
-            yield (
-                "The replications ran out before every standard error reached its target: that of "
-                f"{name} is {error:.3g}."
-                + f" Ask for about {needed:,.0f} to extend the run."
-                * (needed > 0)
-            )
-    if tallies[0].done >= 100 and all(((e.spread <= rounding) & (e.n > 1)).all() for e in found):
-        yield (
-            "No result varied between replications. If some should, draw from the trial's key: "
-            "the trial is compiled, so numpy.random would be called only once."
-        )
-
+from spade_jax.montecarlo.study import Study
 
 SAVE_EVERY_SECONDS = 1.0
 # Saving waits this many times as long as the last save took, for large grids and slow disks.
@@ -169,7 +51,9 @@ class Run:
         device = describe_device(
             executor.hardware.platform, executor.device_kind, executor.workers, executor.routines
         )
-        extent = f"{'up to ' * bool(config.target_se)}{config.replications:,} replications"
+        extent = f"{config.replications:,} replications"
+        if config.target_se:
+            extent = f"up to {extent}"
         progress.say(f"{Path(config.study).name}: {extent} in {config.dtype} on {device}.")
         progress.compiling()
         self.programs = traced_programs(study, config, self.jobs, executor)
@@ -211,9 +95,8 @@ class Run:
     def _begin(self, folder: RunFolder | None) -> None:
         for index, (job, tally) in enumerate(zip(self.jobs, self.tallies, strict=True)):
             path = file_of(folder.path, index) if folder else None
-            self.kept += [
-                Kept(path, tally.layout.numbers, job.places, self.config.dtype)
-            ] * self.keep
+            if self.keep:
+                self.kept.append(Kept(path, tally.layout.numbers, job.places, self.config.dtype))
         self._require_room(folder)
         self._recompute(self.tallies)
 

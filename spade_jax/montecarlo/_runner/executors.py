@@ -17,12 +17,19 @@ from spade_jax.kernels.internals.routine import path_taken
 from spade_jax.montecarlo._runner.jobs import Job, Task
 from spade_jax.montecarlo._runner.program import OUT_OF_MEMORY, Program, program_for
 from spade_jax.montecarlo._runner.reduction import Chunk
-from spade_jax.montecarlo._runner.tally import Hardware
-
-# MERGED: What this machine has to compute with: devices, cores and memory.
+from spade_jax.montecarlo._runner.sizing import Hardware
 
 KINDS = ("cpu", "gpu", "cuda", "tpu")
 UNKNOWN_CARD = 2**33  # bytes assumed of an accelerator that does not say
+
+MOST_WORKERS = 1024
+# Tasks in flight per worker: enough to keep it busy while the oldest is awaited.
+BACKLOG = 3
+# XLA cannot be interrupted, so after Ctrl-C a task that takes longer than this is left behind.
+PATIENCE_SECONDS = 2.0
+THREAD_NAME = "spade-jax worker"
+Item = TypeVar("Item")
+Finished = Generator[tuple[Task, Chunk], None, None]
 
 
 class Devices:
@@ -58,31 +65,6 @@ class Devices:
         if self.platform == "cpu":
             return free_memory() / threads
         return self._memory * min(self.count / threads, 1)
-
-
-def _find(kind: str | None) -> list[Any]:
-    if kind is not None and kind not in KINDS:
-        raise ValueError(f"device is {kind!r}. Choose one of {', '.join(KINDS)}.")
-    try:
-        return jax.local_devices(backend=kind)
-    except RuntimeError as error:
-        if kind in (None, "cpu"):
-            raise ValueError(f"JAX cannot start: {error}\nCheck JAX_PLATFORMS.") from error
-        extra = "jax[tpu]" if kind == "tpu" else "spade-jax with its cuda extra"
-        raise ValueError(
-            f"No {kind} device is available: JAX finds none here.\n"
-            f"Install {extra} on a machine that has one, or use --device cpu."
-        ) from error
-
-
-MOST_WORKERS = 1024
-# Tasks in flight per worker: enough to keep it busy while the oldest is awaited.
-BACKLOG = 3
-# XLA cannot be interrupted, so after Ctrl-C a task that takes longer than this is left behind.
-PATIENCE_SECONDS = 2.0
-THREAD_NAME = "spade-jax worker"
-Item = TypeVar("Item")
-Finished = Generator[tuple[Task, Chunk], None, None]
 
 
 class Executor(Protocol):
@@ -159,24 +141,6 @@ def run_task(program: Program, job: Job, task: Task, devices: Devices) -> Chunk:
         raise ValueError(f"The study failed while running. {_explained(str(error))}") from error
 
 
-def _explained(report: str) -> str:
-    """The message within XLA's report, which may quote a callback's traceback, and a remedy."""
-    after_frames = re.split(r'^ *File ".*\n(?: .*\n)*', report.strip(), flags=re.MULTILINE)[-1]
-    # Equinox follows its message with a rule, and then a page on debugging.
-    cause = re.split(r"\n-{5,}\n", after_frames)[0].strip()
-    if "EquinoxRuntimeError" in cause:
-        return (
-            f"{cause}\nTo count such a replication as failed and go on, give the solver "
-            'throw=False, and return "status": solution.result.'
-        )
-    if OUT_OF_MEMORY.search(cause):
-        return (
-            f"{cause}\nUse smaller sizes or fewer workers, or free the device's memory. What the "
-            "run has stored is intact, and the same command resumes it."
-        )
-    return cause
-
-
 def in_order(
     submit: Callable[[Item], Any], items: Iterable[Item], window: Callable[[], int]
 ) -> Iterator[tuple[Item, Any]]:
@@ -221,3 +185,36 @@ def _threads(work: Callable[[Task], Any], count: int) -> Iterator[Callable[[Task
         deadline = time.monotonic() + PATIENCE_SECONDS
         for thread in threads:
             thread.join(max(deadline - time.monotonic(), 0))
+
+
+def _find(kind: str | None) -> list[Any]:
+    if kind is not None and kind not in KINDS:
+        raise ValueError(f"device is {kind!r}. Choose one of {', '.join(KINDS)}.")
+    try:
+        return jax.local_devices(backend=kind)
+    except RuntimeError as error:
+        if kind in (None, "cpu"):
+            raise ValueError(f"JAX cannot start: {error}\nCheck JAX_PLATFORMS.") from error
+        extra = "jax[tpu]" if kind == "tpu" else "spade-jax with its cuda extra"
+        raise ValueError(
+            f"No {kind} device is available: JAX finds none here.\n"
+            f"Install {extra} on a machine that has one, or use --device cpu."
+        ) from error
+
+
+def _explained(report: str) -> str:
+    """The message within XLA's report, which may quote a callback's traceback, and a remedy."""
+    after_frames = re.split(r'^ *File ".*\n(?: .*\n)*', report.strip(), flags=re.MULTILINE)[-1]
+    # Equinox follows its message with a rule, and then a page on debugging.
+    cause = re.split(r"\n-{5,}\n", after_frames)[0].strip()
+    if "EquinoxRuntimeError" in cause:
+        return (
+            f"{cause}\nTo count such a replication as failed and go on, give the solver "
+            'throw=False, and return "status": solution.result.'
+        )
+    if OUT_OF_MEMORY.search(cause):
+        return (
+            f"{cause}\nUse smaller sizes or fewer workers, or free the device's memory. What the "
+            "run has stored is intact, and the same command resumes it."
+        )
+    return cause

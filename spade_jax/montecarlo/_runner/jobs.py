@@ -69,9 +69,9 @@ def plan_jobs(study: Study, config: Config, keeps: bool = False, token: str = ""
         swept = np.array([[points[i][name] for i in places] for name in axes], config.dtype)
         swept = swept.reshape(len(axes), len(places))
         for trial, count in trials_of(study, dict(static), config.replications):
-            own = "" if is_built_in(trial) else token
+            run_token = "" if is_built_in(trial) else token
             signature = Signature(
-                trial, static, scalars, axes, len(places), config.dtype, settings, own, keeps
+                trial, static, scalars, axes, len(places), config.dtype, settings, run_token, keeps
             )
             jobs.append(Job(signature, config.seed, fixed, swept, tuple(places), count))
     return jobs

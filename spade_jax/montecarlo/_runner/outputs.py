@@ -1,4 +1,4 @@
-"""A trial's outputs as flat numbers, and the rows of results that they feed."""
+"""A trial's outputs as flat numbers and statuses, and the rows of results that they feed."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,6 +24,10 @@ NO_NUMBERS = (
     'Return a dict such as {"reject": rejected, "risk": {"free": a, "spade": b}}.'
 )
 
+# One task tells this many codes apart, and counts any further ones together.
+MOST_CODES = 31
+NOT_FINITE, OTHER_STATUS = "not finite", "other status"
+
 
 class Row(NamedTuple):
     """A row of the results, at each grid point."""
@@ -47,7 +51,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class OutputLayout:
     """What the numbers of one replication mean."""
 
     #: Those that the trial returned. The copies that feed the complete cases follow them.
@@ -91,7 +95,7 @@ class Layout:
 
 def read_outputs(
     outputs: Mapping[str, Any], points: int
-) -> tuple[Layout, list[Array], list[Int[Array, ""]]]:
+) -> tuple[OutputLayout, list[Array], list[Int[Array, ""]]]:
     """The layout, the arrays whose entries are the numbers, and the statuses."""
     summaries = dict(_summaries(outputs)) if isinstance(outputs, Mapping) else {}
     if not summaries:
@@ -100,14 +104,16 @@ def read_outputs(
     codes = _status_codes(status, {method or metric: None for metric, method in summaries})
     owners = {label: _owner(label, list(codes)) for label in summaries}
     statuses = list(codes.values())
-    tables = [summaries, *([_complete(summaries, statuses)] if isinstance(status, Mapping) else [])]
+    tables = [summaries]
+    if isinstance(status, Mapping):
+        tables.append(_complete(summaries, statuses))
     numbers: list[Label] = []
     rows: list[Row] = []
     arrays: list[Array] = []
     by_number: list[int | None] = []
     for table in tables:
         for (metric, method), summary in table.items():
-            indices = [f"[{','.join(map(str, i))}]" * bool(i) for i in np.ndindex(_shape(summary))]
+            indices = list(map(_subscript, np.ndindex(_shape(summary))))
             for suffix, statistic, operands in summary.parts:
                 for entry, index in enumerate(indices):
                     places = tuple(len(numbers) + k * len(indices) + entry for k in operands)
@@ -118,13 +124,61 @@ def read_outputs(
             numbers += [(_joined(metric, n) + i, method) for n in summary.names for i in indices]
             arrays += summary.numbers
             by_number += [owners[metric, method]] * (len(numbers) - len(by_number))
-    own = numbers[: len(numbers) // len(tables)]
+    returned = numbers[: len(numbers) // len(tables)]
     _refuse_repeats([(row.metric, row.method) for row in rows if not row.complete_cases])
     return (
-        Layout(tuple(own), tuple(rows), len(statuses), points, tuple(by_number)),
+        OutputLayout(tuple(returned), tuple(rows), len(statuses), points, tuple(by_number)),
         arrays,
         statuses,
     )
+
+
+class StatusCounts(NamedTuple):
+    """How often each code occurred. The codes are found as the run goes."""
+
+    codes: Numbers  # (slots,), with zero in a free slot and in the last
+    counts: Numbers  # (slots, statuses * points)
+
+    @classmethod
+    def empty(cls, columns: int) -> Self:
+        return cls(
+            np.zeros(MOST_CODES + 1, np.int32), np.zeros((MOST_CODES + 1, columns), np.int32)
+        )
+
+    @classmethod
+    def of(cls, statuses: Int[np.ndarray, "b columns"]) -> Self:
+        """The counts of statuses that are on the host."""
+        found = cls.empty(statuses.shape[1])
+        for slot, code in enumerate(np.unique(statuses[statuses != 0])[:MOST_CODES]):
+            found.codes[slot], found.counts[slot] = code, (statuses == code).sum(axis=0)
+        found.counts[MOST_CODES] = np.count_nonzero(statuses, axis=0) - found.counts.sum(axis=0)
+        return found
+
+    def after(self, statuses: Int[Array, "b columns"]) -> "StatusCounts":
+        """The counts with a block's, in a loop that a block without failures never enters."""
+
+        def count_one_code(state: tuple[Array, StatusCounts]) -> tuple[Array, StatusCounts]:
+            left, (codes, counts) = state
+            code = jnp.where(left.max() > 0, left.max(), left.min())
+            slot = jnp.argmax((codes == code) | (codes == 0))
+            found = jnp.where(slot < MOST_CODES, left == code, ~jnp.isin(left, codes))
+            codes = codes.at[slot].set(jnp.where(slot < MOST_CODES, code, 0))
+            counts = counts.at[slot].add(found.sum(axis=0, dtype=counts.dtype))
+            return jnp.where(found, 0, left), StatusCounts(codes, counts)
+
+        return lax.while_loop(lambda state: state[0].any(), count_one_code, (statuses, self))[1]
+
+    def by_reason(self, layout: OutputLayout, failed: np.ndarray) -> dict[str, np.ndarray]:
+        """The failures of each row at each point, shared out among the reasons that occurred."""
+        reasons, points = {}, failed.shape[1]
+        owners = [-1 if row.status is None else row.status for row in layout.rows]
+        for slot in np.flatnonzero(self.counts.any(axis=1)):
+            counts = np.vstack([self.counts[slot].reshape(-1, points), np.zeros(points)])
+            name = f"status {self.codes[slot]:.0f}" if slot < MOST_CODES else OTHER_STATUS
+            reasons[name] = counts[owners]
+        if (rest := failed - sum(reasons.values())).any():
+            reasons[NOT_FINITE] = rest
+        return reasons
 
 
 def _summaries(outputs: Mapping[str, Any]) -> Iterator[tuple[Label, Summary]]:
@@ -208,56 +262,5 @@ def _joined(metric: str, suffix: str) -> str:
     return f"{metric}_{suffix}" if suffix else metric
 
 
-# MERGED: Counting the failed replications by their reason.
-
-# One task tells this many codes apart, and counts any further ones together.
-MOST_CODES = 31
-NOT_FINITE, OTHER_STATUS = "not finite", "other status"
-
-
-class StatusCounts(NamedTuple):
-    """How often each code occurred. The codes are found as the run goes."""
-
-    codes: Numbers  # (slots,), with zero in a free slot and in the last
-    counts: Numbers  # (slots, statuses * points)
-
-    @classmethod
-    def empty(cls, columns: int) -> Self:
-        return cls(
-            np.zeros(MOST_CODES + 1, np.int32), np.zeros((MOST_CODES + 1, columns), np.int32)
-        )
-
-    @classmethod
-    def of(cls, statuses: Int[np.ndarray, "b columns"]) -> Self:
-        """The counts of statuses that are on the host."""
-        found = cls.empty(statuses.shape[1])
-        for slot, code in enumerate(np.unique(statuses[statuses != 0])[:MOST_CODES]):
-            found.codes[slot], found.counts[slot] = code, (statuses == code).sum(axis=0)
-        found.counts[MOST_CODES] = np.count_nonzero(statuses, axis=0) - found.counts.sum(axis=0)
-        return found
-
-    def after(self, statuses: Int[Array, "b columns"]) -> "StatusCounts":
-        """The counts with a block's, in a loop that a block without failures never enters."""
-
-        def count_one_code(state: tuple[Array, StatusCounts]) -> tuple[Array, StatusCounts]:
-            left, (codes, counts) = state
-            code = jnp.where(left.max() > 0, left.max(), left.min())
-            slot = jnp.argmax((codes == code) | (codes == 0))
-            found = jnp.where(slot < MOST_CODES, left == code, ~jnp.isin(left, codes))
-            codes = codes.at[slot].set(jnp.where(slot < MOST_CODES, code, 0))
-            counts = counts.at[slot].add(found.sum(axis=0, dtype=counts.dtype))
-            return jnp.where(found, 0, left), StatusCounts(codes, counts)
-
-        return lax.while_loop(lambda state: state[0].any(), count_one_code, (statuses, self))[1]
-
-    def by_reason(self, layout: Layout, failed: np.ndarray) -> dict[str, np.ndarray]:
-        """The failures of each row at each point, shared out among the reasons that occurred."""
-        reasons, points = {}, failed.shape[1]
-        owners = [-1 if row.status is None else row.status for row in layout.rows]
-        for slot in np.flatnonzero(self.counts.any(axis=1)):
-            counts = np.vstack([self.counts[slot].reshape(-1, points), np.zeros(points)])
-            name = f"status {self.codes[slot]:.0f}" if slot < MOST_CODES else OTHER_STATUS
-            reasons[name] = counts[owners]
-        if (rest := failed - sum(reasons.values())).any():
-            reasons[NOT_FINITE] = rest
-        return reasons
+def _subscript(index: tuple[int, ...]) -> str:
+    return f"[{','.join(map(str, index))}]" if index else ""

@@ -25,7 +25,7 @@ from spade_jax.montecarlo import draws
 from spade_jax.montecarlo._runner.jobs import Job, Signature
 from spade_jax.montecarlo._runner.outputs import read_outputs
 from spade_jax.montecarlo._runner.reduction import Chunk, Reduction, Sums
-from spade_jax.montecarlo._runner.tally import (
+from spade_jax.montecarlo._runner.sizing import (
     Code,
     Hardware,
     block_for,
@@ -37,42 +37,8 @@ from spade_jax.montecarlo._runner.tally import (
 from spade_jax.montecarlo._storage.code import arrays_reached
 from spade_jax.montecarlo.study import Point, Trial, blaming_the_study, is_built_in
 
-# MERGED: Making JAX read a trial's NumPy arrays as they are now.
-# MERGED:
-# MERGED: While any trace holds JAX's conversion of a NumPy array, JAX reuses it for that array, even after
-# MERGED: the array is edited in place or the precision has changed. A float64 run would then silently get
-# MERGED: data that were rounded to float32.
-
 # The types that JAX converts in float32 mode. Any other array is used as it is.
 WIDE = tuple(map(np.dtype, ("float64", "int64", "uint64", "complex128")))
-
-
-def refresh_conversions(trial: Trial) -> None:
-    """Drop JAX's cached traces if one holds an old conversion. Call it in the trial's precision."""
-    arrays = [] if is_built_in(trial) else [x for x in arrays_reached(trial) if x.dtype in WIDE]
-    if _first_stale(arrays) is None:
-        return
-    jax.clear_caches()
-    gc.collect()
-    if (array := _first_stale(arrays)) is not None:
-        raise ValueError(
-            f"JAX still holds an old or rounded copy of a NumPy array of shape {array.shape} that "
-            "the study reads, from another traced function.\nGive the study a copy of its own, "
-            "with numpy.array(...)."
-        )
-
-
-def _first_stale(arrays: list[np.ndarray]) -> np.ndarray | None:
-    converted = jaxpr_as_fun(jax.make_jaxpr(lambda: arrays)())() if arrays else []
-    for array, held in zip(arrays, map(np.asarray, converted), strict=True):
-        if held.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
-            return array
-        with np.errstate(over="ignore"):
-            is_copy = not np.may_share_memory(held, array)
-            if is_copy and not np.array_equal(held, array.astype(held.dtype), equal_nan=True):
-                return array
-    return None
-
 
 CPU_OPTIONS: dict[str, Any] = {
     # The older emitters compile in two thirds of the time, and most of their code is as fast.
@@ -273,10 +239,8 @@ class Program:
         signature, key = self.signature, replication_key(inputs.seed, inputs.start)
 
         def at_point(coordinates: Array) -> list[Array]:
-            names, values = (
-                [*sorted(signature.scalars), *signature.axes],
-                [*inputs.scalars, *coordinates],
-            )
+            names = [*sorted(signature.scalars), *signature.axes]
+            values = [*inputs.scalars, *coordinates]
             floats = dict.fromkeys(signature.scalars) | dict(zip(names, values, strict=True))
             point = Point(dict(signature.static) | floats, self.used)
             outputs = signature.trial(key, point)
@@ -316,6 +280,52 @@ class Program:
         return lax.fori_loop(jnp.uint32(0), batches, add_batch, (sums, sent))
 
 
+def refresh_conversions(trial: Trial) -> None:
+    """Drop JAX's cached traces if one holds an old conversion. Call it in the trial's precision.
+
+    While any trace holds JAX's conversion of a NumPy array, JAX reuses it for that array, even
+    after the array is edited in place or the precision has changed. A float64 run would then
+    silently get data that were rounded to float32.
+    """
+    arrays = [] if is_built_in(trial) else [x for x in arrays_reached(trial) if x.dtype in WIDE]
+    if _first_stale(arrays) is None:
+        return
+    jax.clear_caches()
+    gc.collect()
+    if (array := _first_stale(arrays)) is not None:
+        raise ValueError(
+            f"JAX still holds an old or rounded copy of a NumPy array of shape {array.shape} that "
+            "the study reads, from another traced function.\nGive the study a copy of its own, "
+            "with numpy.array(...)."
+        )
+
+
+_built_in_program = lru_cache(PROGRAMS_KEPT)(Program)
+# A user's program holds the user's data, so it lives only as long as a run needs it.
+_programs_in_use: WeakValueDictionary[tuple[Signature, Hardware], Program] = WeakValueDictionary()
+
+
+def program_for(signature: Signature, hardware: Hardware) -> Program:
+    """The program of a job, shared with any other job of the same signature."""
+    if not signature.run_token:
+        return _built_in_program(signature, hardware)
+    if (program := _programs_in_use.get((signature, hardware))) is None:
+        program = _programs_in_use[signature, hardware] = Program(signature, hardware)
+    return program
+
+
+def _first_stale(arrays: list[np.ndarray]) -> np.ndarray | None:
+    converted = jaxpr_as_fun(jax.make_jaxpr(lambda: arrays)())() if arrays else []
+    for array, held in zip(arrays, map(np.asarray, converted), strict=True):
+        if held.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
+            return array
+        with np.errstate(over="ignore"):
+            is_copy = not np.may_share_memory(held, array)
+            if is_copy and not np.array_equal(held, array.astype(held.dtype), equal_nan=True):
+                return array
+    return None
+
+
 def _in_blocks(
     function: Callable[[Array], Sequence[Array]], first: Any, end: Array, block: int, batch: int
 ) -> Sequence[Array]:
@@ -332,17 +342,3 @@ def _in_blocks(
     empty = [jnp.zeros((batch, *x.shape[1:]), x.dtype) for x in jax.eval_shape(function, positions)]
     blocks = (jnp.minimum(end - first, batch) + (block - 1)) // block
     return lax.fori_loop(jnp.uint32(0), blocks, add_block, empty)
-
-
-_built_in_program = lru_cache(PROGRAMS_KEPT)(Program)
-# A user's program holds the user's data, so it lives only as long as a run needs it.
-_programs_in_use: WeakValueDictionary[tuple[Signature, Hardware], Program] = WeakValueDictionary()
-
-
-def program_for(signature: Signature, hardware: Hardware) -> Program:
-    """The program of a job, shared with any other job of the same signature."""
-    if not signature.run_token:
-        return _built_in_program(signature, hardware)
-    if (program := _programs_in_use.get((signature, hardware))) is None:
-        program = _programs_in_use[signature, hardware] = Program(signature, hardware)
-    return program

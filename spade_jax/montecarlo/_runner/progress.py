@@ -8,6 +8,8 @@ from typing import Any, Self
 from rich import progress
 from rich.console import Console
 
+from spade_jax._text import counted
+
 # A log file cannot redraw a bar, so it gets a line this often.
 LOG_EVERY_SECONDS = 30.0
 
@@ -62,11 +64,13 @@ class Progress:
             left = f"{timedelta(seconds=round(min(seconds, 1e12)))} left"
         self._bar.update(self._task, description="Running", total=1, completed=share, left=left)
         if self._bar.disable and (now >= self._next_line or share == 1):
-            self.say(f"Running: {share:.0%} done{left and ', '}{left}.")
+            self.say(
+                f"Running: {share:.0%} done, {left}." if left else f"Running: {share:.0%} done."
+            )
             self._next_line = now + LOG_EVERY_SECONDS
 
 
 def describe_device(platform: str, kind: str, workers: int, routines: str) -> str:
     """Such as ``gpu (NVIDIA H100) with 8 workers and pure JAX``."""
     name = platform if kind == platform else f"{platform} ({kind})"
-    return f"{name} with {workers} worker{'s' * (workers != 1)} and {routines}"
+    return f"{name} with {counted(workers, 'worker')} and {routines}"

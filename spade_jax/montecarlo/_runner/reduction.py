@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from spade_jax.montecarlo._runner.outputs import Layout, StatusCounts
-from spade_jax.montecarlo._runner.tally import Sizes, Stretch
+from spade_jax.montecarlo._runner.outputs import OutputLayout, StatusCounts
+from spade_jax.montecarlo._runner.sizing import Sizes
+from spade_jax.montecarlo._runner.tally import Stretch
 from spade_jax.montecarlo._statistics.moments import Moments, Numbers
 from spade_jax.montecarlo._statistics.statistics import OfMoments, Statistic
 
@@ -38,13 +39,14 @@ class Chunk(NamedTuple):
 class Reduction:
     """Most statistics are reduced on the device. Quantiles and kept values need the numbers."""
 
-    def __init__(self, layout: Layout, dtype: str, keeps: bool) -> None:
-        self.layout, self.keeps = layout, keeps
+    def __init__(self, layout: OutputLayout, dtype: str, keeps: bool) -> None:
+        self.layout = layout
         self._on_device = [how for how in layout.groups if isinstance(how, OfMoments)]
         needed = [
             layout.operands(how).ravel() for how in layout.groups if how not in self._on_device
         ]
-        self._sent = np.unique(np.concatenate([np.arange(len(layout.numbers) * keeps), *needed]))
+        self._kept = len(layout.numbers) if keeps else 0
+        self._sent = np.unique(np.concatenate([np.arange(self._kept), *needed]))
         self.sent_columns = len(self._sent) * layout.points
         self._dtype = dtype
 
@@ -131,10 +133,11 @@ class Reduction:
         def carefully() -> list[Moments]:
             # Under a condition the mask is applied once. XLA would repeat it in every pass.
             sound = lax.cond(is_sound.all(), lambda: numbers, masked)
-            return [how.extended(own, variables(how, sound)) for how, own in pairs]
+            return [how.extended(state, variables(how, sound)) for how, state in pairs]
 
         quick = [
-            how.quickly_extended(own, variables(how, numbers), sums.earlier) for how, own in pairs
+            how.quickly_extended(state, variables(how, numbers), sums.earlier)
+            for how, state in pairs
         ]
         states = lax.cond(
             jnp.stack([is_sound.all(), *(is_enough for _, is_enough in quick)]).all(),
@@ -151,11 +154,11 @@ class Reduction:
         numbers = sent.reshape(len(self._sent), layout.points, replications)
         for how in layout.groups.keys() - states.keys():
             places = self._sent.searchsorted(layout.operands(how))
-            variables = [[column for p in own for column in numbers[p]] for own in places]
+            variables = [[column for p in operand for column in numbers[p]] for operand in places]
             states[how] = how.extended(how.empty(layout.columns(how)), variables)
         failed = replications - layout.by_row([how.counts(states[how]) for how in layout.groups])
         stretch = Stretch(replications, states, sums.statuses.by_reason(layout, failed))
-        return Chunk(stretch, numbers[: len(layout.numbers) * self.keeps])
+        return Chunk(stretch, numbers[: self._kept])
 
     @staticmethod
     def _columns(numbers: Float[Array, "b numbers points"], places: np.ndarray) -> Array:

@@ -1,146 +1,15 @@
 """The progress of one job: all that a checkpoint has to hold."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jax.extend.core import Jaxpr
 
-from spade_jax.kernels.internals.jaxprs import (
-    bytes_of,
-    every_equation,
-    peak_bytes,
-    power_of_two,
-    work_of,
-)
-from spade_jax.montecarlo._runner.outputs import Layout
-from spade_jax.montecarlo._statistics.statistics import Estimates, Statistic
-
-# MERGED: How many replications to run at once, and on which code, from the traced trial and the device.
-# MERGED:
-# MERGED: These choices fix the rounding, so they depend on nothing else: not on the number of workers, the
-# MERGED: memory that happens to be free, or any clock. Only a card that runs out of memory changes them.
-
-# A CPU's block should stay in cache. An accelerator pays for each launch, so its block is large.
-CPU_LARGEST_ARRAY, CPU_WIDEST_BLOCK = 2**20, 64
-ACCELERATOR_WIDEST_BLOCK = 2**16
-# A loop of unknown length takes its replications from a queue. Only the queue's last few wait for
-# the slowest, so the block is as long as the cache allows.
-CPU_LONGEST_QUEUE, QUEUE_BYTES = 512, 2**22
-# Of a card's memory. The rest allows for the estimate's error, and for a second worker.
-CARD_SHARE = 1 / 4
-# Array elements computed between two reports to the host.
-CPU_CHUNK_WORK, ACCELERATOR_CHUNK_WORK = 1e9, 2e11
-# Float32 counts exactly up to 2**24, and the host adds the chunks in float64.
-LONGEST_CHUNK = 2**20
-
-# Rough costs on one core, in seconds, as `benchmarks/speed.py stages` measures them. Only their
-# ratios matter. Compiling costs by the equation, and running by the array element or the result.
-OPTIMISING_AN_EQUATION, TUNING_AN_EQUATION, COMPILING_THE_SUMS = 7e-4, 2e-3, 0.7
-LOST_UNOPTIMISED, LOST_UNTUNED, SUMMING_ON_THE_HOST, CALLING_A_BLOCK = 1.4e-9, 1e-10, 1e-8, 1.4e-4
-# A loop of unknown length is taken to turn this often.
-USUAL_TURNS = 10
-# Few studies are shorter than this, so code that must be replaced sooner is not worth compiling.
-# It also keeps the replications that resuming computes again within the first stage.
-SHORTEST_STAGE = 5000
-
-
-class Hardware(NamedTuple):
-    """A kind of device."""
-
-    platform: str
-    memory: float = math.inf  # all the bytes that JAX may use on one accelerator
-
-
-class Sizes(NamedTuple):
-    block: int  # replications in one vectorised step
-    chunk: int  # replications in one task, a whole number of blocks
-    work: float  # array elements computed for one replication
-    memory: float  # bytes held at once for one replication
-
-
-class Code(Enum):
-    """The kinds of compiled program, from the quickest to compile to the quickest to run."""
-
-    QUICK = auto()  # the trial alone and unoptimised, whose numbers NumPy sums
-    OPTIMISED = auto()  # the same, optimised
-    TUNED = auto()  # with the sums compiled into it
-
-
-class Stages(NamedTuple):
-    """The replications from which a run on a CPU moves on to better code."""
-
-    optimised: int
-    tuned: int
-
-    def code_at(self, start: int) -> Code:
-        """The code of a task that starts at this replication."""
-        if start >= self.tuned:
-            return Code.TUNED
-        return Code.OPTIMISED if start >= self.optimised else Code.QUICK
-
-
-def choose_stages(replication: Jaxpr, block: int, results: int) -> Stages:
-    """A run moves on once it has lost as much time as the better code takes to compile.
-
-    No run then takes more than about twice as long as with the best choice for its length.
-    """
-    equations = sum(1 for _ in every_equation(replication))
-    work, _ = work_of(replication, USUAL_TURNS)
-    optimised = OPTIMISING_AN_EQUATION * equations / (LOST_UNOPTIMISED * work)
-    tuning = COMPILING_THE_SUMS + TUNING_AN_EQUATION * equations
-    lost = LOST_UNTUNED * work + SUMMING_ON_THE_HOST * results + CALLING_A_BLOCK / block
-    tuned = max(tuning / lost, SHORTEST_STAGE)
-    if optimised < SHORTEST_STAGE:
-        return Stages(0, int(tuned))
-    # Optimised code is compiled afresh, which costs about twice what optimising alone does.
-    return Stages(int(min(2 * optimised, tuned)), int(tuned))
-
-
-def choose_sizes(replication: Jaxpr, hardware: Hardware) -> Sizes:
-    """Sizes for the jaxpr of one replication over the grid."""
-    work, largest = work_of(replication)
-    # The results are held as they are computed, side by side, masked, and as deviations.
-    results = sum(map(bytes_of, replication.outvars))
-    on_cpu = hardware.platform == "cpu"
-    memory = max(peak_bytes(replication, on_cpu), 4 * results)
-    if on_cpu:
-        chunk = power_of_two(min(CPU_CHUNK_WORK / work, LONGEST_CHUNK))
-        iterates = any(e.primitive.name == "while" for e in every_equation(replication))
-        queue = min(CPU_LONGEST_QUEUE, QUEUE_BYTES / max(memory, 1)) if iterates else 0
-        widest = max(CPU_WIDEST_BLOCK, queue)
-        block = power_of_two(min(CPU_LARGEST_ARRAY / largest, widest, chunk))
-    else:
-        block = power_of_two(min(CARD_SHARE * hardware.memory / memory, ACCELERATOR_WIDEST_BLOCK))
-        chunk = max(power_of_two(min(ACCELERATOR_CHUNK_WORK / work, LONGEST_CHUNK)), block)
-    return Sizes(block, chunk, work, memory)
-
-
-def block_for(replications: int, sizes: Sizes, hardware: Hardware) -> int:
-    """The block of a job. On an accelerator, a job shorter than a block gets one that just fits.
-
-    Extending such a job computes its one chunk again, so it still gives the sums of one long run.
-    """
-    if hardware.platform == "cpu":
-        return sizes.block
-    return min(sizes.block, 1 << (replications - 1).bit_length())
-
-
-def block_within_memory(block: int, compiled: Any, hardware: Hardware) -> int:
-    """The block, or a smaller one if its compiled program needs more than its share of a card.
-
-    The estimate from the trace cannot know what XLA makes of each operation.
-    """
-    needs = None if hardware.platform == "cpu" else compiled.memory_analysis()
-    if needs is None:
-        return block
-    held = max(needs.temp_size_in_bytes + needs.output_size_in_bytes, 1)
-    return power_of_two(min(block * CARD_SHARE * hardware.memory / held, block))
-
+from spade_jax.montecarlo._runner.outputs import OutputLayout
+from spade_jax.montecarlo._runner.sizing import Sizes, chunk_length
+from spade_jax.montecarlo._statistics.statistics import ColumnEstimates, Statistic
 
 # Fewer replications can miss a rare event altogether, and so show a standard error of zero.
 FEWEST_TO_STOP = 1000
@@ -175,14 +44,15 @@ class Tally:
     A chunk can start anywhere, so a tally can be continued with other sizes.
     """
 
-    layout: Layout
+    layout: OutputLayout
     first: Stretch  # computed again on resuming, to see that the study is the same
     whole: Stretch
     rest: Stretch
 
     @classmethod
-    def empty(cls, layout: Layout) -> Self:
-        return cls(layout, *3 * [_nothing(layout)])
+    def empty(cls, layout: OutputLayout) -> Self:
+        nothing = _nothing(layout)
+        return cls(layout, first=nothing, whole=nothing, rest=nothing)
 
     @cached_property
     def total(self) -> Stretch:
@@ -192,11 +62,11 @@ class Tally:
     def done(self) -> int:
         return self.whole.replications + self.rest.replications
 
-    def estimates(self, stretch: Stretch | None = None) -> Estimates:
+    def estimates(self, stretch: Stretch | None = None) -> ColumnEstimates:
         """Those of one stretch, or of all replications, as arrays of shape (rows, points)."""
         states = (stretch or self.total).states
         groups = [how.estimates(states[how]) for how in self.layout.groups]
-        return Estimates(*map(self.layout.by_row, zip(*groups, strict=True)))
+        return ColumnEstimates(*map(self.layout.by_row, zip(*groups, strict=True)))
 
     def after(self, stretch: Stretch, sizes: Sizes) -> "Tally":
         """The tally once the replications that follow ``whole`` are in."""
@@ -232,8 +102,10 @@ class Tally:
     def excess(self, target: Target, errors: np.ndarray) -> np.ndarray:
         """Each standard error as a multiple of its target, and zero in a row that has none."""
         if isinstance(target, Mapping):
-            names = (row.names for row in self.layout.rows)
-            limits = [next((target[n] for n in own if n in target), np.inf) for own in names]
+            limits = [
+                next((target[name] for name in row.names if name in target), np.inf)
+                for row in self.layout.rows
+            ]
         else:
             limits = [target or np.inf] * len(errors)
         limit = np.array(limits)[:, None]
@@ -256,12 +128,12 @@ class Tally:
         }
 
     @staticmethod
-    def fits(stored: Mapping[str, Any], layout: Layout) -> bool:
+    def fits(stored: Mapping[str, Any], layout: OutputLayout) -> bool:
         """Whether a stored tally has the rows of this layout."""
         return stored["rows"] == _described(layout)
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any], layout: Layout) -> Self:
+    def from_json(cls, stored: Mapping[str, Any], layout: OutputLayout) -> Self:
         def stretch(part: Mapping[str, Any]) -> Stretch:
             states = zip(layout.groups, part["states"], strict=True)
             failures = {reason: np.array(counts) for reason, counts in part["failures"].items()}
@@ -270,14 +142,9 @@ class Tally:
         return cls(layout, *(stretch(stored[name]) for name in STRETCHES))
 
 
-def chunk_length(start: int, sizes: Sizes) -> int:
-    """Chunks grow from one block, so that short runs use every core and can stop early."""
-    return min(sizes.block * max(start // (2 * sizes.block), 1), sizes.chunk)
-
-
-def _nothing(layout: Layout) -> Stretch:
+def _nothing(layout: OutputLayout) -> Stretch:
     return Stretch(0, {how: how.empty(layout.columns(how)) for how in layout.groups}, {})
 
 
-def _described(layout: Layout) -> list[list[object]]:
+def _described(layout: OutputLayout) -> list[list[object]]:
     return [[r.metric, r.method, repr(r.statistic), r.complete_cases] for r in layout.rows]

@@ -61,11 +61,8 @@ class Moments(NamedTuple):
         """The moments of both samples together, by the binomial theorem."""
         xp = _namespace(self.n)
         n, unit = self.n + other.n, xp.maximum(self.unit, other.unit)
-        ours, theirs, share = (
-            self.unit / unit,
-            other.unit / unit,
-            (other.n / xp.maximum(n, 1))[None],
-        )
+        ours, theirs = self.unit / unit, other.unit / unit
+        share = (other.n / xp.maximum(n, 1))[None]
         origin = xp.where(self.n[None] > 0, self.origin * ours, other.origin * theirs)
         gap = (other.origin * theirs - origin) + (other.shift * theirs - self.shift * ours)
 

@@ -17,14 +17,14 @@ from spade_jax.montecarlo._statistics.moments import (
     with_usual_block,
 )
 
-# MERGED: A sample's distribution function near one quantile, in a fixed amount of memory.
-
 # Ranks this many standard errors from the quantile's, and this many more, are worth holding: the
 # quantile of any longer run lies among them, but for a chance of about one in a billion.
 WINDOW_ERRORS, WINDOW_MARGIN = 6, 16
 # Knots are then a tenth of a standard error apart, and interpolating adds under 1% of variance.
 MOST_KNOTS = 128
 Z_95 = NormalDist().inv_cdf(0.975)
+
+State = TypeVar("State")
 
 
 class Sketch(NamedTuple):
@@ -79,18 +79,7 @@ class Sketch(NamedTuple):
         return value, (high - low) / (2 * Z_95) if reach <= rank <= n - 1 - reach else math.nan
 
 
-def _wanted_ranks(n: int, level: float) -> np.ndarray:
-    """The ranks, from 0, of the extremes and of the knots around the quantile."""
-    reach = WINDOW_ERRORS * math.sqrt(n * level * (1 - level)) + WINDOW_MARGIN
-    first, last = max(level * n - reach, 0), min(level * n + reach, n - 1)
-    window = first + (last - first) / (MOST_KNOTS - 1) * np.arange(MOST_KNOTS)
-    return np.concatenate([[0], window.round(), [n - 1]]).astype(int)
-
-
-State = TypeVar("State")
-
-
-class Estimates(NamedTuple):
+class ColumnEstimates(NamedTuple):
     """What a statistic says of each of its columns."""
 
     value: np.ndarray
@@ -131,7 +120,7 @@ class Statistic(ABC, Generic[State]):
         """How many replications each column holds."""
 
     @abstractmethod
-    def estimates(self, state: State) -> Estimates:
+    def estimates(self, state: State) -> ColumnEstimates:
         """The statistic of each column, with its Monte Carlo standard error."""
 
     @abstractmethod
@@ -171,7 +160,7 @@ class OfMoments(Statistic[Moments]):
     def counts(self, state: Moments) -> np.ndarray:
         return state.n
 
-    def estimates(self, state: Moments) -> Estimates:
+    def estimates(self, state: Moments) -> ColumnEstimates:
         with np.errstate(all="ignore"):  # too few values give NaN
             value, variance, unit = self._in_units(state, state.n, *state.sums / state.n)
             se = np.sqrt(np.maximum(variance, 0) / np.where(state.n > 1, state.n - 1, np.nan))
@@ -182,7 +171,7 @@ class OfMoments(Statistic[Moments]):
             is_rate = np.isin(state.low, (-1, 0)) & np.isin(state.high, (0, 1))
             dominance = np.where(is_rate | (squares <= 0), 0, farthest**2 / squares).max(axis=0)
             value, spread = np.where(state.n > 0, value, np.nan), (high - low).max(axis=0)
-            return Estimates(value * unit, se * abs(unit), state.n, spread, dominance)
+            return ColumnEstimates(value * unit, se * abs(unit), state.n, spread, dominance)
 
     def to_json(self, state: Moments) -> dict[str, Any]:
         return _as_lists(state)
@@ -260,16 +249,24 @@ class Quantile(Statistic[list[Sketch]]):
     def counts(self, state: list[Sketch]) -> np.ndarray:
         return np.array([sketch.n for sketch in state], float)
 
-    def estimates(self, state: list[Sketch]) -> Estimates:
+    def estimates(self, state: list[Sketch]) -> ColumnEstimates:
         value, se = np.transpose([sketch.quantile(self.level) for sketch in state])
         varies = np.array([len(sketch.knots) > 1 for sketch in state], float)
-        return Estimates(value, se, self.counts(state), varies, 0 * varies)
+        return ColumnEstimates(value, se, self.counts(state), varies, 0 * varies)
 
     def to_json(self, state: list[Sketch]) -> list[dict[str, Any]]:
         return list(map(_as_lists, state))
 
     def from_json(self, stored: list[dict[str, Any]]) -> list[Sketch]:
         return [Sketch(*(np.array(one[field]) for field in Sketch._fields)) for one in stored]
+
+
+def _wanted_ranks(n: int, level: float) -> np.ndarray:
+    """The ranks, from 0, of the extremes and of the knots around the quantile."""
+    reach = WINDOW_ERRORS * math.sqrt(n * level * (1 - level)) + WINDOW_MARGIN
+    first, last = max(level * n - reach, 0), min(level * n + reach, n - 1)
+    window = first + (last - first) / (MOST_KNOTS - 1) * np.arange(MOST_KNOTS)
+    return np.concatenate([[0], window.round(), [n - 1]]).astype(int)
 
 
 def _as_lists(state: Moments | Sketch) -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""What a user's function means and which variables it reads, whatever its comments and layout."""
+"""Digests of all that a user's function reaches, whatever its comments and layout.
+
+The user's code, in any of the user's files, and plain data are read here. Any other object is read
+as pickle would store it, and one that pickle cannot store is named as unreadable.
+"""
 
 import ast
 import copyreg
@@ -31,6 +35,17 @@ LIBRARIES: list[Any] = [
     *(*site.getsitepackages(), site.getusersitepackages(), Path(__file__).parents[2]),
 ]
 
+CALLABLE_FIELDS: dict[type, tuple[str, ...]] = {
+    partial: ("func", "args", "keywords"),
+    MethodType: ("__func__", "__self__"),
+    property: ("fget", "fset"),
+    cached_property: ("func",),
+    staticmethod: ("__func__",),
+    classmethod: ("__func__",),
+}
+# SciPy's distributions all hold NumPy's global generator, which starts anew in each process.
+GLOBAL_GENERATOR = getattr(np.random.random, "__self__", None)
+
 
 @cache
 def is_users(file: str | None) -> bool:
@@ -44,7 +59,7 @@ def is_users(file: str | None) -> bool:
 @cache
 def _installed_in(folder: Path) -> set[str]:
     """The files that an installer put in a folder, as for a cluster's modules on PYTHONPATH."""
-    records = (own.read_text("RECORD") or "" for own in distributions(path=[str(folder)]))
+    records = (found.read_text("RECORD") or "" for found in distributions(path=[str(folder)]))
     return {line.partition(",")[0] for record in records for line in record.splitlines()}
 
 
@@ -88,11 +103,6 @@ def imported_modules(code: CodeType) -> Iterator[ModuleType]:
                 yield import_module(name)
 
 
-def _arguments_of(operation: str, code: CodeType) -> list[str]:
-    steps = (step for inner in nested(code) for step in dis.get_instructions(inner))
-    return [step.argval for step in steps if step.opname == operation]
-
-
 def meaning(code: CodeType) -> Any:
     """The bare source, which all versions of Python share, or else the operations.
 
@@ -115,26 +125,12 @@ def _compiled(text: str) -> CodeType:
     return compile(text, "<source>", "exec", dont_inherit=True)
 
 
-def _operations(code: CodeType) -> list[Any]:
-    return [
-        (
-            step.opname,
-            _operations(step.argval) if isinstance(step.argval, CodeType) else step.argval,
-        )
-        for step in dis.get_instructions(code)
-    ]
-
-
 def nested(code: CodeType) -> Iterator[CodeType]:
     """The code, and that of every function and class within it."""
     yield code
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from nested(inner)
-
-
-def _is_beside(value: Any, function: FunctionType) -> bool:
-    return isinstance(value, FunctionType) and value.__globals__ is function.__globals__
 
 
 def variables_read(function: FunctionType) -> dict[str, Any]:
@@ -152,34 +148,8 @@ def enclosed_variables(function: FunctionType) -> dict[str, Any]:
     return variables
 
 
-def _bare_source(function: FunctionType | CodeType) -> str:
-    tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
-    for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef) and ast.get_docstring(node) is not None:
-            del node.body[0]
-    # Versions of Python differ in the quotes that they write.
-    return ast.unparse(tree).replace('"', "'")
-
-
 def short_digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-# MERGED: Digests of all that a user's function reaches: code in any of the user's files, and data.
-# MERGED:
-# MERGED: The user's own code and plain data are read here. Any other object is read as pickle would store it,
-# MERGED: and one that pickle cannot store is named as unreadable.
-
-CALLABLE_FIELDS: dict[type, tuple[str, ...]] = {
-    partial: ("func", "args", "keywords"),
-    MethodType: ("__func__", "__self__"),
-    property: ("fget", "fset"),
-    cached_property: ("func",),
-    staticmethod: ("__func__",),
-    classmethod: ("__func__",),
-}
-# SciPy's distributions all hold NumPy's global generator, which starts anew in each process.
-GLOBAL_GENERATOR = getattr(np.random.random, "__self__", None)
 
 
 class Digests(TypedDict):
@@ -188,6 +158,8 @@ class Digests(TypedDict):
 
 
 class Reach(TypedDict):
+    """As run folders store it."""
+
     own: Digests  # of the user's code and plain data
     objects: Digests  # of other objects, whose contents may also hold caches
     kinds: list[str]  # the types of those objects
@@ -198,24 +170,24 @@ class Reach(TypedDict):
 def reach_of(value: object) -> Reach:
     """The digests of a value and of all that it reaches."""
     reader = _Reader(meaning)
-    reader.read(value, set(), reader.own)
-    own, objects = (
+    reader.read(value, set(), reader.users)
+    users, objects = (
         Digests(exact=_digest(parts, exact=True), rounded=_digest(parts, exact=False))
-        for parts in (reader.own, reader.objects)
+        for parts in (reader.users, reader.objects)
     )
     return Reach(
-        own=own,
+        own=users,
         objects=objects,
         kinds=sorted(reader.kinds),
         unreadable=sorted(reader.unreadable),
-        flat=_digest([part for part in reader.own if not isinstance(part, int)], exact=False),
+        flat=_digest([part for part in reader.users if not isinstance(part, int)], exact=False),
     )
 
 
 def arrays_reached(value: object) -> list[np.ndarray]:
     """The NumPy arrays among all that a value reaches."""
     reader = _Reader(lambda _: None)  # every run asks, and parsing a large project is slow
-    reader.read(value, set(), reader.own)
+    reader.read(value, set(), reader.users)
     return reader.arrays
 
 
@@ -224,7 +196,7 @@ class _Reader:
 
     def __init__(self, meaning: Callable[[CodeType], object]) -> None:
         self._meaning = meaning
-        self.own: list[str | int | np.ndarray] = []
+        self.users: list[str | int | np.ndarray] = []
         self.objects: list[str | int | np.ndarray] = []
         self.arrays: list[np.ndarray] = []
         self.kinds: set[str] = set()
@@ -241,21 +213,51 @@ class _Reader:
             type(value) is np.ndarray and not value.dtype.hasobject
         ):
             found.append(as_numpy(value))
-            self.arrays += [value] if type(value) is np.ndarray else []
+            if type(value) is np.ndarray:
+                self.arrays.append(value)
         elif visit not in self._seen:
             self._seen[visit] = value
             if isinstance(value, FunctionType):
                 names = {name for inner in nested(value.__code__) for name in inner.co_names}
             try:
-                own, foreign = _parts(value, names)
-                if foreign and found is self.own:
+                users, foreign = _parts(value, names)
+                if foreign and found is self.users:
                     self.kinds.add(type(value).__name__)
-                for parts, place in (own, found), (foreign, self.objects):
-                    place += [len(parts)] if parts else []
+                for parts, place in (users, found), (foreign, self.objects):
+                    if parts:
+                        place.append(len(parts))
                     for part in parts:
                         self.read(part, names, place)
             except Exception:  # pickling runs the object's own code, which may raise anything
                 self.unreadable.add(type(value).__name__)
+
+
+def _arguments_of(operation: str, code: CodeType) -> list[str]:
+    steps = (step for inner in nested(code) for step in dis.get_instructions(inner))
+    return [step.argval for step in steps if step.opname == operation]
+
+
+def _operations(code: CodeType) -> list[Any]:
+    return [
+        (
+            step.opname,
+            _operations(step.argval) if isinstance(step.argval, CodeType) else step.argval,
+        )
+        for step in dis.get_instructions(code)
+    ]
+
+
+def _is_beside(value: Any, function: FunctionType) -> bool:
+    return isinstance(value, FunctionType) and value.__globals__ is function.__globals__
+
+
+def _bare_source(function: FunctionType | CodeType) -> str:
+    tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef) and ast.get_docstring(node) is not None:
+            del node.body[0]
+    # Versions of Python differ in the quotes that they write.
+    return ast.unparse(tree).replace('"', "'")
 
 
 def _parts(value: Any, names: set[str]) -> tuple[list[Any], list[Any]]:
@@ -284,12 +286,12 @@ def _parts(value: Any, names: set[str]) -> tuple[list[Any], list[Any]]:
 def _function_parts(function: FunctionType) -> tuple[list[Any], list[Any]]:
     body, defaults = function.__code__, (function.__defaults__, function.__kwdefaults__)
     if is_users(body.co_filename):
-        own = [body, defaults, variables_read(function)]
+        written = [body, defaults, variables_read(function)]
         attributes = [item for item in vars(function).items() if not item[0].startswith("__")]
-        return [*own, *imported_modules(body)], attributes
+        return [*written, *imported_modules(body)], attributes
     module, name = sys.modules.get(function.__module__), function.__name__
     if getattr(module, name, None) is function and not is_users(getattr(module, "__file__", None)):
-        return [name], [name] * bool(function.__closure__)
+        return [name], [name] if function.__closure__ else []
     # A package made it for the user, around the user's values.
     return [name], [defaults, enclosed_variables(function)]
 

@@ -24,7 +24,7 @@ from spade_jax.kernels.internals.jaxprs import every_equation, is_self_contained
 from spade_jax.kernels.internals.settings import precision
 from spade_jax.montecarlo._runner.program import Program
 from spade_jax.montecarlo._runner.tally import Stretch, Tally
-from spade_jax.montecarlo._statistics.statistics import Estimates
+from spade_jax.montecarlo._statistics.statistics import ColumnEstimates
 from spade_jax.montecarlo._storage.code import Reach, reach_of
 from spade_jax.montecarlo._storage.folder import START_AGAIN, RunFolder
 from spade_jax.montecarlo.study import Study, is_built_in
@@ -39,6 +39,11 @@ ROUNDING = {"float64": 1e-7, "float32": 1e-3}
 # Training in float32 grows such rounding to a few percent, and can turn single verdicts. The means
 # may then move by this many standard errors, and this share of their size.
 DRIFT_ERRORS, DRIFT_SHARE = 4, 0.1
+
+STATE_A_VERSION = (
+    'If the study is the same, say so by giving it a version: Study(trial, version="1").\n'
+    + START_AGAIN
+)
 
 
 class Change(Enum):
@@ -135,7 +140,7 @@ def compare_reach(stored: Reach | str, wanted: Reach, exactly: bool) -> Finding:
 
 
 def agrees(
-    before: Estimates, again: Estimates, stored: Marks, wanted: Marks, program: Program
+    before: ColumnEstimates, again: ColumnEstimates, stored: Marks, wanted: Marks, program: Program
 ) -> bool:
     """Whether two computations of an unedited trial's replications differ by rounding alone."""
     dtype, errors = program.signature.dtype, np.nan_to_num(before.se)
@@ -172,37 +177,10 @@ def may_be_miscompiled(stored: Marks) -> bool:
     return stored.get("versions") in MISCOMPILING_VERSIONS
 
 
-def _same_trace(stored: Marks, wanted: Marks) -> bool:
-    traces = stored.get("trace"), wanted.get("trace")
-    return all(traces) and stored["trace"]["exact"] == wanted["trace"]["exact"]
-
-
-def _within(before: np.ndarray, again: np.ndarray, tolerance: np.ndarray) -> bool:
-    return bool(np.isclose(before, again, rtol=0, atol=tolerance, equal_nan=True).all())
-
-
-def _grows_rounding(program: Program) -> bool:
-    """Whether the trial is built in or loops, and computes in less than float64."""
-    equations = list(every_equation(program.replication.jaxpr))
-    loops = any(equation.primitive.name in ("scan", "while") for equation in equations)
-    dtypes = {getattr(v.aval, "dtype", None) for equation in equations for v in equation.outvars}
-    is_narrow = any(
-        dtype == narrow for dtype in dtypes for narrow in (jnp.float32, jnp.bfloat16, jnp.float16)
-    )
-    return is_narrow and (loops or is_built_in(program.signature.trial))
-
-
-# MERGED: Taking up a stored run: what is refused, and what is only warned of.
-
-STATE_A_VERSION = (
-    'If the study is the same, say so by giving it a version: Study(trial, version="1").\n'
-    + START_AGAIN
-)
-
-
 def described(finding: Finding) -> str:
     """A finding as a clause."""
-    objects = f"objects of the type{'s' * (len(finding.kinds) > 1)} {listed(finding.kinds)}"
+    types = "types" if len(finding.kinds) > 1 else "type"
+    objects = f"objects of the {types} {listed(finding.kinds)}"
     return {
         Change.LAST_DIGITS: "some numbers that the study reads differ in their last digits",
         Change.UNCHECKED: f"the run is too old to show whether the study's {objects} are the same",
@@ -257,3 +235,23 @@ def resumed_tallies(
         )
     # The next start compares with this machine's numbers, as the marks now name this machine.
     return [replace(tally, first=first) for tally, first in zip(tallies, firsts, strict=True)]
+
+
+def _same_trace(stored: Marks, wanted: Marks) -> bool:
+    traces = stored.get("trace"), wanted.get("trace")
+    return all(traces) and stored["trace"]["exact"] == wanted["trace"]["exact"]
+
+
+def _within(before: np.ndarray, again: np.ndarray, tolerance: np.ndarray) -> bool:
+    return bool(np.isclose(before, again, rtol=0, atol=tolerance, equal_nan=True).all())
+
+
+def _grows_rounding(program: Program) -> bool:
+    """Whether the trial is built in or loops, and computes in less than float64."""
+    equations = list(every_equation(program.replication.jaxpr))
+    loops = any(equation.primitive.name in ("scan", "while") for equation in equations)
+    dtypes = {getattr(v.aval, "dtype", None) for equation in equations for v in equation.outvars}
+    is_narrow = any(
+        dtype == narrow for dtype in dtypes for narrow in (jnp.float32, jnp.bfloat16, jnp.float16)
+    )
+    return is_narrow and (loops or is_built_in(program.signature.trial))

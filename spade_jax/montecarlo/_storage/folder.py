@@ -1,4 +1,4 @@
-"""The run folder: written atomically, and by one run at a time."""
+"""The run folder, written atomically and by one run at a time, and the identity of its run."""
 
 import hashlib
 import json
@@ -25,92 +25,9 @@ from spade_jax.montecarlo.config import Config, checked_config, read_toml
 from spade_jax.montecarlo.results import Results, is_table_of
 from spade_jax.montecarlo.study import Study
 
-# MERGED: Reading the checkpoints of earlier formats.
-
-
-def from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """The state in today's format. Format 1 held only means, and no reasons for failures."""
-
-    def stretch(old: dict[str, Any]) -> dict[str, Any]:
-        moments = Moments.from_squares(*(np.ravel(old[key]) for key in ("n", "mean", "squares")))
-        states = [Mean().to_json(moments)]
-        return {"replications": old["replications"], "states": states, "failures": {}}
-
-    jobs = [
-        {"rows": [[*label, repr(Mean()), False] for label in job["labels"]]}
-        | {name: stretch(job[name]) for name in STRETCHES}
-        for job in state["jobs"]
-    ]
-    return {"identity": state["identity"], "jobs": jobs, "kept": []}
-
-
-# MERGED: What must be the same for a stored run to be continued.
-
 # These say how far a run goes, not what it computes.
 EXTENT_KEYS = ("replications", "target_se")
 LONGEST_SHOWN = 80
-
-
-def identity_of(study: Study, config: Config) -> dict[str, Any]:
-    """The config's keys and the marks of a user's code, as JSON holds them."""
-    keys = {key: value for key, value in config.flat().items() if key not in (*EXTENT_KEYS, "grid")}
-    keys["study"] = Path(config.study).name  # its file may move
-    design = {"keys": keys, "grid": config.grid, "scenarios": config.scenarios}
-    return json.loads(
-        json.dumps({**design, "code": code_marks(study), "version": str(study.version)})
-    )
-
-
-def jax_inputs() -> dict[str, str]:
-    """The settings of JAX that a replay must share with its run."""
-    return {f"JAX setting {name}": str(value) for name, value in current_settings()}
-
-
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
-    """How two identities differ, a phrase for each difference."""
-    there, here = (
-        side["keys"] | {f"grid.{name}": axis for name, axis in side["grid"].items()}
-        for side in (stored, wanted)
-    )
-    if there["study"] != here["study"]:
-        return [_phrase("study", there["study"], here["study"])]
-    found = [
-        _phrase(key, there.get(key), here.get(key))
-        for key in there | here
-        if there.get(key) != here.get(key)
-    ]
-    if not found and list(stored["grid"]) != list(wanted["grid"]):
-        found = [_phrase("the order of the axes", list(stored["grid"]), list(wanted["grid"]))]
-    if not found and stored.get("scenarios", []) != wanted.get("scenarios", []):
-        found = [_phrase("the grid", *(side.get("scenarios") or None for side in (stored, wanted)))]
-    # A study may gain a version later, but not lose the one that it has.
-    if (version := stored.get("version")) and version != wanted["version"]:
-        found.append(_phrase("the study's version", version, wanted["version"] or None))
-    return found + code_changes(stored["code"], wanted["code"])
-
-
-def code_changes(stored: Mapping[str, str], wanted: Mapping[str, str]) -> list[str]:
-    """A phrase for each mark that differs. Source that only one side can see proves nothing."""
-    return [
-        f"the study's {name} has changed"
-        for name, mark in stored.items()
-        if wanted.get(name, mark) != mark
-    ]
-
-
-def _phrase(key: str, there: Any, here: Any) -> str:
-    if (
-        isinstance(there, list)
-        and isinstance(here, list)
-        and len(str(there + here)) > LONGEST_SHOWN
-    ):
-        if len(there) != len(here):
-            return f"{key} has {len(there)} values there and {len(here)} here"
-        place = next(i for i, value in enumerate(there) if value != here[i])
-        return _phrase(f"{key}[{place}]", there[place], here[place])
-    there, here = ("not set" if value is None else repr(value) for value in (there, here))
-    return f"{key} is {there} there and {here} here"
-
 
 FORMAT_VERSION = 2
 HEADING = {"format_version": FORMAT_VERSION, "tool": "spade-jax"}
@@ -174,7 +91,7 @@ class RunFolder:
             raise ValueError(
                 f"{self.path} holds a different run: {'; '.join(found)}.\n{START_AGAIN}"
             )
-        return from_format_1(state) if stored["format_version"] == 1 else state
+        return _from_format_1(state) if stored["format_version"] == 1 else state
 
     def keeps_values(self) -> bool:
         """Whether the folder holds a run that keeps each replication's numbers."""
@@ -334,6 +251,83 @@ class RunFolder:
                 file.flush()
                 os.fsync(file.fileno())
             (self._drafts / name).replace(self.path / name)
+
+
+def identity_of(study: Study, config: Config) -> dict[str, Any]:
+    """The config's keys and the marks of a user's code, as JSON holds them."""
+    keys = {key: value for key, value in config.flat().items() if key not in (*EXTENT_KEYS, "grid")}
+    keys["study"] = Path(config.study).name  # its file may move
+    design = {"keys": keys, "grid": config.grid, "scenarios": config.scenarios}
+    return json.loads(
+        json.dumps({**design, "code": code_marks(study), "version": str(study.version)})
+    )
+
+
+def jax_inputs() -> dict[str, str]:
+    """The settings of JAX that a replay must share with its run."""
+    return {f"JAX setting {name}": str(value) for name, value in current_settings()}
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """How two identities differ, a phrase for each difference."""
+    there, here = (
+        side["keys"] | {f"grid.{name}": axis for name, axis in side["grid"].items()}
+        for side in (stored, wanted)
+    )
+    if there["study"] != here["study"]:
+        return [_phrase("study", there["study"], here["study"])]
+    found = [
+        _phrase(key, there.get(key), here.get(key))
+        for key in there | here
+        if there.get(key) != here.get(key)
+    ]
+    if not found and list(stored["grid"]) != list(wanted["grid"]):
+        found = [_phrase("the order of the axes", list(stored["grid"]), list(wanted["grid"]))]
+    if not found and stored.get("scenarios", []) != wanted.get("scenarios", []):
+        found = [_phrase("the grid", *(side.get("scenarios") or None for side in (stored, wanted)))]
+    # A study may gain a version later, but not lose the one that it has.
+    if (version := stored.get("version")) and version != wanted["version"]:
+        found.append(_phrase("the study's version", version, wanted["version"] or None))
+    return found + code_changes(stored["code"], wanted["code"])
+
+
+def code_changes(stored: Mapping[str, str], wanted: Mapping[str, str]) -> list[str]:
+    """A phrase for each mark that differs. Source that only one side can see proves nothing."""
+    return [
+        f"the study's {name} has changed"
+        for name, mark in stored.items()
+        if wanted.get(name, mark) != mark
+    ]
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """The state in today's format. Format 1 held only means, and no reasons for failures."""
+
+    def stretch(old: dict[str, Any]) -> dict[str, Any]:
+        moments = Moments.from_squares(*(np.ravel(old[key]) for key in ("n", "mean", "squares")))
+        states = [Mean().to_json(moments)]
+        return {"replications": old["replications"], "states": states, "failures": {}}
+
+    jobs = [
+        {"rows": [[*label, repr(Mean()), False] for label in job["labels"]]}
+        | {name: stretch(job[name]) for name in STRETCHES}
+        for job in state["jobs"]
+    ]
+    return {"identity": state["identity"], "jobs": jobs, "kept": []}
+
+
+def _phrase(key: str, there: Any, here: Any) -> str:
+    if (
+        isinstance(there, list)
+        and isinstance(here, list)
+        and len(str(there + here)) > LONGEST_SHOWN
+    ):
+        if len(there) != len(here):
+            return f"{key} has {len(there)} values there and {len(here)} here"
+        place = next(i for i, value in enumerate(there) if value != here[i])
+        return _phrase(f"{key}[{place}]", there[place], here[place])
+    there, here = ("not set" if value is None else repr(value) for value in (there, here))
+    return f"{key} is {there} there and {here} here"
 
 
 def _digest(contents: bytes) -> str:

@@ -8,7 +8,7 @@ from spade_jax.report import style
 from spade_jax.report.evidence import with_scales_named
 from spade_jax.report.paper.comparison import MARK, readme
 from spade_jax.report.paper.tables import Runs, tables
-from spade_jax.report.studies import calibration, discovery, duffing, prototype
+from spade_jax.report.studies import paper_studies
 
 PAGE, TABLES = "README.md", "tables"
 CAPTIONS = {
@@ -27,10 +27,10 @@ CAPTIONS = {
 def write(runs: Runs, folder: Path) -> list[Path]:
     """Write the page, the figures and the tables, and list the files."""
     check_unclaimed(folder)
-    own_tables = tables(runs)
+    by_stem = tables(runs)
     # The page goes first, since it is what marks the other files as ours.
-    texts = {folder / PAGE: readme(runs, CAPTIONS, own_tables)}
-    for stem, table in own_tables.items():
+    texts = {folder / PAGE: readme(runs, CAPTIONS, by_stem)}
+    for stem, table in by_stem.items():
         formats = {"csv": table.csv(), "md": table.markdown(), "tex": table.latex()}
         texts |= {folder / TABLES / f"{stem}.{suffix}": text for suffix, text in formats.items()}
     for path, text in texts.items():
@@ -64,9 +64,9 @@ def check_unclaimed(folder: Path) -> None:
 
 def _figures(runs: Runs) -> dict[str, Figure]:
     return {
-        "choice": prototype.choice(runs["prototype"]),
-        **prototype.figures(runs["prototype"]),
-        **duffing.figures(runs["duffing"]),
-        "discovery": discovery.discovery(runs["selection"], runs["subset"]),
-        "linear_priors": calibration.linear_priors([runs["reservoir"], runs["pendulum"]]),
+        "choice": paper_studies.choice(runs["prototype"]),
+        **paper_studies.prototype_figures(runs["prototype"]),
+        **paper_studies.duffing_figures(runs["duffing"]),
+        "discovery": paper_studies.discovery(runs["selection"], runs["subset"]),
+        "linear_priors": paper_studies.linear_priors([runs["reservoir"], runs["pendulum"]]),
     }

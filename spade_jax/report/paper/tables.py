@@ -1,63 +1,24 @@
-"""The paper's five tables, from our runs."""
+"""The paper's five tables, and the single numbers in them, from our runs."""
 
 import csv
 import io
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from spade_jax.montecarlo import Results
+from spade_jax._text import measured
+from spade_jax.montecarlo import Results, markup
 from spade_jax.report import style
 from spade_jax.studies.cost import SOLVES
 
-# MERGED: Single numbers out of results, each with its standard error.
-
-# MERGED: The numbers in Yifan Wang's paper, as it prints them. Only the comparison reads them.
-
-REPLICATIONS = {"prototype": 300, "duffing": 12, "selection": 30, "subset": 300}
-# The paper gives none for the reservoir and the pendulum.
-ASSUMED_REPLICATIONS = 300
-
-CROSSOVER = "0.354"
-PROTOTYPE_METHODS = ("free", "hard", "spade_euclidean", "cv", "oracle")
-PROTOTYPE_RISK = {
-    0.0: "0.255 0.084 0.090 0.093 0.084",
-    0.2: "0.255 0.127 0.135 0.129 0.127",
-    0.4: "0.255 0.256 0.219 0.194 0.218",
-    0.6: "0.255 0.471 0.239 0.227 0.252",
-    0.8: "0.255 0.771 0.237 0.235 0.255",
-}
-REGRET_PERCENT = {"adaptive_euclidean": "10.3", "spade_euclidean": "2.6"}
-REJECTIONS = {0.0: "0.054", 0.6: "0.923"}
-CV_SOLVES = "71"
-CV_RATIO_IN_TEXT = {0.2: "1.069"}
-CV_RATIO_IN_SUPPLEMENT = {0.0: "1.155", 0.2: "1.090", 0.4: "1.043", 0.6: "0.990"}
-
-# Mean regret in percent, and the least and the greatest shrinkage.
-LINEAR_PRIORS = {"reservoir": "2.7 0.05 0.95", "pendulum": "0.09 0.38 0.99"}
-
-DUFFING_METHODS = ("free", "hard", "mlp", "spade", "oracle")
-DUFFING_RMSE = {
-    0.0: "0.0345 0.0299 0.109 0.0299 0.0299",
-    0.3: "0.0345 0.179 0.109 0.0348 0.0345",
-    0.8: "0.0345 0.470 0.112 0.0346 0.0345",
-}
-
-ACCURACY_PERCENT = "100"
-
-SUBSET_METRICS = ("fdr", "power", "exact")
-SUBSET_RATES = {
-    0.05: "0.017 0.869 0.613",
-    0.1: "0.049 0.911 0.617",
-    0.15: "0.076 0.921 0.563",
-    0.2: "0.091 0.927 0.523",
-    0.3: "0.142 0.937 0.423",
-}
-SUBSET_RISK_LEVEL = 0.1
-SUBSET_RISK_ERROR = "0.002"
-SUBSET_RISK = {"spade": "0.076", "oracle": "0.066", "free": "0.106", "hard": "1.129"}
+Runs = Mapping[str, Results]
+DELTAS = (0.0, 0.2, 0.4, 0.6, 0.8)
+GAMMAS = (0.0, 0.3, 0.8)
+ERRORS = "Means ± standard errors."
+BOUNDS = "The errors of {} are upper bounds."
 
 
 class Estimate(NamedTuple):
@@ -86,8 +47,7 @@ class Estimate(NamedTuple):
     def __str__(self) -> str:
         if not self.se > 0:
             return f"{self.mean:.4g}"
-        decimals = max(1 - math.floor(math.log10(float(f"{self.se:.2g}"))), 0)
-        return f"{self.mean:.{decimals}f} ± {self.se:.{decimals}f}"
+        return measured(self.mean, float(f"{self.se:.2g}"))
 
 
 def estimate(results: Results, metric: str, method: str = "spade", **point: Any) -> Estimate:
@@ -124,13 +84,10 @@ def crossover(results: Results) -> Estimate:
     return Estimate(delta, spread / (2 * slope * delta), free.replications, True)
 
 
-# MERGED: One table as CSV, Markdown and LaTeX.
-
 Cell = Estimate | float | str
-LATEX = str.maketrans({"±": r"$\pm$", "δ": r"$\delta$", "γ": r"$\gamma$", "%": r"\%", "_": r"\_"})
 
 
-class Table(NamedTuple):
+class PaperTable(NamedTuple):
     caption: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
@@ -154,50 +111,38 @@ class Table(NamedTuple):
         return text.getvalue()
 
     def markdown(self) -> str:
-        lines = [self.columns, ["---"] * len(self.columns), *self._texts()]
-        grid = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        grid = markup.markdown_table(self._texts())
         return f"{self.caption}\n\n{grid}" if self.caption else grid
 
     def latex(self) -> str:
         """A float that needs booktabs and graphicx, scaled down if it is wider than the line."""
-        header, *body = (
-            " & ".join(line).replace(" -", " $-$").translate(LATEX) + r" \\"
-            for line in (self.columns, *self._texts())
-        )
+        cells = [[_latex_cell(text) for text in line] for line in self._texts()]
         lines = [
             r"\begin{table}",
             r"\centering",
-            rf"\caption{{{self.caption.translate(LATEX)}}}",
+            rf"\caption{{{markup.latex_text(self.caption)}}}",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-            rf"\begin{{tabular}}{{l{'r' * (len(self.columns) - 1)}}}",
-            *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
-            r"\end{tabular}}",
+            markup.latex_table(cells, labels=1) + "}",
             r"\end{table}",
         ]
         return "\n".join(lines) + "\n"
 
     def _texts(self) -> list[list[str]]:
-        return [[f"{c:g}" if isinstance(c, float) else str(c) for c in row] for row in self.rows]
+        lines: list[Sequence[Cell]] = [self.columns, *self.rows]
+        return [[f"{c:g}" if isinstance(c, float) else str(c) for c in line] for line in lines]
 
 
-Runs = Mapping[str, Results]
-DELTAS = (0.0, 0.2, 0.4, 0.6, 0.8)
-GAMMAS = (0.0, 0.3, 0.8)
-ERRORS = "Means ± standard errors."
-BOUNDS = "The errors of {} are upper bounds."
-
-
-def tables(runs: Runs) -> dict[str, Table]:
+def tables(runs: Runs) -> dict[str, PaperTable]:
     """Each table under the stem of its files."""
     prototype = ("free", "hard", "spade", "spade_euclidean", "cv", "bic", "oracle", "soft_oracle")
     duffing = style.methods_of(runs["duffing"], "rmse", ("free", "hard", "mlp", "spade", "oracle"))
     return {
-        "prototype_risk": Table(
+        "prototype_risk": PaperTable(
             f"Risk on the prototype. {ERRORS}",
             ["δ", *_labels(prototype)],
             _by_method(runs["prototype"], "risk", prototype, DELTAS),
         ),
-        "duffing_rmse": Table(
+        "duffing_rmse": PaperTable(
             f"RMSE of the fitted field on Duffing's oscillator. {ERRORS}",
             ["γ", *_labels(duffing)],
             _by_method(runs["duffing"], "rmse", duffing, GAMMAS),
@@ -222,9 +167,9 @@ def _by_method(
     ]
 
 
-def _cross_validation(results: Results) -> Table:
+def _cross_validation(results: Results) -> PaperTable:
     methods = ("spade", "spade_euclidean", "adaptive_euclidean")
-    return Table(
+    return PaperTable(
         "Solves for one fit of the prototype, and risk over that of cross-validation (CV). The "
         "microseconds of each depend on the machine, so a run writes them apart, to cost.json. "
         f"{ERRORS} " + BOUNDS.format("ratios"),
@@ -241,7 +186,7 @@ def _cross_validation(results: Results) -> Table:
     )
 
 
-def _linear_priors(runs: Runs) -> Table:
+def _linear_priors(runs: Runs) -> PaperTable:
     rows: list[list[Cell]] = []
     for name in ("reservoir", "pendulum"):
         results = runs[name]
@@ -250,7 +195,7 @@ def _linear_priors(runs: Runs) -> Table:
         ends = [{axis: value} for value in (min(values), max(values))]
         kept = [estimate(results, "shrinkage", "held_out", **end) for end in ends]
         rows.append([name, *regrets, *kept])
-    return Table(
+    return PaperTable(
         "The held-out plug-in: its mean regret over the oracle along the grid, as a share of the "
         "free fit's loss, and the share of the violating block that it keeps at the grid's ends. "
         f"{ERRORS} {BOUNDS.format('regrets')}",
@@ -259,9 +204,9 @@ def _linear_priors(runs: Runs) -> Table:
     )
 
 
-def _subset_discovery(results: Results) -> Table:
+def _subset_discovery(results: Results) -> PaperTable:
     metrics = {"fdr": "FDR", "power": "power", "exact": "exact recovery", "risk": "risk"}
-    return Table(
+    return PaperTable(
         f"Discovering which laws hold, at each target false discovery rate (FDR). {ERRORS}",
         ["q", *metrics.values()],
         [
@@ -269,3 +214,7 @@ def _subset_discovery(results: Results) -> Table:
             for q in results.config.grid["q"]
         ],
     )
+
+
+def _latex_cell(text: str) -> str:
+    return re.sub(r"(^| )-", r"\1$-$", markup.latex_text(text))

@@ -1,37 +1,38 @@
 """The figures of a run: its study's own where they fit its grid, else a panel per metric."""
 
-from importlib import import_module
+from collections.abc import Callable
 from pathlib import Path
+
+from matplotlib.figure import Figure
 
 from spade_jax.montecarlo import Results
 from spade_jax.report import style
 from spade_jax.report.evidence import with_scales_named
-from spade_jax.report.studies import overview
+from spade_jax.report.studies import further_studies, overview, paper_studies
 
-# Each study's module in this package has ``figures(results)``, a dict from file stem to figure.
-# It is used when the run has just these grid axes.
-OWN_FIGURES: dict[str, tuple[str, set[str]]] = {
-    "prototype": ("prototype", {"delta"}),
-    "reservoir": ("calibration", {"delta"}),
-    "pendulum": ("calibration", {"gamma"}),
-    "duffing": ("duffing", {"gamma"}),
-    "selection": ("discovery", {"regime"}),
-    "subset": ("discovery", {"q"}),
-    "neural_fields": ("neural_fields", {"gamma"}),
-    "trajectories": ("trajectories", {"system", "conditions", "noise"}),
-    "levels": ("levels", {"samples", "constraints", "effect"}),
-    "rules": ("rules", {"model", "distance"}),
-    "curved": ("curved", {"law", "size", "distance"}),
-    "nonlinear": ("curved", {"model", "noise", "distance"}),
-    "lossless": ("curved", {"system", "order", "damping"}),
+# A study's own figures, by the stems of their files, and the grid axes for which they are drawn.
+FIGURES: dict[str, tuple[Callable[[Results], dict[str, Figure]], set[str]]] = {
+    "prototype": (paper_studies.prototype_figures, {"delta"}),
+    "reservoir": (paper_studies.calibration_figures, {"delta"}),
+    "pendulum": (paper_studies.calibration_figures, {"gamma"}),
+    "duffing": (paper_studies.duffing_figures, {"gamma"}),
+    "selection": (paper_studies.discovery_figures, {"regime"}),
+    "subset": (paper_studies.discovery_figures, {"q"}),
+    "neural_fields": (further_studies.neural_field_figures, {"gamma"}),
+    "trajectories": (further_studies.trajectory_figures, {"system", "conditions", "noise"}),
+    "levels": (further_studies.levels_figures, {"samples", "constraints", "effect"}),
+    "rules": (further_studies.rules_figures, {"model", "distance"}),
+    "curved": (further_studies.curved_figures, {"law", "size", "distance"}),
+    "nonlinear": (further_studies.curved_figures, {"model", "noise", "distance"}),
+    "lossless": (further_studies.curved_figures, {"system", "order", "damping"}),
 }
 
 
 def draw(results: Results, folder: Path) -> list[Path]:
     """Write the figures as PNG and PDF, and list the files."""
-    name, axes = OWN_FIGURES.get(results.config.study, ("", None))
-    fits = axes == set(results.config.grid) and not results.config.scenarios
-    module = import_module(f"{__package__}.{name}") if fits else overview
+    figures_of, axes = FIGURES.get(results.config.study, (overview.figures, None))
+    if axes != set(results.config.grid) or results.config.scenarios:
+        figures_of = overview.figures
     with style.styled():
-        figures = {stem: with_scales_named(fig) for stem, fig in module.figures(results).items()}
+        figures = {stem: with_scales_named(fig) for stem, fig in figures_of(results).items()}
         return [path for stem, fig in figures.items() for path in style.save(fig, folder / stem)]

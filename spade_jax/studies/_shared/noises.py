@@ -42,17 +42,17 @@ class NoiseSettings(mc.Settings):
 
 def innovations(key: PRNGKeyArray, point: mc.Point) -> tuple[Array, Array]:
     """Standard normal numbers for each term: those of each row, and those of each cluster."""
-    own_key, shared_key = mc.split(key)
-    own = mc.normal(own_key, (point.samples, point.terms))
-    return own, mc.normal(shared_key, (int(cluster_numbers(point)[-1]) + 1, point.terms))
+    rows_key, clusters_key = mc.split(key)
+    by_row = mc.normal(rows_key, (point.samples, point.terms))
+    return by_row, mc.normal(clusters_key, (int(cluster_numbers(point)[-1]) + 1, point.terms))
 
 
-def data_sets(own: Array, shared: Array, point: mc.Point) -> Float[Array, "noises n p"]:
+def data_sets(by_row: Array, by_cluster: Array, point: mc.Point) -> Float[Array, "noises n p"]:
     """For each kind of noise, the terms other than the constant and then the noise."""
     rho = point.correlation
-    unequal = own.at[:, -1].multiply(jnp.exp(point.variance_slope * own[:, -2] / 2))
-    clustered = jnp.sqrt(rho) * shared[cluster_numbers(point)] + jnp.sqrt(1 - rho) * own
-    return jnp.stack([own, unequal, autoregressive(shared[0], own, rho), clustered])
+    unequal = by_row.at[:, -1].multiply(jnp.exp(point.variance_slope * by_row[:, -2] / 2))
+    clustered = jnp.sqrt(rho) * by_cluster[cluster_numbers(point)] + jnp.sqrt(1 - rho) * by_row
+    return jnp.stack([by_row, unequal, autoregressive(by_cluster[0], by_row, rho), clustered])
 
 
 def autoregressive(first: Array, shocks: Float[Array, "n p"], rho: Array) -> Float[Array, "n p"]:

@@ -18,7 +18,11 @@ from spade_jax import features, kernels, priors
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.primitives.linalg import matmul, power_sums, squared_norm
 
-# MERGED: Means over a box of states, in place of fresh test points.
+DEGREE = 3
+BASIS = features.polynomial(["q", "p"], DEGREE)
+POWERS = np.array([term for term in np.ndindex(DEGREE + 1, DEGREE + 1) if sum(term) <= DEGREE])
+POWERS = POWERS[np.lexsort((POWERS[:, 1], POWERS.sum(axis=1)))]  # of q and p, in the basis's order
+MOMENTS = np.argwhere(np.tri(2 * DEGREE + 1)[::-1])  # the powers in a product of two terms
 
 
 def quadrature(half_width: float, order: int, dimension: int = 2) -> tuple[np.ndarray, np.ndarray]:
@@ -33,9 +37,6 @@ def quadrature(half_width: float, order: int, dimension: int = 2) -> tuple[np.nd
     return half_width * states, shares.prod(axis=1)
 
 
-# MERGED: The rows behind a factor, for the rivals and replays that need more than the factor.
-
-
 def sample_noise_given_factor(
     key: PRNGKeyArray, Phi: Float[Array, "n p"], factor: kernels.Factor
 ) -> Float[Array, " n"]:
@@ -44,13 +45,6 @@ def sample_noise_given_factor(
     residual = fresh - matmul(Phi, kernels.free_fit(kernels.qr_factor(Phi, fresh)))
     scale = jnp.sqrt(factor.rss / squared_norm(residual))
     return matmul(Phi, kernels.free_fit(factor)) + scale * residual
-
-
-DEGREE = 3
-BASIS = features.polynomial(["q", "p"], DEGREE)
-POWERS = np.array([term for term in np.ndindex(DEGREE + 1, DEGREE + 1) if sum(term) <= DEGREE])
-POWERS = POWERS[np.lexsort((POWERS[:, 1], POWERS.sum(axis=1)))]  # of q and p, in the basis's order
-MOMENTS = np.argwhere(np.tri(2 * DEGREE + 1)[::-1])  # the powers in a product of two terms
 
 
 class OscillatorSettings(mc.Settings):

@@ -1,4 +1,7 @@
-"""The tuned rival: ridge regression on the violating block, with its penalty cross-validated."""
+"""SPADE's rivals, each as the share of the violating block that it keeps.
+
+The tuned rival is ridge regression on that block, with its penalty cross-validated.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,7 +22,10 @@ from spade_jax.kernels.primitives.linalg import (
     squared_norm,
 )
 
-# MERGED: SPADE's rivals, as the share of the violating block that each keeps.
+FOLDS = 5
+PENALTIES = np.logspace(-2, 4, 14)
+IS_NOISE = np.array([[True], [False]])  # of the two responses
+SOLVES = FOLDS * len(PENALTIES) + 1
 
 
 class Score(NamedTuple):
@@ -73,12 +79,6 @@ def bic_weight(parts: Split, rows: int) -> Float[Array, ""]:
     """1 where Schwarz's criterion prefers the free fit: ``n log(rss ratio) > m log n``."""
     threshold = math.expm1(parts.df_num * math.log(rows) / rows) * parts.df_den / parts.df_num
     return (f_statistic(parts) > threshold).astype(parts.free.dtype)
-
-
-FOLDS = 5
-PENALTIES = np.logspace(-2, 4, 14)
-IS_NOISE = np.array([[True], [False]])  # of the two responses
-SOLVES = FOLDS * len(PENALTIES) + 1
 
 
 class RidgePath(NamedTuple):

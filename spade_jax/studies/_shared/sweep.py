@@ -11,9 +11,10 @@ from spade_jax import kernels
 from spade_jax import montecarlo as mc
 from spade_jax.kernels import Decision, EuclideanBlock, Factor, Split, superpose
 from spade_jax.kernels.primitives.linalg import cholesky, gram_of_rows, matmul, squared_norm
-from spade_jax.studies._shared import rivals as blends
+from spade_jax.studies._shared import rivals
 
-# MERGED: The losses of a decision's three estimates.
+Method = Literal["free", "hard", "held_out", "adaptive", "spade", "oracle", "soft_oracle", "bic"]
+LinearMap = Callable[[Float[Array, "c p"]], Float[Array, "c q"]]
 
 
 def risks_of(decision: Decision, factor: Factor, truth: Float[Array, " p"]) -> dict[str, Array]:
@@ -72,14 +73,6 @@ def gram_root(vectors: Float[Array, "c n"]) -> Float[Array, "c c"]:
     return cholesky(gram_of_rows(vectors))
 
 
-# MERGED: The held-out plug-in beside its rivals, for the two studies that use it.
-# MERGED:
-# MERGED: Every method is fitted to the same rows. The plug-in alone sees further ones, to set its weight.
-
-Method = Literal["free", "hard", "held_out", "adaptive", "spade", "oracle", "soft_oracle", "bic"]
-LinearMap = Callable[[Float[Array, "c p"]], Float[Array, "c q"]]
-
-
 class CalibrationSettings(mc.Settings):
     samples: int = Field(ge=4, le=10**6)
     held_out: int = Field(ge=1, le=10**6)
@@ -96,7 +89,10 @@ class HeldOut(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """The fits to noise and to one step away from the prior, and the held-out weight."""
+    """The fits to noise and to one step away from the prior, and the held-out weight.
+
+    Every method is fitted to the same rows. The plug-in alone sees further ones, to set its weight.
+    """
 
     noise: kernels.Split
     signal: kernels.Split
@@ -111,7 +107,7 @@ class Comparison(NamedTuple):
         """
         scores, field_scores = self._scores(point, risk), self._scores(point, field)
 
-        def losses(by_method: dict[str, blends.Score], base: Any) -> dict[str, Array]:
+        def losses(by_method: dict[str, rivals.Score], base: Any) -> dict[str, Array]:
             return {name: by_method[name].loss + base for name in point.methods}
 
         test = kernels.decide(kernels.superpose(self.noise, self.signal, self.amount), point.alpha)
@@ -136,12 +132,12 @@ class Comparison(NamedTuple):
             "theta_held_out": kernels.shrink(parts.hard, parts.free, self.weight),
         }
 
-    def _scores(self, point: mc.Point, measure: LinearMap) -> dict[str, blends.Score]:
+    def _scores(self, point: mc.Point, measure: LinearMap) -> dict[str, rivals.Score]:
         errors = error_sweep(self.noise, self.signal, self.step, measure=measure).at(self.amount)
-        best_weight = blends.soft_oracle_weight(self.signal, self.amount, point.sigma)
+        best_weight = rivals.soft_oracle_weight(self.signal, self.amount, point.sigma)
         rows = int(errors.df_den) + len(self.step)
-        _, scores = blends.common_scores(errors, best_weight, point.alpha, rows)
-        return scores | {"held_out": blends.weight_score(errors, self.weight)}
+        _, scores = rivals.common_scores(errors, best_weight, point.alpha, rows)
+        return scores | {"held_out": rivals.weight_score(errors, self.weight)}
 
 
 def compare_methods(

@@ -1,4 +1,4 @@
-"""Simulated recordings of four small systems, each with a law that it obeys."""
+"""Simulated recordings of four small systems that each obey a law, and their factors."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -21,7 +21,7 @@ from spade_jax.kernels.fitting.factor import triangular_factor
 STEPS_PER_SAMPLE = 4
 
 
-class System(NamedTuple):
+class SimulatedSystem(NamedTuple):
     """A field, the orbits that are recorded, and the law that holds without damping."""
 
     basis: Basis
@@ -38,11 +38,11 @@ class System(NamedTuple):
 
 
 @cache
-def system_named(name: str) -> System:
+def system_named(name: str) -> SimulatedSystem:
     """Every system has frequencies or rates near 1."""
     match name:
         case "duffing":
-            return System(
+            return SimulatedSystem(
                 polynomial("q, p", 3),
                 {"q[p]": 1, "p[q]": -1, "p[q**3]": -1},
                 ("p[p]",),
@@ -50,7 +50,7 @@ def system_named(name: str) -> System:
                 "hamiltonian",
             )
         case "pendulum":
-            return System(
+            return SimulatedSystem(
                 from_terms("q, v", "1, sin(q), v"),
                 {"q[v]": 1, "v[sin(q)]": -1},
                 ("v[v]",),
@@ -60,7 +60,7 @@ def system_named(name: str) -> System:
             )
         case "coupled":
             springs = {"u[x]": -1.5, "u[y]": 0.5, "v[x]": 0.5, "v[y]": -2.5}
-            return System(
+            return SimulatedSystem(
                 polynomial("x, y, u, v", 1),
                 {"x[u]": 1, "y[v]": 1} | springs,
                 ("u[u]", "v[v]"),
@@ -69,7 +69,7 @@ def system_named(name: str) -> System:
             )
     # An epidemic with waning immunity. Populations differ, or their total would be a constant term.
     infection, recovery = {"S[S*I]": -1, "I[S*I]": 1}, {"I[I]": -0.3, "R[I]": 0.3}
-    return System(
+    return SimulatedSystem(
         from_terms("S, I, R", "S, I, R, S*I"),
         infection | recovery | {"R[R]": -0.1, "S[R]": 0.1},
         ("I[I]",),
@@ -80,7 +80,7 @@ def system_named(name: str) -> System:
 
 def integrate(
     key: PRNGKeyArray,
-    system: System,
+    system: SimulatedSystem,
     t: Float[Array, "samples orbits"],
     damping: ArrayLike,
     process_noise: Float[Array, " states"],
@@ -101,18 +101,19 @@ def integrate(
     return jnp.concatenate([starts[None], path[STEPS_PER_SAMPLE - 1 :: STEPS_PER_SAMPLE]])
 
 
-# MERGED: From simulated recordings to factors. The weak form chooses its sizes, so it runs on the host.
-
-Method = Callable[[System, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Method = Callable[[SimulatedSystem, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def factors_of(
     methods: Sequence[Method],
-    system: System,
+    system: SimulatedSystem,
     t: Float[Array, "orbits samples"],
     x: Float[Array, "orbits samples measured"],
 ) -> Factor:
-    """The factor of each method's regression, stacked. A refusal gives NaN."""
+    """The factor of each method's regression, stacked. A refusal gives NaN.
+
+    The weak form chooses its sizes, so it runs on the host.
+    """
     if t.dtype != jnp.float64:
         raise ValueError('This study needs dtype = "float64". Leave dtype at its default.')
     width = system.basis.size // system.order + 1
@@ -124,14 +125,16 @@ def factors_of(
     )
 
 
-def by_weak_form(system: System, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def by_weak_form(
+    system: SimulatedSystem, t: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The regression that users get, with its defaults."""
     recording = usable_recording(system.basis, list(t), list(x), system.order, None)
     return regression_rows(system.basis, recording)
 
 
 def _reduced(
-    methods: Sequence[Method], system: System, width: int, t: np.ndarray, x: np.ndarray
+    methods: Sequence[Method], system: SimulatedSystem, width: int, t: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     triangles, rows = np.full((len(methods), width, width), np.nan), np.zeros(len(methods))
     for index, method in enumerate(methods):

@@ -28,7 +28,9 @@ def is_loaded() -> bool:
 @cache
 def target(routine: str, dtype: str, threaded: bool) -> str:
     """The name by which XLA can call a routine, on the caller's thread or on all of its own."""
-    name = f"spade_jax_{routine}_{dtype}" + "_threaded" * threaded
+    name = f"spade_jax_{routine}_{dtype}"
+    if threaded:
+        name += "_threaded"
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(_load()[0], name)), "cpu")
     return name
 
