@@ -27,7 +27,7 @@ from timing import heading, show
 from tuning import changed
 
 import spade_jax as sj
-from spade_jax.nn.laws import Function, Law, equivariance, own_law
+from spade_jax.nn.laws import Function, Law, equivariance, law_of_lift
 from spade_jax.nn.separation import separate
 from spade_jax.nn.spans import remainder
 from spade_jax.studies.neural_fields import FIELDS, LIMITS, field, law_of
@@ -58,7 +58,7 @@ def tangent(g: Function, x: Array) -> Array:
 def law_named(name: str, states: int) -> Law:
     """A dihedral group shifts and reverses the states. For two, it has a square's 8 symmetries."""
     if name == "tangent":
-        return own_law(tangent, states, states, states)
+        return law_of_lift(tangent, states, states, states)
     if name != "dihedral":
         return law_of(name, states)
     mirror = np.eye(states)[::-1] if states > 2 else np.diag([1, -1])

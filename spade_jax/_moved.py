@@ -24,7 +24,7 @@ JOINED = {
     "dynamics._misfit": "dynamics._weak_form.delays dynamics._weak_form.missing_terms",
     "dynamics._weak_form.fitting": "identifiability",
     "dynamics._weak_form.terms": "held splines",
-    "dynamics._weak_form.whitening": "banded variances",
+    "dynamics._weak_form.whitening": "variances",
     "dynamics._weak_form.windows": "width",
     "dynamics.recording": "derivatives",
     "dynamics.simulation": "shooting",

@@ -95,7 +95,8 @@ def dynamics(
     output.check()
     measured, driving = named_columns(states), named_columns(inputs)
     names, input_names = [name for name, _ in measured], [name for name, _ in driving]
-    names += [f"{name}_t" for name in names if order == 2]
+    if order == 2:
+        names += [f"{name}_t" for name in names]
     if terms is not None:
         _require_declared(terms, names, input_names, order)
         basis = features.from_terms(names, terms, input_names)

@@ -16,57 +16,9 @@ from spade_jax.tables.evaluation import groups
 from spade_jax.tables.table import Column
 from spade_jax.tables.times import looks_like_time
 
-# MERGED: A sample rate assumes that no row was lost. A column of times or frames can show otherwise.
-
 # Reading every column of a wide table would be slow, and clocks come early.
 FIRST_COLUMNS = 8
 _CLOCK = re.compile(r"(t|ms|secs?|seconds)(\b|_)|.*(time|frame)|(sample|index|tick)s?\b", re.I)
-
-
-def warn_of_lost_rows(
-    table: Table, runs: Sequence[Int[np.ndarray, " rows"]], rate: float, used: set[int]
-) -> None:
-    """Warn if a column counts time unevenly within a run. Those ``used`` need a clock's name."""
-    named = [i for i, name in enumerate(table.columns) if _CLOCK.match(name.strip())]
-    others = [i for i in range(len(table.columns))[:FIRST_COLUMNS] if i not in {*used, *named}]
-    rows = np.concatenate([run[1:] for run in runs])
-    for column in named[:FIRST_COLUMNS] + others:
-        try:
-            values = table.times(name := table.columns[column])
-        except ValueError:
-            continue
-        steps = np.concatenate([np.diff(values[run]) for run in runs])
-        known = np.isfinite(steps)
-        if (uneven := _uneven(steps[known], rate, column in named)).size:
-            remedy = (
-                "Give that column with --time instead, or for a frame count an expression such "
-                f'as --time "frame / {rate:g}".'
-                if steps[known].all()
-                else "Check the rate, and put a row of empty cells for each that was lost."
-            )
-            warn(
-                f"The column {quoted(name)} looks like a time or a frame count, and is unevenly "
-                f"spaced at {len(uneven):,} of its steps, first at "
-                f"{table.locate(rows[known][uneven[0]])}. --rate assumes that no row was lost, so "
-                f"the verdict may be wrong. {remedy}"
-            )
-            return
-
-
-def _uneven(steps: Float[np.ndarray, " steps"], rate: float, named: bool) -> np.ndarray:
-    """Which steps are out of line, if these are the steps of a clock."""
-    none = np.zeros(0, int)
-    if not steps.size or steps.min() < 0 or not (usual := np.median(steps)):
-        return none
-    ticks = steps / usual
-    if not named and np.mean(abs(ticks - np.maximum(ticks.round(), 1)) < 0.1) < 0.95:
-        return none
-    # Rounded or jittered times are uneven too, but they add up to what the rate says.
-    elapsed = steps.sum() * rate / 10 ** np.round(np.log10(usual * rate))
-    rounding = steps[1:][steps[:-1] == 0].max(initial=0) / usual
-    if abs(elapsed - len(steps)) < 0.9 + rounding:
-        return none
-    return np.flatnonzero(abs(ticks - 1) > 0.5) if not rounding else np.array([np.argmax(steps)])
 
 
 Rows = Int[np.ndarray, " rows"]
@@ -111,8 +63,9 @@ def read_trajectories(
                 numbers = np.column_stack([numbers, evaluation.times(time)])
             trials = _trials(table, trial)
             if span != (None, None):
-                clock = numbers[:, -1] if time is not None else _counted(trials, rate or 0)
-                trials = _within(trials, clock, [_bound(table, time, own) for own in span])
+                clock = numbers[:, -1] if time is not None else _times_at_rate(trials, rate or 0)
+                since, until = (_bound(table, time, text) for text in span)
+                trials = _within(trials, clock, since, until)
         except ValueError as error:
             place = "" if table.name in str(error) else f"In {table.name}: "
             raise ValueError(f"{place}{error}") from None
@@ -149,6 +102,58 @@ def time_unit(table: Table, time: str | None) -> str:
     return "second" if unit[1] in ("s", "sec", "seconds") else printable(unit[1])
 
 
+def warn_of_lost_rows(
+    table: Table, runs: Sequence[Int[np.ndarray, " rows"]], rate: float, used: set[int]
+) -> None:
+    """Warn if a column counts time unevenly within a run, since a rate assumes no lost rows.
+
+    The columns that are ``used`` in the model count only if they have a clock's name.
+    """
+    named = [i for i, name in enumerate(table.columns) if _CLOCK.match(name.strip())]
+    others = [i for i in range(len(table.columns))[:FIRST_COLUMNS] if i not in {*used, *named}]
+    rows = np.concatenate([run[1:] for run in runs])
+    for column in named[:FIRST_COLUMNS] + others:
+        try:
+            values = table.times(name := table.columns[column])
+        except ValueError:
+            continue
+        steps = np.concatenate([np.diff(values[run]) for run in runs])
+        known = np.isfinite(steps)
+        if (uneven := _uneven_steps(steps[known], rate, column in named)).size:
+            if steps[known].all():
+                remedy = (
+                    "Give that column with --time instead, or for a frame count an expression such "
+                    f'as --time "frame / {rate:g}".'
+                )
+            else:
+                remedy = "Check the rate, and put a row of empty cells for each that was lost."
+            warn(
+                f"The column {quoted(name)} looks like a time or a frame count, and is unevenly "
+                f"spaced at {len(uneven):,} of its steps, first at "
+                f"{table.locate(rows[known][uneven[0]])}. --rate assumes that no row was lost, so "
+                f"the verdict may be wrong. {remedy}"
+            )
+            return
+
+
+def _uneven_steps(steps: Float[np.ndarray, " steps"], rate: float, named: bool) -> np.ndarray:
+    """Which steps are out of line, if these are the steps of a clock."""
+    none = np.zeros(0, int)
+    if not steps.size or steps.min() < 0 or not (usual := np.median(steps)):
+        return none
+    ticks = steps / usual
+    if not named and np.mean(abs(ticks - np.maximum(ticks.round(), 1)) < 0.1) < 0.95:
+        return none
+    # Rounded or jittered times are uneven too, but they add up to what the rate says.
+    elapsed = steps.sum() * rate / 10 ** np.round(np.log10(usual * rate))
+    rounding = steps[1:][steps[:-1] == 0].max(initial=0) / usual
+    if abs(elapsed - len(steps)) < 0.9 + rounding:
+        return none
+    if rounding:
+        return np.array([np.argmax(steps)])
+    return np.flatnonzero(abs(ticks - 1) > 0.5)
+
+
 def _trials(table: Table, trial: str | None) -> list[Rows]:
     if trial is None:
         return [np.arange(len(table))]
@@ -162,7 +167,7 @@ def _trials(table: Table, trial: str | None) -> list[Rows]:
     return groups(codes)
 
 
-def _counted(trials: list[Rows], rate: float) -> Column:
+def _times_at_rate(trials: list[Rows], rate: float) -> Column:
     """Each row's time, from the start of its trajectory."""
     require_rate(rate)
     clock = np.empty(sum(map(len, trials)))
@@ -185,12 +190,12 @@ def _bound(table: Table, time: str | None, text: str | None) -> float | None:
     return table.time_of(time.strip("`"), text)
 
 
-def _within(trials: list[Rows], clock: Column, bounds: list[float | None]) -> list[Rows]:
+def _within(
+    trials: list[Rows], clock: Column, since: float | None, until: float | None
+) -> list[Rows]:
     """The rows from the first bound to the second, both included."""
-    low, high = (
-        -np.inf if bounds[0] is None else bounds[0],
-        np.inf if bounds[1] is None else bounds[1],
-    )
+    low = -np.inf if since is None else since
+    high = np.inf if until is None else until
     # An expression such as "X * 0.002" may miss a bound by a rounding error.
     slack = 4 * np.spacing(abs(clock))
     inside = (clock + slack >= low) & (clock - slack <= high)

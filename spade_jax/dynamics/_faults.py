@@ -35,38 +35,25 @@ def wild_samples(recording: Recording, inputs: tuple[str, ...]) -> list[str]:
         least = (
             least_noise(recording)[column] if is_state else np.ptp(np.quantile(x, [0.02, 0.98])) / 5
         )
-        distances = np.where(excused, 0, _departures(t, x, least)) if least else 0 * x
+        if not least:
+            continue
+        distances = np.where(excused, 0, _departures(t, x, least))
         peaks = (distances > WILD) & (distances == ndimage.maximum_filter1d(distances, 2 * REACH))
         found += [(distances[row], name, row, x[row]) for row in np.flatnonzero(peaks)]
     if not found:
         return []
-    named = [
-        "at time "
-        f"{t[row]:.10g}{f' of trajectory {recording.trial[row] + 1}' * bool(recording.trial[-1])} "
-        f"{quoted(name)} is {value:.6g}"
-        for _, name, row, value in sorted(found, reverse=True)[:MOST_NAMED]
-    ]
+    named = []
+    for _, name, row, value in sorted(found, reverse=True)[:MOST_NAMED]:
+        place = f"at time {t[row]:.10g}"
+        if recording.trial[-1]:
+            place += f" of trajectory {recording.trial[row] + 1}"
+        named.append(f"{place} {quoted(name)} is {value:.6g}")
     subject = "One sample stands" if len(found) == 1 else f"{len(found)} samples stand"
     return [
         f"{subject} far from the rest and may dominate the fit, so the verdict may be wrong: "
         f"{'; '.join(named)}. Look for a slip, a knock or a code for a missing value. Mark the "
         "sample as missing, or start a new trajectory there."
     ]
-
-
-def _departures(t: np.ndarray, x: np.ndarray, least: float) -> Float[np.ndarray, " samples"]:
-    """How far each sample is from the cubic through its neighbours, over what is usual there."""
-    offsets, centre = (-2, -1, 1, 2), np.arange(2, len(x) - 2)
-    misfit = x[centre].copy()
-    with np.errstate(all="ignore"):
-        for own in offsets:
-            others = [t[centre + other] for other in offsets if other != own]
-            misfit -= x[centre + own] * np.prod(
-                (t[centre] - others) / (t[centre + own] - others), axis=0
-            )
-    misfit = np.pad(abs(np.nan_to_num(misfit, posinf=0, neginf=0)), 2)
-    nearby = ndimage.percentile_filter(misfit, 68, 8 * REACH, mode="mirror")
-    return misfit / np.maximum(nearby, max(np.quantile(misfit, 0.9) / 1.64, least))
 
 
 def differenced_columns(recording: Recording) -> list[str]:
@@ -76,21 +63,21 @@ def differenced_columns(recording: Recording) -> list[str]:
         return []
     rates = sliding_window_view(np.diff(x, axis=0) / np.diff(t)[:, None], 2 * REACH, axis=0)
     values = sliding_window_view(x, 2 * REACH + 1, axis=0)
-    spanning = (values[..., REACH + 1] - values[..., REACH - 1]) / (t[2:] - t[:-2])[
-        REACH - 1 : 1 - REACH, None
-    ]
+    spans = (t[2:] - t[:-2])[REACH - 1 : 1 - REACH, None]
+    central = (values[..., REACH + 1] - values[..., REACH - 1]) / spans
     gradient = np.gradient(x, t, axis=0)[REACH:-REACH]
     for q, v in permutations(range(x.shape[1]), 2):
-        own = values[:, v, REACH]
-        if _left(own, spanning[:, q]) > 0.9 * own.std():
+        suspect = values[:, v, REACH]
+        if _residual_std(suspect, central[:, q]) > 0.9 * suspect.std():
             continue
-        noise = _left(own, np.delete(values[:, v], REACH, axis=1))
+        noise = _residual_std(suspect, np.delete(values[:, v], REACH, axis=1))
         shared = (
             noise > least_noise(recording)[v]
-            and _left(own, rates[:, q], spanning[:, q], gradient[:, q]) < UNEXPLAINED * noise
+            and _residual_std(suspect, rates[:, q], central[:, q], gradient[:, q])
+            < UNEXPLAINED * noise
         )
         # Without noise, a one-sided difference still shows by its lag.
-        sides = sorted(_left(own, rates[:, q, side]) for side in (REACH - 1, REACH))
+        sides = sorted(_residual_std(suspect, rates[:, q, side]) for side in (REACH - 1, REACH))
         if shared or sides[0] < 0.01 * sides[1]:
             position, velocity = quoted(recording.names[q]), quoted(recording.names[v])
             return [
@@ -102,7 +89,21 @@ def differenced_columns(recording: Recording) -> list[str]:
     return []
 
 
-def _left(response: np.ndarray, *terms: np.ndarray) -> float:
+def _departures(t: np.ndarray, x: np.ndarray, least: float) -> Float[np.ndarray, " samples"]:
+    """How far each sample is from the cubic through its neighbours, over what is usual there."""
+    offsets, centre = (-2, -1, 1, 2), np.arange(2, len(x) - 2)
+    misfit = x[centre].copy()
+    with np.errstate(all="ignore"):
+        for offset in offsets:
+            others = [t[centre + other] for other in offsets if other != offset]
+            lagrange = np.prod((t[centre] - others) / (t[centre + offset] - others), axis=0)
+            misfit -= x[centre + offset] * lagrange
+    misfit = np.pad(abs(np.nan_to_num(misfit, posinf=0, neginf=0)), 2)
+    nearby = ndimage.percentile_filter(misfit, 68, 8 * REACH, mode="mirror")
+    return misfit / np.maximum(nearby, max(np.quantile(misfit, 0.9) / 1.64, least))
+
+
+def _residual_std(response: np.ndarray, *terms: np.ndarray) -> float:
     """The standard deviation that least squares on the terms and a constant leaves."""
     design, response = np.column_stack(terms), response - response.mean()
     design = design - design.mean(axis=0)

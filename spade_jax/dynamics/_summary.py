@@ -64,7 +64,7 @@ def cautions(decision: Result, summary: Summary, times: np.ndarray) -> list[str]
 
 def _residual_cautions(decision: Result, summary: Summary, times: np.ndarray) -> list[str]:
     found = []
-    wild = [own for own in decision.residuals.outliers if own.term is None]
+    wild = [outlier for outlier in decision.residuals.outliers if outlier.term is None]
     if wild and not summary.faults:
         found.append(
             f"A few windows dominate the fit, so the verdict may be wrong: the one near time "
@@ -90,29 +90,37 @@ def _residual_cautions(decision: Result, summary: Summary, times: np.ndarray) ->
 
 
 def _recording(summary: Summary) -> str:
-    trajectories = f"{summary.trajectories:,} trajector{'ies' if summary.trajectories > 1 else 'y'}"
-    process = _levels(summary.process_noise) if any(summary.process_noise.values()) else ""
+    noun = "trajectories" if summary.trajectories > 1 else "trajectory"
+    sentences = [
+        f"{counted(summary.samples, 'sample')} of {summary.trajectories:,} {noun}, in "
+        f"{counted(summary.windows, 'window')} of {summary.window} samples "
+        f"({summary.window_duration:.3g} units of time)."
+    ]
+    if summary.missing:
+        sentences.append(f"Left out for a missing value: {counted(summary.missing, 'sample')}.")
+    if summary.gaps:
+        sentences.append(f"Too long to bridge: {counted(summary.gaps, 'gap')}.")
+    sentences.append(f"Measurement noise: {_levels(summary.noise)}.")
     scatter = {
-        name: own
-        for name, own in summary.scatter.items()
-        if not 1 / NOTABLE_RATIO < summary.noise[name] / own < NOTABLE_RATIO
+        name: level
+        for name, level in summary.scatter.items()
+        if not 1 / NOTABLE_RATIO < summary.noise[name] / level < NOTABLE_RATIO
     }
+    if scatter:
+        sentences.append(f"From one sample to the next it is {_levels(scatter)}.")
+    if summary.growing_noise:
+        sentences.append(
+            f"It grows with the size of {listed(summary.growing_noise)}, and is weighed so."
+        )
+    if summary.held_inputs:
+        sentences.append(f"Held from each sample to the next: {listed(summary.held_inputs)}.")
+    if any(summary.process_noise.values()):
+        subject = "Process noise" if summary.fits else "Process noise and misfit"
+        sentences.append(f"{subject} over one unit of time: {_levels(summary.process_noise)}.")
+    else:
+        sentences.append("No process noise found.")
     return paragraph(
-        f"{counted(summary.samples, 'sample')} of {trajectories}, in",
-        f"{counted(summary.windows, 'window')} of {summary.window} samples",
-        f"({summary.window_duration:.3g} units of time).",
-        f"Left out for a missing value: {counted(summary.missing, 'sample')}."
-        * bool(summary.missing),
-        f"Too long to bridge: {counted(summary.gaps, 'gap')}." * bool(summary.gaps),
-        f"Measurement noise: {_levels(summary.noise)}.",
-        f"From one sample to the next it is {_levels(scatter)}." * bool(scatter),
-        f"It grows with the size of {listed(summary.growing_noise)}, and is weighed so."
-        * bool(summary.growing_noise),
-        f"Held from each sample to the next: {listed(summary.held_inputs)}."
-        * bool(summary.held_inputs),
-        f"Process noise{'' if summary.fits else ' and misfit'} over one unit of time: {process}."
-        if process
-        else "No process noise found.",
+        *sentences,
         "Each window is one row of the fit, and the rows are scaled so that their noise is 1. A",
         "violation that is small in one window can still build up along a trajectory.",
     )

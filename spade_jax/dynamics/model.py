@@ -16,7 +16,7 @@ from spade_jax.decisions.names import Title
 from spade_jax.dynamics import _summary
 from spade_jax.dynamics.accelerations import coefficient_names, hypothesis_of
 from spade_jax.dynamics.recording import Recording, as_columns, named_numbers
-from spade_jax.dynamics.simulation import System
+from spade_jax.dynamics.simulation import FittedSystem
 from spade_jax.dynamics.trajectories import Hold, Summary, usable_recording, weak_form
 from spade_jax.features import Basis
 from spade_jax.features.expression import formula
@@ -148,16 +148,16 @@ class TrajectoryFit:
             )
         whole = first_order(self.basis, self.order)
         held = np.isin(self.basis.inputs, self.summary.held_inputs)
-        system = System(whole.basis, whole.filled(theta), held, self.recording)
-        return system.run(
-            system.fitted_start(self.summary.window) if start is None else start, t, inputs
-        )
+        system = FittedSystem(whole.basis, whole.filled(theta), held, self.recording)
+        if start is None:
+            start = system.fitted_start(self.summary.window)
+        return system.run(start, t, inputs)
 
     def to_dict(self) -> dict[str, Any]:
         """The decision's fields as JSON data, with coefficients by state and then by term."""
         record = self.decision.to_dict()
         for group in "coefficients", "standard_errors":
-            record[group] = {kind: self._by_state(own) for kind, own in record[group].items()}
+            record[group] = {kind: self._by_state(values) for kind, values in record[group].items()}
         return record | {
             "order": self.order,
             "fitted_equations": self.equations,
@@ -167,8 +167,9 @@ class TrajectoryFit:
         }
 
     def __repr__(self) -> str:
-        is_new = self.hamiltonian and not getattr(self.decision, "energy", None)
-        system = self.equations + ([repr(self.hamiltonian)] if is_new else [])
+        system = list(self.equations)
+        if self.hamiltonian and not getattr(self.decision, "energy", None):
+            system.append(repr(self.hamiltonian))
         return _summary.report(self.decision, system, self.summary, self.warnings)
 
     def _by_state(self, values: Mapping[str, float]) -> dict[str, dict[str, float]]:
@@ -227,7 +228,7 @@ def fit_trajectories(
             )
     laws: Any
     if isinstance(prior, Mapping):
-        laws = {name: _named_law(basis, name, own, order) for name, own in prior.items()}
+        laws = {name: _named_law(basis, name, law, order) for name, law in prior.items()}
     else:
         laws = hypothesis_of(basis, prior, order)
         if isinstance(prior, str) and (keywords.get("nested") or keywords.get("q")):
@@ -260,7 +261,8 @@ def _runs_one_way(recording: Recording, order: int, window: int) -> bool:
     if order == 2:  # single steps could be mostly noise
         within = recording.trial[window - 1 :] == recording.trial[: 1 - window]
         velocities = (recording.x[window - 1 :] - recording.x[: 1 - window])[within]
-    forth, back = (np.sum(np.maximum(own, 0) ** 2, axis=0) for own in (velocities, -velocities))
+    forth = np.sum(np.maximum(velocities, 0) ** 2, axis=0)
+    back = np.sum(np.minimum(velocities, 0) ** 2, axis=0)
     return bool(np.any(np.minimum(forth, back) < LEAST_RETURN * (forth + back)))
 
 
@@ -268,6 +270,6 @@ def _points(recording: Recording, order: int) -> Float[np.ndarray, "points varia
     """Random states and inputs from the ranges that the recording covers."""
     within = np.diff(recording.trial) == 0
     velocities = np.diff(recording.x, axis=0)[within] / np.diff(recording.t)[within, None]
-    parts = [recording.x, *[velocities] * (order - 1), recording.u]
+    parts = [recording.x, velocities, recording.u] if order == 2 else [recording.x, recording.u]
     low, high = (np.concatenate([end(part, axis=0) for part in parts]) for end in (np.min, np.max))
     return np.random.default_rng(0).uniform(low, high, (POINTS, len(low)))

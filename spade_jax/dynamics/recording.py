@@ -1,4 +1,4 @@
-"""Trajectories as users hold them, checked and joined into one run of samples."""
+"""Trajectories and measured derivatives as users hold them, checked and put in one form."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,8 +20,6 @@ from spade_jax.priors.lossless import measured_states
 from spade_jax.tables import as_table
 from spade_jax.tables.frames import as_frame, is_table
 
-# MERGED: The paper's setting: exact states, and derivatives with independent noise.
-
 # Equations share one noise level unless the data contradict that at this level.
 POOLING_LEVEL = 0.01
 # Shares of a derivative's size: residuals below the first are rounding error, and no equation is
@@ -31,12 +29,47 @@ ROUNDING, LEAST_NOISE = 1e-12, 1e-6
 Numbers = Float[np.ndarray | Array, "..."]
 
 
+class Recording(NamedTuple):
+    """The complete samples of every trajectory, one trajectory after another."""
+
+    t: Float[np.ndarray, " samples"]
+    x: Float[np.ndarray, "samples measured"]  # the states, or the positions of second order
+    u: Float[np.ndarray, "samples inputs"]
+    trial: Int[np.ndarray, " samples"]
+    names: tuple[str, ...]  # of the measured states
+    missing: int  # samples left out
+
+    def take(self, rows: Any) -> "Recording":
+        """The recording at some of its samples."""
+        return self._replace(t=self.t[rows], x=self.x[rows], u=self.u[rows], trial=self.trial[rows])
+
+
+def checked_recording(basis: Basis, t: Any, x: Any, order: int, rate: float | None) -> Recording:
+    """Join one trajectory or several, and leave out the samples that miss a value."""
+    names = measured_states(basis, order)
+    require_same_rows(t=t, x=x)
+    series = _trajectories(x, names + basis.inputs)
+    times = _times(t, rate, [len(values) for values in series])
+    for index, clock in enumerate(times):
+        owner = f" of trajectory {index}" if len(times) > 1 else ""
+        require_increasing(clock, f"sample {{}}{owner}".format, "pass them as lists of arrays")
+    table = np.column_stack([np.concatenate(times), np.concatenate(series)])
+    if len(bad := np.argwhere(np.isinf(table))):
+        name = ("t", *names, *basis.inputs)[bad[0, 1]]
+        raise ValueError(f"{quoted(name)} is infinite at sample {bad[0, 0]}. Set it to NaN.")
+    trial = np.repeat(np.arange(len(times)), [len(clock) for clock in times])
+    complete = ~np.isnan(table).any(axis=1)
+    time, states, inputs = np.hsplit(table[complete], [1, 1 + len(names)])
+    return Recording(time[:, 0], states, inputs, trial[complete], names, int(np.sum(~complete)))
+
+
 def from_derivatives(
     basis: Basis, x: Any, dxdt: Any, *, noise: ArrayLike | None = None
 ) -> tuple[Any, Any]:
     """The regression of measured derivatives on the basis, one equation's rows after another's.
 
-    Under ``jit``, ``vmap`` or ``grad`` it gives the same result, but only shapes are checked.
+    This is the paper's setting: exact states, and derivatives with independent noise. Under
+    ``jit``, ``vmap`` or ``grad`` it gives the same result, but only shapes are checked.
 
     Args:
         basis: The terms of the field.
@@ -79,11 +112,8 @@ def from_derivatives(
 def named_numbers(values: Any, names: tuple[str, ...]) -> np.ndarray:
     """Floats, with NaN for what is masked. A table's columns go by name, if it has those names."""
     if is_table(values) and not hasattr(values, "to_frame"):  # a Series is one column
-        values = (
-            {name: np.atleast_1d(own) for name, own in values.items()}
-            if isinstance(values, dict)
-            else values
-        )
+        if isinstance(values, dict):
+            values = {name: np.atleast_1d(column) for name, column in values.items()}
         table = as_table(values)
         if all(name in table for name in names):
             return np.column_stack([table.numbers(name) for name in names])
@@ -119,6 +149,31 @@ def checked_noise(noise: ArrayLike, basis: Basis) -> Float[np.ndarray, " states"
     return levels
 
 
+def require_increasing(
+    t: Float[np.ndarray, " samples"], locate: Callable[[int], str], remedy: str
+) -> None:
+    """Refuse a time that repeats or goes back. Missing times are passed over."""
+    rows = np.flatnonzero(np.isfinite(t))
+    if (faults := np.flatnonzero(np.diff(t[rows]) <= 0)).size:
+        before, after = t[rows[faults[0] : faults[0] + 2]]
+        place = locate(int(rows[faults[0] + 1]))
+        if before == after:
+            raise ValueError(
+                f"Time must increase, but {after:.10g} is repeated at {place}.\nRemove the "
+                f"duplicate. If the times were rounded, give the sample rate instead"
+                f"{_likely_rate(t, rows)}."
+            )
+        raise ValueError(
+            f"Time must increase, but it decreases from {before:.10g} to {after:.10g} at {place}."
+            f"\nSort the samples by time. If there are several trajectories, {remedy}."
+        )
+
+
+def require_rate(rate: float) -> None:
+    if not 0 < rate < np.inf:
+        raise ValueError(f"The rate is {rate}. Give the samples per unit of time, above zero.")
+
+
 def _require_finite(columns: Float[np.ndarray, "rows columns"], basis: Basis) -> None:
     if len(bad := np.argwhere(~np.isfinite(columns))):
         names = [*basis.variables, *(f"d{state}/dt" for state in basis.states), *basis.terms]
@@ -151,65 +206,6 @@ def _residual_noise(terms: Numbers, dxdt: Numbers) -> Numbers | None:
     return xp.where(differ, xp.sqrt(squares / df), 1)
 
 
-class Recording(NamedTuple):
-    """The complete samples of every trajectory, one trajectory after another."""
-
-    t: Float[np.ndarray, " samples"]
-    x: Float[np.ndarray, "samples measured"]  # the states, or the positions of second order
-    u: Float[np.ndarray, "samples inputs"]
-    trial: Int[np.ndarray, " samples"]
-    names: tuple[str, ...]  # of the measured states
-    missing: int  # samples left out
-
-    def take(self, rows: Any) -> "Recording":
-        """The recording at some of its samples."""
-        return self._replace(t=self.t[rows], x=self.x[rows], u=self.u[rows], trial=self.trial[rows])
-
-
-def checked_recording(basis: Basis, t: Any, x: Any, order: int, rate: float | None) -> Recording:
-    """Join one trajectory or several, and leave out the samples that miss a value."""
-    names = measured_states(basis, order)
-    require_same_rows(t=t, x=x)
-    series = _series(x, names + basis.inputs)
-    times = _times(t, rate, [len(values) for values in series])
-    for index, own in enumerate(times):
-        owner = f" of trajectory {index}" if len(times) > 1 else ""
-        require_increasing(own, f"sample {{}}{owner}".format, "pass them as lists of arrays")
-    table = np.column_stack([np.concatenate(times), np.concatenate(series)])
-    if len(bad := np.argwhere(np.isinf(table))):
-        name = ("t", *names, *basis.inputs)[bad[0, 1]]
-        raise ValueError(f"{quoted(name)} is infinite at sample {bad[0, 0]}. Set it to NaN.")
-    trial = np.repeat(np.arange(len(times)), [len(own) for own in times])
-    complete = ~np.isnan(table).any(axis=1)
-    time, states, inputs = np.hsplit(table[complete], [1, 1 + len(names)])
-    return Recording(time[:, 0], states, inputs, trial[complete], names, int(np.sum(~complete)))
-
-
-def require_increasing(
-    t: Float[np.ndarray, " samples"], locate: Callable[[int], str], remedy: str
-) -> None:
-    """Refuse a time that repeats or goes back. Missing times are passed over."""
-    rows = np.flatnonzero(np.isfinite(t))
-    if (faults := np.flatnonzero(np.diff(t[rows]) <= 0)).size:
-        before, after = t[rows[faults[0] : faults[0] + 2]]
-        place = locate(int(rows[faults[0] + 1]))
-        if before == after:
-            raise ValueError(
-                f"Time must increase, but {after:.10g} is repeated at {place}.\nRemove the "
-                f"duplicate. If the times were rounded, give the sample rate instead"
-                f"{_likely_rate(t, rows)}."
-            )
-        raise ValueError(
-            f"Time must increase, but it decreases from {before:.10g} to {after:.10g} at {place}."
-            f"\nSort the samples by time. If there are several trajectories, {remedy}."
-        )
-
-
-def require_rate(rate: float) -> None:
-    if not 0 < rate < np.inf:
-        raise ValueError(f"The rate is {rate}. Give the samples per unit of time, above zero.")
-
-
 def _likely_rate(t: np.ndarray, rows: np.ndarray) -> str:
     """From the rows at which the clock ticks, since the first and last ticks may be cut short."""
     steps = np.diff(t[rows])
@@ -221,22 +217,23 @@ def _likely_rate(t: np.ndarray, rows: np.ndarray) -> str:
     )
 
 
-def _series(x: Any, names: tuple[str, ...]) -> list[Float[np.ndarray, "samples columns"]]:
+def _trajectories(x: Any, names: tuple[str, ...]) -> list[Float[np.ndarray, "samples columns"]]:
     if not isinstance(x, list | tuple):
         x = named_numbers(x, names)
     else:
-        x = [named_numbers(own, names) if is_table(own) else own for own in x]
+        x = [named_numbers(part, names) if is_table(part) else part for part in x]
     first: tuple[int, ...] = np.shape(x[0]) if getattr(x, "ndim", 1) and len(x) else ()
     several = len(first) == 2 or (
         len(names) == len(first) == 1 and first[0] > 2 and len(x) < first[0]
     )
     several |= isinstance(x, list | tuple) and len(names) == len(first) == 1 and first[0] > 2
-    series = [named_numbers(own, names) for own in (x if several else [x])]
+    series = [named_numbers(part, names) for part in (x if several else [x])]
     try:
-        return [as_columns(own, names, "x") for own in series]
+        return [as_columns(part, names, "x") for part in series]
     except ValueError as error:
-        fewer = series[0].ndim == 1 or series[0].shape[-1:] < (len(names),)
-        raise ValueError(f"{error}{' For positions alone, pass order=2.' * fewer}") from None
+        if series[0].ndim == 1 or series[0].shape[-1:] < (len(names),):
+            raise ValueError(f"{error} For positions alone, pass order=2.") from None
+        raise
 
 
 def _times(t: Any, rate: float | None, lengths: list[int]) -> list[Float[np.ndarray, " samples"]]:
@@ -246,10 +243,11 @@ def _times(t: Any, rate: float | None, lengths: list[int]) -> list[Float[np.ndar
         require_rate(rate)
         return [np.arange(length) / rate for length in lengths]
     t = t if isinstance(t, list | tuple) else np.asanyarray(t)
-    times = [_in_numbers(own) for own in (t if len(t) and np.ndim(t[0]) else [t] * len(lengths))]
-    if [own.shape for own in times] != [(length,) for length in lengths]:
+    clocks = t if len(t) and np.ndim(t[0]) else [t] * len(lengths)
+    times = [_in_numbers(clock) for clock in clocks]
+    if [clock.shape for clock in times] != [(length,) for length in lengths]:
         raise ValueError(
-            f"t has shapes {[own.shape for own in times[:5]]}, but the trajectories have "
+            f"t has shapes {[clock.shape for clock in times[:5]]}, but the trajectories have "
             f"{lengths[:5]} samples. Give one time for each sample."
         )
     return times

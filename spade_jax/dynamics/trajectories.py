@@ -154,7 +154,8 @@ def weak_form(
     """The best fit, with the checks of the recording and of the model."""
     stated = None if hold is None else _checked_hold(hold, basis)
     fit, stepwise = best_fit(basis, recording, window, stated), is_stepwise(recording)
-    (width, held, scatter, _), used, windows, terms, whitened = fit
+    choices, used, windows, terms, whitened = fit
+    width, held, scatter = choices.width, choices.held, choices.scatter
     longest = used.take(max(windows.stretches, key=lambda stretch: stretch.stop - stretch.start))
     holdings = [stepwise if stated is None else stated]
     if stated is None and not stepwise.all():  # an input that never rests may still be held

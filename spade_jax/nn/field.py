@@ -15,7 +15,7 @@ from spade_jax._compile import pytree
 from spade_jax._text import paragraph, percent
 from spade_jax.kernels import Status
 from spade_jax.kernels.status import flag
-from spade_jax.nn.laws import Law, Lift, equivariance, named_law, own_law
+from spade_jax.nn.laws import Law, Lift, equivariance, law_of_lift, named_law
 from spade_jax.nn.networks import LEARNING_RATE, MLP, WEIGHT_DECAY, LawfulNetwork, require_schedule
 from spade_jax.nn.verdict import (
     FEWEST_ROWS,
@@ -72,8 +72,9 @@ class NeuralField:
 
     def __str__(self) -> str:
         law = self.lawful.law.name
+        verdict = "rejected" if self.rejected else "not rejected"
         test = (
-            f"The {law} prior is {'' if self.rejected else 'not '}rejected at alpha = "
+            f"The {law} prior is {verdict} at alpha = "
             f"{self.alpha:g}: F({self.df_num}, {self.df_den}) = {self.f_statistic:.3g}, "
             f"p = {self.p_value:.2g}."
         )
@@ -136,10 +137,13 @@ def fit_field(
     True
     """
     require_schedule(hidden, steps)
-    schedule = (tuple(hidden), steps, learning_rate, weight_decay)
+    schedule = Schedule(tuple(hidden), steps, learning_rate, weight_decay)
     # An operation on a constant gives a tracer whenever a trace is under way.
-    traced = any(isinstance(own, jax.core.Tracer) for own in (key, x, y, jnp.zeros(()) + 0))
-    x, y = (jnp.asarray(own, float) if traced else np.asarray(own, np.float64) for own in (x, y))
+    traced = any(isinstance(value, jax.core.Tracer) for value in (key, x, y, jnp.zeros(()) + 0))
+    if traced:
+        x, y = jnp.asarray(x, float), jnp.asarray(y, float)
+    else:
+        x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
     chosen = _law_for(law, symmetries, shape, x.shape, y.shape)
     if traced:
         lawful, mlp, verdict = _fit(key, x, y, alpha, chosen, *schedule)
@@ -245,7 +249,7 @@ def _law_for(
         )
     if symmetries is not None:
         return equivariance(symmetries, x[1])
-    return own_law(law, shape, x[1], y[1]) if callable(law) else named_law(str(law), x[1])
+    return law_of_lift(law, shape, x[1], y[1]) if callable(law) else named_law(str(law), x[1])
 
 
 def _require_usable(x: np.ndarray, y: np.ndarray) -> None:

@@ -103,8 +103,10 @@ class SpadeHead(nnx.Module):
                 f"There are {len(features)} rows for {features.shape[1]} features, so the noise "
                 "cannot be estimated.\nAdd rows, or give the head a ridge."
             )
-        own = NoiseKeywords(covariance=self.covariance, lags=self.lags, bootstrap=self.bootstrap)
-        noise = own | noise
+        defaults = NoiseKeywords(
+            covariance=self.covariance, lags=self.lags, bootstrap=self.bootstrap
+        )
+        noise = defaults | noise
         if self.ridge and noise["covariance"].lower() == "ar":
             raise ValueError("The covariance 'ar' cannot have a ridge. Leave it out, or use 'hac'.")
         features, targets, _ = counted_rows(features, targets, mask)
@@ -157,7 +159,7 @@ class SpadeHead(nnx.Module):
             Phi = jnp.vstack([Phi, math.sqrt(self.ridge) * identity])
             z = jnp.pad(z, ((0, size), (0, 0)))
         responses = SharedFactor.each(
-            lambda own, earlier: orthogonal_factor(Phi, own, rows, earlier),
+            lambda response, earlier: orthogonal_factor(Phi, response, rows, earlier),
             z.T,
             jnp.broadcast_to(rss, outputs),
         )

@@ -22,6 +22,7 @@ Lift = Callable[[Function, State], Array]
 MOST_ELEMENTS = 1000
 # Enough turns by any angle come back almost to the start: 710 of one radian do.
 LONGEST_CYCLE = 360
+NAMES = ("hamiltonian", "gradient", "divergence-free", "rotation")
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Law:
         """The lift of each term, as each entry of g in turn."""
 
         def field(weights: Array, state: State) -> Array:
-            return self.lift(lambda own: matmul(weights, terms(own)), state)
+            return self.lift(lambda point: matmul(weights, terms(point)), state)
 
         weights = jnp.zeros((*self.shape, *jax.eval_shape(terms, x[0]).shape), x.dtype)
         fields = jax.vmap(jax.jacrev(field), (None, 0))(weights, x)
@@ -57,8 +58,89 @@ def symplectic(gradient: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
     return jnp.concatenate([by_momentum, -by_position], axis=-1)
 
 
-def _hamiltonian(energy: Function, x: State) -> State:
+def hamiltonian_lift(energy: Function, x: State) -> State:
     return symplectic(jax.grad(energy)(x))
+
+
+HAMILTONIAN = Law("Hamiltonian", hamiltonian_lift, (), differentiates=True)
+
+
+def named_law(name: str, states: int) -> Law:
+    """The law of this name, on so many states."""
+    name = checked_choice(name.replace("_", "-"), "law", NAMES)
+    if states < 2 or (name == "hamiltonian" and states % 2):
+        needed = "at least two columns"
+        if name == "hamiltonian":
+            needed = "an even number of columns: positions, then momenta"
+        raise ValueError(
+            f"The law {name!r} has no meaning for {states} columns of x.\nGive {needed}."
+        )
+    pairs = states * (states - 1) // 2
+    return {
+        "hamiltonian": HAMILTONIAN,
+        "gradient": Law("gradient", _gradient, (), differentiates=True),
+        "divergence-free": Law("divergence-free", _divergence_free, (pairs,), differentiates=True),
+        "rotation": Law("equivariant", _rotation, (states,)),
+    }[name]
+
+
+def equivariance(symmetries: Sequence[ArrayLike], states: int) -> Law:
+    """The law ``f(R @ x) = R @ f(x)``, for the finite group that these matrices generate."""
+    generators = np.asarray(symmetries, float)
+    generators = generators[None] if generators.ndim == 2 else generators
+    if generators.shape[1:] != (states, states) or not np.isfinite(generators).all():
+        raise ValueError(
+            f"symmetries has shape {generators.shape}.\n"
+            f"Give a list of finite matrices, each {states} by {states} like the states."
+        )
+    if not np.allclose(abs(np.linalg.det(generators)), 1, atol=1e-4):
+        raise ValueError(
+            "A symmetry's determinant is not 1 or -1, so it belongs to no finite group.\n"
+            "Give rotations, reflections or permutations, with entries right to six digits."
+        )
+    powers = accumulate([generators] * LONGEST_CYCLE, np.matmul)
+    returns = np.isclose(list(powers), np.eye(states), rtol=0, atol=1e-4).all(axis=(2, 3))
+    group = [np.eye(states)]
+    for element in group:  # the list grows as products are found
+        for product in generators @ element:
+            if not np.isclose(group, product, rtol=1e-4, atol=1e-4).all(axis=(1, 2)).any():
+                group.append(product)
+        if len(group) > MOST_ELEMENTS or not returns.any(axis=0).all():
+            raise ValueError(
+                f"The symmetries generate more than {MOST_ELEMENTS:,} elements, or one of them "
+                f"does not return to the identity in {LONGEST_CYCLE} turns.\nGive the "
+                "generators of a smaller group, with entries right to six digits. For every angle "
+                "in a plane, use the law 'rotation'."
+            )
+    if len(group) == 1:
+        raise ValueError("Every field obeys the identity. Give a symmetry that moves the states.")
+    return Law("equivariant", _GroupMean(tuple(np.ravel(group).tolist())), (states,))
+
+
+def law_of_lift(lift: Lift, shape: int | tuple[int, ...], states: int, outputs: int) -> Law:
+    """The law of a user's lift, once it is seen to give a field and to be linear."""
+    law = Law("given", lift, (shape,) if isinstance(shape, int) else tuple(shape))
+    rng = np.random.default_rng(0)
+    state, (first, second) = rng.uniform(0.5, 1, states), rng.normal(size=(2, *law.shape, states))
+
+    def field(weights: np.ndarray, wave: Function = jnp.sin) -> np.ndarray:
+        # In float64 and outside any trace, so that the values can be compared.
+        value = in_float64(lambda: lift(lambda x: weights @ wave(x), jnp.asarray(state)))
+        return np.asarray(value)
+
+    if field(first).shape != (outputs,):
+        raise ValueError(
+            f"lift(g, x) has shape {field(first).shape} at one state, but the field has {outputs} "
+            f"entries.\nIf g's value should not have shape {law.shape}, give its shape as shape=."
+        )
+    parts = np.array([field(first), -3 * field(second)])
+    if (abs(field(first - 3 * second) - parts.sum(axis=0)) > 1e-4 * abs(parts).max()).any():
+        raise ValueError(
+            "The lift is not linear in g.\nIt may differentiate g, evaluate it anywhere, and "
+            "multiply it by functions of x. Subtract any known part of the field from y."
+        )
+    without_slopes = field(first, lambda x: jnp.sin(jax.lax.stop_gradient(x)))
+    return replace(law, differentiates=not np.allclose(without_slopes, parts[0], atol=0))
 
 
 def _gradient(potential: Function, x: State) -> State:
@@ -67,7 +149,7 @@ def _gradient(potential: Function, x: State) -> State:
 
 def _divergence_free(streams: Function, x: State) -> State:
     """The divergence of a skew matrix, which holds a stream function for each pair of states."""
-    first, second = (np.eye(len(x))[own] for own in np.triu_indices(len(x), 1))
+    first, second = (np.eye(len(x))[indices] for indices in np.triu_indices(len(x), 1))
     skew = first[:, :, None] * second[:, None] - second[:, :, None] * first[:, None]
     slopes = jax.jacfwd(streams)(x)
     return jnp.einsum("kij,kj->i", skew.astype(slopes.dtype), slopes, precision="highest")
@@ -114,84 +196,3 @@ class _GroupMean:
         values = jax.vmap(free)(matmul(group.astype(x.dtype), x))
         inverses = np.linalg.inv(group).astype(values.dtype) / len(group)
         return jnp.einsum("gij,gj->i", inverses, values, precision="highest")
-
-
-HAMILTONIAN = Law("Hamiltonian", _hamiltonian, (), differentiates=True)
-NAMES = ("hamiltonian", "gradient", "divergence-free", "rotation")
-
-
-def named_law(name: str, states: int) -> Law:
-    """The law of this name, on so many states."""
-    name = checked_choice(name.replace("_", "-"), "law", NAMES)
-    if states < 2 or (name == "hamiltonian" and states % 2):
-        needed = "an even number of columns: positions, then momenta"
-        raise ValueError(
-            f"The law {name!r} has no meaning for {states} columns of x.\n"
-            f"Give {needed if name == 'hamiltonian' else 'at least two columns'}."
-        )
-    pairs = states * (states - 1) // 2
-    return {
-        "hamiltonian": HAMILTONIAN,
-        "gradient": Law("gradient", _gradient, (), differentiates=True),
-        "divergence-free": Law("divergence-free", _divergence_free, (pairs,), differentiates=True),
-        "rotation": Law("equivariant", _rotation, (states,)),
-    }[name]
-
-
-def equivariance(symmetries: Sequence[ArrayLike], states: int) -> Law:
-    """The law ``f(R @ x) = R @ f(x)``, for the finite group that these matrices generate."""
-    generators = np.asarray(symmetries, float)
-    generators = generators[None] if generators.ndim == 2 else generators
-    if generators.shape[1:] != (states, states) or not np.isfinite(generators).all():
-        raise ValueError(
-            f"symmetries has shape {generators.shape}.\n"
-            f"Give a list of finite matrices, each {states} by {states} like the states."
-        )
-    if not np.allclose(abs(np.linalg.det(generators)), 1, atol=1e-4):
-        raise ValueError(
-            "A symmetry's determinant is not 1 or -1, so it belongs to no finite group.\n"
-            "Give rotations, reflections or permutations, with entries right to six digits."
-        )
-    powers = accumulate([generators] * LONGEST_CYCLE, np.matmul)
-    returns = np.isclose(list(powers), np.eye(states), rtol=0, atol=1e-4).all(axis=(2, 3))
-    group = [np.eye(states)]
-    for element in group:  # the list grows as products are found
-        for product in generators @ element:
-            if not np.isclose(group, product, rtol=1e-4, atol=1e-4).all(axis=(1, 2)).any():
-                group.append(product)
-        if len(group) > MOST_ELEMENTS or not returns.any(axis=0).all():
-            raise ValueError(
-                f"The symmetries generate more than {MOST_ELEMENTS:,} elements, or one of them "
-                f"does not return to the identity in {LONGEST_CYCLE} turns.\nGive the "
-                "generators of a smaller group, with entries right to six digits. For every angle "
-                "in a plane, use the law 'rotation'."
-            )
-    if len(group) == 1:
-        raise ValueError("Every field obeys the identity. Give a symmetry that moves the states.")
-    return Law("equivariant", _GroupMean(tuple(np.ravel(group).tolist())), (states,))
-
-
-def own_law(lift: Lift, shape: int | tuple[int, ...], states: int, outputs: int) -> Law:
-    """The law of a user's lift, once it is seen to give a field and to be linear."""
-    law = Law("given", lift, (shape,) if isinstance(shape, int) else tuple(shape))
-    rng = np.random.default_rng(0)
-    state, (first, second) = rng.uniform(0.5, 1, states), rng.normal(size=(2, *law.shape, states))
-
-    def field(weights: np.ndarray, wave: Function = jnp.sin) -> np.ndarray:
-        # In float64 and outside any trace, so that the values can be compared.
-        value = in_float64(lambda: lift(lambda x: weights @ wave(x), jnp.asarray(state)))
-        return np.asarray(value)
-
-    if field(first).shape != (outputs,):
-        raise ValueError(
-            f"lift(g, x) has shape {field(first).shape} at one state, but the field has {outputs} "
-            f"entries.\nIf g's value should not have shape {law.shape}, give its shape as shape=."
-        )
-    parts = np.array([field(first), -3 * field(second)])
-    if (abs(field(first - 3 * second) - parts.sum(axis=0)) > 1e-4 * abs(parts).max()).any():
-        raise ValueError(
-            "The lift is not linear in g.\nIt may differentiate g, evaluate it anywhere, and "
-            "multiply it by functions of x. Subtract any known part of the field from y."
-        )
-    without_slopes = field(first, lambda x: jnp.sin(jax.lax.stop_gradient(x)))
-    return replace(law, differentiates=not np.allclose(without_slopes, parts[0], atol=0))

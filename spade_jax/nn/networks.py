@@ -1,4 +1,4 @@
-"""Small networks that work in the units of their data."""
+"""Small networks that work in the units of their data, and their training by least squares."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +19,9 @@ from spade_jax.nn.laws import HAMILTONIAN, Law, symplectic
 FIRST_BIAS_SCALE = 1.5
 # By default a GPU multiplies with three digits, and a built-in law would hold only to those.
 Linear = partial(nnx.Linear, precision="highest")
+Progress = tuple[nnx.State, optax.OptState]
+
+LEARNING_RATE, WEIGHT_DECAY = 0.06, 0.15
 
 
 class Units(nnx.Variable):
@@ -128,24 +131,7 @@ class HamiltonianNetwork(LawfulNetwork):
         return (abs(symplectic(self.scale[...])) * self.trunk.spread[...]).mean()
 
 
-def _last_layer(width: int, outputs: int, rngs: nnx.Rngs) -> nnx.Linear:
-    return Linear(width, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
-
-
-def _like(values: Array, units: Units) -> Array:
-    return jnp.broadcast_to(units[...], values.shape)
-
-
-def _positive(scale: Array) -> Array:
-    return jnp.where(scale > 0, scale, 1)
-
-
-# MERGED: Least-squares training in one ``scan``, so that it compiles and batches.
-
 Network = TypeVar("Network", MLP, LawfulNetwork)
-Progress = tuple[nnx.State, optax.OptState]
-
-LEARNING_RATE, WEIGHT_DECAY = 0.06, 0.15
 
 
 def fit_mlp(
@@ -208,7 +194,10 @@ def train(
     learning_rate: ArrayLike,
     weight_decay: ArrayLike,
 ) -> Network:
-    """A trained copy of the network: AdamW, with a short warm-up and then cosine decay."""
+    """A trained copy of the network: AdamW, with a short warm-up and then cosine decay.
+
+    The steps are one ``scan``, so that training compiles and batches.
+    """
     # Under a vmap of y alone, this batches x too. With x shared, the first layer would come out
     # with its batch axis in the middle, and be transposed at every step.
     x = x + 0 * y[:, :1]
@@ -233,3 +222,15 @@ def train(
 
     (trained, _), _ = lax.scan(step, (initial, optimiser.init(initial)), length=steps)
     return nnx.merge(graph, trained, *units)
+
+
+def _last_layer(width: int, outputs: int, rngs: nnx.Rngs) -> nnx.Linear:
+    return Linear(width, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
+
+
+def _like(values: Array, units: Units) -> Array:
+    return jnp.broadcast_to(units[...], values.shape)
+
+
+def _positive(scale: Array) -> Array:
+    return jnp.where(scale > 0, scale, 1)

@@ -37,16 +37,90 @@ from spade_jax.nn.spans import (
     simplest_degrees,
 )
 
-# MERGED: Equivariant fields that follow how unevenly the states cover the orbits of a finite group.
-# MERGED:
-# MERGED: Over states with density p, the equivariant field nearest to a field v is the mean of
-# MERGED: ``inv(R) @ v(R @ x)`` with weights ``p(R @ x)``. Only what v has beyond that is orthogonal to every
-# MERGED: equivariant field, and so to whatever a lawful network has missed.
-
 # The penalty on the log density. benchmarks/tuning.py shows what it does to level and power.
 DENSITY_RIDGE = 10.0
 NEWTON_STEPS = 8
 STEP_LENGTHS = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 0)
+
+
+# benchmarks/tuning.py shows what BUMPS and LAWFUL_SHARE do to the level and the power.
+BUMPS = 64
+LAWFUL_SHARE = 0.08  # of the measured values, the most lawful fields that the data may choose
+# Enough for six states under every named law. Memory sets the second limit.
+MOST_TERMS, MOST_CANDIDATES = 1100, 16_500
+# The tested blocks hold the polynomial fields up to these degrees.
+TESTED_DEGREES = (1, 2, 3, 5)
+LARGEST_BLOCK = 200  # its cost grows with the square of its size
+# The most values that all the fields may have on one batch of rows, which takes a few gigabytes.
+MOST_VALUES = 3 * 10**8
+# A term that is tested alone has at most this degree times number of states. More terms leave each
+# less of the level. benchmarks/neural_laws.py can vary it.
+HIGHEST_COMPLEXITY = 12
+
+Family = Float[Array, "blocks k values"]
+
+
+class Separation(NamedTuple):
+    """Orthonormal fields on the sample, flattened, in units of the noise. Unused ones are zero."""
+
+    lawful: Fields
+    violating: list[Family]  # one block for each degree, and then one for each single term
+
+
+def separate(
+    law: Law,
+    x: Float[Array, "n d"],
+    y: Float[Array, "n o"],
+    predicted: Float[Array, "n o"],
+    noise: Float[Array, " o"],
+) -> Separation:
+    """Fit y with the predicted field and other lawful ones, and find fields well outside those."""
+    (rows, states), outputs = x.shape, len(noise)
+    ends = [math.comb(states + k, k) for k in TESTED_DEGREES]
+    largest = min(rows // 3, LARGEST_BLOCK)
+    ends = ends[:1] + [b for a, b in pairwise(ends) if (b - a) * outputs <= largest]
+    # A lift may differentiate, so the lawful part of a tested field takes one degree more.
+    degree = TESTED_DEGREES[len(ends) - 1] + 1
+    degrees = _degrees(law, states)
+
+    fixed = _fixed_lawful_fields(law, x, predicted, noise, degree, ends[-1])
+    target, candidates = (y / noise[None]).ravel(), _candidates(law, x, noise, degrees)
+    lawful = forward_selection(fixed, candidates, target, int(LAWFUL_SHARE * y.size))
+
+    def outside(terms: Float[Array, "t n"]) -> Fields:
+        return remainder(as_vectors(on_each_axis(terms.T, outputs), noise), lawful)
+
+    standard = _standardised(x, x)
+    tested = jax.vmap(lambda state: monomials(state, degree - 1))(standard).T
+    blocks, seen = [], tested[:0]
+    for start, end in pairwise([0, *ends]):
+        new = longest_first(remainder(normalised(tested[start:end]), seen), end - start)
+        seen = jnp.concatenate([seen, new])
+        blocks.append(outside(new))
+
+    longest = _longest_combination(jnp.concatenate(blocks))
+    # Under a group, the lawful block holds all that is lawful in a tested field, so even a short
+    # remainder is safe to test.
+    doublings = 1 if law.group is None else 4
+    found = [lawful[:0]]
+    for block in blocks:
+        block = remainder(block, jnp.concatenate(found)) / longest
+        found.append(_violating(block, min(len(block), rows // 3), doublings))
+    families = [block[None] for block in found[1:]]
+
+    # With many states the blocks stop at a low degree, and any larger one would drown a few terms.
+    if states > 2 and len(alone := _tested_alone(degrees)):
+        products = jax.vmap(lambda state: chebyshev_products(state, alone))(standard).T
+        singles = outside(products - products.mean(axis=1, keepdims=True))
+        is_violating = squared_norm(singles) > (longest / 2) ** 2
+        families.append((normalised(singles) * is_violating[:, None])[:, None])
+    return Separation(lawful, families)
+
+
+def most_rows(law: Law, states: int, outputs: int) -> int:
+    """How many rows to give ``separate`` at once. Past a thousand, memory sets the limit."""
+    fields = (len(_degrees(law, states)) + BUMPS) * (math.prod(law.shape) + outputs)
+    return max(MOST_VALUES // (fields * outputs), 1000)
 
 
 def nearest_equivariant(
@@ -55,7 +129,12 @@ def nearest_equivariant(
     count: int,
     x: Float[Array, "n d"],
 ) -> Float[Array, "count d n d"]:
-    """For the first so many terms, as each entry of a field in turn, the nearest lawful field."""
+    """For the first so many terms, as each entry of a field in turn, the nearest lawful field.
+
+    Over states with density p, the equivariant field nearest to a field v is the mean of
+    ``inv(R) @ v(R @ x)`` with weights ``p(R @ x)``. Only what v has beyond that is orthogonal to
+    every equivariant field, and so to whatever a lawful network has missed.
+    """
     images = jnp.einsum("gij,nj->gni", group.astype(x.dtype), x, precision="highest")
     values = jax.vmap(jax.vmap(terms))(images)
     weighted = orbit_shares(values)[..., None] * values[..., :count]
@@ -91,91 +170,14 @@ def orbit_shares(values: Float[Array, "g n t"]) -> Float[Array, "g n"]:
     return jax.nn.softmax(logits(weights), axis=0)
 
 
-# benchmarks/tuning.py shows what BUMPS and LAWFUL_SHARE do to the level and the power.
-BUMPS = 64
-LAWFUL_SHARE = 0.08  # of the measured values, the most lawful fields that the data may choose
-# Enough for six states under every named law. Memory sets the second limit.
-MOST_TERMS, MOST_CANDIDATES = 1100, 16_500
-# The tested blocks hold the polynomial fields up to these degrees.
-TESTED_DEGREES = (1, 2, 3, 5)
-LARGEST_BLOCK = 200  # its cost grows with the square of its size
-# The most values that all the fields may have on one batch of rows, which takes a few gigabytes.
-MOST_VALUES = 3 * 10**8
-# A term that is tested alone has at most this degree times number of states. More terms leave each
-# less of the level. benchmarks/neural_laws.py can vary it.
-HIGHEST_COMPLEXITY = 12
-
-Family = Float[Array, "blocks k values"]
-
-
-class Separation(NamedTuple):
-    """Orthonormal fields on the sample, flattened, in units of the noise. Unused ones are zero."""
-
-    lawful: Fields
-    violating: list[Family]  # one block for each degree, and then one for each single term
-
-
-def most_rows(law: Law, states: int, outputs: int) -> int:
-    """How many rows to give ``separate`` at once. Past a thousand, memory sets the limit."""
-    fields = (len(_degrees(law, states)) + BUMPS) * (math.prod(law.shape) + outputs)
-    return max(MOST_VALUES // (fields * outputs), 1000)
-
-
-def separate(
-    law: Law,
-    x: Float[Array, "n d"],
-    y: Float[Array, "n o"],
-    predicted: Float[Array, "n o"],
-    noise: Float[Array, " o"],
-) -> Separation:
-    """Fit y with the predicted field and other lawful ones, and find fields well outside those."""
-    (rows, states), outputs = x.shape, len(noise)
-    ends = [math.comb(states + k, k) for k in TESTED_DEGREES]
-    largest = min(rows // 3, LARGEST_BLOCK)
-    ends = ends[:1] + [b for a, b in pairwise(ends) if (b - a) * outputs <= largest]
-    # A lift may differentiate, so the lawful part of a tested field takes one degree more.
-    degree = TESTED_DEGREES[len(ends) - 1] + 1
-    degrees = _degrees(law, states)
-
-    fixed = _fixed(law, x, predicted, noise, degree, ends[-1])
-    target, candidates = (y / noise[None]).ravel(), _candidates(law, x, noise, degrees)
-    lawful = forward_selection(fixed, candidates, target, int(LAWFUL_SHARE * y.size))
-
-    def outside(terms: Float[Array, "t n"]) -> Fields:
-        return remainder(as_vectors(on_each_axis(terms.T, outputs), noise), lawful)
-
-    standard = _standardised(x, x)
-    tested = jax.vmap(lambda state: monomials(state, degree - 1))(standard).T
-    blocks, seen = [], tested[:0]
-    for start, end in pairwise([0, *ends]):
-        new = longest_first(remainder(normalised(tested[start:end]), seen), end - start)
-        seen = jnp.concatenate([seen, new])
-        blocks.append(outside(new))
-
-    longest = _longest_combination(jnp.concatenate(blocks))
-    # Under a group, the lawful block holds all that is lawful in a tested field, so even a short
-    # remainder is safe to test.
-    doublings, found = 1 if law.group is None else 4, [lawful[:0]]
-    for block in blocks:
-        block = remainder(block, jnp.concatenate(found)) / longest
-        found.append(_violating(block, min(len(block), rows // 3), doublings))
-    families = [block[None] for block in found[1:]]
-
-    # With many states the blocks stop at a low degree, and any larger one would drown a few terms.
-    if states > 2 and len(alone := _tested_alone(degrees)):
-        products = jax.vmap(lambda state: chebyshev_products(state, alone))(standard).T
-        singles = outside(products - products.mean(axis=1, keepdims=True))
-        is_violating = squared_norm(singles) > (longest / 2) ** 2
-        families.append((normalised(singles) * is_violating[:, None])[:, None])
-    return Separation(lawful, families)
-
-
 def _degrees(law: Law, states: int) -> Int[np.ndarray, "terms d"]:
     """Those of the polynomials whose lifts are candidates."""
     return simplest_degrees(states, np.clip(MOST_CANDIDATES // math.prod(law.shape), 1, MOST_TERMS))
 
 
-def _fixed(law: Law, x: Array, predicted: Array, noise: Array, degree: int, tested: int) -> Fields:
+def _fixed_lawful_fields(
+    law: Law, x: Array, predicted: Array, noise: Array, degree: int, tested: int
+) -> Fields:
     """A basis of the lawful fields that are removed whatever the data."""
 
     def terms(state: Array) -> Array:
@@ -216,7 +218,7 @@ def _tested_alone(degrees: Int[np.ndarray, "terms d"]) -> Int[np.ndarray, "alone
     The lawful part of a term needs those products. Without them, it would pass for a violation.
     """
     known, steps = set(map(tuple, degrees)), np.eye(degrees.shape[1], dtype=int)
-    is_covered = np.array([known.issuperset(map(tuple, own + steps)) for own in degrees])
+    is_covered = np.array([known.issuperset(map(tuple, term + steps)) for term in degrees])
     complexity = degrees.sum(axis=1) * np.count_nonzero(degrees, axis=1)
     return degrees[is_covered & (complexity <= HIGHEST_COMPLEXITY)]
 
@@ -255,5 +257,6 @@ def _violating(block: Fields, count: int, doublings: int) -> Fields:
 
 
 def _standardised(states: Float[Array, "*n d"], x: Float[Array, "n d"]) -> Float[Array, "*n d"]:
-    centre, spread = (jnp.broadcast_to(own, states.shape) for own in (x.mean(0), x.std(0)))
+    centre = jnp.broadcast_to(x.mean(0), states.shape)
+    spread = jnp.broadcast_to(x.std(0), states.shape)
     return (states - centre) / spread

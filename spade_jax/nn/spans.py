@@ -1,4 +1,8 @@
-"""Fields on a sample of states as flat vectors, and orthonormal bases chosen among them."""
+"""Fields on a sample of states as flat vectors, and orthonormal bases chosen among them.
+
+The fields are built from functions of one standardised state: monomials, bumps and Chebyshev's
+polynomials.
+"""
 
 from functools import reduce
 from itertools import combinations, combinations_with_replacement, islice
@@ -10,14 +14,22 @@ from jaxtyping import Array, Float, Int
 
 from spade_jax.kernels.primitives.linalg import matmul, safe_reciprocal, squared_norm
 
-# MERGED: Functions of one standardised state, from which the test builds its fields.
-
 # benchmarks/tuning.py shows what HIGHEST_DEGREE does to the level and the power.
 HIGHEST_DEGREE = 14
 MOST_FACTORS = 4
 
 State = Float[Array, " d"]
 Terms = Float[Array, " terms"]
+
+
+# A field is inseparable from others if less than this share of its length is left beside them.
+SEPARABLE = 0.01
+# The least F statistic of a field that joins a regression. Less fits noise and costs power. More
+# leaves a lawful error, which can pass for a violation. benchmarks/neural_laws.py can vary it.
+F_TO_ENTER = 10.0
+ROUNDS, MOST_IN_A_ROUND = 8, 40
+
+Fields = Float[Array, "k values"]
 
 
 def monomials(state: State, degree: int) -> Terms:
@@ -63,16 +75,6 @@ def chebyshev_products(state: State, degrees: Int[np.ndarray, "terms d"]) -> Ter
         table.append(2 * table[1] * table[-1] - table[-2])
     places = np.sort(degrees * len(state) + np.arange(len(state))[None])[:, -MOST_FACTORS:]
     return reduce(jnp.multiply, jnp.concatenate(table)[places.T])
-
-
-# A field is inseparable from others if less than this share of its length is left beside them.
-SEPARABLE = 0.01
-# The least F statistic of a field that joins a regression. Less fits noise and costs power. More
-# leaves a lawful error, which can pass for a violation. benchmarks/neural_laws.py can vary it.
-F_TO_ENTER = 10.0
-ROUNDS, MOST_IN_A_ROUND = 8, 40
-
-Fields = Float[Array, "k values"]
 
 
 def as_vectors(fields: Float[Array, "*k n o"], noise: Float[Array, " o"]) -> Fields:
@@ -159,11 +161,11 @@ def forward_selection(
     return lax.fori_loop(0, ROUNDS, one_round, (jnp.pad(basis, room), outside2))[0]
 
 
-def _if_separable(lengths2: Array) -> Array:
-    """The reciprocal of each squared length, or zero where too little is left of a unit vector."""
-    return safe_reciprocal(jnp.where(lengths2 > SEPARABLE**2, lengths2, 0))
-
-
 def normalised(vectors: Fields) -> Fields:
     """Each vector at unit length, unless it is zero."""
     return vectors * safe_reciprocal(jnp.sqrt(squared_norm(vectors)))[:, None]
+
+
+def _if_separable(lengths2: Array) -> Array:
+    """The reciprocal of each squared length, or zero where too little is left of a unit vector."""
+    return safe_reciprocal(jnp.where(lengths2 > SEPARABLE**2, lengths2, 0))

@@ -15,35 +15,7 @@ from jaxtyping import Array, ArrayLike
 from spade_jax.kernels import Factor, Status, merge_factors
 from spade_jax.kernels.fitting.factor import orthogonal_factor, response_factors
 
-# MERGED: Features, targets and a mask, checked for their shapes and made alike.
-
-
-def require_rows(Phi: Array, z: Array, mask: ArrayLike | None, names: tuple[str, str]) -> None:
-    """Refuse features, targets and a mask that do not hold the same rows."""
-    if Phi.ndim != 2 or z.ndim != 2 or len(Phi) != len(z):
-        raise ValueError(
-            f"{names[0]} has shape {Phi.shape} and {names[1]} has shape {z.shape}.\n"
-            "Give them shapes (rows, features) and (rows, outputs), one problem at a time."
-        )
-    if mask is not None and jnp.shape(mask) != (len(z),):
-        raise ValueError(
-            f"mask has shape {jnp.shape(mask)}. It must have shape ({len(z)},), one flag per row."
-        )
-
-
-def counted_rows(Phi: Array, z: Array, mask: ArrayLike | None) -> tuple[Array, Array, Array]:
-    """Both arrays in one floating type with masked rows zeroed, and how many rows count."""
-    # The factorisation needs float32 at least, also above layers that run in half precision.
-    dtype = jnp.promote_types(jnp.result_type(Phi, z, float), jnp.float32)
-    if dtype not in (jnp.float32, jnp.float64):
-        raise ValueError(f"The data are {dtype}. Give real numbers.")
-    used = jnp.ones(len(z), bool) if mask is None else jnp.asarray(mask, bool)
-    Phi, z = (jnp.where(used[:, None], values.astype(dtype), 0) for values in (Phi, z))
-    # As a float, the count of a long stream cannot overflow.
-    return Phi, z, jnp.sum(used).astype(dtype)
-
-
-FEWEST_ROWS = 256
+SHORTEST_BATCH = 256
 
 _merge_joint, _merge_stacked = jax.jit(merge_factors), jax.jit(jax.vmap(merge_factors))
 
@@ -110,11 +82,11 @@ def merge_across(factor: Factor, axis_name: Hashable) -> Factor:
     >>> [round(value, 3) for value in means.tolist()]
     [3.0, 3.0]
     """
-    own = jnp.arange(lax.axis_size(axis_name)) == lax.axis_index(axis_name)
+    is_here = jnp.arange(lax.axis_size(axis_name)) == lax.axis_index(axis_name)
 
     def gathered(field: jax.Array) -> jax.Array:
         # Unlike all_gather, a sum tells shard_map that every device holds the same result.
-        return lax.psum(jax.vmap(lambda mine: jnp.where(mine, field, 0))(own), axis_name)
+        return lax.psum(jax.vmap(lambda here: jnp.where(here, field, 0))(is_here), axis_name)
 
     def merge_next(whole: Factor, part: Factor) -> tuple[Factor, None]:
         return merge_factors(whole, part), None
@@ -124,27 +96,52 @@ def merge_across(factor: Factor, axis_name: Hashable) -> Factor:
     return lax.scan(merge_next, nothing, parts)[0]
 
 
+def require_rows(Phi: Array, z: Array, mask: ArrayLike | None, names: tuple[str, str]) -> None:
+    """Refuse features, targets and a mask that do not hold the same rows."""
+    if Phi.ndim != 2 or z.ndim != 2 or len(Phi) != len(z):
+        raise ValueError(
+            f"{names[0]} has shape {Phi.shape} and {names[1]} has shape {z.shape}.\n"
+            "Give them shapes (rows, features) and (rows, outputs), one problem at a time."
+        )
+    if mask is not None and jnp.shape(mask) != (len(z),):
+        raise ValueError(
+            f"mask has shape {jnp.shape(mask)}. It must have shape ({len(z)},), one flag per row."
+        )
+
+
+def counted_rows(Phi: Array, z: Array, mask: ArrayLike | None) -> tuple[Array, Array, Array]:
+    """Both arrays in one floating type with masked rows zeroed, and how many rows count."""
+    # The factorisation needs float32 at least, also above layers that run in half precision.
+    dtype = jnp.promote_types(jnp.result_type(Phi, z, float), jnp.float32)
+    if dtype not in (jnp.float32, jnp.float64):
+        raise ValueError(f"The data are {dtype}. Give real numbers.")
+    used = jnp.ones(len(z), bool) if mask is None else jnp.asarray(mask, bool)
+    Phi, z = (jnp.where(used[:, None], values.astype(dtype), 0) for values in (Phi, z))
+    # As a float, the count of a long stream cannot overflow.
+    return Phi, z, jnp.sum(used).astype(dtype)
+
+
 def _factors(
     batches: Iterable[Sequence[ArrayLike]], devices: list[Any], cross_products: bool
 ) -> Iterator[tuple[Factor, bool]]:
     """Each batch's factors, and whether ``z`` is a vector. All devices work at once."""
     pending: deque[tuple[int, Factor]] = deque()
-    layout: Any = None
+    shapes: Any = None
     for index, (batch, device) in enumerate(zip(batches, cycle(devices))):
         Phi, z, mask = _unpacked(batch, index)
-        layout = layout or (Phi.shape[1:], z.shape[1:])
-        if (Phi.shape[1:], z.shape[1:]) != layout:
+        shapes = shapes or (Phi.shape[1:], z.shape[1:])
+        if (Phi.shape[1:], z.shape[1:]) != shapes:
             raise ValueError(
                 f"Batch {index} has rows of shapes {Phi.shape[1:]} and {z.shape[1:]}, but the "
-                f"first has {layout[0]} and {layout[1]}.\nGive every batch the same columns."
+                f"first has {shapes[0]} and {shapes[1]}.\nGive every batch the same columns."
             )
         z = z[:, None] if z.ndim == 1 else z
         require_rows(Phi, z, mask, (f"In batch {index}, Phi", "z"))
         if len(pending) == len(devices):
-            yield _finite(*pending.popleft()), not layout[1]
+            yield _finite(*pending.popleft()), not shapes[1]
         padded = [_padded(values) for values in (Phi, z, mask)]
         pending.append((index, _batch_factors(*jax.device_put(padded, device), cross_products)))
-    yield from ((_finite(*entry), not layout[1]) for entry in pending)
+    yield from ((_finite(*entry), not shapes[1]) for entry in pending)
 
 
 @partial(jax.jit, static_argnums=3)
@@ -164,7 +161,7 @@ def _unpacked(batch: Sequence[ArrayLike], index: int) -> list[Any]:
 
 def _padded(values: Any) -> Any:
     """A copy, so the caller may reuse its buffer, in one of few lengths, so few compilations."""
-    granule = max(FEWEST_ROWS, 2 ** (len(values).bit_length() - 2))
+    granule = max(SHORTEST_BATCH, 2 ** (len(values).bit_length() - 2))
     widths = [(0, -len(values) % granule)] + [(0, 0)] * (values.ndim - 1)
     return (jnp if isinstance(values, jax.Array) else np).pad(values, widths)
 

@@ -69,7 +69,7 @@ class Predictions(NamedTuple):
     free: Float[Array, "n o"]
 
 
-class Evidence(NamedTuple):
+class BlockEvidence(NamedTuple):
     """The block in which the field is least like noise, on one batch of rows."""
 
     split: Split
@@ -96,7 +96,8 @@ def train_networks(
 ) -> Networks:
     """Train both networks in float32, with each entry of the field in units of its own size."""
     x, y, rngs = x.astype(jnp.float32), y.astype(jnp.float32), nnx.Rngs(key)
-    scale, (hidden, steps, rate, _) = _rms(y), schedule
+    scale = _rms(y)
+    hidden, steps, rate = schedule.hidden, schedule.steps, schedule.learning_rate
     decay: ArrayLike = schedule.weight_decay
     kind = HamiltonianNetwork if law == HAMILTONIAN else LawfulNetwork
     lawful = kind(law, x, scale, hidden, rngs)
@@ -122,7 +123,7 @@ def cross_predictions(
         return Predictions(lawful(x).astype(y.dtype), mlp(x).astype(y.dtype))
 
     both = lax.map(predict, jnp.arange(2 * half).reshape(2, half))
-    return Predictions(*(jnp.concatenate([own[1, :half], own[0, half:]]) for own in both))
+    return Predictions(*(jnp.concatenate([fields[1, :half], fields[0, half:]]) for fields in both))
 
 
 def verdict_on(
@@ -137,18 +138,18 @@ def verdict_on(
     size = jnp.where(size > 0, size, 1)
     noise = jnp.maximum(_rms(y - predicted.lawful), LEAST_NOISE * size)
 
-    def examined(x: Array, y: Array, lawful: Array) -> Evidence:
+    def examined(x: Array, y: Array, lawful: Array) -> BlockEvidence:
         separation = separate(law, x, y, lawful, noise)
         return most_violated(separation, (y / noise[None]).ravel(), len(x))
 
     count = math.ceil(len(x) / most_rows(law, x.shape[1], y.shape[1]))
-    batches = [_in_batches(own, count) for own in (x, y, predicted.lawful)]
+    batches = [_in_batches(rows, count) for rows in (x, y, predicted.lawful)]
     evidence = lax.map(lambda batch: examined(*batch), batches)
     test = combined(evidence, alpha)
     weight = mlp_share(*(field / size[None] for field in (*predicted, y)))
     diverged = ~jnp.isfinite(predicted.lawful + predicted.free).all()
     shares = _rms(evidence.part.reshape(-1, y.shape[1])) * noise / size
-    lawful_error2, free_error2 = (squared_norm(_rms(own - y) / size) for own in predicted)
+    lawful_error2, free_error2 = (squared_norm(_rms(field - y) / size) for field in predicted)
     return Verdict(
         test.f_statistic,
         test.p_value,
@@ -162,7 +163,7 @@ def verdict_on(
     )
 
 
-def most_violated(separation: Separation, z: Float[Array, " values"], rows: int) -> Evidence:
+def most_violated(separation: Separation, z: Float[Array, " values"], rows: int) -> BlockEvidence:
     """Test every block, and give the one with the least p-value.
 
     The families share the level equally, and so do the blocks of each. By the Gaussian correlation
@@ -176,23 +177,24 @@ def most_violated(separation: Separation, z: Float[Array, " values"], rows: int)
         return _hotelling(block, residual, restored, least), residual - remainder(residual, block)
 
     families = [jax.vmap(examined)(family) for family in separation.violating]
-    splits, parts = jax.tree.map(lambda *own: jnp.concatenate(own), *families)
-    used = [jnp.greater(own.df_num, 0) for own, _ in families]
-    rivals = jnp.concatenate([own * own.sum() for own in used]) * sum(own.any() for own in used)
+    splits, parts = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *families)
+    used = [jnp.greater(split.df_num, 0) for split, _ in families]
+    family_sizes = jnp.concatenate([active * active.sum() for active in used])
+    rivals = family_sizes * sum(active.any() for active in used)
     statistics = jax.vmap(kernels.f_statistic)(splits)
     p_values = kernels.f_p_value(statistics, jnp.maximum(splits.df_num, 1), splits.df_den)
     p_values = -jnp.expm1(rivals.astype(z.dtype) * jnp.log1p(-p_values))
     best = jnp.argmin(jnp.where(rivals > 0, p_values, 2))
-    chosen: Split = jax.tree.map(lambda own: own[best], splits)
+    chosen: Split = jax.tree.map(lambda leaf: leaf[best], splits)
     chosen = chosen._replace(status=flag(~rivals.any(), Status.SINGULAR))
-    return Evidence(chosen, p_values[best], parts[best])
+    return BlockEvidence(chosen, p_values[best], parts[best])
 
 
-def combined(batches: Evidence, alpha: ArrayLike) -> kernels.Decision:
+def combined(batches: BlockEvidence, alpha: ArrayLike) -> kernels.Decision:
     """The decision by Fisher's combination of p-values, with the strongest batch's statistic."""
     strongest = jnp.argmin(batches.p_value)
     p_value = gammaincc(len(batches.p_value), -jnp.log(batches.p_value).sum())
-    split = jax.tree.map(lambda own: own[strongest], batches.split)
+    split = jax.tree.map(lambda leaf: leaf[strongest], batches.split)
     return kernels.decide(split, alpha, p_value=p_value)
 
 
@@ -219,9 +221,9 @@ def blend(
 def _restored(residual: Array, lawful: Array, rows: int) -> Float[Array, "n o"]:
     """Each row's residuals, enlarged to make up for what the lawful block took from them."""
 
-    def restore(own: Array, fields: Array) -> Array:
-        room = (1 + LEAST_ROOM) * jnp.eye(len(own), dtype=own.dtype) - gram(fields)
-        return solve_lower(cholesky(room), own)
+    def restore(row: Array, fields: Array) -> Array:
+        room = (1 + LEAST_ROOM) * jnp.eye(len(row), dtype=row.dtype) - gram(fields)
+        return solve_lower(cholesky(room), row)
 
     return jax.vmap(restore, (0, 1))(
         residual.reshape(rows, -1), lawful.reshape(len(lawful), rows, -1)

@@ -8,11 +8,11 @@ from scipy import special, stats
 
 from spade_jax.kernels import Split
 from spade_jax.nn import fit_field, fit_hamiltonian, fit_mlp
-from spade_jax.nn.laws import equivariance, named_law, own_law
+from spade_jax.nn.laws import equivariance, law_of_lift, named_law
 from spade_jax.nn.separation import MOST_TERMS, Separation, separate
 from spade_jax.nn.spans import chebyshev_products, forward_selection, simplest_degrees
 from spade_jax.nn.verdict import (
-    Evidence,
+    BlockEvidence,
     Predictions,
     Schedule,
     combined,
@@ -177,7 +177,7 @@ def test_batches_of_rows_are_combined_as_fisher_does(x64, p_values):
     ones = jnp.ones((len(p_values), 1))
     counts, zeros = jnp.arange(1, len(ones) + 1), 0 * ones[:, 0]
     split = Split(ones, 0 * ones, ones, ones[:, 0], counts, 99 * counts, zeros, 0 * counts)
-    found = jax.jit(combined)(Evidence(split, jnp.array(p_values), ones), 0.05)
+    found = jax.jit(combined)(BlockEvidence(split, jnp.array(p_values), ones), 0.05)
     with np.errstate(divide="ignore"):
         expected = stats.combine_pvalues(p_values).pvalue
     assert found.p_value == pytest.approx(expected, rel=1e-12)
@@ -207,8 +207,8 @@ def test_neither_an_exact_entry_nor_a_wild_row_decides_the_blend(x64):
 
 
 def test_a_lift_of_one_s_own_is_seen_to_differentiate():
-    assert own_law(lambda g, x: 1e-12 * jax.grad(g)(x), (), 2, 2).differentiates
-    assert not own_law(lambda g, x: g(x) * x, (), 2, 2).differentiates
+    assert law_of_lift(lambda g, x: 1e-12 * jax.grad(g)(x), (), 2, 2).differentiates
+    assert not law_of_lift(lambda g, x: g(x) * x, (), 2, 2).differentiates
 
 
 @pytest.mark.slow

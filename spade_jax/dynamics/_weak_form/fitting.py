@@ -1,4 +1,7 @@
-"""Fit the averaged equations, choosing the window and whether inputs are held."""
+"""Fit the averaged equations, choosing the window and whether inputs are held.
+
+Terms that the motion does not separate are refused, even where noise makes them look independent.
+"""
 
 from itertools import compress
 from typing import NamedTuple
@@ -30,9 +33,7 @@ from spade_jax.dynamics.recording import Recording
 from spade_jax.features import Basis
 from spade_jax.features.collinearity import require_independent, simplest
 
-# MERGED: Find terms that the motion does not separate, even where noise makes them look independent.
-
-REMEDY = (
+COLLINEAR_REMEDY = (
     "Drop one of them, or add a trajectory on which that does not hold, such as one at another "
     "amplitude or total."
 )
@@ -40,6 +41,75 @@ MOST_WINDOWS = 2000
 # The search for the terms at fault takes time as the fourth power of their number.
 MOST_SEARCHED = 60
 TRIGONOMETRIC = {"sin", "cos", "tan"}
+
+
+Held = Bool[np.ndarray, " inputs"]
+
+
+class Choices(NamedTuple):
+    """What is fixed during one fit."""
+
+    width: int
+    held: Held
+    scatter: Float[np.ndarray, " measured"]  # the white noise that the samples show by themselves
+    least_process_noise: Float[np.ndarray, " measured"]
+
+
+class WindowFit(NamedTuple):
+    """The fit of a basis to the samples that its windows cover."""
+
+    choices: Choices
+    used: Recording
+    windows: Windows
+    terms: Terms
+    whitened: Whitened
+
+
+def best_fit(
+    basis: Basis, recording: Recording, window: int | None = None, held: Held | None = None
+) -> WindowFit:
+    """The data decide what is given as None."""
+    scatter, stepwise = sample_noise(recording), is_stepwise(recording)
+    usual = usual_width(recording, scatter, len(basis.terms))
+    width = usual if window is None else checked_width(window, recording, len(basis.terms))
+    first = Choices(min(width, usual), stepwise if held is None else held, scatter, 0 * scatter)
+    found = fit_windows(basis, recording, first)
+    for group in stepwise, ~stepwise:
+        if held is None and group.any():
+            other = fit_windows(basis, recording, first._replace(held=found.choices.held ^ group))
+            if other.whitened.deviance < found.whitened.deviance - HOLD_EVIDENCE:
+                found = other
+    if width > usual:
+        # Wide windows have too few modes to tell process noise from that of the measurements, and
+        # taking one for the other would shrink the standard errors.
+        wide = found.choices._replace(width=width, least_process_noise=found.whitened.process_noise)
+        return fit_windows(basis, recording, wide)
+    if found.whitened.noise_driven and window is None and narrowed(width) < width:
+        return fit_windows(basis, recording, found.choices._replace(width=narrowed(width)))
+    return found
+
+
+def fit_windows(basis: Basis, recording: Recording, choices: Choices) -> WindowFit:
+    """Average the equations over windows, and whiten them."""
+    order = len(basis.states) // len(recording.names)
+    used, windows = lay_out(recording, choices.width, order)
+    terms = average_terms(basis, used, windows, choices.scatter)
+    require_identifiable(terms, basis, windows, choices.scatter)
+    response = windows.means[order] @ (used.x - used.x.mean(axis=0))
+    if choices.held.any():
+        terms = with_held_inputs(terms, basis, used, windows, response, choices.held)
+    first = windows.rows[:, 0]
+    age = used.t[first] - used.t[np.searchsorted(used.trial, used.trial[first])]
+    whitened = whiten(
+        terms,
+        response,
+        windows,
+        noise=choices.scatter,
+        least_noise=least_noise(recording),
+        least_process_noise=choices.least_process_noise,
+        age=age - age.mean(),
+    )
+    return WindowFit(choices, used, windows, terms, whitened)
 
 
 def require_room(basis: Basis, recording: Recording) -> None:
@@ -56,7 +126,7 @@ def require_room(basis: Basis, recording: Recording) -> None:
         values = basis(np.hstack([recording.x[chosen], recording.u[chosen]]))[:, ~basis.uses_input]
         if np.isfinite(values).all() and len(values) > terms and values.any(axis=0).all():
             require_independent(
-                values, list(compress(basis.terms, ~basis.uses_input)), REMEDY, 1e-10
+                values, list(compress(basis.terms, ~basis.uses_input)), COLLINEAR_REMEDY, 1e-10
             )
 
 
@@ -65,11 +135,11 @@ def require_identifiable(
 ) -> None:
     """Refuse a combination of terms that varies little more than the noise would make it."""
     names = basis.terms
-    require_independent(terms.averages, names, REMEDY, tolerance=1e-10)
+    require_independent(terms.averages, names, COLLINEAR_REMEDY, tolerance=1e-10)
     count = len(terms.averages)
     signal = np.linalg.qr(terms.averages, mode="r")
     lengths = np.linalg.norm(signal, axis=0)
-    blur = count * _blur(terms, windows, noise) / np.outer(lengths, lengths)
+    blur = count * _noise_covariance(terms, windows, noise) / np.outer(lengths, lengths)
     limit = LEAST_RATIO + RATIO_SPREAD / np.sqrt(count)
 
     def faintest(group: list[int]) -> tuple[float, np.ndarray]:
@@ -109,12 +179,12 @@ def require_identifiable(
         equations.append({names[k]: weight for k, weight in zip(group, rounded, strict=True)})
     raise ValueError(
         "The data cannot separate these terms, which are collinear to within the noise: "
-        f"{simplest(equations)}.\n{REMEDY} Less noise or finer sampling may "
+        f"{simplest(equations)}.\n{COLLINEAR_REMEDY} Less noise or finer sampling may "
         "also separate them."
     )
 
 
-def _blur(
+def _noise_covariance(
     terms: Terms, windows: Windows, noise: Float[np.ndarray, " measured"]
 ) -> Float[np.ndarray, "terms terms"]:
     """The covariance that measurement noise gives the terms, in the average window."""
@@ -123,70 +193,11 @@ def _blur(
     blur = np.zeros((terms.averages.shape[1],) * 2)
     for state, level in enumerate(noise):
         pairs = zip(windows.weights, terms.slopes, strict=False)
-        loadings = sum(w[chosen, :, None] * own[state, windows.rows[chosen]] for w, own in pairs)
+        loadings = sum(
+            weights[chosen, :, None] * slopes[state, windows.rows[chosen]]
+            for weights, slopes in pairs
+        )
         loadings = loadings * np.sqrt(terms.profile[windows.rows[chosen], state, None])
         loadings = np.reshape(loadings, (-1, len(blur)))
         blur += level**2 * loadings.T @ loadings / len(chosen)
     return blur
-
-
-Held = Bool[np.ndarray, " inputs"]
-
-
-class Choices(NamedTuple):
-    """What is fixed during one fit."""
-
-    width: int
-    held: Held
-    scatter: Float[np.ndarray, " measured"]  # the white noise that the samples show by themselves
-    least_process_noise: Float[np.ndarray, " measured"]
-
-
-class WindowFit(NamedTuple):
-    """The fit of a basis to the samples that its windows cover."""
-
-    choices: Choices
-    used: Recording
-    windows: Windows
-    terms: Terms
-    whitened: Whitened
-
-
-def best_fit(
-    basis: Basis, recording: Recording, window: int | None = None, held: Held | None = None
-) -> WindowFit:
-    """The data decide what is given as None."""
-    scatter, stepwise = sample_noise(recording), is_stepwise(recording)
-    usual = usual_width(recording, scatter, len(basis.terms))
-    width = usual if window is None else checked_width(window, recording, len(basis.terms))
-    first = Choices(min(width, usual), stepwise if held is None else held, scatter, 0 * scatter)
-    found = fit_windows(basis, recording, first)
-    for group in (stepwise, ~stepwise) if held is None else ():
-        if group.any():
-            other = fit_windows(basis, recording, first._replace(held=found.choices.held ^ group))
-            if other.whitened.deviance < found.whitened.deviance - HOLD_EVIDENCE:
-                found = other
-    if width > usual:
-        # Wide windows have too few modes to tell process noise from that of the measurements, and
-        # taking one for the other would shrink the standard errors.
-        wide = found.choices._replace(width=width, least_process_noise=found.whitened.process_noise)
-        return fit_windows(basis, recording, wide)
-    if found.whitened.noise_driven and window is None and narrowed(width) < width:
-        return fit_windows(basis, recording, found.choices._replace(width=narrowed(width)))
-    return found
-
-
-def fit_windows(basis: Basis, recording: Recording, choices: Choices) -> WindowFit:
-    """Average the equations over windows, and whiten them."""
-    order = len(basis.states) // len(recording.names)
-    used, windows = lay_out(recording, choices.width, order)
-    terms = average_terms(basis, used, windows, choices.scatter)
-    require_identifiable(terms, basis, windows, choices.scatter)
-    response = windows.means[order] @ (used.x - used.x.mean(axis=0))
-    if choices.held.any():
-        terms = with_held_inputs(terms, basis, used, windows, response, choices.held)
-    first = windows.rows[:, 0]
-    age = used.t[first] - used.t[np.searchsorted(used.trial, used.trial[first])]
-    levels = choices.scatter, least_noise(recording), choices.least_process_noise
-    whitened = whiten(terms, response, windows, *levels, age - age.mean())
-    return WindowFit(choices, used, windows, terms, whitened)

@@ -77,18 +77,6 @@ def noise_profile(
     return profile
 
 
-def _smoothed(x: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " samples"]:
-    """Savitzky and Golay's seven-point parabola."""
-    return np.convolve(
-        np.pad(x, 3, "reflect", reflect_type="odd"), np.array([-2, 3, 6, 7, 6, 3, -2]) / 21, "valid"
-    )
-
-
-def _ordinary(squares: np.ndarray) -> np.ndarray:
-    """Gaps and kinks let motion through. For normal noise the limit is 5 standard deviations."""
-    return squares <= 9 * np.quantile(squares, 0.9, axis=-1, keepdims=True)
-
-
 def samples_per_cycle(
     recording: Recording, noise: Float[np.ndarray, " measured"]
 ) -> Float[np.ndarray, " measured"]:
@@ -98,7 +86,7 @@ def samples_per_cycle(
     """
     x, trial = recording.x.T, recording.trial
     counts = np.maximum(np.bincount(trial), 1)
-    spread = np.array([np.var(own - (np.bincount(trial, own) / counts)[trial]) for own in x])
+    spread = np.array([np.var(state - (np.bincount(trial, state) / counts)[trial]) for state in x])
     signal = spread - noise**2
     cycle = np.where(signal > noise**2 / 4, np.inf, 0)
     lag = 1
@@ -112,10 +100,6 @@ def samples_per_cycle(
             )
         lag += 1 + lag // 2
     return cycle
-
-
-def _thinned(rows: np.ndarray) -> np.ndarray:
-    return rows[:: 1 + len(rows) // MOST_SAMPLES]
 
 
 def require_motion(recording: Recording) -> None:
@@ -135,3 +119,19 @@ def require_motion(recording: Recording) -> None:
                 'with --states "q = unwrap(angle)" or np.unwrap; mark a faulty sample as missing; '
                 "or start a new trajectory there."
             )
+
+
+def _smoothed(x: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " samples"]:
+    """Savitzky and Golay's seven-point parabola."""
+    return np.convolve(
+        np.pad(x, 3, "reflect", reflect_type="odd"), np.array([-2, 3, 6, 7, 6, 3, -2]) / 21, "valid"
+    )
+
+
+def _ordinary(squares: np.ndarray) -> np.ndarray:
+    """Gaps and kinks let motion through. For normal noise the limit is 5 standard deviations."""
+    return squares <= 9 * np.quantile(squares, 0.9, axis=-1, keepdims=True)
+
+
+def _thinned(rows: np.ndarray) -> np.ndarray:
+    return rows[:: 1 + len(rows) // MOST_SAMPLES]

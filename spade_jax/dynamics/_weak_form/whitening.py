@@ -2,7 +2,7 @@
 
 To first order, a window's residual is a weighted sum of the measurement noise, with weights that
 depend on the Jacobian of the field, plus the mean of the process noise. The coefficients, the
-size of each noise and the whitening are therefore found together, by iteration.
+whitening and the size of each noise, by restricted likelihood (REML), are therefore found together.
 """
 
 from copy import copy
@@ -11,8 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from scipy import special
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
+from spade_jax.dynamics._weak_form.banded import (
+    Band,
+    Columns,
+    cholesky,
+    multiply,
+    quadratic_forms,
+    solve,
+    total,
+)
 from spade_jax.dynamics._weak_form.terms import Terms
 from spade_jax.dynamics._weak_form.tuning import (
     LARGEST_MARGIN,
@@ -24,137 +33,11 @@ from spade_jax.dynamics._weak_form.tuning import (
 )
 from spade_jax.dynamics._weak_form.windows import Windows
 
-# MERGED: Symmetric banded matrices in LAPACK's lower form, ``band[k, i] = matrix[i + k, i]``.
-# MERGED:
-# MERGED: Every operation takes time linear in the number of rows.
-
-Band = Float[np.ndarray, "diagonals rows"]
-Columns = Float[np.ndarray, "rows columns"]
-
-
-def covariance(loadings: Float[np.ndarray, "windows equations width"], windows: Windows) -> Band:
-    """The covariance of sums of white noise over the windows, a row per window and equation."""
-    count, equations, width = loadings.shape
-    band = np.zeros((count, equations, OVERLAP * equations))
-    for lag in range(min(OVERLAP, count)):
-        shift = lag * width // OVERLAP
-        blocks = loadings[: count - lag, :, shift:] @ loadings[lag:, :, : width - shift].mT
-        blocks *= windows.overlaps(lag)[:, None, None]
-        for row in range(equations):
-            first, skipped = lag * equations - row, 0 if lag else row
-            band[: count - lag, row, first + skipped : first + equations] = blocks[:, row, skipped:]
-    return band.reshape(count * equations, -1).T
-
-
-def cholesky(band: Band) -> Band:
-    """The lower factor ``L`` of a positive definite band."""
-    factor, failed = lapack.dpbtrf(band, lower=True)
-    if failed:
-        raise ValueError(
-            "The noise of the windows has a singular covariance, as when samples nearly coincide "
-            "in time.\nRemove such samples, or widen the window."
-        )
-    return factor
-
-
-def solve(factor: Band, columns: Columns, transposed: bool = False) -> Columns:
-    """``inv(L) @ columns``, or ``inv(L.T) @ columns``."""
-    return lapack.dtbtrs(factor, columns, uplo="L", trans="T" if transposed else "N")[0]
-
-
-def multiply(band: Band, vector: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-    """``matrix @ vector``."""
-    return blas.dsbmv(len(band) - 1, 1.0, band, vector, lower=True)
-
-
-def quadratic_forms(bands: list[Band], columns: Columns) -> Float[np.ndarray, " bands"]:
-    """``trace(columns.T @ matrix @ columns)`` for each matrix."""
-    rows, outer = np.ascontiguousarray(columns), np.zeros_like(bands[0])
-    for k in range(min(len(outer), len(rows))):
-        outer[k, : len(rows) - k] = (2 if k else 1) * np.vecdot(rows[k:], rows[: len(rows) - k])
-    return np.array([np.einsum("ki,ki", band, outer) for band in bands])
-
-
-# MERGED: Least squares under several sources of noise, and their sizes by restricted likelihood (REML).
-
-# This share of its own variance is added to each row, so that rounding cannot stop the factoring.
-NUGGET = 1e-11
+# The relative change in a variance by which the log determinant is differentiated.
 PROBE = 1e-3
 LONGEST_STEP = 2.5
 # A gain in log likelihood that is not worth another round.
 TOLERANCE = 0.02
-
-
-class Solution(NamedTuple):
-    """A least-squares fit to whitened rows."""
-
-    coefficients: Float[np.ndarray, " p"]
-    root: Float[np.ndarray, "p p"]  # their covariance is root @ root.T
-    directions: Float[np.ndarray, "rows p"]  # an orthonormal basis of the whitened design
-    residual: Float[np.ndarray, " rows"]
-    explained: float  # the whitened sum of squares
-    deviance: float  # -2 times the restricted log likelihood, at the best common scale
-
-
-class Step(NamedTuple):
-    """A change to the logarithm of each variance, and whether the likelihood has levelled off."""
-
-    change: Float[np.ndarray, " sources"]
-    settled: bool
-    information: Float[np.ndarray, "sources sources"]  # on those logarithms
-    freedom: Float[np.ndarray, " sources"]  # the degrees of freedom that each source explains
-
-
-def total(sources: list[Band]) -> Band:
-    """The covariance of independent sources together."""
-    band = sum(sources[1:], sources[0].copy(order="F"))
-    band[0] *= 1 + NUGGET
-    return band
-
-
-def solve_weighted(factor: Band, design: Columns, response: Float[np.ndarray, " rows"]) -> Solution:
-    """Generalised least squares, given the Cholesky factor of the noise's covariance."""
-    design, response = solve(factor, design), solve(factor, response[:, None])[:, 0]
-    upper = np.linalg.cholesky(design.T @ design).T
-    inverse = lapack.dtrtri(upper)[0]
-    directions = design @ inverse
-    along = response @ directions
-    residual = response - directions @ along
-    volume = 2 * np.log(factor[0]).sum() + 2 * np.log(upper.diagonal()).sum()
-    misfit = (len(design) - len(upper)) * np.log(residual @ residual + np.finfo(float).tiny)
-    return Solution(inverse @ along, inverse, directions, residual, along @ along, volume + misfit)
-
-
-def reml_step(
-    sources: list[Band], factor: Band, solution: Solution, room: Float[np.ndarray, " sources"]
-) -> Step:
-    """One step of Newton's method, with the average of the observed and expected information.
-
-    ``room`` is how far the logarithm of each variance may fall.
-    """
-    directions = solution.directions
-    solved = solve(factor, np.column_stack([solution.residual, directions]), transposed=True)
-    pulls = np.column_stack([multiply(source, solved[:, 0]) for source in sources])
-    # How many degrees of freedom each source explains: the slope of the log determinant, less
-    # what the fit takes up.
-    band = total(sources)
-    probed = [np.log(cholesky(band + PROBE * own)[0] / factor[0]).sum() for own in sources]
-    expected = 2 * np.array(probed) / np.log1p(PROBE) - quadratic_forms(sources, solved[:, 1:])
-    score = (solved[:, 0] @ pulls - expected) / 2
-
-    pulls = solve(factor, pulls)
-    pulls -= directions @ (directions.T @ pulls)
-    information = pulls.T @ pulls / 2
-    free = (score > 0) | ((room > 0) & (expected > TOLERANCE / 4))
-    # Damping by the score bounds the steps where the likelihood is far from quadratic.
-    damped = information + np.diag(np.abs(score) / LONGEST_STEP + 1e-12)
-    change = np.zeros(len(sources))
-    change[free] = np.linalg.solve(damped[np.ix_(free, free)], score[free])
-    change = np.clip(change, -np.minimum(room, LONGEST_STEP), LONGEST_STEP)
-    # A source near zero gains little from one step, even if it has far to grow.
-    growing = (score > 0) & (score**2 > 10 * TOLERANCE * information.diagonal())
-    settled = abs(score @ change) < 2 * TOLERANCE and not growing.any()
-    return Step(change, bool(settled), information, expected)
 
 
 MOST_ROUNDS = 50
@@ -207,7 +90,7 @@ def whiten(
 ) -> Whitened:
     """Generalised least squares from a guess at the ``noise``. ``age`` is each window's time."""
     count = len(noise)
-    fit = _Fit(terms, response, windows, noise)
+    fit = _Iteration(terms, response, windows, noise)
     least = np.append(least_noise, least_process_noise) ** 2
     settled = fit.settle(least)
     if not least_process_noise.any() and fit.process_evidence() < BEYOND_DOUBT:
@@ -231,11 +114,105 @@ def whiten(
         fit.refit()
         fit.remove_ito_bias()
     left = fit.remainder()
-    noises = found[:count], found[count:]
-    return Whitened(*_rows(left), *noises, settled, noise_driven, deviance, drift, left, full)
+    Phi, z = _rows(left)
+    return Whitened(
+        Phi,
+        z,
+        noise=found[:count],
+        process_noise=found[count:],
+        settled=settled,
+        noise_driven=noise_driven,
+        deviance=deviance,
+        drift=drift,
+        remainder=left,
+        full_deviance=full,
+    )
 
 
-class _Fit:
+class WeightedFit(NamedTuple):
+    """A least-squares fit to whitened rows."""
+
+    coefficients: Float[np.ndarray, " p"]
+    root: Float[np.ndarray, "p p"]  # their covariance is root @ root.T
+    directions: Float[np.ndarray, "rows p"]  # an orthonormal basis of the whitened design
+    residual: Float[np.ndarray, " rows"]
+    explained: float  # the whitened sum of squares
+    deviance: float  # -2 times the restricted log likelihood, at the best common scale
+
+
+class VarianceStep(NamedTuple):
+    """A change to the logarithm of each variance, and whether the likelihood has levelled off."""
+
+    change: Float[np.ndarray, " sources"]
+    settled: bool
+    information: Float[np.ndarray, "sources sources"]  # on those logarithms
+    freedom: Float[np.ndarray, " sources"]  # the degrees of freedom that each source explains
+
+
+def covariance(loadings: Float[np.ndarray, "windows equations width"], windows: Windows) -> Band:
+    """The covariance of sums of white noise over the windows, a row per window and equation."""
+    count, equations, width = loadings.shape
+    band = np.zeros((count, equations, OVERLAP * equations))
+    for lag in range(min(OVERLAP, count)):
+        shift = lag * width // OVERLAP
+        blocks = loadings[: count - lag, :, shift:] @ loadings[lag:, :, : width - shift].mT
+        blocks *= windows.overlaps(lag)[:, None, None]
+        for row in range(equations):
+            first, skipped = lag * equations - row, 0 if lag else row
+            band[: count - lag, row, first + skipped : first + equations] = blocks[:, row, skipped:]
+    return band.reshape(count * equations, -1).T
+
+
+def solve_weighted(
+    factor: Band, design: Columns, response: Float[np.ndarray, " rows"]
+) -> WeightedFit:
+    """Generalised least squares, given the Cholesky factor of the noise's covariance."""
+    design, response = solve(factor, design), solve(factor, response[:, None])[:, 0]
+    upper = np.linalg.cholesky(design.T @ design).T
+    inverse = lapack.dtrtri(upper)[0]
+    directions = design @ inverse
+    along = response @ directions
+    residual = response - directions @ along
+    volume = 2 * np.log(factor[0]).sum() + 2 * np.log(upper.diagonal()).sum()
+    misfit = (len(design) - len(upper)) * np.log(residual @ residual + np.finfo(float).tiny)
+    return WeightedFit(
+        inverse @ along, inverse, directions, residual, along @ along, volume + misfit
+    )
+
+
+def reml_step(
+    sources: list[Band], factor: Band, solution: WeightedFit, room: Float[np.ndarray, " sources"]
+) -> VarianceStep:
+    """One step of Newton's method, with the average of the observed and expected information.
+
+    ``room`` is how far the logarithm of each variance may fall.
+    """
+    directions = solution.directions
+    solved = solve(factor, np.column_stack([solution.residual, directions]), transposed=True)
+    pulls = np.column_stack([multiply(source, solved[:, 0]) for source in sources])
+    # How many degrees of freedom each source explains: the slope of the log determinant, less
+    # what the fit takes up.
+    band = total(sources)
+    probed = [np.log(cholesky(band + PROBE * source)[0] / factor[0]).sum() for source in sources]
+    expected = 2 * np.array(probed) / np.log1p(PROBE) - quadratic_forms(sources, solved[:, 1:])
+    score = (solved[:, 0] @ pulls - expected) / 2
+
+    pulls = solve(factor, pulls)
+    pulls -= directions @ (directions.T @ pulls)
+    information = pulls.T @ pulls / 2
+    free = (score > 0) | ((room > 0) & (expected > TOLERANCE / 4))
+    # Damping by the score bounds the steps where the likelihood is far from quadratic.
+    damped = information + np.diag(np.abs(score) / LONGEST_STEP + 1e-12)
+    change = np.zeros(len(sources))
+    change[free] = np.linalg.solve(damped[np.ix_(free, free)], score[free])
+    change = np.clip(change, -np.minimum(room, LONGEST_STEP), LONGEST_STEP)
+    # A source near zero gains little from one step, even if it has far to grow.
+    growing = (score > 0) & (score**2 > 10 * TOLERANCE * information.diagonal())
+    settled = abs(score @ change) < 2 * TOLERANCE and not growing.any()
+    return VarianceStep(change, bool(settled), information, expected)
+
+
+class _Iteration:
     """The state of the iteration. ``levels`` are the variances of measurement, then of process."""
 
     def __init__(
@@ -247,7 +224,7 @@ class _Fit:
         self.theta = (self.mixing @ (terms.averages @ self.mixing).T @ response).T
         kicks = windows.weights[0] / np.sqrt(windows.spacing[windows.rows])
         self.process = [
-            covariance(kicks[:, None] * own[:, None], windows) for own in np.eye(self.count)
+            covariance(kicks[:, None] * unit[:, None], windows) for unit in np.eye(self.count)
         ]
         misfit = np.mean((response - terms.averages @ self.theta.T) ** 2, axis=0)
         misfit += noise**2 * np.mean(np.sum(windows.weights[-1] ** 2, axis=1))
@@ -279,15 +256,14 @@ class _Fit:
         """Whiten for the present coefficients and variances, and solve for better coefficients."""
         terms, windows, count = self.terms, self.windows, self.count
         jacobians = [slopes @ self.theta.T for slopes in terms.slopes]
-        units = [
-            _measurement(jacobians, state, windows, terms.profile) for state in range(count)
-        ] + self.process
+        units = [_measurement(jacobians, state, windows, terms.profile) for state in range(count)]
+        units += self.process
         self.sources = [level * unit for level, unit in zip(self.levels, units, strict=False)]
         self.factor = cholesky(total(self.sources))
         self.misfit = (self.response - terms.averages @ self.theta.T).ravel()
         self.denoised, self.errors = terms.averages, np.zeros_like(terms.profile)
         if self.near:
-            pull = solve(self.factor, solve(self.factor, self.misfit[:, None]), True)
+            pull = solve(self.factor, solve(self.factor, self.misfit[:, None]), transposed=True)
             pull = pull.reshape(-1, count)
             self.errors = _errors(terms, jacobians, windows, pull, self.levels[:count])
             self.denoised = _denoised(terms, windows, self.errors)
@@ -383,7 +359,7 @@ def _design(averages: Float[np.ndarray, "windows terms"], count: int) -> Columns
 def _measurement(jacobians: Jacobians, state: int, windows: Windows, profile: np.ndarray) -> Band:
     """The covariance of the residuals under noise of variance one in one state."""
     pairs = zip(windows.weights, jacobians, strict=False)
-    parts = (weights * own[state].T.take(windows.rows, axis=1) for weights, own in pairs)
+    parts = (weights * jacobian[state].T.take(windows.rows, axis=1) for weights, jacobian in pairs)
     loadings = -sum(parts, next(parts))
     loadings[state] += windows.weights[-1]
     if np.ptp(profile[:, state]):
@@ -413,4 +389,6 @@ def _denoised(
     does not shrink with more data.
     """
     pairs = zip(windows.means, terms.slopes, strict=False)
-    return terms.averages - sum(mean @ np.einsum("jnk,nj->nk", own, errors) for mean, own in pairs)
+    return terms.averages - sum(
+        mean @ np.einsum("jnk,nj->nk", slopes, errors) for mean, slopes in pairs
+    )

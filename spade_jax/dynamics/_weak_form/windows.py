@@ -1,4 +1,4 @@
-"""Overlapping windows, and weights that average a signal and its derivatives over each.
+"""Overlapping windows: how wide they are, and weights that average a signal and its derivatives.
 
 A window is OVERLAP cells of equally many samples, and one starts at every cell, so each window
 shares samples with only its nearest neighbours.
@@ -85,9 +85,60 @@ def lay_out(recording: Recording, width: int, order: int) -> tuple[Recording, Wi
         batches = np.array_split(t, min(1 + t.size // BATCH_SAMPLES, len(t)))
         weights = np.concatenate([_weights(batch, order) for batch in batches], axis=1)
     places = (rows.ravel(), np.arange(len(rows) + 1) * width)
-    means = [sparse.csr_array((own.ravel(), *places), (len(rows), len(used.t))) for own in weights]
+    shape = len(rows), len(used.t)
+    means = [sparse.csr_array((derivative.ravel(), *places), shape) for derivative in weights]
     spacing = np.concatenate([np.gradient(used.t[stretch]) for stretch in stretches])
     return used, Windows(rows, weights, means, stretches, spacing)
+
+
+def require_length(recording: Recording, terms: int, width: int) -> None:
+    """Refuse data that hold too few windows to fit the terms and estimate the noise."""
+    needed, count = terms + FEWEST_RESIDUAL_WINDOWS, _window_count(recording, width)
+    if count >= needed:
+        return
+    samples = (needed + OVERLAP - 1) * width // OVERLAP
+    remedy = "Record for longer or more often."
+    if width > NARROWEST:
+        remedy = "Record for longer or more often, or narrow the window."
+    raise ValueError(
+        f"The data are too short for a verdict: {len(recording.t):,} complete samples hold {count} "
+        f"windows of {width}, and {terms} terms need {needed}.\nThat takes {samples:,} samples in "
+        f"one unbroken trajectory, and more in several. {remedy}"
+    )
+
+
+def checked_width(given: int, recording: Recording, terms: int) -> int:
+    """The user's width, in whole cells."""
+    if not isinstance(given, Integral) or given < NARROWEST:
+        raise ValueError(f"The window is {given!r}. Give a count of samples, {NARROWEST} or more.")
+    width = _whole_cells(given)
+    require_length(recording, terms, width)
+    return width
+
+
+def usual_width(recording: Recording, noise: Float[np.ndarray, " measured"], terms: int) -> int:
+    """A share of the fastest state's cycle, or less if the trajectories are short."""
+    cycles = samples_per_cycle(recording, noise)
+    if cycles.min() < FEWEST_PER_CYCLE:
+        raise ValueError(
+            f"The sampling is too coarse for a verdict: {quoted(recording.names[cycles.argmin()])} "
+            f"has fewer than {FEWEST_PER_CYCLE} samples a cycle, or is mostly noise.\n"
+            "Sample more often, or leave that state out."
+        )
+    typical = np.median(np.bincount(recording.trial)[recording.trial])
+    width = _whole_cells(
+        min(max(CYCLE_SHARE * cycles.min(), USUAL_NARROWEST), TRAJECTORY_SHARE * typical)
+    )
+    while width > NARROWEST and _window_count(recording, width) < 3 * (
+        terms + FEWEST_RESIDUAL_WINDOWS
+    ):
+        width = _whole_cells(min(0.8 * width, width - OVERLAP))
+    return width
+
+
+def narrowed(width: int) -> int:
+    """The width for motion that noise drives, whose bias grows with the window."""
+    return _whole_cells(max(width / NARROWING, USUAL_NARROWEST))
 
 
 def _weights(
@@ -117,60 +168,11 @@ def _weights(
     return (weights + change.swapaxes(0, 1)) / half ** np.arange(order + 1)[:, None, None]
 
 
-# MERGED: How many samples a window holds, and whether the data are long and fine enough for any.
-
-
-def require_length(recording: Recording, terms: int, width: int) -> None:
-    """Refuse data that hold too few windows to fit the terms and estimate the noise."""
-    needed, count = terms + FEWEST_RESIDUAL_WINDOWS, _count(recording, width)
-    if count >= needed:
-        return
-    samples = (needed + OVERLAP - 1) * width // OVERLAP
-    remedy = "Record for longer or more often" + (", or narrow the window" * (width > NARROWEST))
-    raise ValueError(
-        f"The data are too short for a verdict: {len(recording.t):,} complete samples hold {count} "
-        f"windows of {width}, and {terms} terms need {needed}.\nThat takes {samples:,} samples in "
-        f"one unbroken trajectory, and more in several. {remedy}."
-    )
-
-
-def checked_width(given: int, recording: Recording, terms: int) -> int:
-    """The user's width, in whole cells."""
-    if not isinstance(given, Integral) or given < NARROWEST:
-        raise ValueError(f"The window is {given!r}. Give a count of samples, {NARROWEST} or more.")
-    width = _whole_cells(given)
-    require_length(recording, terms, width)
-    return width
-
-
-def usual_width(recording: Recording, noise: Float[np.ndarray, " measured"], terms: int) -> int:
-    """A share of the fastest state's cycle, or less if the trajectories are short."""
-    cycles = samples_per_cycle(recording, noise)
-    if cycles.min() < FEWEST_PER_CYCLE:
-        raise ValueError(
-            f"The sampling is too coarse for a verdict: {quoted(recording.names[cycles.argmin()])} "
-            f"has fewer than {FEWEST_PER_CYCLE} samples a cycle, or is mostly noise.\n"
-            "Sample more often, or leave that state out."
-        )
-    typical = np.median(np.bincount(recording.trial)[recording.trial])
-    width = _whole_cells(
-        min(max(CYCLE_SHARE * cycles.min(), USUAL_NARROWEST), TRAJECTORY_SHARE * typical)
-    )
-    while width > NARROWEST and _count(recording, width) < 3 * (terms + FEWEST_RESIDUAL_WINDOWS):
-        width = _whole_cells(min(0.8 * width, width - OVERLAP))
-    return width
-
-
-def narrowed(width: int) -> int:
-    """The width for motion that noise drives, whose bias grows with the window."""
-    return _whole_cells(max(width / NARROWING, USUAL_NARROWEST))
-
-
 def _whole_cells(width: float) -> int:
     return max(OVERLAP * round(width / OVERLAP), NARROWEST)
 
 
-def _count(recording: Recording, width: int) -> int:
+def _window_count(recording: Recording, width: int) -> int:
     if np.bincount(recording.trial).max(initial=0) < width:
         return 0
     return len(first_rows(find_stretches(recording, width), width))
