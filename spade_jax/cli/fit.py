@@ -31,6 +31,10 @@ def fit(
     max_steps: Annotated[OptionalWhole, Parameter(group="A nonlinear model")] = None,
     time: Annotated[str | None, Parameter(group="The order of the rows")] = None,
     panel: Annotated[str | None, Parameter(group="The order of the rows")] = None,
+    family: Annotated[
+        Literal["normal", "poisson", "binomial"], Parameter(group="The noise")
+    ] = "normal",
+    trials: Annotated[str | None, Parameter(group="The noise")] = None,
     weights: Annotated[str | None, Parameter(group="The noise")] = None,
     covariance: Annotated[Covariance, Parameter(group="The noise")] = "classical",
     lags: Annotated[OptionalWhole, Parameter(group="The noise")] = None,
@@ -66,6 +70,11 @@ def fit(
         respect its gaps. Otherwise they take the rows as they come.
     panel
         The column of each row's unit, such as a firm. Each unit is a series of its own.
+    family
+        poisson for counts, binomial for successes. A formula then gives the mean count or the
+        chance. Without --start, the terms make up its logarithm or its logit.
+    trials
+        For binomial: the column, or the number, of trials that each count is out of. 1 by default.
     weights
         An expression proportional to 1 / variance, such as `1 / error^2`.
     covariance
@@ -91,6 +100,8 @@ def fit(
         decision.priors(),
         start=start,
         by=by,
+        family=family,
+        trials=trials,
         max_steps=max_steps,
         time=time,
         panel=panel,

@@ -227,7 +227,7 @@ def _require_sound(theta: np.ndarray, matrix: np.ndarray, names: Sequence[str]) 
     """Refuse what is no estimate or no covariance, and name the coefficients at fault."""
     for what, is_bad in ("estimate", ~np.isfinite(theta)), ("covariance", ~np.isfinite(matrix)):
         if is_bad.any():
-            worst = names[is_bad.reshape(len(names), -1).sum(axis=1).argmax()]
+            worst = names[int(is_bad.reshape(len(names), -1).sum(axis=1).argmax())]
             raise ValueError(
                 f"The {what} is not finite at {quoted(worst)}.\nThe fit may not have converged, or "
                 "may not identify that coefficient. Mend the fit, or leave the coefficient out."
@@ -247,7 +247,7 @@ def _require_sound(theta: np.ndarray, matrix: np.ndarray, names: Sequence[str]) 
         )
     values, vectors = np.linalg.eigh(correlations)
     if values[0] < LEAST_EIGENVALUE:
-        involved = [names[at] for at in np.flatnonzero(abs(vectors[:, 0]) > 0.1)]
+        involved = [name for name, x in zip(names, vectors[:, 0], strict=True) if abs(x) > 0.1]
         raise ValueError(
             "The covariance is not positive semidefinite: it gives a negative variance along "
             f"{listed(involved)}.\nThe fit may not be at a minimum, or the matrix may be rounded "

@@ -1,6 +1,7 @@
 """Decide on a table: expressions of its columns in, names in the result."""
 
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 from spade_jax._checks import row_labels
@@ -8,10 +9,11 @@ from spade_jax._text import option
 from spade_jax.decisions._models.formulas import Start
 from spade_jax.decisions._regression.least_squares import warn_of_closed_gaps
 from spade_jax.decisions._regression.model import regression, require_no_lagged_response, table_of
-from spade_jax.decisions.fit_formula import fit_formula
+from spade_jax.decisions.fit_formula import fit_formula, fit_linked
 from spade_jax.decisions.plan import Plan, plan
 from spade_jax.decisions.request import Priors, Request
 from spade_jax.features.expression import parse_terms
+from spade_jax.kernels.models.families import checked_family
 from spade_jax.priors.hypothesis import PriorLike
 from spade_jax.tables.files import missing_cells
 
@@ -30,6 +32,8 @@ def fit_table(
     missing: str | Iterable[Any] | None = None,
     start: Start | None = None,
     by: str | None = None,
+    family: str | None = None,
+    trials: str | int | None = None,
     **keywords: Any,
 ) -> Any:
     """``fit`` on a table, with the model and the prior as text.
@@ -65,6 +69,9 @@ def fit_table(
             the parameters, as for ``fit_model``.
         by: With ``start``, the column of groups that each get their own parameters. The prior
             ``shared(K)`` says that K is the same in all of them.
+        family: ``"poisson"`` for counts, or ``"binomial"`` for successes. A formula then gives the
+            mean count or the chance. Without a start, the terms make up its logarithm or its logit.
+        trials: For the binomial family, an expression for how many each count is out of.
         **keywords: Those of ``fit``, ``select`` or ``discover``.
 
     Returns:
@@ -79,15 +86,23 @@ def fit_table(
     if missing is not None:
         table.missing = missing_cells(missing)
     response = response if isinstance(response, str) else list(response)
+    noise = {"weights": weights, "clusters": clusters, "errors": errors}
+    noise |= {"time": time, "panel": panel}
+    if not isinstance(trials, str | Real | None):
+        raise ValueError("trials must be text here: add them to the table, and give their name.")
+    likelihood = checked_family(family, trials, noise | keywords)
+    trials = None if trials is None else str(trials)
     if start is not None:
-        noise = {"weights": weights, "clusters": clusters, "errors": errors}
-        noise |= {"time": time, "panel": panel}
-        return fit_formula(table, response, terms, prior, start, by, noise, keywords)
+        return fit_formula(
+            table, response, terms, prior, start, by, noise, keywords, likelihood, trials
+        )
     if by is not None:
         raise ValueError(
             f"{option('by')} is for a formula with parameters, which needs {option('start')}.\n"
             "In a linear model, give each group its own coefficient with a term such as C(site)*x."
         )
+    if likelihood != "normal":
+        return fit_linked(table, response, terms, prior, noise, keywords, likelihood, trials)
     covariance = str(keywords.get("covariance")).lower()
     Phi, z, options, model = regression(
         table,

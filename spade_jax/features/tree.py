@@ -9,6 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from itertools import pairwise
 from typing import Any, NoReturn
 
@@ -28,7 +29,7 @@ OPERATORS = {
 FUNCTIONS = {
     **dict.fromkeys(("sin", "cos", "tan", "arcsin", "arccos", "arctan", "deg2rad", "rad2deg"), 1),
     **dict.fromkeys(("sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh"), 1),
-    **dict.fromkeys(("exp", "expm1", "log", "log2", "log10", "log1p"), 1),
+    **dict.fromkeys(("exp", "expm1", "log", "log2", "log10", "log1p", "erf", "erfc"), 1),
     **dict.fromkeys(("sqrt", "cbrt", "square", "abs", "sign", "floor", "ceil"), 1),
     **dict.fromkeys(("arctan2", "hypot", "minimum", "maximum"), 2),
 }
@@ -140,7 +141,7 @@ def evaluate(
     if isinstance(node, Variable):
         return values[node.name]
     arguments = [evaluate(argument, values, functions) for argument in node.arguments]
-    function = functions.get(node.function) or getattr(namespace(*arguments), node.function)
+    function = functions.get(node.function) or _function(node.function, namespace(*arguments))
     if all(type(argument) is float for argument in arguments):
         return float(function(*map(np.float64, arguments)))
     if node.function == "**" and type(arguments[1]) is float and arguments[1].is_integer():
@@ -404,3 +405,10 @@ class _Parser:
 
     def fail(self, cause: str, remedy: str = _QUOTING) -> NoReturn:
         raise ValueError(f"Cannot read the expression {self.shown}: {cause}. {remedy}")
+
+
+def _function(name: str, xp: Any) -> Callable[..., Any]:
+    """NumPy's or JAX's function of this name, which for the error functions is in their SciPy."""
+    if name in ("erf", "erfc"):
+        xp = import_module("scipy.special" if xp.__name__ == "numpy" else "jax.scipy.special")
+    return getattr(xp, name)

@@ -1,7 +1,8 @@
 """The level, the power and the risk of SPADE on models that are nonlinear in their parameters.
 
 The truth starts on the prior, and one parameter moves ``distance`` standard errors away from it.
-``noise`` multiplies the usual noise: the larger it is, the more the model's curvature shows.
+``noise`` multiplies the usual noise: the larger it is, the more the model's curvature shows. Of
+counts, it divides the mean count or the trials in a bin, which start at 72, by its square.
 """
 
 from collections.abc import Callable
@@ -113,8 +114,23 @@ CASES = {
 }
 
 
+def decay(theta: Array, t: Array | np.ndarray) -> Array:
+    """A decay above a background."""
+    size, lifetime, background = theta
+    return size * jnp.exp(-t / lifetime) + background
+
+
+# Each family's model, its inputs, and its true parameters, of which the prior fixes the last. The
+# decay's mean over the bins is 1.
+COUNTED = {
+    "poisson": (decay, TIMES, np.array([2.94, 2, 0.4])),
+    "binomial": (hill, DOSES, np.array([0.8, 1.5, 1])),
+}
+USUAL_COUNT = 72
+
+
 class NonlinearSettings(mc.Settings):
-    model: Literal["cosine", "hill", "pendulum"]
+    model: Literal["cosine", "hill", "pendulum", "poisson", "binomial"]
     noise: float = Field(gt=0, le=1e3)
     distance: float = Field(ge=0, le=1e3)
     alpha: float = Field(gt=0, lt=1)
@@ -122,6 +138,8 @@ class NonlinearSettings(mc.Settings):
 
 def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, dict[str, Array] | Array]:
     """Whether the prior is rejected, and each estimate's loss in variances of the noise."""
+    if point.model in COUNTED:
+        return _trial_of_counts(key, point)
     case = CASES[point.model]
     sigma = point.noise * case.sigma
     moved = np.eye(len(case.truth))[case.constrained[0]] * _error_per_noise(point.model)
@@ -134,6 +152,36 @@ def trial(key: PRNGKeyArray, point: mc.Point) -> dict[str, dict[str, Array] | Ar
         "reject": {"spade": decision.rejected},
         "risk": {
             name: jnp.sum((case.model(theta, x) - exact) ** 2) / sigma**2
+            for name, theta in estimates.items()
+        },
+        "status": decision.status,
+    }
+
+
+def _trial_of_counts(key: PRNGKeyArray, point: mc.Point) -> dict[str, dict[str, Array] | Array]:
+    shape, inputs, truth = COUNTED[point.model]
+    size, is_poisson = USUAL_COUNT / point.noise**2, point.model == "poisson"
+    trials = None if is_poisson else jnp.maximum(jnp.round(size), 1)
+
+    def model(theta: Array, x: np.ndarray) -> Array:
+        return size * shape(theta, x) if is_poisson else shape(theta, x)
+
+    def deviations(means: Array) -> Array:
+        return jnp.sqrt(means if trials is None else means * (1 - means) / trials)
+
+    x, start = inputs.copy(), jnp.asarray(truth.copy())
+    slopes = jax.jacfwd(model)(start, x) / deviations(model(start, x))[:, None]
+    error = 1 / kernels.cholesky_factor(slopes, slopes[:, 0]).lower[-1, -1]
+    exact = model(start.at[-1].add(point.distance * error), x)
+    y = mc.poisson(key, exact) if trials is None else mc.binomial(key, trials.astype(int), exact)
+    prior = kernels.Prior.from_constraints(np.eye(3)[-1], truth[-1])
+    counting = {"family": point.model, "trials": trials}
+    decision = kernels.spade_model(model, x, y, 0.9 * start, prior, point.alpha, **counting)
+    estimates = {"free": decision.theta_free, "hard": decision.theta_hard, "spade": decision.theta}
+    return {
+        "reject": {"spade": decision.rejected},
+        "risk": {
+            name: jnp.sum(((model(theta, x) - exact) / deviations(exact)) ** 2)
             for name, theta in estimates.items()
         },
         "status": decision.status,

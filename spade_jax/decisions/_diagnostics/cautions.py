@@ -29,6 +29,7 @@ STRONG_CORRELATION = 0.3
 # standard deviations. A quarter of one takes a test at 5% to 8%.
 MANY_CONSTRAINTS, NOTABLE_BIAS = 50, 0.25
 FEW_DF = 10
+FEWEST_COUNTS = 4  # distinct ones, to see that the errors follow them
 MISFIT_LEVEL = 0.01
 MOST_NAMED = 3
 # A law of energy must fail this clearly beyond a looser one, or slight friction could be at fault.
@@ -48,12 +49,9 @@ def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list
     """Everything that speaks against the assumptions or accuracy of tests at this level."""
     found: list[str] = []
     if not result.noise_free:
-        support = _support_cautions(result, tests, level)
-        found += map(Objection, _misfit_cautions(result) + _residual_cautions(result) + support)
-        # A test that rejects too often casts no doubt on a prior that it did not reject.
-        may_reject = any(test.p_value < level * len(tests) for test in tests)
-        liberal = [] if support else _size_cautions(result, tests)
-        found += map(Objection, liberal) if may_reject else liberal
+        found += _count_cautions(result)
+        found += map(Objection, _misfit_cautions(result) + _residual_cautions(result))
+        found += covariance_cautions(result, tests, level)
     if result.inaccurate:
         found.append(Status.INACCURATE.message)
     if result.residuals.exact.any() and not result.residuals.exact.all():
@@ -62,6 +60,31 @@ def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list
             "of freedom, which weakens the test: leave that response out."
         )
     return found
+
+
+def covariance_cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list[str]:
+    """Too few rows or clusters for the covariance."""
+    if support := _support_cautions(result, tests, level):
+        return list(map(Objection, support))
+    # A test that rejects too often casts no doubt on a prior that it did not reject.
+    may_reject = any(test.p_value < level * len(tests) for test in tests)
+    liberal = _size_cautions(result, tests)
+    return list(map(Objection, liberal)) if may_reject else liberal
+
+
+def serial_cautions(result: Estimates, remedy: str) -> list[str]:
+    """Successive residuals are correlated, and the covariance takes them as independent."""
+    correlation = result.residuals.serial_correlation
+    if correlation is None or result.covariance in (*SERIAL, *CLUSTERED):
+        return []
+    return [
+        Objection(
+            f"The residuals show serial correlation ({correlation:.2f} between successive rows), "
+            f"which can make the p-value wrong. If the rows are in time order use "
+            f"{advice(remedy)}, and if they come in groups give clusters and "
+            f"{advice('cluster', bootstrap=True)}. Otherwise a term may be missing."
+        )
+    ]
 
 
 def advice(covariance: str, bootstrap: bool = False) -> str:
@@ -82,6 +105,37 @@ def _misfit_cautions(result: Estimates) -> list[str]:
         f"{fit.chi2:.4g} on {fit.df} degrees of freedom. The errors are {cause}. To take the "
         "noise's size from the data, give weights of 1 / error**2 in place of errors."
     ]
+
+
+def _counts(residuals: Residuals) -> np.ndarray | None:
+    """The one response on the sample's rows, if it holds whole numbers and none is negative."""
+    values = residuals.kept.responses[: len(residuals.sample)]
+    are_counts = values.shape[1] == 1 and np.all((values >= 0) & (values % 1 == 0))
+    return values[:, 0] if are_counts else None
+
+
+def _family_advice(family: str) -> str:
+    return f'family="{family}" (--family {family}) with fit_table or fit_model'
+
+
+def _count_cautions(result: Estimates) -> list[str]:
+    """Errors of sqrt(n) give the low counts too much weight, which pulls the fit down by one."""
+    if (counts := _counts(result.residuals)) is None or len(np.unique(counts)) < FEWEST_COUNTS:
+        return []
+    large = counts >= np.median(counts[counts > 0])
+    variances = result.residuals.sample_root_weights[large] ** -2.0
+    # A line through the origin, or within a count or two of it, as sqrt(n + 1) gives.
+    gaps = variances / variances.max() * counts.max() - counts[large]
+    follow = np.ptp(variances) > 0 and np.corrcoef(variances, counts[large])[0, 1] > 0.9999
+    if not (follow and abs(gaps).max() < 2):
+        return []
+    bias = np.sqrt(np.mean(1 / np.maximum(counts, 1)) * result.rows)
+    caution = (
+        "The errors are the square roots of the counts. That makes the fit about one count too "
+        f"low, which is {bias:.2g} standard errors here. Leave them out, and use "
+        f"{_family_advice('poisson')}."
+    )
+    return [Objection(caution) if bias > NOTABLE_BIAS else caution]
 
 
 def _outlier_caution(residuals: Residuals) -> str:
@@ -117,25 +171,20 @@ def _residual_cautions(result: Estimates) -> list[str]:
         unstate = (
             " A covariance estimates the noise, so give weights of 1 / error**2 in place of errors."
         )
-    independent = result.covariance not in (*SERIAL, *CLUSTERED)
-    correlation = residuals.serial_correlation if independent else None
-    if correlation is not None:
-        serial = advice("ar")
-        found.append(
-            f"The residuals show serial correlation ({correlation:.2f} between successive rows), "
-            f"which can make the p-value wrong. If the rows are in time order use {serial}, and "
-            f"if they come in groups give clusters and {advice('cluster', bootstrap=True)}. "
-            f"Otherwise a term may be missing.{unstate}"
-        )
+    serial = serial_cautions(result, "ar")
+    found += [caution + unstate for caution in serial]
     if (
         result.covariance in ("classical", "multivariate", "ar")
         and (p_value := residuals.unequal_variance) is not None
     ):
-        use = "Use" if correlation is None else "If it remains once the correlation is mended, use"
+        use = "If it remains once the correlation is mended, use" if serial else "Use"
         remedy = f"{use} {advice('hc3', bootstrap=True)}, or give weights."
         if result.covariance == "ar":
             blocks = advice("cluster", bootstrap=True)
             remedy = f"Give weights, or take long blocks of rows as clusters with {blocks}."
+        if (counts := _counts(residuals)) is not None:
+            kind = "binomial" if counts.max() == 1 else "poisson"
+            remedy += f" If the values are counts, it is better to use {_family_advice(kind)}."
         found.append(
             f"The residuals have unequal variance (Koenker's test, p = {p_value:.2g}), which can "
             f"make the p-value wrong. {remedy}{unstate}"

@@ -91,7 +91,7 @@ def _lowered(
     try:
         lowered = jax.jit(traced.function, keep_unused=True).lower(theta, *traced.arrays)
     except (TypeError, ValueError):
-        if any(own.dtype == np.float32 for own in traced.arrays):
+        if any(array.dtype == np.float32 for array in traced.arrays):
             return None
         raise
     return traced, lowered.as_text()
@@ -142,6 +142,7 @@ def _compiled(function: Callable[..., object]) -> Callable[..., Any]:
 
 fit_both = _compiled(both_fits)
 strays = _compiled(is_astray)
+separates = _compiled(lambda curve, theta: curve.is_separated(theta, curve.linearise(theta)))
 _linearised = _compiled(Curve.linearise)
 _values_at = _compiled(lambda curve, points: lax.map(curve, points))
 
@@ -160,4 +161,4 @@ def values_at(curve: Curve, points: Float[np.ndarray, "points p"]) -> Float[np.n
 @_compiled
 def fit_each(curves: Curve, starts: Float[Array, "groups k"], limits: Limits) -> Fit:
     """The free fit of each of a stack of problems."""
-    return lax.map(lambda own: fit_of(free_search(own[0], own[1], limits)), (curves, starts))
+    return lax.map(lambda group: fit_of(free_search(group[0], group[1], limits)), (curves, starts))

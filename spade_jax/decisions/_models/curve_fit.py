@@ -7,14 +7,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import special
 
 from spade_jax._compile import quick_jit
-from spade_jax._text import Objection
+from spade_jax._text import Objection, counted, paragraph
+from spade_jax.decisions._diagnostics.cautions import (
+    MISFIT_LEVEL,
+    advice,
+    covariance_cautions,
+    serial_cautions,
+)
 from spade_jax.decisions._models import compiled
 from spade_jax.decisions._models.failures import Point
+from spade_jax.decisions._models.groups import GroupNoise, group_noise
 from spade_jax.decisions._models.problem import ModelProblem
 from spade_jax.decisions._models.results import OF_A_MODEL, Description
 from spade_jax.decisions._regression.problem import Problem
+from spade_jax.decisions._summary import wording
 from spade_jax.decisions._summary.estimates import bands
 from spade_jax.decisions.fitted import (
     USUAL_CHOICES,
@@ -22,6 +31,7 @@ from spade_jax.decisions.fitted import (
     Band,
     Choices,
     Coefficients,
+    Fitted,
     HardFit,
     Test,
 )
@@ -32,13 +42,16 @@ from spade_jax.kernels.covariances.interface import FreeFit
 from spade_jax.kernels.deciding.several import Discovery
 from spade_jax.kernels.deciding.uncertainty import Uncertainty, uncertainty
 from spade_jax.kernels.fitting.factor import JointFactor
-from spade_jax.kernels.models.curve import flat_keywords, shaped_values
+from spade_jax.kernels.models.curve import flat_keywords, flat_values, shaped_values
+from spade_jax.kernels.models.families import variance
 from spade_jax.kernels.models.fits import Fit, Refitted, restriction_at
 from spade_jax.kernels.priors.interface import AnyPrior
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike, plainly
 
 # Residuals that follow each other as closely as this are rarely noise.
 SYSTEMATIC = 0.7
+# A count that varies less says little of its variance. A tenth more variance takes 5% to 6.2%.
+LEAST_TELLING, NOTABLE_DISPERSION = 0.1, 1.1
 ASTRAY = (
     "The fits with and without the rejected prior lie in different valleys, and a point between "
     "them fits worse than either. The estimate is therefore not shrunk."
@@ -58,6 +71,7 @@ class CurveFit(Problem):
     """The regression of a model's residuals on its Jacobian, at the free fit."""
 
     description: Description
+    groups: GroupNoise | None = None
     searches: Searches = field(default=None, repr=False)  # type: ignore[assignment]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,17 +83,17 @@ class CurveFit(Problem):
 
     def test(self, law: Hypothesis, choices: Choices = USUAL_CHOICES) -> Test:
         """The test of a prior, with the model's own fit under it."""
-        free = self.searches.free
+        free, written = self.searches.free, str if self.searches.problem.terms else plainly
         point, _, hard = self._refit(law.prior)
         extra = (point.loss - free.loss) / self.unit[0] ** 2
         test = super().test(law._replace(prior=Refitted(law.prior, hard.theta, extra)), choices)
         stated = law.at(free.theta, None) if law.prior.is_curved else test.law
-        stated = stated._replace(prior=law.prior, texts=tuple(map(plainly, stated.texts)))
+        stated = stated._replace(prior=law.prior, texts=tuple(map(written, stated.texts)))
         active = test.active
         if active is not None:
             bounds = len(law.rows) - law.prior.equalities.codimension  # type: ignore[attr-defined]
             slack = abs(law.rows @ hard.theta - law.target) / (abs(law.rows) @ free.errors + 1e-300)
-            active = tuple(plainly(law.texts[at]) for at in np.flatnonzero(slack[:bounds] < 1e-6))
+            active = tuple(written(law.texts[at]) for at in np.flatnonzero(slack[:bounds] < 1e-6))
         errors = test.errors[0], hard.errors
         return test._replace(given=law, law=stated, active=active, errors=errors, hard=hard)
 
@@ -112,18 +126,25 @@ class CurveFit(Problem):
         # The search reports its own accuracy, by parameter.
         return super().result(OF_A_MODEL[kind], fields | {"inaccurate": False})
 
+    def closing_section(self, result: Result) -> str:
+        if self.groups is not None and self.groups.differ:
+            return self.groups.account()
+        return super().closing_section(result)
+
     def explanations(self, result: Result) -> list[str]:
         """The warnings that only a nonlinear model can have."""
         if result.noise_free:
             return []
+        pooling = self.groups.doubts(self, result) if self.groups else []
         astray = [ASTRAY] if result._findings.is_astray else []
-        return [*self._misfit(), *self.description.doubts, *astray, *self._unequal()]
+        return [*self._misfit(), *self.description.doubts, *astray, *self._unequal(), *pooling]
 
     def predict(self, result: Result, data: object, estimate: str, band: Band | None) -> Any:
         model, layout, *_ = self.description
         x, theta = self.description.inputs(data), result.estimate(estimate)
         if band is None:
-            return self.description.values(x, theta)
+            values = self.description.values(x, theta)
+            return values @ np.array([1, 1j]) if self.description.is_complex else values
         curve, shape = compiled.curve_of(model, x, layout, theta)
         fitted, jacobian = compiled.linearise(curve, theta)
         noise = flat_keywords({"weights": band.weights, "errors": band.errors}, shape or (1,))
@@ -182,6 +203,65 @@ class CurveFit(Problem):
         ]
 
 
+@dataclass(frozen=True, kw_only=True)
+class LikelihoodFit(CurveFit):
+    """A model of counts. Its residuals are Pearson's, and its violations in standard errors."""
+
+    violation, brief_violation = Fitted.violation, Fitted.brief_violation
+    violation_section, violations_legend = Fitted.violation_section, Fitted.violations_legend
+
+    def closing_section(self, result: Result) -> str:
+        family = "Poisson" if self.description.family == "poisson" else "binomial"
+        source = f"{counted(self.rows, 'value')}, fitted by the {family} likelihood"
+        if not self.known:
+            return paragraph(f"{source}; Wald's test with the {wording.covariance_words(result)}.")
+        chi2, df, _ = self.goodness_of_fit()
+        return paragraph(
+            f"{source}; the test is its ratio.",
+            f"Pearson's chi-square is {chi2:.4g} on {df:,} degrees of freedom." if df else "",
+        )
+
+    def cautions(self, result: Result) -> list[str]:
+        found = covariance_cautions(result, result.evidence, result._findings.level)
+        return [*self._overdispersion(), *serial_cautions(result, "hac"), *found]
+
+    def predict(self, result: Result, data: object, estimate: str, band: Band | None) -> Any:
+        if band is not None and band.interval == "prediction":
+            raise ValueError(
+                "A count is too far from normal for a prediction band. Use interval='confidence'."
+            )
+        return super().predict(result, data, estimate, band)
+
+    def _unequal(self) -> list[str]:
+        return []
+
+    def _overdispersion(self) -> list[str]:
+        """Pearson's statistic against its mean and its variance, which small counts raise."""
+        family, shares = self.description.family, self.residuals.fitted[:, 0]
+        tries = 1.0
+        if self.description.trials is not None:
+            tries = flat_values(self.description.trials)[self.residuals.used]
+        spread = variance(family, shares)
+        is_telling = tries * spread > LEAST_TELLING
+        if family == "binomial":
+            is_telling &= tries > 1  # one trial has no way to vary more
+        kurtosis = (1 - 6 * spread if family == "binomial" else 1) / (tries * spread)
+        df = is_telling.sum() * (1 - len(self.origin) / self.rows)
+        if not self.known or df < 2:
+            return []
+        ratio = np.sum(self.residuals.values[is_telling] ** 2) / df
+        worth = 2 * df / np.mean(2 + kurtosis[is_telling])
+        if ratio < NOTABLE_DISPERSION or special.chdtrc(worth, worth * ratio) > MISFIT_LEVEL:
+            return []
+        return [
+            Objection(
+                f"The counts are overdispersed: they vary {ratio:.3g} times as much as the family "
+                f"{family!r} allows, so the test rejects too often. Use {advice('hc3')}, unless "
+                "the model misses a feature of the data."
+            )
+        ]
+
+
 def decide_on(problem: ModelProblem, described: Description, request: Request) -> Any:
     """Search for the fits that a request needs, and decide."""
 
@@ -192,13 +272,19 @@ def decide_on(problem: ModelProblem, described: Description, request: Request) -
     request = request.with_each(read)
     laws: Any = request.listed
     free, ends = problem.fits(laws)
-    linear = problem.linearised(free)
+    linear = problem.linearised(free, is_free=True)
+    groups = group_noise(described, linear)
+    if groups is not None and groups.differ:
+        problem = groups.weighing(problem, free)
+        free, ends = problem.fits(laws)
+        linear = groups.as_fitted(problem.linearised(free, is_free=True))
     if not linear.noise_free:
         described = described._replace(doubts=(*described.doubts, *free.doubts()))
     searches = Searches(
         problem, free, [(law.prior, end) for law, end in zip(laws, ends, strict=True)]
     )
-    return request.on(CurveFit(**vars(linear), description=described, searches=searches))
+    kind = CurveFit if described.family == "normal" else LikelihoodFit
+    return request.on(kind(**vars(linear), description=described, groups=groups, searches=searches))
 
 
 @quick_jit

@@ -1,7 +1,7 @@
 """What went wrong in a fit, and what may be wrong with one that ended, said by parameter."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,8 @@ from jaxtyping import Float
 from spade_jax._text import Objection, counted, listed, option, printable, quoted
 from spade_jax.decisions._models import compiled
 from spade_jax.kernels import NoVerdictError
-from spade_jax.kernels.models.curve import Curve
+from spade_jax.kernels.models.curve import CORNER, LARGEST_EFFECT, Curve
+from spade_jax.kernels.models.families import deviance, is_certain, working_roots
 from spade_jax.kernels.models.fits import Fit
 
 Vector = Float[np.ndarray, " p"]
@@ -21,7 +22,6 @@ LEAST_SINGULAR = 1e-12
 # A search that failed is blamed on parameters that are this hard to tell apart.
 ENTANGLED = 1e-6
 MOST_NAMED = 6
-LARGEST_EFFECT = 1e4
 
 
 class Near(NamedTuple):
@@ -43,27 +43,48 @@ class Point:
     def near(self) -> Near:
         """Its values and Jacobian, with zeros for the values that are left out."""
         fitted, jacobian = compiled.linearise(self.curve, self.theta)
-        used = self._roots > 0
+        used = self._given_roots > 0
         return Near(np.where(used, fitted, 0), np.where(used[:, None], jacobian, 0))
 
     @cached_property
     def residuals(self) -> Float[np.ndarray, " n"]:
         """The weighted residuals."""
-        return self._roots * (np.asarray(self.curve.observed) - self.near.fitted)
+        return self.roots * (np.asarray(self.curve.observed) - self.near.fitted)
 
     @cached_property
     def loss(self) -> float:
-        """Their sum of squares."""
-        return float(self.residuals @ self.residuals)
+        """Their sum of squares, or else the deviance."""
+        if self.curve.family == "normal":
+            return float(self.residuals @ self.residuals)
+        observed = np.asarray(self.curve.observed)
+        with np.errstate(all="ignore"):
+            return float(
+                self._given_roots**2 @ deviance(self.curve.family, observed, self.near.fitted)
+            )
+
+    @cached_property
+    def variance(self) -> float:
+        """That of a weighted value."""
+        df = max(int(np.count_nonzero(self.roots)) - len(self.theta), 1)
+        return self.loss / df if self.curve.family == "normal" else 1.0
+
+    @cached_property
+    def is_on_a_corner(self) -> bool:
+        """Whether this least loss has a slope all the same."""
+        gain = np.sum((self.residuals @ self._decomposition[0]) ** 2)
+        return gain > CORNER * self.variance and self.loss > (2 * self.rounding) ** 2
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        """What each value is multiplied by. Under a likelihood they follow the fit."""
+        if self.curve.family == "normal":
+            return self._given_roots
+        return working_roots(self.curve.family, self._given_roots, self.near.fitted)
 
     @cached_property
     def rounding(self) -> float:
-        """The length of the rounding errors in the weighted values.
-
-        A parameter's effect may be far larger than the data, as a frequency's is in a phase. If it
-        is larger still, it is an origin that the model subtracts, which is exact.
-        """
-        size = float(np.hypot.reduce(self._roots * np.asarray(self.curve.observed)))
+        """The length of the rounding errors in the weighted values."""
+        size = float(np.hypot.reduce(self.roots * np.asarray(self.curve.observed)))
         effects = float(np.hypot.reduce(self._lengths * self.theta))
         return 16 * float(np.finfo(float).eps) * (size + min(effects, LARGEST_EFFECT * size))
 
@@ -83,6 +104,8 @@ class Point:
                 )
                 + " Start elsewhere, or leave out the rows where the model is undefined."
             )
+        if self.curve.family != "normal" and not np.isfinite(self.loss):
+            self._refuse_impossible_mean(locate)
         if (bad := np.flatnonzero(~np.isfinite(self.near.jacobian).all(axis=0))).size:
             raise ValueError(
                 f"At the start, the model's slope in {self._stated(bad)} is not finite, as that of "
@@ -98,6 +121,16 @@ class Point:
 
     def require_solved(self, fit: Fit, start: Vector) -> None:
         """Raise ``NoVerdictError`` if this, the end of a free search, is no unique minimum."""
+        if self.curve.family != "normal" and compiled.separates(self.curve, self.theta):
+            certain = is_certain(self.curve.family, self.near.fitted) & (self._given_roots > 0)
+            rest = replace(self, curve=replace(self.curve, roots=self._given_roots * ~certain))
+            endless = rest._idle if rest._idle.size else rest._entangled(ENTANGLED)
+            raise NoVerdictError(
+                f"There is no verdict: the data are separated. The model predicts "
+                f"{certain.sum():,} of the values perfectly by taking {self._named(endless)} "
+                "without bound, so the likelihood has no maximum.\nMerge or leave out a group "
+                "whose outcomes are all alike, drop a term, or add data."
+            )
         if (idle := self._idle).size:
             raise NoVerdictError(
                 f"There is no verdict: the parameter {self._stated(idle)} is not identified, since "
@@ -145,14 +178,19 @@ class Point:
     @cached_property
     def errors(self) -> Vector:
         """The classical standard errors."""
-        df = max(int(np.count_nonzero(self._roots)) - len(self.theta), 1)
-        return np.hypot.reduce(self._inverse, axis=1) * np.sqrt(self.loss / df)
+        return np.hypot.reduce(self._inverse, axis=1) * np.sqrt(self.variance)
 
     def doubts(self) -> list[str]:
         """Warnings about parameters that have few right digits, or misleading errors."""
         found, step = [], abs(self._step(self.residuals))
         rough = np.flatnonzero((step > 3e-7 * abs(self.theta)) & (step > 1e-6 * self.errors))
-        if rough.size:
+        is_exact = abs(step) < 4 * np.spacing(abs(self.theta))  # a parameter has no finer steps
+        if self.is_on_a_corner and not is_exact[np.argmax(step / self.errors)]:
+            found.append(
+                "The best fit lies on a corner of the model, such as a joint on a data point. The "
+                "standard errors are those of one side of it, and the test is only approximate."
+            )
+        elif rough.size and not self.is_on_a_corner:
             found.append(
                 f"Fewer than six digits of {self._named(rough)} may be right: the search could get "
                 f"no nearer than {(step / self.errors)[rough].max():.1g} standard errors to the "
@@ -169,13 +207,13 @@ class Point:
         return found
 
     @property
-    def _roots(self) -> np.ndarray:
+    def _given_roots(self) -> np.ndarray:
         roots = self.curve.roots
         return np.ones(len(self.curve.observed)) if roots is None else np.asarray(roots)
 
     @cached_property
     def _lengths(self) -> Vector:
-        return np.hypot.reduce(self._roots[:, None] * self.near.jacobian, axis=0, initial=0)
+        return np.hypot.reduce(self.roots[:, None] * self.near.jacobian, axis=0, initial=0)
 
     @property
     def _idle(self) -> np.ndarray:
@@ -183,7 +221,7 @@ class Point:
 
     @cached_property
     def _decomposition(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        unit = self._roots[:, None] * self.near.jacobian / self._lengths
+        unit = self.roots[:, None] * self.near.jacobian / self._lengths
         return np.linalg.svd(unit, full_matrices=False)
 
     @cached_property
@@ -211,7 +249,7 @@ class Point:
         except ValueError:  # the model's solver refuses such parameters
             return np.zeros(0, int)
         with np.errstate(all="ignore"):
-            shifts = np.where(self._roots > 0, self._roots * (values - self.near.fitted), 0)
+            shifts = np.where(self.roots > 0, self.roots * (values - self.near.fitted), 0)
             ahead, behind = map(np.diagonal, np.split(self._step(shifts), 2))
             ratios = np.stack([ahead, -behind]) / (2 * self.errors)
         is_resolved = self.errors > 1e-9 * abs(self.theta)
@@ -235,8 +273,18 @@ class Point:
         others = np.stack([*np.outer([-1, 1e-3, 1e3], self.theta), self.theta + 1])
         points = np.where(np.eye(len(self.theta), dtype=bool), others[:, None], self.theta)
         values = compiled.values_at(self.curve, points.reshape(-1, len(self.theta)))
-        is_finite = np.isfinite(values[:, self._roots > 0]).all(axis=1)
+        is_finite = np.isfinite(values[:, self.roots > 0]).all(axis=1)
         return np.flatnonzero(is_finite.reshape(others.shape).any(axis=0))
+
+    def _refuse_impossible_mean(self, locate: Callable[[int], str]) -> None:
+        family, fitted = self.curve.family, self.near.fitted
+        with np.errstate(all="ignore"):
+            first = int(np.isfinite(deviance(family, self.curve.observed, fitted)).argmin())
+        needed = "a mean count above 0" if family == "poisson" else "a chance between 0 and 1"
+        raise ValueError(
+            f"At the start the model is {fitted[first]:.4g} at {locate(first)}, where the family "
+            f"{family!r} needs {needed}.\nStart elsewhere, or mend the model."
+        )
 
     def _named(self, places: np.ndarray) -> str:
         return listed([self.names[at] for at in places])

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -16,7 +17,9 @@ from spade_jax.features import Expression, parse, tree
 from spade_jax.features.tree import split_list
 from spade_jax.kernels import Status
 from spade_jax.kernels.models.curve import Curve, flat_values, shaped_values
+from spade_jax.kernels.models.families import Family
 from spade_jax.kernels.models.fits import Fit, Limits
+from spade_jax.kernels.primitives.linalg import matmul
 
 Start = str | Mapping[str, float | Mapping[str, float]]
 #: A column for each of a formula's inputs, and each row's group if there are groups.
@@ -36,7 +39,7 @@ class Formula:
     def of(cls, text: str | Iterable[str], parameters: Iterable[str]) -> "Formula":
         """Every name in the text that is not a parameter is an input."""
         expressions = tuple(map(parse, split_list(text) if isinstance(text, str) else text))
-        nodes = (node for own in expressions for node in tree.walk(own.tree))
+        nodes = (node for one in expressions for node in tree.walk(one.tree))
         leaves = dict.fromkeys(node for node in nodes if isinstance(node, tree.Variable))
         names, parameters = [leaf.name for leaf in leaves], tuple(parameters)
         for leaf in leaves:
@@ -62,10 +65,30 @@ class Formula:
 
     def __call__(self, params: Mapping[str, Array], rows: Rows) -> Array:
         columns, groups = jnp.asarray(rows[0]), rows[1]
-        values = {name: own if groups is None else own[groups] for name, own in params.items()}
+        values = {
+            name: value if groups is None else value[groups] for name, value in params.items()
+        }
         values |= {leaf.name: column for leaf, column in zip(self.inputs, columns.T, strict=False)}
-        each = [jnp.broadcast_to(own(values), len(columns)) for own in self.expressions]
+        each = [jnp.broadcast_to(one(values), len(columns)) for one in self.expressions]
         return each[0] if len(each) == 1 else jnp.stack(each, axis=1)
+
+
+@dataclass(frozen=True)
+class Link:
+    """The mean of a linear predictor: its exponential for counts, and its logistic for chances."""
+
+    family: Family
+    is_row_by_row = True
+
+    def __call__(self, theta: Array, rows: Rows) -> Array:
+        predictor = matmul(jnp.asarray(rows[0]), theta)
+        return jnp.exp(predictor) if self.family == "poisson" else jax.nn.sigmoid(predictor)
+
+    def of(self, shares: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        """The predictor of each value alone. Half a count keeps it finite."""
+        if trials is None:
+            return np.log(shares + 0.5)
+        return np.log((shares * trials + 0.5) / ((1 - shares) * trials + 0.5))
 
 
 @dataclass(frozen=True)
@@ -113,7 +136,7 @@ def start_for(start: Mapping[str, object], groups: tuple[str, ...]) -> dict[str,
             if absent := [label for label in groups if label not in by_label]:
                 raise ValueError(f"The start of {quoted(name)} lacks {listed(absent)}. Add them.")
             each = [by_label[label] for label in groups]
-        if not all(isinstance(own, Real) or getattr(own, "shape", None) == () for own in each):
+        if not all(isinstance(x, Real) or getattr(x, "shape", None) == () for x in each):
             raise ValueError(f"The start of {quoted(name)} is {given!r}. It must be a number.")
         guesses[name] = np.array(each if groups else each[0], float)
     return guesses
@@ -129,22 +152,30 @@ def fitted_by_group(
     # Each group repeats its last row, with no weight, up to the length of the longest.
     steps = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
     members = np.argsort(codes, kind="stable")[(np.cumsum(counts) - counts)[:, None] + steps]
-    is_own = np.arange(counts.max()) < counts[:, None]
+    is_real = np.arange(counts.max()) < counts[:, None]
 
     def by_group(values: ArrayLike | None) -> np.ndarray:
-        own = shaped_values(np.asarray(values), shape).reshape(len(codes), -1)[members]
-        return (own * is_own[..., None]).mT.reshape(len(starts), -1)
+        grouped = shaped_values(np.asarray(values), shape).reshape(len(codes), -1)[members]
+        return (grouped * is_real[..., None]).mT.reshape(len(starts), -1)
 
     observed, roots = by_group(problem.curve.observed), by_group(problem.curve.roots)
-    curves = Curve(_OneGroup(formula), [columns[members]], observed, roots, "qr", "mended")
+    curves = Curve(
+        _OneGroup(formula),
+        [columns[members]],
+        observed,
+        roots,
+        "qr",
+        "mended",
+        problem.curve.family,
+    )
     fits = compiled.fit_each(curves, starts, Limits(TOLERANCE, problem.max_steps))
     for group in np.flatnonzero(fits.status != Status.OK)[:1]:
-        own = replace(
+        alone = replace(
             curves,
             arguments=[columns[members[group]]],
             observed=observed[group],
             roots=roots[group],
         )
-        point = Point(own, np.asarray(fits.theta[group]), problem.names[group :: len(starts)])
+        point = Point(alone, np.asarray(fits.theta[group]), problem.names[group :: len(starts)])
         point.require_solved(Fit(*(each[group] for each in fits)), starts[group])
     return np.asarray(fits.theta).T.ravel()

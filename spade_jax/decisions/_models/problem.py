@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from spade_jax._text import listed, quoted, warn
 from spade_jax.decisions._diagnostics.residuals import Residuals
@@ -14,7 +14,8 @@ from spade_jax.decisions._models.failures import Point, Vector
 from spade_jax.decisions._regression.problem import Linearisation, Problem, prepare
 from spade_jax.decisions.names import Names, checked_hypothesis
 from spade_jax.decisions.request import Priors
-from spade_jax.kernels.models.curve import Curve, Layout
+from spade_jax.kernels.models.curve import Curve, Layout, stationary
+from spade_jax.kernels.models.families import working_noise
 from spade_jax.kernels.models.fits import Fit, Limits
 from spade_jax.kernels.priors.interface import AnyPrior, thawed
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike, on_parameters
@@ -29,20 +30,22 @@ class ModelProblem:
 
     Attributes:
         options: The keywords of the noise, with an entry for each value.
-        used: Which values count.
         locate: Words for where a value is, given its place.
+        terms: If the parameters are the coefficients of a linear predictor, their names.
     """
 
     curve: Curve
     names: tuple[str, ...]
     start: Vector
     options: Mapping[str, Any]
-    used: Bool[np.ndarray, " n"]
     locate: Callable[[int], str]
     max_steps: int
+    terms: Names | None = None
 
     def hypothesis(self, given: PriorLike, label: str = "The prior") -> Hypothesis:
         """Check a prior against the parameters."""
+        if self.terms is not None:
+            return checked_hypothesis(given, self.terms, label=label)
         if isinstance(given, str):
             return on_parameters(given, self.names)
         if isinstance(given, AnyPrior) and given.size != len(self.names):
@@ -57,13 +60,11 @@ class ModelProblem:
     def fits(self, laws: Sequence[Hypothesis]) -> tuple[Point, list[Fit]]:
         """The free fit, and the end of the search under each prior."""
         self._point(self.start).require_finite(self.locate)
-        start, hard_fits = self.start, list[Fit]()
-        for law in laws:
-            free, hard = self._both(law.prior, start)
-            point = self._point(free.theta)
-            point.require_solved(free, self.start)
-            start, hard_fits = point.theta, [*hard_fits, hard]
-        return point, hard_fits
+        point, ends = self._search(laws, self.start)
+        # A later prior may have drawn the free fit into a mirror image of its valley.
+        if np.any(abs(ends[0][0].theta - point.theta) > point.errors):
+            point, ends = self._search(laws, point.theta)
+        return point, [hard for _, hard in ends]
 
     def hard_point(self, prior: AnyPrior, free: Point, found: Fit | None = None) -> Point:
         """The fit under a prior, once it is seen to allow a test."""
@@ -72,12 +73,30 @@ class ModelProblem:
         point.require_regular(found, free)
         return point
 
-    def linearised(self, point: Point) -> Problem:
+    def linearised(self, point: Point, is_free: bool = False) -> Problem:
         """The regression of the model's residuals on its Jacobian at this point."""
-        near = Linearisation(point.theta, point.near.fitted, point.rounding)
-        rows: Any = {"names": Names.of(self.names), "present": self.used, "locate": self.locate}
-        observed = np.asarray(self.curve.observed)
-        return prepare(point.near.jacobian, observed, [], near=near, **rows, **self.options)
+        (fitted, jacobian), observed = point.near, np.asarray(self.curve.observed)
+        if is_free and point.is_on_a_corner:
+            jacobian = stationary(jacobian, observed - fitted, point.roots)
+        options = self.options
+        if self.curve.family != "normal":
+            options = working_noise(options, point.roots)
+        near = Linearisation(point.theta, fitted, point.rounding)
+        rows: Any = {
+            "names": Names.of(self.names),
+            "present": point.roots > 0,
+            "locate": self.locate,
+        }
+        return prepare(jacobian, observed, [], near=near, **rows, **options)
+
+    def _search(self, laws: Sequence[Hypothesis], start: Vector) -> tuple[Point, list[Any]]:
+        ends = []
+        for law in laws:
+            ends.append(self._both(law.prior, start))
+            point = self._point(ends[-1][0].theta)
+            start = point.theta
+            point.require_solved(ends[-1][0], self.start)
+        return point, ends
 
     def _both(self, prior: AnyPrior, start: Vector) -> tuple[Fit, Fit]:
         limits = Limits(TOLERANCE, self.max_steps)

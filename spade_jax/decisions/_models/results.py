@@ -18,6 +18,7 @@ from spade_jax.decisions.results import Result
 from spade_jax.decisions.select import SelectResult
 from spade_jax.kernels.internals.tracing import ModelFunction
 from spade_jax.kernels.models.curve import Layout, shaped_values
+from spade_jax.kernels.models.families import Family
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +37,9 @@ class Description(NamedTuple):
     responses: tuple[str, ...] = ()
     groups: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    family: Family = "normal"
+    trials: np.ndarray | None = None  # of which y holds the share that succeeded
+    is_complex: bool = False  # y then has its two parts along a last axis
 
     def values(self, x: PyTree, theta: np.ndarray) -> np.ndarray:
         """The model at these inputs."""

@@ -152,6 +152,18 @@ def noise(result: Estimates) -> str:
         goodness = f"chi-square({fit.df}) = {fit.chi2:.4g}, p = {fit.p_value:.4g}"
         known = f"{counted(result.rows, 'row')} with known errors."
         return f"{known} The free fit has {goodness}." if fit.df else known
+    covariance = covariance_words(result)
+    deviations = np.sqrt(np.atleast_1d(result.sigma2))
+    levels = ", ".join(f"{level:.4g}" for level in deviations)
+    if len(deviations) > MOST_RESPONSES:
+        levels = f"from {deviations.min():.4g} to {deviations.max():.4g}"
+    each = " by response" if np.ndim(result.sigma2) else ""
+    weight = " at weight 1" if result.weighted else ""
+    return paragraph(f"{rows}; {covariance}; residual standard deviation{each}{weight} {levels}.")
+
+
+def covariance_words(result: Estimates) -> str:
+    """The covariance with its settings."""
     covariance = f"{result.covariance} covariance"
     if result.autoregression:
         terms = ", ".join(f"{value:.3g}" for value in result.autoregression)
@@ -162,13 +174,7 @@ def noise(result: Estimates) -> str:
         covariance += f" over {counted(result.clusters, 'cluster')}"
     if result.bootstrap:
         covariance += f"; p from the wild bootstrap on {result.bootstrap:,} patterns of signs"
-    deviations = np.sqrt(np.atleast_1d(result.sigma2))
-    levels = ", ".join(f"{level:.4g}" for level in deviations)
-    if len(deviations) > MOST_RESPONSES:
-        levels = f"from {deviations.min():.4g} to {deviations.max():.4g}"
-    each = " by response" if np.ndim(result.sigma2) else ""
-    weight = " at weight 1" if result.weighted else ""
-    return paragraph(f"{rows}; {covariance}; residual standard deviation{each}{weight} {levels}.")
+    return covariance
 
 
 def names(given: Sequence[str]) -> str:

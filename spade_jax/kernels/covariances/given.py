@@ -56,7 +56,7 @@ class GivenFit(FreeFit):
 def given_fit(
     estimate: Float[Array, " p"], covariance: Float[Array, "p p"], df: ArrayLike | None
 ) -> GivenFit:
-    """The free fit. A covariance that is not symmetric and positive semidefinite sets its status."""
+    """The free fit. A matrix that is not symmetric and positive semidefinite sets its status."""
     size, dtype = len(estimate), estimate.dtype
     eps = float(jnp.finfo(dtype).eps)
     tiny, has_variance = eps**0.4, diagonal(covariance) > 0

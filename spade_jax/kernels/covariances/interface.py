@@ -5,7 +5,7 @@ Everything is in whitened coordinates, ``u = L.T @ theta``, in which the design 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from spade_jax.kernels.primitives.linalg import (
     cholesky,
     diagonal,
     gram,
+    matmul,
     safe_reciprocal,
     solve_lower,
     squared_norm,
@@ -256,3 +257,39 @@ def kenward_roger(
     hotelling = jnp.maximum(df - responses + 1, 1)
     scale = matched * inverse_mean / jnp.where(has_moments, matched - 2, 1)
     return jnp.where(has_moments, scale, hotelling / df), jnp.where(has_moments, matched, hotelling)
+
+
+@pytree
+@dataclass(frozen=True)
+class GroupedFit(FreeFit):
+    """Groups that share no coefficient, and whose rows were weighted by their own variances.
+
+    The test is Johansen's (1980), which allows for the error in those weights. For one constraint
+    it is Welch's.
+
+    Attributes:
+        members: For each group, 1 at its coefficients.
+        group_df: The residual degrees of freedom of each.
+    """
+
+    members: Float[Any, "groups p"]
+    group_df: Float[Any, " groups"]
+
+    def noise_root(self) -> Float[Array, "p p"]:
+        return jnp.sqrt(self.sigma2) * jnp.eye(self.members.shape[1], dtype=self.sigma2.dtype)
+
+    def test(self, parts: Split, tangent: Tangent) -> PriorTest:
+        count, spread = jnp.maximum(tangent.rank, 1), self._spread(tangent)
+        correction = 1 + 2 * spread * (count - 1) / (count * (count + 2))
+        violation = parts.violation / jnp.sqrt(correction)
+        return PriorTest(parts._replace(violation=violation, df_den=self.df(tangent)))
+
+    def df(self, tangent: Tangent) -> Count:
+        count, spread = jnp.maximum(tangent.rank, 1), self._spread(tangent)
+        return jnp.where(spread > 0, count * (count + 2) * safe_reciprocal(3 * spread), 1)
+
+    def _spread(self, tangent: Tangent) -> Array:
+        projector = gram(tangent.normals)
+        traces = matmul(self.members, diagonal(projector))
+        squares = jnp.sum(matmul(self.members, projector**2) * self.members, axis=1)
+        return jnp.sum((squares + traces**2) / self.group_df) / 2

@@ -359,8 +359,8 @@ def spade_estimate(
 ) -> Decision:
     """``spade`` for any estimate that is close to normal, with its covariance.
 
-    The test is Wald's, and the hard fit is the point of the prior that is the fewest standard errors
-    away. A coefficient that was held fixed has a variance of zero, and stays as it is.
+    The test is Wald's, and the hard fit is the point of the prior that is the fewest standard
+    errors away. A coefficient that was held fixed has a variance of zero, and stays as it is.
 
     Args:
         estimate: The coefficients, from a fit without the prior.
@@ -378,7 +378,8 @@ def spade_estimate(
         prior contradicts a coefficient that was held fixed.
 
     >>> from spade_jax import Prior
-    >>> decision = spade_estimate(jnp.array([1.0, 1.5]), jnp.eye(2), Prior.from_constraints([1, -1]))
+    >>> equal = Prior.from_constraints([1, -1])
+    >>> decision = spade_estimate(jnp.array([1.0, 1.5]), jnp.eye(2), equal)
     >>> bool(decision.rejected), decision.theta.round(2).tolist()
     (False, [1.25, 1.25])
     """

@@ -18,6 +18,8 @@ from spade_jax.kernels.internals.routine import sharded_like
 from spade_jax.kernels.primitives.linalg import (
     combine,
     orthogonalise,
+    safe_reciprocal,
+    solve_lower,
     solve_transposed,
     squared_norm,
 )
@@ -29,6 +31,8 @@ Tree = TypeVar("Tree")
 # A search has converged if a full step would gain less than this share of the noise's variance.
 # It is then within a hundredth of a standard error of the minimum, and F is right to 1e-4.
 CONVERGED = 1e-4
+# A smooth loss falls along so damped a step. If it rose, the step has crossed a corner.
+CORNER_DAMPING = 1e8
 
 
 class Expansion(NamedTuple):
@@ -54,6 +58,13 @@ class Expansion(NamedTuple):
         rows = jnp.concatenate([self.lower, jnp.diag(penalties)], axis=1)
         span = orthogonalise(rows, jnp.pad(self.whitened, (0, len(penalties))))
         return self._replace(lower=span.lower, whitened=span.coordinates)
+
+    def along_corner(self, beyond: "Expansion") -> Parameters:
+        """The least whitened slope between this one and that of a point just across a corner."""
+        other = solve_lower(self.lower, combine(beyond.whitened, beyond.lower.T))
+        change = other - self.whitened
+        share = -jnp.sum(self.whitened * change) * safe_reciprocal(squared_norm(change))
+        return self.whitened + jnp.clip(share, 0, 1) * change
 
     def blur(self) -> Scalar:
         """A change in the loss that rounding could hide."""
@@ -158,6 +169,12 @@ class LevenbergMarquardt:
         change = jnp.where(abs(agreement - 1) < 0.05, 1 / 30, change)
         change = jnp.where(is_better, jnp.where(is_first, 1, change), 4)
         damping = jnp.maximum(search.damping * change.astype(eps.dtype), eps**2)
+        # At a corner, such as a broken line's joint on a data point, the way on lies along it.
+        along = here.along_corner(there)
+        is_corner = ~is_better & is_finite & (search.damping > CORNER_DAMPING)
+        is_corner &= squared_norm(along) < 0.99 * squared_norm(here.whitened)
+        here = here._replace(whitened=jnp.where(is_corner, along, here.whitened))
+        damping = jnp.where(is_corner, CONVERGED, damping)
         # As in MINPACK, a parameter that loses its effect keeps its penalty, and cannot run away.
         scale = jnp.maximum(search.scale, jnp.sqrt(squared_norm(here.lower)))
         proposal = self.propose(parameters, here, jnp.sqrt(damping) * scale)
@@ -168,7 +185,7 @@ class LevenbergMarquardt:
         left = proposal.gain * share**2 + abs(proposal.gain - proposal.promise)
         arrived = left <= jnp.asarray(self.tolerance, eps.dtype) ** 2 * here.variance
         is_stuck = is_blurred & is_better & ~is_first & (proposal.gain >= tried.gain)
-        is_stuck |= proposal.promise <= (here.rounding / 4) ** 2
+        is_stuck |= proposal.promise <= (here.rounding / 64) ** 2
         is_allowed = search.is_allowed | (is_better & (self.is_start_allowed | (search.steps > 0)))
         return Search(
             parameters,

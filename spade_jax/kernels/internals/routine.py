@@ -315,3 +315,12 @@ ad.primitive_jvps[_primitive] = _derivative
 ad.primitive_transposes[_primitive] = _transpose
 mlir.register_lowering(_primitive, _lower_for_accelerator)
 mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """Whether any flag is set, in any problem of a batch, so that a ``cond`` on it stays one."""
+    return flags.any()
+
+
+anywhere.def_vmap(lambda _, __, flags: (anywhere(flags), False))

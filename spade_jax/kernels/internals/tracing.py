@@ -1,4 +1,4 @@
-"""A user's model, traced once, with sines and cosines that a CPU can vectorise.
+"""A user's model, traced once and run in blocks, with sines and cosines that a CPU can vectorise.
 
 XLA calls the C library for each float64 sine, which takes two thirds of the time of fitting an
 oscillation. The polynomial here agrees with it to rounding.
@@ -18,12 +18,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, ArrayLike, PyTree
 
 from spade_jax.kernels.internals.routine import is_sharded
-from spade_jax.kernels.models.curve import Layout, Values, flat_values
-
-# MERGED: Run a large ``vmap`` of an iterative computation in small blocks, on a CPU.
-# MERGED:
-# MERGED: A batched loop runs until its slowest problem ends, and a large batch does not fit in the cache.
-# MERGED: In blocks, a hard problem holds up only its own block.
+from spade_jax.kernels.models.curve import Layout, Values, flat_values, in_parts
 
 BLOCK = 32
 Tree = TypeVar("Tree")
@@ -31,16 +26,20 @@ Flat = Callable[..., list[Array]]
 
 
 def in_blocks(compute: Callable[[], Tree]) -> Tree:
-    """The value of ``compute()``, which may use any traced values of its caller."""
+    """The value of ``compute()``, which may use any traced values of its caller.
+
+    On a CPU a large ``vmap`` of it runs in small blocks. A batched loop runs until its slowest
+    problem ends, so a hard problem then holds up only its own block, which also fits in the cache.
+    """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    inputs = {i: own for i, own in enumerate(traced.consts) if isinstance(own, jax.core.Tracer)}
-    fixed = [None if i in inputs else own for i, own in enumerate(traced.consts)]
+    inputs = {i: x for i, x in enumerate(traced.consts) if isinstance(x, jax.core.Tracer)}
+    fixed = [None if i in inputs else x for i, x in enumerate(traced.consts)]
     jaxpr, places = traced.jaxpr, list(inputs)
 
     @jax.jit
     def flat(*values: Array) -> list[Array]:
         given = dict(zip(places, values, strict=True))
-        return jax.core.eval_jaxpr(jaxpr, [given.get(i, own) for i, own in enumerate(fixed)])
+        return jax.core.eval_jaxpr(jaxpr, [given.get(i, x) for i, x in enumerate(fixed)])
 
     is_plain = not inputs or is_sharded(*inputs.values())
     results = (flat if is_plain else _blocked(flat))(*inputs.values())
@@ -54,8 +53,8 @@ def _blocked(flat: Flat) -> Flat:
     def batch(size: int, batched: Sequence[bool], *values: Array) -> tuple[list[Array], list[bool]]:
         def block(rows: Array | slice) -> list[Array]:
             pairs = zip(values, batched, strict=True)
-            own = [value[rows] if is_own else value for value, is_own in pairs]
-            return jax.vmap(flat, [0 if is_own else None for is_own in batched])(*own)
+            taken = [value[rows] if has_axis else value for value, has_axis in pairs]
+            return jax.vmap(flat, [0 if has_axis else None for has_axis in batched])(*taken)
 
         def whole() -> list[Array]:
             return block(slice(None))
@@ -78,11 +77,11 @@ def _blocked(flat: Flat) -> Flat:
     def derivative(
         values: Sequence[Array], tangents: Sequence[Array]
     ) -> tuple[list[Array], list[Array]]:
-        moving = [i for i, own in enumerate(tangents) if not isinstance(own, SymbolicZero)]
+        moving = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
 
         def of_moving(*moved: Array) -> list[Array]:
             given = dict(zip(moving, moved, strict=True))
-            return flat(*(given.get(i, own) for i, own in enumerate(values)))
+            return flat(*(given.get(i, x) for i, x in enumerate(values)))
 
         return jax.jvp(of_moving, [values[i] for i in moving], [tangents[i] for i in moving])
 
@@ -120,12 +119,7 @@ def traced_model(model: ModelFunction, x: PyTree, layout: Layout, theta: ArrayLi
     x, shapes = jax.tree.map(copied, x), []
 
     def predict(theta: Array) -> Values:
-        values = jnp.asarray(model(layout.tree(theta), x))
-        if jnp.iscomplexobj(values):
-            raise ValueError(
-                "The model's values are complex.\nStack their real and imaginary parts as two "
-                "columns, and those of y likewise."
-            )
+        values = in_parts(jnp.asarray(model(layout.tree(theta), x)))
         shapes.append(values.shape)
         return flat_values(values.astype(theta.dtype))
 
@@ -141,11 +135,16 @@ def traced_model(model: ModelFunction, x: PyTree, layout: Layout, theta: ArrayLi
             "and write jnp.exp for np.exp or math.exp, jnp.array for np.array, and jnp.where for "
             "if. For SciPy use jax.scipy, and for differential equations Diffrax."
         ) from error
-    own = traced.jaxpr
+    closed = traced.jaxpr
     # The arrays become arguments, so that the function holds none of them.
-    inputs, equations = [*own.constvars, *own.invars], list(map(_vectorised, own.eqns))
+    inputs, equations = [*closed.constvars, *closed.invars], list(map(_vectorised, closed.eqns))
     jaxpr = Jaxpr(
-        [], inputs, own.outvars, equations, own.effects, own.debug_info._replace(arg_names=None)
+        [],
+        inputs,
+        closed.outvars,
+        equations,
+        closed.effects,
+        closed.debug_info._replace(arg_names=None),
     )
 
     def function(theta: Array, *arrays: Array) -> Values:

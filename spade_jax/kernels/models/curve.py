@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -17,7 +17,10 @@ from spade_jax._compile import STATIC, pytree
 from spade_jax._text import listed
 from spade_jax.kernels.covariances.keywords import SERIAL
 from spade_jax.kernels.deciding.assembly import Solver
+from spade_jax.kernels.distributions.distribution import namespace
 from spade_jax.kernels.fitting.marquardt import Expansion, Parameters
+from spade_jax.kernels.internals.routine import anywhere
+from spade_jax.kernels.models.families import Family, deviance, is_certain, working_roots
 from spade_jax.kernels.primitives.linalg import (
     cholesky,
     combine,
@@ -28,11 +31,16 @@ from spade_jax.kernels.primitives.linalg import (
     solve_lower,
     squared_norm,
 )
-from spade_jax.kernels.status import accuracy_status
+from spade_jax.kernels.status import Status, accuracy_status
 
 Values = Float[Array, " n"]
 Flat = TypeVar("Flat", Array, np.ndarray)
-PER_VALUE = ("weights", "errors", "mask", "clusters", "time", "panel")
+PER_VALUE = ("weights", "errors", "mask", "clusters", "time", "panel", "trials")
+# A parameter's effect may be far larger than the data, as a frequency's is in a phase, and its
+# rounding then shows. Beyond this, it is an origin that the model subtracts, which is exact.
+LARGEST_EFFECT = 1e4
+# A fit that has converged with more left to gain, in variances, lies on a corner of the model.
+CORNER = 1e-3
 Derivatives = Literal["forward", "reverse", "mended"]
 
 
@@ -50,6 +58,7 @@ class Curve:
 
     Attributes:
         roots: The square root of each value's weight. Zero leaves the value out.
+        family: Unless it is normal, the loss is the deviance.
         derivatives: The mode of differentiation. ``"mended"`` is forward mode, with finite
             differences for any entry that comes out as NaN, as in ``(K / x)**n`` at ``x = 0``.
     """
@@ -60,6 +69,7 @@ class Curve:
     roots: Values | np.ndarray | None = None
     solver: Solver = field(default="cholesky", metadata=STATIC)
     derivatives: Derivatives = field(default="forward", metadata=STATIC)
+    family: Family = field(default="normal", metadata=STATIC)
 
     def __call__(self, theta: Parameters) -> Values:
         return self.function(theta, *self.arguments)
@@ -79,7 +89,7 @@ class Curve:
         if self.derivatives == "mended":
             lost = jnp.isnan(jacobian) & jnp.isfinite(fitted)[:, None]
             jacobian = lax.cond(
-                lost.any(),
+                anywhere(lost),
                 lambda: jnp.where(lost, self._differences(theta, directions).T, jacobian),
                 lambda: jacobian,
             )
@@ -92,21 +102,49 @@ class Curve:
         roots = self.roots.reshape(-1, *[1] * (values.ndim - 1))
         return jnp.where(roots == 0, 0, values) * roots
 
+    def working(self, fitted: Values | np.ndarray) -> "Curve":
+        """The least squares that stand for the likelihood near these values of the model."""
+        if self.family == "normal":
+            return self
+        roots = working_roots(self.family, self.roots, fitted)
+        return replace(self, roots=roots, family="normal")
+
+    def loss(self, fitted: Values) -> Array:
+        """The weighted sum of squares at these values of the model, or else the deviance."""
+        if self.family == "normal":
+            return squared_norm(self.weighted(self.observed - fitted))
+        counted = jnp.where(jnp.asarray(self.roots) > 0, fitted, self.observed)
+        return jnp.sum(self.weighted(self.weighted(deviance(self.family, self.observed, counted))))
+
     def expansion(self, theta: Parameters, near: Linearised) -> Expansion:
-        """The sum of squares near the point ``theta``, where the model is ``near``."""
-        eps = jnp.finfo(theta.dtype).eps
-        jacobian, residuals = map(self.weighted, (near.jacobian, self.observed - near.fitted))
+        """The loss near the point ``theta``, where the model is ``near``."""
+        eps, weighted = jnp.finfo(theta.dtype).eps, self.working(near.fitted).weighted
+        jacobian, residuals = map(weighted, (near.jacobian, self.observed - near.fitted))
         if self.solver == "qr":
             floor = (4 * eps) ** 2 * squared_norm(jacobian.T)
             _, lower, whitened, _ = orthogonalise(jacobian.T, residuals, floor)
         else:
             lower = cholesky(gram(jacobian))
             whitened = solve_lower(lower, combine(residuals, jacobian))
-        rows = len(residuals) if self.roots is None else jnp.sum(self.roots != 0)
-        loss, df = squared_norm(residuals), jnp.maximum(rows - len(theta), 1).astype(theta.dtype)
+        if self.family == "normal":
+            rows = len(residuals) if self.roots is None else jnp.sum(self.roots != 0)
+            loss, size2 = squared_norm(residuals), squared_norm(weighted(self.observed))
+            variance = loss / jnp.maximum(rows - len(theta), 1).astype(theta.dtype)
+        else:
+            loss, variance = self.loss(near.fitted), jnp.ones((), theta.dtype)
+            size2 = squared_norm(self.weighted(jnp.sqrt(self.observed)))
         # Each parameter is rounded too, and their effects may be far larger than their sum.
-        size2 = squared_norm(self.weighted(self.observed)) + jnp.sum(squared_norm(lower) * theta**2)
-        return Expansion(loss, lower, whitened, loss / df, 4 * eps * jnp.sqrt(size2))
+        size2 += jnp.sum(squared_norm(lower) * theta**2)
+        return Expansion(loss, lower, whitened, variance, 4 * eps * jnp.sqrt(size2))
+
+    def is_separated(self, theta: Parameters, near: Linearised) -> Bool[Array, ""]:
+        """Whether some parameter rests only on values that the fit has pushed to a bound."""
+        if self.family == "normal":
+            return jnp.array(False)
+        certain = is_certain(self.family, near.fitted)
+        doubtful = replace(self, roots=jnp.where(certain, 0, jnp.asarray(self.roots)))
+        status = self.rank_status(Curve.expansion(*lax.stop_gradient((doubtful, theta, near))))
+        return jnp.any(certain & (jnp.asarray(self.roots) > 0)) & (status >= int(Status.SINGULAR))
 
     def rank_status(self, here: Expansion) -> Array:
         """Whether the parameters can be told apart, as a ``Status``."""
@@ -122,15 +160,47 @@ class Curve:
         return (ahead - behind) / (2 * lengths)
 
 
+def stationary(jacobian: Any, residuals: Any, roots: Any) -> Any:
+    """The Jacobian with the least change that leaves the weighted residuals no slope.
+
+    On a corner of the model the least squares have a slope on either side, and a regression on
+    either Jacobian would step off it.
+    """
+    xp, weighted = namespace(jacobian, residuals, roots), roots**2 * residuals
+    slopes = xp.sum(weighted[:, None] * xp.where(roots[:, None] > 0, jacobian, 0), axis=0)
+    return jacobian - residuals[:, None] * (slopes / xp.sum(weighted * residuals))[None]
+
+
 def is_astray(curve: Curve, blend: Parameters, ends: Float[Array, "fits p"]) -> Bool[Array, ""]:
     """Whether a point between some fits is clearly worse than all of them.
 
     That happens if they lie in different valleys, as two phases do that are a turn apart.
     """
     curve, points = lax.stop_gradient((curve, jnp.vstack([blend, ends])))
-    losses = jax.vmap(lambda at: squared_norm(curve.weighted(curve.observed - curve(at))))(points)
+    losses = jax.vmap(lambda at: curve.loss(curve(at)))(points)
     worst = losses[1:].max()
     return jnp.isfinite(worst) & ~(losses[0] <= 1.01 * worst)
+
+
+def in_parts(values: Any) -> Any:
+    """Complex values as their real and imaginary parts, along a last axis."""
+    if not np.issubdtype(values.dtype, np.complexfloating):
+        return values
+    return (np if isinstance(values, np.ndarray) else jnp).stack([values.real, values.imag], -1)
+
+
+def keywords_in_parts(keywords: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
+    """The keywords for complex data of this shape. Complex errors give each part its own."""
+    spread = dict(keywords)
+    for name in PER_VALUE:
+        if (given := keywords.get(name)) is None:
+            continue
+        given = given if isinstance(given, jax.Array) else np.asarray(given)
+        if np.issubdtype(given.dtype, np.complexfloating):
+            spread[name] = in_parts(given)
+        elif given.shape == shape:
+            spread[name] = given[..., None]
+    return spread
 
 
 def flat_values(values: Flat) -> Flat:

@@ -60,27 +60,44 @@ class Fit(NamedTuple):
     steps: Int[Array, ""]
 
 
+class _Round(NamedTuple):
+    """The two fits after so many rounds, and whether they call for another."""
+
+    done: Int[Array, ""]
+    free: Fit
+    hard: Fit
+    is_beaten: Bool[Array, ""]
+    is_far: Bool[Array, ""]
+
+
 def both_fits(curve: Curve, start: Parameters, prior: AnyPrior, limits: Limits) -> tuple[Fit, Fit]:
     """The free fit and the hard one. They have no derivatives, which ``with_derivative`` adds.
 
-    A hard fit that beats the free one shows that the free one stopped at a local minimum, so both
-    start again from there.
+    A hard fit that beats the free one shows that the free one stopped at a local minimum. One that
+    lies much farther from it than their losses say may be in a mirror image of its valley, where a
+    width is negative or a phase is a turn away. Either way both start again from the hard fit, and
+    the new free fit stands if it is as good.
     """
 
-    def fit_again(state: tuple[Array, Fit, Fit, Array]) -> tuple[Array, Fit, Fit, Array]:
-        done, _, earlier, _ = state
-        search = free_search(curve, earlier.theta, limits)
-        hard = _hard_fit(curve, search, earlier.theta, prior, limits)
-        hard = choose((done > 0) & (earlier.loss < hard.loss), earlier, hard)
+    def fit_again(state: _Round) -> _Round:
+        search = free_search(curve, state.hard.theta, limits)
+        hard = _hard_fit(curve, search, state.hard.theta, prior, limits)
+        is_later = state.done > 0
+        hard = choose(is_later & (state.hard.loss < hard.loss), state.hard, hard)
         free, here = fit_of(search), search.expansion
-        is_beaten = hard.loss < free.loss - 2 * CONVERGED * here.variance - 8 * here.blur()
-        return done + 1, free, hard, is_beaten
+        margin = 2 * CONVERGED * here.variance + 8 * here.blur()
+        is_worse = (free.status > 0) | ~(free.loss <= state.free.loss + margin)
+        free = choose(is_later & is_worse & ~state.is_beaten, state.free, free)
+        distance2 = squared_norm(combine(hard.theta - free.theta, here.lower))
+        is_far = distance2 > 2 * (hard.loss - free.loss) + here.variance
+        is_beaten = hard.loss < free.loss - margin
+        return _Round(state.done + 1, free, hard, is_beaten, is_far & ~is_later)
 
     blank = Fit(start, jnp.zeros((), start.dtype), jnp.int32(0), jnp.int32(0))
-    _, free, hard, is_beaten = lax.while_loop(
-        lambda state: state[3] & (state[0] <= MOST_RESTARTS),
+    _, free, hard, is_beaten, _ = lax.while_loop(
+        lambda state: (state.is_beaten | state.is_far) & (state.done <= MOST_RESTARTS),
         fit_again,
-        (jnp.int32(0), blank, blank, jnp.array(True)),
+        _Round(jnp.int32(0), blank, blank, jnp.array(True), jnp.array(False)),
     )
     status = jnp.maximum(free.status, flag(is_beaten, Status.NOT_CONVERGED))
     return free._replace(status=status), hard
@@ -176,7 +193,7 @@ def _best_search(
     limits: Limits,
 ) -> Search:
     """Search from each start in turn, more cautiously each time, until one result is enough."""
-    size = jnp.sqrt(squared_norm(curve.weighted(curve.observed)))
+    size = jnp.sqrt(squared_norm(curve.working(curve.observed).weighted(curve.observed)))
     dampings, cautions = (jnp.asarray(x, starts.dtype) for x in (DAMPINGS, CAUTIONS))
 
     def begin(index: ArrayLike) -> Search:
@@ -235,7 +252,8 @@ def with_derivative(curve: Curve, theta: Parameters, prior: AnyPrior | None = No
         near = curve.linearise(theta)
         # Any fixed metric gives the same root, so the metric needs no derivative.
         here = Curve.expansion(*lax.stop_gradient((curve, theta, near)))
-        slope = combine(*map(curve.weighted, (curve.observed - near.fitted, near.jacobian)))
+        weighted = curve.working(near.fitted).weighted
+        slope = combine(*map(weighted, (curve.observed - near.fitted, near.jacobian)))
         here = here._replace(whitened=solve_lower(here.lower, slope))
         if prior is None:
             return here.whitened
