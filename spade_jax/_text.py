@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import fields, is_dataclass
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Self
 
 from rich.cells import cell_len
 
@@ -82,6 +82,30 @@ def paragraph(*sentences: str) -> str:
     return textwrap.fill(text, WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
+class Relation(str):
+    """An equation or an inequality as text, which keeps its sides for whoever reports it.
+
+    >>> Relation("[a]", "<=", "2").mapped(str.upper).left
+    '[A]'
+    """
+
+    left: str
+    sign: str
+    right: str
+
+    def __new__(cls, left: str, sign: str, right: str, written: str | None = None) -> Self:
+        relation = super().__new__(cls, written or f"{left} {sign} {right}")
+        relation.left, relation.sign, relation.right = left, sign, right
+        return relation
+
+    def __getnewargs__(self) -> tuple[str, str, str, str]:  # type: ignore[override]
+        return self.left, self.sign, self.right, str(self)
+
+    def mapped(self, respell: Callable[[str], str]) -> "Relation":
+        """The relation with each side, and the whole, respelt."""
+        return Relation(respell(self.left), self.sign, respell(self.right), respell(str(self)))
+
+
 class Objection(str):
     """A warning that undermines a verdict. It is text like any other, but reports put it first."""
 
@@ -98,8 +122,8 @@ def with_warnings(sections: Iterable[str], cautions: Sequence[str]) -> str:
     <BLANKLINE>
     Warning: Few rows.
     """
-    before = [paragraph("Warning:", own) for own in cautions if isinstance(own, Objection)]
-    after = [paragraph("Warning:", own) for own in cautions if not isinstance(own, Objection)]
+    before = [paragraph("Warning:", one) for one in cautions if isinstance(one, Objection)]
+    after = [paragraph("Warning:", one) for one in cautions if not isinstance(one, Objection)]
     return printable_lines("\n\n".join(filter(None, [*before, *sections, *after])))
 
 

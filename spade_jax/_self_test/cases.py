@@ -1,7 +1,7 @@
-"""Trials that the engine must get right, each written once for NumPy and for JAX.
+"""Each family of kernels, and some trials, beside the textbook's formula in NumPy and SciPy.
 
-Most are programs that some version of XLA is known to get wrong. ``u`` is a uniform number, and
-``four`` is 4, which the compiler does not know.
+Most of the trials are programs that some version of XLA is known to get wrong. In them ``u`` is a
+uniform number, and ``four`` is 4, which the compiler does not know.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,6 @@ from scipy import linalg, optimize, stats
 
 from spade_jax import kernels, priors
 from spade_jax.nn import SpadeHead
-
-# MERGED: Each family of kernels on one problem, beside the textbook's formula in NumPy and SciPy.
 
 ROWS, TERMS = 48, 3
 CLUSTERS = np.arange(ROWS) % 8

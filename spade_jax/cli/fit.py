@@ -1,4 +1,4 @@
-"""``spade-jax fit``: decide on priors for a regression in a table."""
+"""The commands on a table: ``fit`` decides on priors, and ``plan`` says what a design detects."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -119,9 +119,6 @@ def fit(
         from spade_jax.report.decision import plot_decision
 
         plot_decision(result, output.plot)
-
-
-# MERGED: ``spade-jax plan``: what a table's design can detect, and what imposing a prior risks.
 
 
 @disk_cache()

@@ -14,6 +14,7 @@ from spade_jax._text import flags, paragraph, printable_lines, quoted
 from spade_jax.cli.check import check
 from spade_jax.cli.dynamics import dynamics
 from spade_jax.cli.fit import fit, plan
+from spade_jax.cli.options import shown_warnings
 from spade_jax.cli.studies import plot, replay, reproduce, run, table
 
 BAD_INPUT = 2
@@ -41,6 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
+        shown_warnings.clear()
         spelling, status = flags.set(True), None
         try:
             status = app(arguments, exit_on_error=False, print_error=False)
@@ -91,4 +93,5 @@ def _missing(name: str, command: Sequence[str], unused: Sequence[str]) -> str:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    shown_warnings.append(str(message))
     print(f"Warning: {printable_lines(str(message))}", file=sys.stderr)

@@ -26,6 +26,8 @@ Flag = Annotated[bool, Parameter(negative=())]
 Covariance = Literal[
     "classical", "hc0", "hc1", "hc2", "hc3", "hac", "cluster", "cr2", "ar", "multivariate"
 ]
+#: What the running command has warned of so far, such as rows that it dropped.
+shown_warnings: list[str] = []
 FIGURE_TYPES = (".png", ".pdf", ".svg")
 
 BARE_TEXT = re.compile(r"[^\W\d][\w .:/()+-]*")
@@ -105,8 +107,11 @@ class OutputOptions:
         if not self.json:
             print(report)
             return
+        earlier = list(shown_warnings)
         for warning in record.get("warnings", ()):
             warn(warning)
+        if "warnings" in record:
+            record = record | {"warnings": [*earlier, *record["warnings"]]}
         print(json.dumps(record, indent=2, allow_nan=False))
 
 

@@ -132,21 +132,21 @@ def checked_hypothesis(
     return Hypothesis.from_prior(_reordered(prior, order, names, label))
 
 
-def _matched(own: Sequence[str], names: Sequence[str], label: str) -> Int[np.ndarray, " p"]:
+def _matched(stated: Sequence[str], names: Sequence[str], label: str) -> Int[np.ndarray, " p"]:
     """The place among a prior's names of each coefficient. Names never lose to positions."""
     positions = np.arange(len(names))
-    if tuple(own) == tuple(names) or all(re.fullmatch(r"A\[\d+,\d+\]", name) for name in own):
+    if tuple(stated) == tuple(names) or all(re.fullmatch(r"A\[\d+,\d+\]", name) for name in stated):
         return positions
-    found = _places(own, names)
+    found = _places(stated, names)
     if len(set(found) - {-1}) == len(names):
         return found
-    terms = [[_parts(name)[1] for name in side] for side in (own, names)]
+    terms = [[_parts(name)[1] for name in side] for side in (stated, names)]
     strays = np.flatnonzero(found != positions).tolist()
     is_moved = (found[strays] >= 0).any() or any(
         _key(terms[1][k]) != _key(terms[0][k]) and _key(terms[1][k]) in map(_key, terms[0])
         for k in strays
     )
-    theirs, ours = (listed([side[k] for k in strays]) for side in (own, names))
+    theirs, ours = (listed([side[k] for k in strays]) for side in (stated, names))
     if is_moved:
         raise ValueError(
             f"{label} is on {theirs} where the columns are {ours}, so neither names nor positions "
@@ -159,16 +159,16 @@ def _matched(own: Sequence[str], names: Sequence[str], label: str) -> Int[np.nda
     return positions
 
 
-def _places(own: Sequence[str], names: Sequence[str]) -> Int[np.ndarray, " p"]:
+def _places(stated: Sequence[str], names: Sequence[str]) -> Int[np.ndarray, " p"]:
     """Match by meaning, and failing that as a table's columns are, whatever the case or unit."""
-    by_key = {_key(name): place for place, name in enumerate(own)}
+    by_key = {_key(name): place for place, name in enumerate(stated)}
     found = np.array([by_key.get(_key(name), -1) for name in names])
     left = np.flatnonzero(found < 0)
-    for place in np.setdiff1d(np.arange(len(own)), found)[:MOST_RESPELT].tolist():
+    for place in np.setdiff1d(np.arange(len(stated)), found)[:MOST_RESPELT].tolist():
         if (
             len(
                 matches := matching_columns(
-                    own[place].strip("`"), [names[k] for k in left.tolist()]
+                    stated[place].strip("`"), [names[k] for k in left.tolist()]
                 )
             )
             == 1

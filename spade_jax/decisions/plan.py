@@ -44,7 +44,7 @@ _risk = quick_jit(jax.vmap(partial(block_risk, stein_weight), (None, 0, None, No
 def _minimax_risk(noncentralities: Array, df_num: Array, df_den: Array) -> Array:
     weight = partial(minimax_weight, df_num=df_num, df_den=df_den)
     threshold, _ = minimax_constants(df_num, df_den, noncentralities.dtype)
-    return jax.vmap(lambda own: block_risk(weight, threshold, own, df_num, df_den))(noncentralities)
+    return jax.vmap(lambda x: block_risk(weight, threshold, x, df_num, df_den))(noncentralities)
 
 
 class Need(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spade_jax._checks import require_few_coefficients
-from spade_jax._text import printable, quoted
+from spade_jax._text import Relation, printable, quoted
 from spade_jax.features import Basis, Expression, parse, tree
 from spade_jax.features.expression import find_term, parse_terms
 from spade_jax.features.tree import (
@@ -34,6 +34,7 @@ COEFFICIENT = re.compile(
 )
 
 # A strict inequality has the same nearest point as the other kind.
+SYMBOLS = {0: "=", 1: ">=", -1: "<="}
 SIGNS = {"=": 0, "==": 0, ">": 1, ">=": 1, "\u2265": 1, "<": -1, "<=": -1, "\u2264": -1}
 RELATIONS = "=<>!\u2264\u2265"
 
@@ -210,12 +211,18 @@ def _chain(equation: str, coefficients: Coefficients) -> list[Statement]:
     for right, relation in enumerate(relations, 1):
         left = right - 1 if any(map(SIGNS.get, relations)) else 0
         text = f"{written[left]} {relation} {written[right]}" if len(relations) > 1 else equation
+        stated = Relation(written[left], SYMBOLS[SIGNS[relation]], written[right], text)
         difference = tree.Call("-", (trees[left], trees[right]))
         with np.errstate(all="ignore"):
             form = _form(difference, len(coefficients.names))
         _require_usable(form, SIGNS[relation], quoted(equation))
         found.append(
-            Statement(printable(" ".join(text.split())), SIGNS[relation], form, difference)
+            Statement(
+                stated.mapped(lambda side: printable(" ".join(side.split()))),
+                SIGNS[relation],
+                form,
+                difference,
+            )
         )
     return found
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spade_jax._compile import quick_jit
-from spade_jax._text import option, printable, quoted, suggestion
+from spade_jax._text import Relation, option, printable, quoted, suggestion
 from spade_jax.features.tree import NAME, split_list
 from spade_jax.kernels import Inequalities, Prior
 from spade_jax.kernels.priors.interface import AnyPrior, require_linear
@@ -37,7 +37,7 @@ class Hypothesis(NamedTuple):
             return cls(prior, np.zeros((0, prior.size)), np.zeros(0), ())
         if not isinstance(prior, Inequalities):
             prior = prior.linear("A report of equations")
-        texts = tuple(map(printable, prior.equations()))
+        texts = tuple(one.mapped(printable) for one in prior.equations())
         if isinstance(prior, Prior):
             return cls(prior, np.asarray(prior.constraints), np.asarray(prior.target), texts)
         require_feasible(prior)
@@ -190,6 +190,8 @@ def on_parameters(text: str, names: Sequence[str]) -> Hypothesis:
 
 def plainly(text: str) -> str:
     """An equation as a user would write it, without brackets around the parameters."""
+    if isinstance(text, Relation):
+        return text.mapped(plainly)
     return re.sub(rf"\[`[<=>]([^`]*)`\]|(?<![\w\]])\[({NAME})\]", r"\1\2", text)
 
 

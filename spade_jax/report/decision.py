@@ -1,4 +1,4 @@
-"""The figure of ``fit``, ``select`` or ``discover``: the test, coefficients and residuals."""
+"""The figure of a decision, of whatever source, and that of a plan."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,14 +15,17 @@ from spade_jax.decisions import FitResult, ModelResult, Plan, Result
 from spade_jax.report import style
 from spade_jax.report.evidence import draw_coefficients, draw_gaps, draw_test, finished, shortened
 
-# MERGED: The figure of a decision on a nonlinear model: the data, both fits, and their residuals.
-
 MOST_SERIES, MOST_IN_A_SERIES, CURVE_POINTS = 6, 5000, 300
 LINES = {"free": "-", "hard": "--"}
 MARKERS = {"free": "o", "hard": "x"}
+MOST_TERMS = 12
+# In standard errors, so that a picture of noise alone looks pale.
+LEAST_RANGE = 6
+COLOUR_TICKS = (-0.99, -0.8, -0.5, 0, 0.5, 0.8, 0.99)
+MOST_POINTS = 20_000
 
 
-class Series(NamedTuple):
+class Panel(NamedTuple):
     """One response of one group, against whatever it is best seen against."""
 
     label: str
@@ -35,14 +38,16 @@ class Series(NamedTuple):
 def model_figure(result: ModelResult) -> Figure:
     """The test, and for each response or group the fits above their residuals."""
     x_label, every = _abscissa(result)[0], list(_series(result))
-    moved = [np.sum((own.fitted["free"] - own.fitted["hard"]) ** 2) for own in every]
+    moved = [np.sum((one.fitted["free"] - one.fitted["hard"]) ** 2) for one in every]
     shown = [every[at] for at in np.sort(np.argsort(moved)[-MOST_SERIES:])]
     widths = [5, max(6, 3.2 * len(shown))]
     whole = Figure(figsize=(sum(widths), 5.5), layout="constrained")
     left, figure = whole.subfigures(1, 2, width_ratios=widths, squeeze=False).flat
     draw_test(left, result, "a")
-    some = f", in the {len(shown)} of {len(every)} panels where the fits differ most"
-    figure.suptitle("(b) Both fits and their residuals" + some * (len(shown) < len(every)), size=11)
+    title = "(b) Both fits and their residuals"
+    if len(shown) < len(every):
+        title += f", in the {len(shown)} of {len(every)} panels where the fits differ most"
+    figure.suptitle(title, size=11)
     grid = figure.subplots(2, len(shown), sharex="col", height_ratios=[2, 1], squeeze=False)
     responses = result._description.responses
     for series, (above, below) in zip(shown, grid.T, strict=True):
@@ -60,7 +65,7 @@ def model_figure(result: ModelResult) -> Figure:
     return whole
 
 
-def _draw(series: Series, above: Axes, below: Axes) -> None:
+def _draw(series: Panel, above: Axes, below: Axes) -> None:
     rows = slice(None, None, -(-len(series.y) // MOST_IN_A_SERIES))
     size = 16 if len(series.y) < 200 else 5
     above.scatter(series.x[rows], series.y[rows], size, color=style.GREY, linewidths=0)
@@ -77,12 +82,12 @@ def _draw(series: Series, above: Axes, below: Axes) -> None:
 
 def _abscissa(result: ModelResult) -> tuple[str, np.ndarray]:
     """The model's input if it has just one, and otherwise the number of the row."""
-    own = result._description
-    shape = own.y.shape[:-1] or own.y.shape
-    if inputs := getattr(own.model, "inputs", None):
-        candidates = [(leaf.name, column) for leaf, column in zip(inputs, own.x[0].T, strict=True)]
+    data = result._description
+    shape = data.y.shape[:-1] or data.y.shape
+    if inputs := getattr(data.model, "inputs", None):
+        candidates = [(leaf.name, column) for leaf, column in zip(inputs, data.x[0].T, strict=True)]
     else:
-        leaves = jax.tree.leaves_with_path(own.x)
+        leaves = jax.tree.leaves_with_path(data.x)
         candidates = [(jax.tree_util.keystr(path, simple=True) or "x", x) for path, x in leaves]
     fitting = [(name, x) for name, x in candidates if np.shape(x) == shape]
     if len(fitting) == 1 and np.asarray(fitting[0][1]).dtype.kind in "iuf":
@@ -90,19 +95,21 @@ def _abscissa(result: ModelResult) -> tuple[str, np.ndarray]:
     return "row", np.arange(1.0, np.prod(shape) + 1)
 
 
-def _series(result: ModelResult) -> Iterator[Series]:
-    own, (name, x) = result._description, _abscissa(result)
-    y = own.y.reshape(len(x), -1)
-    fitted = {kind: own.values(own.x, result.estimate(kind)).reshape(y.shape) for kind in LINES}
-    codes = own.x[1] if own.groups else np.zeros(len(x), int)
-    members = [(codes == code) & np.isfinite(y).any(axis=1) for code in range(len(own.groups) or 1)]
+def _series(result: ModelResult) -> Iterator[Panel]:
+    data, (name, x) = result._description, _abscissa(result)
+    y = data.y.reshape(len(x), -1)
+    fitted = {kind: data.values(data.x, result.estimate(kind)).reshape(y.shape) for kind in LINES}
+    codes = data.x[1] if data.groups else np.zeros(len(x), int)
+    members = [
+        (codes == code) & np.isfinite(y).any(axis=1) for code in range(len(data.groups) or 1)
+    ]
     # Only a formula is known to make sense between the measured inputs.
-    is_smooth = name != "row" and hasattr(own.model, "inputs")
+    is_smooth = name != "row" and hasattr(data.model, "inputs")
     if is_smooth:
         grids = np.array([_between(x[rows]) for rows in members])
-        groups = np.repeat(np.arange(len(grids)), CURVE_POINTS) if own.groups else None
+        groups = np.repeat(np.arange(len(grids)), CURVE_POINTS) if data.groups else None
         smooth = {
-            kind: own.values((grids.reshape(-1, 1), groups), result.estimate(kind)).reshape(
+            kind: data.values((grids.reshape(-1, 1), groups), result.estimate(kind)).reshape(
                 *grids.shape, -1
             )
             for kind in LINES
@@ -120,9 +127,11 @@ def _series(result: ModelResult) -> Iterator[Series]:
                 else (x[rows], values)
                 for kind, values in at_rows.items()
             }
-            response = own.responses[column] if own.responses else f"column {column} of y"
-            labels = [*own.groups[code : code + 1], *[response] * (y.shape[1] > 1)]
-            yield Series(", ".join(labels), x[rows], y[rows, column], at_rows, curves)
+            response = data.responses[column] if data.responses else f"column {column} of y"
+            labels = list(data.groups[code : code + 1])
+            if y.shape[1] > 1:
+                labels.append(response)
+            yield Panel(", ".join(labels), x[rows], y[rows, column], at_rows, curves)
 
 
 def _between(x: np.ndarray) -> np.ndarray:
@@ -131,13 +140,6 @@ def _between(x: np.ndarray) -> np.ndarray:
     return np.interp(
         np.linspace(0, len(distinct) - 1, CURVE_POINTS), range(len(distinct)), distinct
     )
-
-
-MOST_TERMS = 12
-# In standard errors, so that a picture of noise alone looks pale.
-LEAST_RANGE = 6
-COLOUR_TICKS = (-0.99, -0.8, -0.5, 0, 0.5, 0.8, 0.99)
-MOST_POINTS = 20_000
 
 
 def plot_decision(result: Result, path: Path | str) -> None:
@@ -182,7 +184,7 @@ def _violation(figure: SubFigure, result: Result, violation: np.ndarray) -> None
     colours = FuncNorm((lambda x: x**3, np.cbrt), -limit or -1, limit or 1)
     image = panel.imshow(violation, "RdBu_r", colours, aspect="auto", interpolation="nearest")
     unit = "" if result.noise_free else ", in std. errors"
-    ticks = None if result.noise_free else [round(limit * own, 1) for own in COLOUR_TICKS]
+    ticks = None if result.noise_free else [round(limit * tick, 1) for tick in COLOUR_TICKS]
     figure.colorbar(image, ticks=ticks, label=f"free fit − hard fit{unit} (cubic scale)")
     panel.set(xlabel="term", ylabel="response", title="(b) Where the violation lies")
     panel.grid(False)
@@ -217,9 +219,6 @@ def _residuals(figure: SubFigure, result: Result) -> None:
 def _spread(columns: np.ndarray) -> np.ndarray:
     spread = columns.std(axis=0)
     return np.where(spread > 0, spread, 1)
-
-
-# MERGED: The figure of a plan: the test's power and each estimate's risk, against the violation.
 
 
 def plot_plan(plan: Plan, path: Path | str) -> None:

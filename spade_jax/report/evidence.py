@@ -15,7 +15,10 @@ from spade_jax.kernels import Decision
 from spade_jax.kernels.distributions.distribution import static_critical
 from spade_jax.report import style
 
-# MERGED: Saying on a figure which of its axes are not linear.
+LONGEST_LABEL = 28
+FEWEST_GROUPS, MOST_GROUPS, LEAST_GROUP = 4, 10, 8
+# Where the two fits nearly agree, the range of the noise is only drawn this far.
+STEEPEST = 1e6
 
 
 def with_scales_named(figure: Figure) -> Figure:
@@ -27,17 +30,12 @@ def with_scales_named(figure: Figure) -> Figure:
     return figure
 
 
-LONGEST_LABEL = 28
-FEWEST_GROUPS, MOST_GROUPS, LEAST_GROUP = 4, 10, 8
-# Where the two fits nearly agree, the range of the noise is only drawn this far.
-STEEPEST = 1e6
-
-
 def finished(figure: Figure, result: Result, warnings: list[str]) -> Figure:
     """The figure under the report's first sentence, with every tick written out in full."""
-    doubt = "The report warns that this verdict may be wrong.\n"
-    is_doubtful = any(isinstance(own, Objection) for own in warnings)
-    figure.suptitle(doubt * is_doubtful + printable_lines(result._answer()), wrap=True)
+    title = printable_lines(result._answer())
+    if any(isinstance(one, Objection) for one in warnings):
+        title = f"The report warns that this verdict may be wrong.\n{title}"
+    figure.suptitle(title, wrap=True)
     for axis in (axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)):
         if isinstance(axis.get_major_formatter(), ScalarFormatter):
             axis.set_major_formatter(FuncFormatter(_in_full))
@@ -55,7 +53,8 @@ def draw_test(figure: SubFigure, result: Result, letter: str, unit: str = "") ->
     panel.set_title(f"({letter}) What the test{of_law} saw")
     shifts, residuals = cast(Any, result._fitted).shifts(test), result.residuals
     errors = residuals.values[residuals.sample] + shifts
-    unit = unit or ", weighted" * result.weighted
+    if result.weighted and not unit:
+        unit = ", weighted"
     if result.responses and not result.noise_free:
         sigma = np.where(residuals.exact, np.inf, np.sqrt(result.sigma2))
         shifts, errors, unit = shifts / sigma, errors / sigma, unit or ", in units of the noise"
@@ -76,7 +75,10 @@ def draw_test(figure: SubFigure, result: Result, letter: str, unit: str = "") ->
         label = f"slopes that noise explains (level {result._findings.level:.2g})"
         panel.fill_between(ends, -band, band, color=hard, alpha=0.15, linewidth=0, label=label)
         panel.set_ylim(*np.clip(panel.get_ylim(), -4 * reach, 4 * reach))
-    panel.set(xlabel=f"free fit − hard fit{unit}", ylabel=f"data − hard fit{unit}")
+    panel.set(
+        xlabel=f"how far the fit moves when the law is dropped{unit}",
+        ylabel=f"how far the data lie from the law's fit{unit}",
+    )
     panel.locator_params(axis="x", nbins=6)
     figure.legend(loc="outside lower center", ncols=2, columnspacing=1)
 
@@ -150,7 +152,7 @@ def _draw_means(panel: Axes, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
         sizes = np.array([len(rows) for rows in groups])
         errors = np.array([y[rows].std(ddof=1) for rows in groups]) / np.sqrt(sizes)
         margins = -special.stdtrit(sizes - 1, 0.025) * errors
-        x, y = (np.array([own[rows].mean() for rows in groups]) for own in (x, y))
+        x, y = (np.array([values[rows].mean() for rows in groups]) for values in (x, y))
         label = f"data: {count} group means, 95% intervals"
     panel.errorbar(x, y, margins, fmt="o", c=style.BLACK, ms=4, elinewidth=1, zorder=3, label=label)
     return x, y

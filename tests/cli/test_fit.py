@@ -132,3 +132,11 @@ def test_nerlove(public_data, capsys, monkeypatch):
     out = capsys.readouterr().out
     assert "not rejected at level 0.05: p = 0.45, F(1, 140) = 0.5737" in out
     assert "--covariance hc3" in out
+
+
+def test_json_holds_the_warning_of_a_dropped_row(tmp_path, capsys):
+    (tmp_path / "gap.csv").write_text("x,y\n0,1.1\n1,2.9\n2,\n3,6.8\n4,9.3\n")
+    model = ["--response", "y", "--terms", "1, x", "--prior", "[x] = 2", "--json"]
+    assert main(["fit", str(tmp_path / "gap.csv"), *model]) == 0
+    (warning,) = json.loads(capsys.readouterr().out)["warnings"]
+    assert warning.startswith("Dropped 1 of 5 rows")

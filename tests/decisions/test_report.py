@@ -1,6 +1,7 @@
 """What the result says: the violation's size, the equations, the warnings and the record."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -138,3 +139,36 @@ def test_the_names_of_a_basis_carry_into_the_result():
         result = sj.fit(Phi, z, prior, names=basis.names if prior == "hamiltonian" else None)
         assert result.names == basis.names
         assert result.equations[0].text == "p[p] = 0"
+
+
+def test_a_value_is_printed_to_the_digits_of_its_error():
+    t = 2459000.3 + 1e-4 * np.random.default_rng(0).normal(size=9)
+    (line,) = (
+        x
+        for x in str(sj.fit(np.ones((9, 1)), t, "[mid] = 0", names=["mid"])).split("\n")
+        if x.startswith("  mid")
+    )
+    assert abs(float(line.split()[1]) - t.mean()) < stats.sem(t) / 10
+
+
+@pytest.mark.parametrize("covariance", ["classical", "ar"])
+@pytest.mark.parametrize(("sensors", "kicks"), [(0.3, 0), (0, 0.3)])
+def test_snapshots_from_noisy_sensors_are_named_as_the_cause(sensors, kicks, covariance):
+    rng, turn, states = np.random.default_rng(0), np.array([[0.8, 0.6], [-0.6, 0.8]]), [[2, 1]]
+    for _ in range(400):
+        states.append(turn @ states[-1] + kicks * rng.normal(size=2))
+    seen = states + sensors * rng.normal(size=(401, 2))
+    warnings = sj.fit(seen[:-1], seen[1:], "z0[0] = z1[1]", covariance=covariance).warnings
+    assert ["successive snapshots" in warning for warning in warnings] == [True] * bool(sensors)
+
+
+def test_unit_effects_within_clusters_are_said_to_inflate_the_errors():
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(30), 2)
+    x, y, noise = rng.normal(size=60), rng.normal(size=60), {"covariance": "cluster"}
+    table = {"x": x, "y": y, "unit": unit}
+    dummies = np.column_stack([x, np.eye(30)[unit]])
+    for result in (
+        sj.fit_table(table, "y", "1, x, C(unit)", "[x] = 0", clusters="unit", **noise),
+        sj.fit(dummies, y, "theta[0] = 0", clusters=unit, **noise),
+    ):
+        assert any(re.search(r"1.4\d times too large.*cr2", one) for one in result.warnings)

@@ -1,7 +1,9 @@
 """A program written against any release still works. The JSON files here are never regenerated."""
 
 import json
+import pickle
 import runpy
+from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spade_jax as sj
+from spade_jax._moved import HOMES
 
 HERE = Path(__file__).parent
 today = SimpleNamespace(**runpy.run_path(str(HERE / "record.py")))
@@ -61,3 +64,16 @@ def test_a_seed_gives_the_means_that_it_gave(release, reproduction):
     for study, means in release["means"].items():
         now = today.means(sj.load(reproduction / study))
         assert {name: now[name] for name in means} == pytest.approx(means, rel=1e-7), study
+
+
+def test_a_result_that_the_last_release_pickled_still_reports_and_predicts():
+    result = pickle.loads((Path(__file__).parent / "0.3.0.pickle").read_bytes())
+    data = {"x": [0, 1, 2, 3, 4, 5], "y": [1.1, 2.9, 5.2, 6.8, 9.3, 10.7]}
+    today = sj.fit_table(data, "y", "1, x", "[x] = 2")
+    assert str(result).split("\n\n")[1:] == str(today).split("\n\n")[1:]
+    assert result.predict({"x": [10]}) == pytest.approx(today.predict({"x": [10]}))
+
+
+def test_every_module_that_was_joined_to_another_still_imports():
+    for old, new in HOMES.items():
+        assert import_module(old) is import_module(new)

@@ -32,6 +32,14 @@ FEW_DF = 10
 FEWEST_COUNTS = 4  # distinct ones, to see that the errors follow them
 MISFIT_LEVEL = 0.01
 MOST_NAMED = 3
+# A variance that is too large by a tenth takes a test at 5% to 4%.
+NOTABLE_INFLATION = 1.1
+SENSOR_NOISE = (
+    "Do not trust this verdict: the rows are successive snapshots, and their residuals show noise "
+    "in the measurements. That noise is in the terms too, so it shrinks the fitted matrix towards "
+    "zero, and a true law is rejected. No covariance mends that. Use spade-jax dynamics "
+    "(sj.dynamics.fit_trajectories), which allows for it, or fit the whole path with fit_model."
+)
 # A law of energy must fail this clearly beyond a looser one, or slight friction could be at fault.
 BEYOND = 1e-3
 # Past this many coefficients, the fit under lossless is too slow to make unasked.
@@ -51,7 +59,7 @@ def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list
     if not result.noise_free:
         found += _count_cautions(result)
         found += map(Objection, _misfit_cautions(result) + _residual_cautions(result))
-        found += covariance_cautions(result, tests, level)
+        found += covariance_cautions(result, tests, level) + _nesting_cautions(result)
     if result.inaccurate:
         found.append(Status.INACCURATE.message)
     if result.residuals.exact.any() and not result.residuals.exact.all():
@@ -104,6 +112,18 @@ def _misfit_cautions(result: Estimates) -> list[str]:
         f"The free fit is {'poor' if fit.p_value < 0.5 else 'too good'}: chi-square is "
         f"{fit.chi2:.4g} on {fit.df} degrees of freedom. The errors are {cause}. To take the "
         "noise's size from the data, give weights of 1 / error**2 in place of errors."
+    ]
+
+
+def _nesting_cautions(result: Estimates) -> list[str]:
+    """The factor (n - 1) / (n - k) counts the levels within clusters, which cost them nothing."""
+    spare = result.rows - result.residuals.coefficient_count
+    if (inflation := 1 + result.residuals.nested / max(spare, 1)) < NOTABLE_INFLATION:
+        return []
+    return [
+        f"The covariance 'cluster' counts the {result.residuals.nested:,} levels that lie within "
+        f"single clusters as coefficients, which makes the standard errors {inflation**0.5:.2f} "
+        f"times too large, so the test rejects too seldom. Use {advice('cr2')}."
     ]
 
 
@@ -171,6 +191,8 @@ def _residual_cautions(result: Estimates) -> list[str]:
         unstate = (
             " A covariance estimates the noise, so give weights of 1 / error**2 in place of errors."
         )
+    if residuals.is_seen_through_noise:
+        return [*found, SENSOR_NOISE]
     serial = serial_cautions(result, "ar")
     found += [caution + unstate for caution in serial]
     if (

@@ -132,6 +132,8 @@ class Residuals:
     absorbed: Absorbed | None = None
     # The columns of a Jacobian are not data, so none is an outlier and none is missing.
     has_measured_terms: bool = True
+    is_seen_through_noise: bool = False  # the rows are successive snapshots from noisy sensors
+    nested: int = 0  # the terms that are zero outside one cluster
 
     @classmethod
     def of(
@@ -274,6 +276,35 @@ class Residuals:
         """The responses that have residuals worth checking."""
         enough = len(self.values) - self.coefficient_count >= FEWEST_RESIDUAL_DF
         return np.flatnonzero(~self.exact & enough)
+
+
+def shows_sensor_noise(rows: Rows, reduced: Reduced) -> bool:
+    """Whether each row's responses are the next row's terms, and were measured with noise.
+
+    With ``x' = A x`` and noise v in the sensors, a residual is ``v' - A v``. It then runs against
+    ``A`` times the residual before it, which noise in the dynamics does not.
+    """
+    later, earlier = (
+        rows.design[1:SAMPLE_ROWS],
+        rows.responses[: SAMPLE_ROWS - 1][: len(rows.design) - 1],
+    )
+    if len(later) < FEWEST_RESIDUAL_DF:
+        return False
+    probes = np.linspace(0, len(later) - 1, 5).astype(int)
+    columns = sum(earlier[at][:, None] == later[at] for at in probes).argmax(axis=1)
+    follows = np.flatnonzero((later[:, columns] == earlier).all(axis=1))
+    if len(follows) < len(later) / 2 or len(np.unique(earlier[:, 0])) < len(later) / 10:
+        return False
+    step = linalg.solve_triangular(reduced.upper, reduced.whitened)[columns]
+    scale = np.hypot.reduce(reduced.residuals)
+    carried = reduced.residuals[follows] @ step / scale
+    products = np.sum(reduced.residuals[follows + 1] / scale * carried, axis=1)
+    return bool(products.sum() < special.ndtri(OFFSET_LEVEL) * np.linalg.norm(products))
+
+
+def nested_columns(design: np.ndarray, clusters: Int[np.ndarray, " n"]) -> int:
+    """How many terms are zero outside one cluster, as a unit's own level is."""
+    return sum(np.ptp(clusters[column != 0]) == 0 for column in design.T if column.any())
 
 
 def _significant(

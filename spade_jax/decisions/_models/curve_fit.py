@@ -46,7 +46,7 @@ from spade_jax.kernels.models.curve import flat_keywords, flat_values, shaped_va
 from spade_jax.kernels.models.families import variance
 from spade_jax.kernels.models.fits import Fit, Refitted, restriction_at
 from spade_jax.kernels.priors.interface import AnyPrior
-from spade_jax.priors.hypothesis import Hypothesis, PriorLike, plainly
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 # Residuals that follow each other as closely as this are rarely noise.
 SYSTEMATIC = 0.7
@@ -83,7 +83,7 @@ class CurveFit(Problem):
 
     def test(self, law: Hypothesis, choices: Choices = USUAL_CHOICES) -> Test:
         """The test of a prior, with the model's own fit under it."""
-        free, written = self.searches.free, str if self.searches.problem.terms else plainly
+        free, written = self.searches.free, self.searches.problem.spelt
         point, _, hard = self._refit(law.prior)
         extra = (point.loss - free.loss) / self.unit[0] ** 2
         test = super().test(law._replace(prior=Refitted(law.prior, hard.theta, extra)), choices)

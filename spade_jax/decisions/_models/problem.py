@@ -18,7 +18,7 @@ from spade_jax.kernels.models.curve import Curve, Layout, stationary
 from spade_jax.kernels.models.families import working_noise
 from spade_jax.kernels.models.fits import Fit, Limits
 from spade_jax.kernels.priors.interface import AnyPrior, thawed
-from spade_jax.priors.hypothesis import Hypothesis, PriorLike, on_parameters
+from spade_jax.priors.hypothesis import Hypothesis, PriorLike, on_parameters, plainly
 
 # In standard errors. Rounding usually stops the search first.
 TOLERANCE = 1e-9
@@ -56,6 +56,10 @@ class ModelProblem:
         if isinstance(given, AnyPrior) and self.names[0].startswith("theta"):
             given = thawed(given).named(None)  # an array's entries go by their places
         return checked_hypothesis(given, Names.of(self.names), label=label)
+
+    def spelt(self, text: str) -> str:
+        """An equation as the user writes one: with brackets around terms, but not parameters."""
+        return text if self.terms else plainly(text)
 
     def fits(self, laws: Sequence[Hypothesis]) -> tuple[Point, list[Fit]]:
         """The free fit, and the end of the search under each prior."""

@@ -78,9 +78,9 @@ def stand_ins(
 
     def coefficients(count: int) -> np.ndarray:
         """On the first levels, with a step of refinement."""
-        found, own = np.zeros((size, data.shape[1])), root[:, :count]
+        found, inverse_root = np.zeros((size, data.shape[1])), root[:, :count]
         for _ in range(2):
-            found += own @ (own.T @ (levels.T @ (data - levels @ found)))
+            found += inverse_root @ (inverse_root.T @ (levels.T @ (data - levels @ found)))
         return found
 
     free = coefficients(size)
@@ -89,7 +89,7 @@ def stand_ins(
     both = np.hstack([free, coefficients(untested)]) if untested < size else free
     lengths = np.sqrt(gram.diagonal())[:, None]
     blocks = [
-        np.linalg.qr(own)[0] for own in ((both * lengths)[:untested], (free * lengths)[untested:])
+        np.linalg.qr(part)[0] for part in ((both * lengths)[:untested], (free * lengths)[untested:])
     ]
     mixing = linalg.block_diag(*blocks) / lengths
     leverage = _leverage(levels, root) - np.sum(np.linalg.qr(levels @ mixing)[0] ** 2, axis=1)

@@ -1,4 +1,4 @@
-"""Reduce the rows to a small triangle on the host, a chunk at a time.
+"""Check the rows, and reduce them to a small triangle on the host, a chunk at a time.
 
 BLAS reads a large design where it lies, and the kernels then see shapes that do not depend on n.
 """
@@ -25,6 +25,10 @@ GRAM_CONDITION = 1e3
 # A response is centred first if it lies this many times its range from zero.
 LARGE_CONSTANT = 1e3
 SAFE_SQUARES = (1e-200, 1e200)
+MEANINGS = {
+    "weights": "A weight is 1 / variance, up to a common factor; zero leaves the row out.",
+    "errors": "An error is a standard deviation, above zero.",
+}
 
 
 class Rows(NamedTuple):
@@ -155,14 +159,6 @@ def _residuals(rows: Rows, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return residuals, moments
 
 
-# MERGED: Check what the user gave, without copying a large design.
-
-MEANINGS = {
-    "weights": "A weight is 1 / variance, up to a common factor; zero leaves the row out.",
-    "errors": "An error is a standard deviation, above zero.",
-}
-
-
 def checked_rows(
     Phi: ArrayLike, z: ArrayLike, weights: ArrayLike | None, errors: ArrayLike | None
 ) -> tuple[Rows, np.ndarray]:
@@ -178,7 +174,7 @@ def checked_rows(
             f"Dropped {hidden.sum():,} of {len(design):,} rows with a masked value; the first is "
             f"row {hidden.argmax()}, counted from 0."
         )
-        design, responses = (np.where(hidden[:, None], 0, own) for own in (design, responses))
+        design, responses = (np.where(hidden[:, None], 0, x) for x in (design, responses))
     require_finite(responses if np.ndim(z) > 1 else responses[:, 0], "z")
     return Rows(design, responses, roots), ~hidden if roots is None else ~hidden & (roots > 0)
 

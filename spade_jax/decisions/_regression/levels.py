@@ -19,17 +19,23 @@ from spade_jax.tables import Evaluation
 from spade_jax.tables.evaluation import family_name
 from spade_jax.tables.table import Positions
 
-# MERGED: Which terms the text of a prior speaks of, found without building the prior.
-
 _ABSENT = re.compile(r"absent\s*\((.*)\)", re.I | re.S)
 _ZERO = re.compile(r"0(\.0*)?")
+# A column for each level takes seconds from about here, and minutes at 2,000.
+MANY_LEVELS = 500
+# A robust covariance gives absorbed levels no errors, so it uses columns for as long as it can.
+MANY_ROBUST_LEVELS = 2000
+# Beside such a factor, one of this size is absorbed too.
+SEVERAL_LEVELS = 50
+STAND_IN = "the levels, part"
+Places = Int[np.ndarray, " terms"]
 
 
 def mentioned(texts: Iterable[str]) -> set[str]:
     """The keys of the terms in these priors. Faulty text is left for their parser to refuse."""
     keys = set()
     for item in (item for text in texts for item in split_list(text)):
-        for term in _zeros(item) or [own["term"] for own in COEFFICIENT.finditer(item)]:
+        for term in _zeros(item) or [match["term"] for match in COEFFICIENT.finditer(item)]:
             with suppress(ValueError):
                 keys.add(parse(term).key)
     return keys
@@ -56,21 +62,11 @@ def _zeros(item: str) -> list[str]:
     """The terms, if the relation says only that they are absent."""
     if absent := _ABSENT.fullmatch(item):
         names = split_list(absent[1])
-        return [own["term"] if (own := COEFFICIENT.fullmatch(name)) else name for name in names]
+        return [match["term"] if (match := COEFFICIENT.fullmatch(name)) else name for name in names]
     sides = [side.strip() for side in item.split("=")]
     matches = [COEFFICIENT.fullmatch(side) for side in sides if not _ZERO.fullmatch(side)]
-    terms = [own["term"] for own in matches if own and not own["state"]]
+    terms = [match["term"] for match in matches if match and not match["state"]]
     return terms if len(terms) == len(matches) < len(sides) else []
-
-
-# A column for each level takes seconds from about here, and minutes at 2,000.
-MANY_LEVELS = 500
-# A robust covariance gives absorbed levels no errors, so it uses columns for as long as it can.
-MANY_ROBUST_LEVELS = 2000
-# Beside such a factor, one of this size is absorbed too.
-SEVERAL_LEVELS = 50
-STAND_IN = "the levels, part"
-Places = Int[np.ndarray, " terms"]
 
 
 class Choice(NamedTuple):
@@ -98,7 +94,7 @@ def large_factors(
 ) -> Choice | None:
     """The levels that can be absorbed with no change to the decision."""
     priors = list(prior.values()) if isinstance(prior, Mapping) else [prior]
-    texts = [own for own in priors if isinstance(own, str)]
+    texts = [one for one in priors if isinstance(one, str)]
     name, resampled = (
         str(keywords.get("covariance") or "classical").lower(),
         keywords.get("bootstrap"),
@@ -157,7 +153,7 @@ def absorb(
 ) -> tuple[Float[np.ndarray, "n columns"], Absorption] | None:
     """The small design, which is zero outside these rows. ``options`` are those of the decision."""
     groups = choice.untested + choice.tested
-    blocks = [evaluation.by_level([terms[place] for place in own], rows) for own in groups]
+    blocks = [evaluation.by_level([terms[place] for place in group], rows) for group in groups]
     levels = sparse.csr_array(sparse.hstack(blocks))
     if choice.needs_nesting and (clusters := options.get("clusters")) is not None:
         row, level = levels.nonzero()
@@ -166,7 +162,7 @@ def absorb(
     require_residual_df(len(rows), len(terms))
     names = [terms[place].text for place in choice.kept]
     design = evaluation.values([terms[place] for place in choice.kept], rows)
-    factors = [family_name(terms[own[0]]) for own in groups]
+    factors = [family_name(terms[group[0]]) for group in groups]
     roots = root_weights(options.get("weights"), options.get("errors"), len(z))
     data = Rows(design, z[rows], None if roots is None else roots[rows])
     untested = sum(map(len, choice.untested))

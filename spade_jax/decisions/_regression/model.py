@@ -20,8 +20,6 @@ from spade_jax.tables.frames import as_frame, is_table
 from spade_jax.tables.table import looked_up
 from spade_jax.tables.timeline import Spacing, Timeline, order_doubts
 
-# MERGED: A lag of the response among the terms holds past noise, which some models cannot bear.
-
 # With G groups of T rows, Nickell's (1981) bias is at least sqrt(G / T) standard errors for a
 # coefficient that is not negative. Half of one takes a test at 5% to 8%.
 NOTABLE_BIAS = 0.5
@@ -50,8 +48,8 @@ def short_panel_cautions(
     if not factors or (term := next(_lagged_responses(table, responses, terms), None)) is None:
         return
     order = np.concatenate(timeline.series())
-    products = (own for own in terms if len(tree.levels_of(own.tree)) == len(own.variables))
-    intercepts = {leaf.column for own in products for leaf in tree.levels_of(own.tree)}
+    products = (one for one in terms if len(tree.levels_of(one.tree)) == len(one.variables))
+    intercepts = {leaf.column for one in products for leaf in tree.levels_of(one.tree)}
     for name, levels in factors.items():
         length = len(table) / len(levels)
         lasts = np.mean(np.diff(table.labels(name).codes[order]) == 0) >= 0.5
@@ -73,7 +71,7 @@ def _lagged_responses(
         plain = {table.position(leaf.name) for leaf in leaves if type(leaf) is tree.Variable}
         return plain.union(*inner)
 
-    explained = set().union(*(columns(looked_up(own, table.columns).tree) for own in responses))
+    explained = set().union(*(columns(looked_up(one, table.columns).tree) for one in responses))
     for term in terms:
         leaves = tree.walk(looked_up(term, table.columns).tree)
         lags = (leaf for leaf in leaves if isinstance(leaf, tree.Series) and leaf.function == "lag")
@@ -92,6 +90,7 @@ class Model(NamedTuple):
     time: str | None = None
     spacing: Spacing | None = None
     absorption: Absorption | None = None  # of factors with many levels
+    nested_levels: int = 0  # those of factors whose every level lies within one cluster
 
 
 class Regression(NamedTuple):
@@ -137,11 +136,11 @@ def regression(
         raise ValueError("The response is empty. Give a column, or an expression such as 'log(y)'.")
     written, responses = parse_terms(terms), () if response is None else parse_terms(response)
     scales = {
-        name: parse(own)
-        for name, own in (("weights", weights), ("errors", errors))
-        if own is not None
+        name: parse(text)
+        for name, text in (("weights", weights), ("errors", errors))
+        if text is not None
     }
-    clusters, time, panel = (own and own.strip("`") for own in (clusters, time, panel))
+    clusters, time, panel = (text and text.strip("`") for text in (clusters, time, panel))
     evaluation = Evaluation(table, panel or clusters, time)
     labelled = filter(None, [clusters, panel])
     rows = evaluation.complete_rows([*written, *responses, *scales.values()], labelled)
@@ -179,8 +178,8 @@ def regression(
     }
     labels = {name: table.labels(name) for name in sorted(factors)}
     levels = {
-        name: frozenset(own.levels[code] for code in np.unique(own.codes[counted]))
-        for name, own in labels.items()
+        name: frozenset(column.levels[code] for code in np.unique(column.codes[counted]))
+        for name, column in labels.items()
     }
     doubts = [*short_panel_cautions(table, responses, written, levels, timeline)]
     if time is None:
@@ -198,6 +197,13 @@ def regression(
     options["names"] = Names.of(names, owners)
     order = time, timeline.spacing
     model = Model(columns, levels, evaluation.within, table.missing, (*doubts,), *order, absorption)
+    if clusters:
+        pairs = (
+            np.unique([x.codes[counted], options["clusters"][counted]], axis=1)
+            for x in labels.values()
+        )
+        nested = [pair.shape[1] - 1 for pair in pairs if len(set(pair[0])) == pair.shape[1]]
+        model = model._replace(nested_levels=max(nested, default=0))
     return Regression(Phi, z, options, model)
 
 
@@ -208,7 +214,7 @@ def _order_doubts(
     users = {quoted(name): timeline for name, timeline in evaluation.lagged.items()}
     if covariance in ("hac", "ar"):
         users[f"The covariance {quoted(covariance)}"] = evaluation.timeline
-    distinct = {own.units.tobytes(): (name, own) for name, own in reversed(users.items())}
+    distinct = {series.units.tobytes(): (name, series) for name, series in reversed(users.items())}
     for name, timeline in distinct.values():
         if found := order_doubts(evaluation.table, timeline, factors, name, has_panel):
             return found
@@ -224,7 +230,9 @@ def new_design(data: Any, model: Model | None, terms: Sequence[str]) -> Float[np
         leaves = (leaf for term in model.terms for leaf in tree.walk(term.tree))
         if not any(isinstance(leaf, tree.Series) for leaf in leaves):
             return Evaluation(table).values(model.terms)
-        within, time = (own if own and own in table else None for own in (model.within, model.time))
+        within, time = (
+            name if name and name in table else None for name in (model.within, model.time)
+        )
         if within != model.within:
             warn(
                 f"The table has no column {quoted(model.within or '')}, so its rows are taken as "

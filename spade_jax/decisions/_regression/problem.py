@@ -22,7 +22,7 @@ from spade_jax._checks import (
 from spade_jax._compile import quick_jit
 from spade_jax._text import require_known
 from spade_jax.decisions._diagnostics.cautions import cautions, coordinate_cautions
-from spade_jax.decisions._diagnostics.residuals import Residuals
+from spade_jax.decisions._diagnostics.residuals import Residuals, nested_columns, shows_sensor_noise
 from spade_jax.decisions._regression import least_squares
 from spade_jax.decisions._regression.absorption import Absorbed, WithTestedLevels
 from spade_jax.decisions._regression.least_squares import (
@@ -430,8 +430,19 @@ def prepare(
     )
     if free.joint.status > Status.NOT_CONVERGED:
         raise NoVerdictError(Status(int(free.joint.status)).message)
+    if exact.any() and not exact.all():
+        # An exact response lies 1e15 of its errors from zero, where rounding would blur any law.
+        free, theta = _about_its_fit(free)
+        origin = origin + theta
     residuals = Residuals.of(rows, reduced, exact, terms, used, noise.successive)
     residuals = replace(residuals, absorbed=absorbed, has_measured_terms=near is None)
+    if near is None and not exact.any():
+        residuals = replace(residuals, is_seen_through_noise=shows_sensor_noise(rows, reduced))
+    if noise.name == "cluster" and not noise.patterns:
+        nested = nested_columns(
+            rows.design, _in_order_of_appearance(np.asarray(settings["clusters"])[used])
+        )
+        residuals = replace(residuals, nested=max(nested, model.nested_levels if model else 0))
     if isinstance(free, AutoregressiveFit) and not exact.all():
         noise = noise._replace(lags=int(free.order))
         residuals = replace(
@@ -478,6 +489,13 @@ def _fit_freely(
     responses = responses._replace(rounding=jnp.maximum(rounding, EPSILON * (len(rss) > 1)))
     free = covariance.estimate(responses, WhitenedRows(*rows))
     return replace(free, joint=free.joint.rescaled(*scales)), responses.exact, responses.units
+
+
+@quick_jit
+def _about_its_fit(free: FreeFit) -> tuple[FreeFit, Array]:
+    """The free fit of ``theta`` less its estimate, and that estimate."""
+    joint = free.joint._replace(whitened=jnp.zeros_like(free.joint.whitened))
+    return replace(free, joint=joint), free.joint.coefficients(free.joint.whitened.ravel())
 
 
 def _in_place(values: Float[np.ndarray, "n c"], used: np.ndarray) -> Float[np.ndarray, "padded c"]:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy import special
 
 from spade_jax._compile import quick_jit
+from spade_jax._text import Relation
 from spade_jax.decisions._regression.least_squares import inverse_upper
 from spade_jax.kernels.covariances.interface import Support
 from spade_jax.kernels.deciding.uncertainty import MatrixUncertainty
@@ -145,10 +146,10 @@ def _matrix_equations(
     variances = covariance(first, first) + weight**2 * covariance(second, second)
     variances += 2 * weight * covariance(first, second)
     labels = [name if name.endswith("]") else f"[{name}]" for name in fitted.names.coefficients]
-    texts = tuple(
-        f"{labels[one]} {'+' if sign > 0 else '-'} {labels[other]} = 0"
-        if sign
-        else f"{labels[one]} = 0"
-        for one, other, sign in zip(first.tolist(), second.tolist(), weight.tolist(), strict=True)
+    ties = zip(first.tolist(), second.tolist(), weight.tolist(), strict=True)
+    sides = (
+        f"{labels[one]} {'+' if sign > 0 else '-'} {labels[other]}" if sign else labels[one]
+        for one, other, sign in ties
     )
+    texts = tuple(Relation(side, "=", "0") for side in sides)
     return texts, np.asarray(free[first] + weight * free[second]), np.sqrt(variances)

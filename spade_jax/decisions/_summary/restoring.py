@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from spade_jax._checks import require_memory
+from spade_jax._text import Relation
 from spade_jax.decisions._regression.levels import STAND_IN, Absorption
 from spade_jax.decisions._regression.model import Model
 from spade_jax.decisions._summary.evidence import Equation
@@ -38,7 +39,11 @@ def with_levels(problem: "Problem", model: Model, fields: Mapping[str, Any]) -> 
     if absorption.prior is not None and "equations" in fields:
         equations = [one for one in fields["equations"] if STAND_IN not in one.text]
         equations += [
-            Equation(f"[{terms[k]}] = 0", float(whole["theta_free"][k]), float(free.se[k]))
+            Equation(
+                Relation(f"[{terms[k]}]", "=", "0"),
+                float(whole["theta_free"][k]),
+                float(free.se[k]),
+            )
             for k in levels[stand_ins.untested[0] :]
         ]
         whole["equations"] = tuple(sorted(equations, key=lambda one: -abs(one.t)))

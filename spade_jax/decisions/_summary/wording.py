@@ -1,5 +1,6 @@
 """A result in words: the decision, the size of the violation, and the coefficients."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -8,7 +9,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from spade_jax._text import WIDTH, counted, measured, paragraph, percent, printable, quoted, table
+from spade_jax._text import (
+    WIDTH,
+    Relation,
+    counted,
+    measured,
+    paragraph,
+    percent,
+    printable,
+    quoted,
+    table,
+)
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import CONFIDENCE, Equation, Evidence, Violation
 from spade_jax.decisions.names import Meaning, Title
@@ -29,7 +40,6 @@ NOTABLE_LEVEL = 0.05
 # An equation's text may round its right side, so a finer gap is not added to it.
 WRITTEN_PRECISION = 1e-4
 ENERGY_LAWS = ("hamiltonian", "lossless")
-_RELATION = re.compile(r"((?:`[^`]*`|[^`<>=])+)(<=|>=|=)(.+)")
 _NEEDS = {"=": "", "<=": "at most ", ">=": "at least "}
 MAP_ROWS, MAP_COLUMNS = 16, 50
 MAP_LEVEL = 0.05
@@ -131,16 +141,13 @@ def conserved(energy: Hamiltonian | None, ratios: Mapping[str, tuple[float, floa
 
 
 def coefficients(result: Estimates) -> str:
-    columns = [
-        ("free", result.theta_free, ".6g"),
-        ("std. error", result.se_free, ".3g"),
-        ("hard", result.theta_hard, ".6g"),
-        ("std. error", result.se_hard, ".3g"),
-        ("SPADE", result.theta, ".6g"),
-    ]
-    rows = [["term", *(title for title, _, _ in columns)]]
-    for index, name in enumerate(result.names):
-        rows.append([name, *(format(values[index] + 0.0, form) for _, values, form in columns)])
+    rows = [["term", "free", "std. error", "hard", "std. error", "SPADE"]]
+    columns = result.theta_free, result.se_free, result.theta_hard, result.se_hard, result.theta
+    for name, free, se_free, hard, se_hard, spade in zip(result.names, *columns, strict=True):
+        fits = [_to_its_error(value, se_free) for value in (free, hard, spade)]
+        rows.append(
+            [name, fits[0], f"{se_free + 0.0:.3g}", fits[1], f"{se_hard + 0.0:.3g}", fits[2]]
+        )
     return f"Coefficients: the free fit ignores the law, and the hard fit obeys it.\n{table(rows)}"
 
 
@@ -197,6 +204,14 @@ def brief_statistic(test: Evidence) -> str:
     return f"p {p_value}, {statistic(test).rpartition(', p ')[0]}"
 
 
+def _to_its_error(value: float, se: float) -> str:
+    """Six digits, or as many more as reach the second digit of the error."""
+    digits = 6
+    if se and value and math.isfinite(value / se):
+        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(se)) + 2
+    return f"{value + 0.0:.{min(max(digits, 6), 17)}g}"
+
+
 def _unit(result: Estimates) -> str:
     return ", each response in units of its own noise" if np.ndim(result.sigma2) else ""
 
@@ -228,7 +243,7 @@ def answer(title: Title, law: Hypothesis, rejected: bool, test: str, is_explaine
             claim = f"{quantity[0].upper()}{quantity[1:]} is not conserved"
         verdict = f"{named} is {verdict}"
     else:
-        is_word = title.text and not title.name and not _RELATION.fullmatch(title.text)
+        is_word = title.text and not title.name and not set("<=>") & set(title.text)
         claim = f"The data {'contradict' if rejected else 'are consistent with'}"
         claim += f" the law {named}" if is_word else f" {named}"
     parts = paragraph(printable(claim)), paragraph(f"({verdict}).")
@@ -280,9 +295,9 @@ def contradicted(result: "Result", name: str, test: Evidence) -> list[str]:
 
 def _quantity(equation: Equation, meanings: Mapping[str, Meaning]) -> tuple[str, str]:
     """The left side against a number on the right, or else the difference of the sides."""
-    if not (sides := _RELATION.fullmatch(equation.text)):
+    if not isinstance(equation.text, Relation):
         return equation.text, f"misses by {measured(equation.gap, equation.se)}"
-    left, relation, right = (part.strip() for part in sides.groups())
+    left, relation, right = equation.text.left, equation.text.sign, equation.text.right
     try:
         needed = float(right)
     except ValueError:

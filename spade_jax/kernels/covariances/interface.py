@@ -26,6 +26,9 @@ from spade_jax.kernels.primitives.linalg import (
 from spade_jax.kernels.priors.interface import Split, Tangent
 from spade_jax.kernels.status import Status, first_failure, flag
 
+# Known errors are as good as an estimate on so many rows, where F is chi-square over its df.
+ENDLESS_ROWS = 1e12
+
 
 class WhitenedRows(NamedTuple):
     """The weighted rows, for a covariance that looks at each. Rows that do not count are zero."""
@@ -154,12 +157,6 @@ class Covariance(ABC):
         return 0
 
 
-# MERGED: Noise that is independent between rows, and equal after any weights.
-
-# Known errors are as good as an estimate on so many rows, where F is chi-square over its df.
-ENDLESS_ROWS = 1e12
-
-
 @pytree
 @dataclass(frozen=True)
 class Classical(Covariance):
@@ -184,9 +181,6 @@ class KnownErrors(Covariance):
         rows_worth = jnp.asarray(len(responses.lower) + ENDLESS_ROWS, variances.dtype)
         known = responses._replace(rss=ENDLESS_ROWS * variances, rows=rows_worth)
         return FreeFit(known.joint(), variances)
-
-
-# MERGED: Responses whose noise is correlated within a row: generalised least squares across them.
 
 
 @pytree

@@ -255,9 +255,6 @@ def _root_weights(
     return jnp.where(deviations > 0, 1 / deviations, jnp.nan)
 
 
-# MERGED: SPADE for one prior: test it, then impose it or shrink towards it.
-
-
 def spade(
     Phi: Float[ArrayLike, "n q"],
     z: Float[ArrayLike, "n *responses"],

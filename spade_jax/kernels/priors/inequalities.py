@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from spade_jax._compile import pytree
+from spade_jax._text import Relation
 from spade_jax.kernels.fitting.factor import JointFactor
 from spade_jax.kernels.primitives.linalg import (
     diagonal,
@@ -66,13 +67,13 @@ class Inequalities(AnyPrior):
         """Those of the coefficients, if known."""
         return self.equalities.names
 
-    def equations(self) -> list[str]:
+    def equations(self) -> list[Relation]:
         """The inequalities as text, and then the equations."""
         stated = replace(self.equalities, constraints=self.rows, target=self.bounds).equations()
-        signs = [
-            " >= " if row[np.flatnonzero(row)[0]] > 0 else " <= " for row in np.asarray(self.rows)
+        signs = [">=" if row[np.flatnonzero(row)[0]] > 0 else "<=" for row in np.asarray(self.rows)]
+        texts = [
+            Relation(one.left, sign, one.right) for one, sign in zip(stated, signs, strict=True)
         ]
-        texts = [sign.join(text.rsplit(" = ", 1)) for text, sign in zip(stated, signs, strict=True)]
         return texts + self.equalities.equations()
 
     def named(self, names: tuple[str, ...] | None) -> "Inequalities":

@@ -22,9 +22,9 @@ from spade_jax.kernels.status import Status, flag
 if TYPE_CHECKING:
     from spade_jax.kernels.priors.prior import Prior
 
-# MERGED: Keeping an optimiser's gradients away from a prior.
-
 Law = TypeVar("Law")
+#: An array of a prior: NumPy's when it is built, and a tracer inside ``jit`` and ``vmap``.
+Leaf = Float[np.ndarray | Array, "..."]
 
 
 def untrainable(prior: Law) -> Law:
@@ -61,10 +61,6 @@ def _guarded_jvp(
 
 
 _guarded.defjvp(_guarded_jvp, symbolic_zeros=True)
-
-
-#: An array of a prior: NumPy's when it is built, and a tracer inside ``jit`` and ``vmap``.
-Leaf = Float[np.ndarray | Array, "..."]
 
 
 class Split(NamedTuple):
@@ -230,7 +226,7 @@ class AnyPrior(ABC):
         leaves, structure = jax.tree.flatten(self)
         if not is_static(*leaves):
             return (id(self),)
-        return structure, *((np.shape(own), np.asarray(own, float).tobytes()) for own in leaves)
+        return structure, *((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
 
 
 @jax.tree_util.register_static

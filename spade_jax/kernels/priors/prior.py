@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from spade_jax._checks import require_few_coefficients
 from spade_jax._compile import DROPPED, STATIC, pytree
-from spade_jax._text import warn
+from spade_jax._text import Relation, warn
 from spade_jax.kernels.fitting.factor import JointFactor
 from spade_jax.kernels.priors.interface import AnyPrior, Restriction
 from spade_jax.kernels.priors.projection import linear_tangent, split
@@ -151,7 +151,7 @@ class Prior(AnyPrior):
         """The same law for ``scale * theta``, with a basis that is well conditioned there."""
         return Prior.from_constraints(self.constraints / np.asarray(scale), self.target, self.names)
 
-    def equations(self) -> list[str]:
+    def equations(self) -> list[Relation]:
         """One readable equation per row of ``constraints``."""
         names = self.names or [f"theta[{index}]" for index in range(self.size)]
         labels = [name if name.endswith("]") else f"[{name}]" for name in names]
@@ -228,14 +228,14 @@ def checked_rows(
     return rows, _vector(r, "r", len(rows), "row of R"), labels
 
 
-def written_equation(row: np.ndarray, value: float, labels: Sequence[str]) -> str:
+def written_equation(row: np.ndarray, value: float, labels: Sequence[str]) -> Relation:
     used = np.flatnonzero(row)
     sign = np.sign(row[used[0]])
     terms = []
     for weight, index in zip(sign * row[used], used.tolist(), strict=True):
         multiple = f"{abs(weight):.6g}*" if f"{abs(weight):.6g}" != "1" else ""
         terms.append(f"{'-' if weight < 0 else '+'} {multiple}{labels[index]}")
-    return f"{' '.join(terms).removeprefix('+ ')} = {sign * value + 0.0:.6g}"
+    return Relation(" ".join(terms).removeprefix("+ "), "=", f"{sign * value + 0.0:.6g}")
 
 
 def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
