@@ -21,6 +21,8 @@ from spade_jax.priors.matrices import Shape, checked_shape, entry_names
 PROBES = 24
 # A singular value below this share of the largest is rounding error.
 RANK_TOLERANCE = 1e-10
+# The search for an orthogonal matrix grows as the sixth power of its side.
+LONGEST_ORTHOGONAL = 32
 
 
 def from_function(
@@ -66,7 +68,7 @@ def orthogonal(n: int) -> CurvedPrior:
     """``A.T @ A = I``: the map keeps lengths, as a rotation or a reflection does.
 
     Args:
-        n: The side of the matrix, which is flattened by rows.
+        n: The side of the matrix, which is flattened by rows. It may be up to 32.
 
     Returns:
         A curved prior.
@@ -74,6 +76,12 @@ def orthogonal(n: int) -> CurvedPrior:
     >>> orthogonal(3).dimension
     3
     """
+    if isinstance(n, int | np.integer) and n > LONGEST_ORTHOGONAL:
+        raise ValueError(
+            f"An orthogonal matrix of {n:,} by {n:,} is too large: the limit is "
+            f"{LONGEST_ORTHOGONAL} by {LONGEST_ORTHOGONAL}.\nProject the states onto fewer modes "
+            "first, or fit their rates of change with skew_symmetric, which also keeps lengths."
+        )
     n, _ = checked_shape((n, n))
     return Orthogonal(n * n, n * (n - 1) // 2, entry_names(n, n))
 

@@ -154,3 +154,26 @@ def test_an_ill_conditioned_design_seldom_ends_in_a_local_minimum(law):
         z = Phi @ truth.ravel() + noise
         worse += np.sum((z - Phi @ sj.fit(Phi, z, prior).theta_hard) ** 2) > noise @ noise
     assert worse <= 6
+
+
+@pytest.mark.slow
+def test_a_large_orthogonal_matrix_is_a_weighted_procrustes_fit():
+    """No small turn may lower the loss, in which each response has its own precision."""
+    rng, side = np.random.default_rng(0), 12
+    X, truth = rng.normal(size=(100, side)), stats.ortho_group.rvs(side, random_state=rng)
+    Y = X @ truth.T + np.geomspace(0.01, 1, side) * rng.normal(size=X.shape)
+    result = sj.fit(X, Y, sj.priors.orthogonal(side))
+    hard, precisions = result.theta_hard.reshape(side, side), 88 / np.linalg.lstsq(X, Y)[1]
+
+    def loss(matrix):
+        return np.sum((Y - X @ matrix.T) ** 2 * precisions)
+
+    turns = [linalg.expm(1e-5 * (turn - turn.T)) for turn in rng.normal(size=(20, side, side))]
+    np.testing.assert_allclose(hard @ hard.T, np.eye(side), atol=1e-10)
+    assert loss(hard) < min(loss(truth), *(loss(turn @ hard) for turn in turns))
+    assert result.f_statistic == pytest.approx((loss(hard) - 88 * side) / 78, rel=0.05)
+
+
+def test_an_orthogonal_matrix_past_the_limit_is_refused():
+    with pytest.raises(ValueError, match="limit is 32 by 32"):
+        sj.priors.orthogonal(33)

@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array
 
 from spade_jax._compile import STATIC, pytree
-from spade_jax.kernels.fitting.factor import Factor, free_fit
+from spade_jax.kernels.fitting.factor import Factor, JointFactor, free_fit
+from spade_jax.kernels.fitting.spectra import svd
 from spade_jax.kernels.primitives.linalg import (
     Orthogonalised,
     cholesky,
@@ -37,10 +38,13 @@ from spade_jax.kernels.priors.curved import (
     scatter,
     with_best_linear,
 )
-from spade_jax.kernels.priors.interface import Leaf
+from spade_jax.kernels.priors.interface import Leaf, Restriction
 
 SCREENED = 256
 PROJECTION_STEPS = 60
+# A step of the search costs the sixth power of an orthogonal matrix's side. Beyond this side, two
+# starts take the place of many, if the design shows where to put them.
+LONGEST_SIDE_SCATTERED = 8
 
 
 @pytree
@@ -157,6 +161,12 @@ class Orthogonal(CurvedPrior):
 
     def settled(self, parameters: Parameters, factor: Factor) -> Parameters:
         return self.theta(parameters, factor)
+
+    def restrict(self, joint: JointFactor) -> Restriction:
+        side = math.isqrt(self.size)
+        if side <= LONGEST_SIDE_SCATTERED or joint.whitened.shape != (side, side):
+            return super().restrict(joint)
+        return CurvedPrior.restrict(_Procrustes(self.size, self.dimension, self.names), joint)
 
     def starts(self, factor: Factor) -> Array:
         """The free fit, ever more disturbed, and ridge fits, with each sign of the determinant."""
@@ -277,6 +287,29 @@ class Lossless(CurvedPrior):
         return jax.vmap(start)(
             scatter((STARTS, len(matrices)), moments), np.resize([6, 1, 1, 0], STARTS)
         )
+
+
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class _Procrustes(Orthogonal):
+    """An orthogonal matrix with a response for each row, which one SVD nearly finds."""
+
+    def starts(self, factor: Factor) -> Array:
+        """The best matrix of each determinant, were all the responses equally noisy."""
+        side = math.isqrt(self.size)
+        # The Gram matrix is a Kronecker product, and these are its two factors, up to their scale.
+        by_response = factor.lower.reshape(side, -1)
+        by_term = factor.lower.reshape(side, side, -1).swapaxes(0, 1).reshape(side, -1)
+        moments = matmul(free_fit(factor).reshape(side, side), gram_of_rows(by_term))
+        left, _ = svd(moments)
+        right = orthogonalise(matmul(left.T, moments)).directions
+        best, mirrored = (matmul(left, rows).ravel() for rows in (right, right.at[-1].multiply(-1)))
+        # Unequal noise can change the ratio of two losses by at most that of the precisions. If
+        # even that cannot save the other determinant, its long search is spared.
+        _, precisions = svd(gram_of_rows(by_response))
+        least, other = (squared_norm(misfit(start, self, factor)) for start in (best, mirrored))
+        is_hopeless = other * precisions[-1] > least * precisions[0]
+        return jnp.stack([best, jnp.where(is_hopeless, best, mirrored)])
 
 
 def _ridge_fits(lower: Array, whitened: Array, penalties: Array, centres: Array) -> Array:
