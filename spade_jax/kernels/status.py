@@ -58,8 +58,9 @@ _MESSAGES = {
     Status.OK: "Nothing is wrong.",
     Status.INACCURATE: "The terms are nearly collinear, so fewer than 8 digits of the coefficients "
     "may be right. Centre the variables before taking powers, or drop a term.",
-    Status.SINGULAR: "The terms are too nearly collinear to impose this prior.\nCentre the "
-    "variables before taking powers, or drop a term.",
+    Status.SINGULAR: "The terms are too nearly collinear to impose this prior.\nDrop a term, or "
+    "centre the variables of a polynomial. If the terms are a network's features, give its "
+    "SpadeHead a ridge, such as ridge=1e-3.",
     Status.NOT_FINITE: "A row holds NaN or infinity, or its square overflows.\nCorrect or leave "
     "out such rows, or use larger units.",
     Status.NOT_CONVERGED: "There is no verdict: the fit under the prior did not converge from any "

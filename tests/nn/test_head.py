@@ -199,3 +199,14 @@ def test_half_precision_features_are_solved_in_float32():
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         jax.eval_shape(mistake)
+
+
+@pytest.mark.slow
+def test_dependent_features_are_told_of_the_ridge():
+    rng, x = np.random.default_rng(0), np.linspace(-1, 1, 100)[:, None]
+    features = np.tanh(x * rng.normal(size=16) / 4 + rng.normal(size=16))
+    targets, prior = x + 0.1 * rng.normal(size=x.shape), Prior.from_constraints(np.ones(16))
+    _, decision = solve(SpadeHead(prior), features, targets, None)
+    assert "ridge=1e-3" in Status(int(decision.status)).message
+    predictions, _ = solve(SpadeHead(prior, ridge=1e-3), features, targets, None)
+    assert abs(predictions - x).max() < 0.1
