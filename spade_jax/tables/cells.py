@@ -19,6 +19,7 @@ MISSING = frozenset(
 # Stands for a NUL in a file. It spoils a number, but a label is often padded with it.
 NUL = "\u2400"
 
+WHOLE = re.compile(r"\s*[+-]?\d+\s*")
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
 # Joiners, fillers and variation selectors, which Unicode counts as marks or letters.
 _BLANKS = re.compile(
@@ -117,19 +118,22 @@ def read_labels(
     >>> read_labels(["10", " 2", "."], None, "site")
     Labels(codes=array([ 1,  0, -1]), levels=('2', '10'))
     """
-    tidied = {cell: _tidy(cell) for cell in dict.fromkeys((*order, *cells))}
+    tidied = {cell: tidy_label(cell) for cell in dict.fromkeys((*order, *cells))}
     absent = is_missing if missing is None else {"", *missing}.__contains__
+    codes = {_exact(code, ".") for code in missing or ()} - {None}
     spellings = list(dict.fromkeys(text for text in tidied.values() if not absent(text)))
     mark = proven_mark(spellings) or "."
-    numbers = {
-        text: read_number(text, mark) if re.search("[0-9]", text) else None for text in spellings
-    }
+    numbers = {text: _exact(text, mark) for text in spellings}
+    numbers = {text: number for text, number in numbers.items() if number not in codes}
+    spellings = list(numbers)
     has_words = None in numbers.values()
     if has_words:
         names = {text: printable(text).replace("`", "'") for text in spellings}
     else:
-        # Whole numbers keep every digit, however long.
-        names = {t: str(int(t)) if t.isdecimal() else f"{x:.15g}" for t, x in numbers.items()}
+        names = {
+            text: str(number) if isinstance(number, int) else f"{number:.15g}"
+            for text, number in numbers.items()
+        }
     if not order:
         spellings.sort(key=None if has_words else numbers.__getitem__)  # type: ignore[arg-type]
     _warn_of_near_twins(names, column)
@@ -137,6 +141,11 @@ def read_labels(
     places = {name: place for place, name in enumerate(dict.fromkeys(map(names.get, spellings)))}
     code_of = {cell: places.get(names.get(text), -1) for cell, text in tidied.items()}
     return Labels(np.array([code_of[cell] for cell in cells], int), tuple(map(str, places)))
+
+
+def tidy_label(cell: str) -> str:
+    """A label as it shows, which is all that counts."""
+    return " ".join(unicodedata.normalize("NFC", visible(cell.replace(NUL, ""))).split())
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -148,6 +157,16 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 # A point may end a number, but a comma that does is a separator.
 _NUMBER = {".": _pattern(r"\.\d*", ","), ",": _pattern(r",\d+", ".")}
+
+
+def _exact(text: str, decimal: str) -> int | float | None:
+    """The number that a label spells. A whole one keeps every digit, however long."""
+    if WHOLE.fullmatch(digits := text.removesuffix(f"{decimal}0")):
+        return int(digits)
+    number = read_number(text, decimal) if re.search("[0-9]", text) else None
+    if number is not None and number.is_integer() and abs(number) <= 2**64:
+        return int(number)
+    return number
 
 
 def _warn_of_near_twins(names: Mapping[str, str], column: str) -> None:
@@ -171,7 +190,3 @@ def _warn_of_hidden_characters(tidied: Mapping[str, str], column: str) -> None:
             f"In the column {quoted(column)}, {listed(sorted(group))} differ only in invisible "
             "characters, and count as one label."
         )
-
-
-def _tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", visible(cell.replace(NUL, ""))).split())

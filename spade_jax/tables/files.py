@@ -11,19 +11,20 @@ from typing import Any, Literal
 
 from spade_jax._text import listed, option, printable, quoted, suggestion
 from spade_jax.features.tree import split_list
-from spade_jax.tables._reader import arrays, delimited, source, workbooks
+from spade_jax.tables._reader import arrays, records, source, typed, workbooks
 from spade_jax.tables._reader.delimited import (
     JOINT,
     Body,
     FileLayout,
-    Record,
     find_layout,
     is_units,
     read_body,
     warn_of_units,
 )
+from spade_jax.tables._reader.records import Record
 from spade_jax.tables.cells import is_number, proven_mark
 from spade_jax.tables.frames import FrameTable, as_frame
+from spade_jax.tables.stored import storage_of, with_storage
 from spade_jax.tables.table import Column, Table, matching_columns
 
 # The simulated tables that ship with the package are called example:NAME.
@@ -76,8 +77,11 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
     Of a workbook, the first visible sheet with numbers is read, and a formula gives its saved
     value. In npy, npz and mat files, the vectors of the most common length become columns, and a
     matrix ``x`` becomes ``x1``, ``x2`` and so on. Nothing is unpickled. MATLAB's strings and tables
-    are left out, and its format 7.3 is not read. A Stata column whose values all have labels is
-    read as categories. Parquet needs pyarrow. HDF5, NetCDF and XML are refused.
+    are left out, and its format 7.3 is not read. HDF5, NetCDF and XML are refused.
+
+    A Stata column whose values all have labels is read as categories, and a label that two values
+    share is followed by each value. The numbers behind labels and dates go into the frame's
+    ``attrs``, where ``fit_table`` finds them. Parquet needs pyarrow, and may be a folder.
 
     Args:
         path: CSV, TSV, aligned text, xlsx, xls, npy, npz, mat, dta or Parquet, gzipped or not.
@@ -86,7 +90,8 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
             ``sheet`` or ``missing``, for what the file leaves open.
 
     Returns:
-        A pandas DataFrame. Columns of numbers are float64, and any other column is text.
+        A pandas DataFrame. Columns of numbers are float64, and categories keep their order. Any
+        other column is text, as are whole numbers with more digits than a float holds.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -198,29 +203,39 @@ class FileTable(Table):
 
 
 def _read(path: Path, options: TableOptions) -> Table:
+    name = printable(path.name or str(path))
+    if path.is_dir():
+        return FrameTable(_renamed(typed.partitioned_frame(path), options.columns), name)
     content = source.read_bytes(located(path))
-    frame, advice = arrays.typed_frame(content), ""
+    if (frame := typed.typed_frame(content)) is not None:
+        return FrameTable(_renamed(frame, options.columns), name)
     if (named := arrays.named_arrays(content)) is not None:
         columns, advice = arrays.as_columns(named)
-        frame = as_frame(columns)
-    if frame is not None:
-        names = [name.strip("`") for name in split_list(options.columns or "")] or list(frame)
-        if len(names) != frame.shape[1]:
-            raise ValueError(
-                f"{option('columns')} gives {len(names)} names for {listed(list(frame))}. "
-                "Name every column, in order."
-            )
-        return FrameTable(frame.set_axis(names, axis=1), printable(path.name), advice)
+        return FrameTable(_renamed(as_frame(columns), options.columns), name, advice)
     start = (options.header_line or 1) - 1
     records_from, aligned, guessed = _open(content, options, start)
-    layout = find_layout(_opening(records_from(start)), aligned, options.header_line)
+    missing = missing_cells(options.missing) or ()
+    layout = find_layout(_opening(records_from(start)), aligned, options.header_line, missing)
     headers, advice = _headers(layout, options.columns)
     width = max(layout.shape.width, *(len(header.cells) for header in headers))
     headers = [h._replace(cells=h.cells + [""] * (width - len(h.cells))) for h in headers]
     if guessed:
         advice += f" The file is not UTF-8: if its names look wrong, set {option('encoding')}."
     body = read_body(records_from(layout.first_line - 1), layout, width)
-    return FileTable(printable(path.name), body, headers, _MARKS[options.decimal], advice)
+    return FileTable(name, body, headers, _MARKS[options.decimal], advice)
+
+
+def _renamed(frame: Any, columns: str | None) -> Any:
+    if not (names := [name.strip("`") for name in split_list(columns or "")]):
+        return frame
+    if len(names) != frame.shape[1]:
+        raise ValueError(
+            f"{option('columns')} gives {len(names)} names for {listed(list(frame))}. "
+            "Name every column, in order."
+        )
+    new_name = dict(zip(frame.columns, names, strict=True))
+    storage = {new_name[name]: stored for name, stored in storage_of(frame).items()}
+    return with_storage(frame.set_axis(names, axis=1), storage)
 
 
 def _open(
@@ -229,28 +244,28 @@ def _open(
     """Records from any line on; whether spaces separate them; whether the encoding is a guess."""
     if content.startswith((source.ZIP_SIGNATURE, source.XLS_SIGNATURE)):
         rows = workbooks.sheet_rows(content, options.sheet)
-        return partial(delimited.sheet_records, rows), False, False
+        return partial(records.sheet_records, rows), False, False
     lines, guessed = source.text_lines(content, options.encoding)
     if options.separator is None:
-        separator = delimited.find_separator(lines[start:])
+        separator = records.find_separator(lines[start:])
     else:
-        separator = delimited.named_separator(options.separator)
-    delimited.require_narrow(lines, separator, start)
-    if separator != delimited.SPACE and " -> " in "".join(lines[: delimited.SAMPLE_LINES]):
+        separator = records.named_separator(options.separator)
+    records.require_narrow(lines, separator, start)
+    if separator != records.SPACE and " -> " in "".join(lines[: records.SAMPLE_LINES]):
         lines = [_STAMP.sub(lambda stamp: stamp[1] + separator, line) for line in lines]
-    return partial(delimited.split_records, lines, separator), separator == delimited.SPACE, guessed
+    return partial(records.split_records, lines, separator), separator == records.SPACE, guessed
 
 
 def _opening(stream: Iterator[Record]) -> list[Record]:
     """Enough records to show the layout."""
     opening: list[Record] = []
     rows = cells = 0
-    for record in islice(stream, 100 * delimited.SAMPLE_LINES):
+    for record in islice(stream, 100 * records.SAMPLE_LINES):
         source.check_columns(len(record.cells))
         if any(map(str.strip, record.cells)):
             opening.append(record)
             rows, cells = rows + (not record.comment), cells + len(record.cells)
-        if rows >= delimited.SAMPLE_LINES or (rows > 4 and cells > SAMPLE_CELLS):
+        if rows >= records.SAMPLE_LINES or (rows > 4 and cells > SAMPLE_CELLS):
             break
     if not opening:
         raise ValueError("It has no data.")

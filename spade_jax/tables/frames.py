@@ -1,5 +1,7 @@
 """A data frame, or anything like one, as a table."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,9 @@ from spade_jax._checks import is_categorical, mask_of
 from spade_jax._text import printable, quoted
 from spade_jax.features.tree import backticked
 from spade_jax.tables.cells import Labels, is_number, read_labels
+from spade_jax.tables.stored import CODE, are_amounts, counts_from, storage_of, with_storage
 from spade_jax.tables.table import OPENING_ROWS, Column, Table
+from spade_jax.tables.times import Stamps, read_stamps
 
 UNITS = "spade_jax.units"  # our key among a frame's attributes
 
@@ -31,6 +35,7 @@ class FrameTable(Table):
         super().__init__([str(column) for column in (*frame.columns, *levels)], len(frame))
         self._index, self.name, self._hint = frame.index, name, advice
         self.missing, self.units = frame.attrs.get("missing"), frame.attrs.get(UNITS, {})
+        self._storage = storage_of(frame)
 
     def locate(self, row: int) -> str:
         if self.name:
@@ -38,11 +43,64 @@ class FrameTable(Table):
         label = self._index[row]
         return f"row {quoted(label) if isinstance(label, str) else label}"
 
+    def numbers(self, name: str) -> Column:
+        column = self.position(name)
+        title, is_bare = self.columns[column], self._codes(column) and not name.endswith(CODE)
+        if is_bare and not are_amounts(title, self._categories(column).cat.categories):
+            raise ValueError(
+                f"The column {quoted(title)} holds categories, not numbers. Write "
+                f"C({backticked(printable(title))}) to use it as a factor, or "
+                f"{backticked(printable(title) + CODE)} for the numbers behind its labels."
+            )
+        return super().numbers(name)
+
+    def times(self, name: str) -> Column:
+        return super().numbers(name) if self._codes(self.position(name)) else super().times(name)
+
+    def stamps(self, name: str) -> Stamps | None:
+        column = self.position(name)
+        if self._codes(column):
+            return None
+        if self._date_unit(column):
+            return read_stamps(self._text(column), self.locate)
+        return super().stamps(name)
+
+    def first_cell(self, column: int) -> str:
+        return next(map(str, self._series[column].iloc[:OPENING_ROWS].dropna()), "")
+
+    def to_frame(self) -> Any:
+        return with_storage(super().to_frame(), self._storage)
+
+    def _matches(self, name: str) -> list[int]:
+        if found := super()._matches(name):
+            return found
+        return [
+            column for column in super()._matches(name.removesuffix(CODE)) if self._codes(column)
+        ]
+
+    def _codes(self, column: int) -> Mapping[str, float]:
+        """The number that the file stored for each label, unless the labels have since changed."""
+        series, stored = self._series[column], self._storage.get(self.columns[column])
+        if not isinstance(stored, Mapping) or series.dtype != "category":
+            return {}
+        return stored if stored.keys() >= set(series.cat.categories) else {}
+
+    def _date_unit(self, column: int) -> str:
+        """The unit in which the file counted these dates, if it did."""
+        stored = self._storage.get(self.columns[column])
+        return stored if isinstance(stored, str) and self._series[column].dtype.kind in "MO" else ""
+
     def _advice(self) -> str:
         return self._hint
 
     def _numbers(self, column: int) -> Column:
         series, name = self._series[column], printable(self.columns[column])
+        if codes := self._codes(column):
+            labelled = self._categories(column).cat
+            return np.array([*map(codes.get, labelled.categories), np.nan])[labelled.codes]
+        if unit := self._date_unit(column):
+            with suppress(ValueError):  # the column may since have been replaced
+                return counts_from(np.array(self._text(column), "datetime64[ms]"), unit)
         if is_categorical(series.dtype):
             raise ValueError(
                 f"The column {quoted(name)} holds categories, not numbers. Write "
@@ -56,18 +114,44 @@ class FrameTable(Table):
             raise self._bad_cells(column, commas, "a number")
         return self._from_text(column, cells, ".")
 
+    def _missing_codes(self, column: int) -> Column:
+        """As the column would store them: 999.9 is another number in float32."""
+        codes, dtype = super()._missing_codes(column), self._series[column].dtype
+        if dtype.kind != "f":
+            return codes
+        with np.errstate(over="ignore"):
+            return codes.astype(getattr(dtype, "numpy_dtype", dtype.type)).astype(float)
+
+    def _categories(self, column: int) -> Any:
+        """A categorical column without the categories that are missing, by label or by number."""
+        series, codes = self._series[column], self._codes(column)
+        labels, numbers = set(self.missing or ()), set(self._missing_codes(column))
+        kept = [
+            label
+            for label in series.cat.categories
+            if str(label).strip() not in labels and codes.get(label) not in numbers
+        ]
+        return series.cat.set_categories(kept)
+
     def _labels(self, column: int) -> Labels:
+        if self.missing and self._series[column].dtype.kind == "f":
+            missing = [*self.missing, *map(str, self._missing_codes(column))]
+            return read_labels(self._cells(column), missing, self.columns[column])
         if self._series[column].dtype != "category":
             return super()._labels(column)
-        order = list(map(str, self._series[column].cat.categories))
-        return read_labels(self._cells(column), self.missing or (), self.columns[column], order)
+        series = self._categories(column)
+        order = list(map(str, series.cat.categories))
+        return read_labels(_as_text(series), self.missing or (), self.columns[column], order)
 
-    def first_cell(self, column: int) -> str:
-        return next(map(str, self._series[column].iloc[:OPENING_ROWS].dropna()), "")
+    def _values(self, column: int) -> Any:
+        if self._series[column].dtype == "category":
+            return self._categories(column).array
+        if self._date_unit(column):
+            return [cell or None for cell in self._text(column)]
+        return super()._values(column)
 
     def _cells(self, column: int) -> list[str]:
-        series = self._series[column]
-        return ["" if gap else str(x) for x, gap in zip(series, series.isna(), strict=True)]
+        return _as_text(self._series[column])
 
 
 def is_time_index(index: Any) -> bool:
@@ -114,6 +198,8 @@ def as_frame(data: Any) -> Any:
         data = {name: data[name] for name in data.colnames if np.ndim(data[name]) == 1}
     elif hasattr(data, "get_columns"):  # Polars, whose own conversion needs pyarrow
         data = {series.name: _from_polars(series) for series in data.get_columns()}
+    elif type(data).__module__.startswith("pyarrow"):
+        return from_arrow(data)
     elif hasattr(data, "to_pandas"):
         return data.to_pandas()
     elif not hasattr(data, "keys"):
@@ -123,6 +209,20 @@ def as_frame(data: Any) -> Any:
     except (TypeError, ValueError) as error:
         raise ValueError(f"The data must be columns of one length: {error}") from error
     return _with_units(frame, data)
+
+
+def from_arrow(table: Any) -> Any:
+    """A table of pyarrow as a DataFrame. Left alone, it would round long integers beside a null."""
+    import pandas as pd
+    import pyarrow as pa
+
+    return table.to_pandas(
+        types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get
+    )
+
+
+def _as_text(series: Any) -> list[str]:
+    return ["" if gap else str(value) for value, gap in zip(series, series.isna(), strict=True)]
 
 
 def _with_units(frame: Any, columns: Any) -> Any:
@@ -139,6 +239,8 @@ def _with_units(frame: Any, columns: Any) -> Any:
 def _from_polars(series: Any) -> Any:
     import pandas as pd
 
+    if str(series.dtype) == "Float32":
+        return series.to_numpy()
     values = series.to_list()
     return pd.Categorical(values) if is_categorical(series.dtype) else values
 
@@ -150,6 +252,9 @@ def _column(values: Any) -> Any:
         return values.to_series()
     if hasattr(values, "datetime64"):  # astropy's times
         values = values.datetime64
+    if isinstance(values, list) and pd.api.types.infer_dtype(values) == "integer":
+        # Beside a None they would become floats, and long ones would merge.
+        return np.array(values, object) if None in values else values
     if not isinstance(values, np.ndarray):
         return values
     array = np.asarray(getattr(values, "unmasked", values))
@@ -161,4 +266,6 @@ def _column(values: Any) -> Any:
         else array.astype(array.dtype.newbyteorder("="), copy=False)
     )
     mask = mask_of(values)
-    return array if mask is None else pd.Series(array).mask(mask).array
+    if mask is None:
+        return array
+    return pd.Series(pd.array(array) if array.dtype.kind in "iu" else array).mask(mask).array

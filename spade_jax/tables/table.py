@@ -18,6 +18,7 @@ from spade_jax._text import listed, option, printable, quoted, suggestion, warn
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.tree import FUNCTIONS, backticked, parse_tree
 from spade_jax.tables.cells import (
+    WHOLE,
     Labels,
     is_missing,
     read_labels,
@@ -147,8 +148,10 @@ class Table(ABC):
 
     def _without_codes(self, column: int) -> Column:
         values = self._numbers(column)
-        codes = np.array([read_number(cell, ".") for cell in self.missing or ()], float)
-        return np.where(np.isin(values, codes), np.nan, values)
+        return np.where(np.isin(values, self._missing_codes(column)), np.nan, values)
+
+    def _missing_codes(self, column: int) -> Float[np.ndarray, " codes"]:
+        return np.array([read_number(cell, ".") for cell in self.missing or ()], float)
 
     def _text(self, column: int) -> list[str]:
         """The cells, with those that the user calls missing left empty."""
@@ -167,8 +170,13 @@ class Table(ABC):
         with suppress(ValueError):
             values = self._without_codes(column)
             # A long serial number is a label, whose last digits a float would lose.
-            if not (abs(values) > 2**53).any() or not all(map(str.isdigit, self._cells(column))):
+            if not (abs(values) >= 2**53).any():
                 return values
+            pairs = zip(self._cells(column), np.isnan(values), strict=True)
+            cells = [None if is_gap else cell.strip() for cell, is_gap in pairs]
+            if all(cell is None or WHOLE.fullmatch(cell) for cell in cells):
+                return cells
+            return values
         absent = is_missing if self.missing is None else lambda cell: not cell.strip()
         return [None if absent(cell) else cell.strip() for cell in self._text(column)]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from spade_jax._text import Objection, option, printable, quoted
+from spade_jax.tables.stored import counts_from, dates_from
 from spade_jax.tables.table import Column, Positions, Table
 from spade_jax.tables.times import DAY, day_numbers, is_date, looks_like_time
 
@@ -110,7 +111,7 @@ def clock(
 ) -> tuple[Column, bool]:
     """A column of times as numbers, and whether those leave out the weekends."""
     if (stamps := table.stamps(time)) is None:
-        if (days := _coded_days(values := table.numbers(time))) is None:
+        if (days := _coded_days(values := table.times(time))) is None:
             return values, False
         seconds = np.zeros_like(days)
     elif stamps.dated:
@@ -128,6 +129,8 @@ def clock(
     )
     if weekdays:
         days = np.where(np.isnan(days), np.nan, np.busday_count(np.datetime64(0, "D"), dates))
+    elif _are_weeks_of_years(distinct):
+        days = np.where(np.isnan(days), np.nan, 7 * counts_from(dates, "W"))
     return (days - np.nanmin(days)) * DAY + seconds, bool(weekdays)
 
 
@@ -194,6 +197,12 @@ def order_doubts(
 def has_even_steps(table: Table, time: str) -> bool:
     """Whether each row is one step after the row above it."""
     return _is_even(np.diff(clock(table, time, np.zeros(len(table), int))[0]))
+
+
+def _are_weeks_of_years(dates: np.ndarray) -> bool:
+    """Whether weeks start afresh on each 1 January, as Stata's do. Years are not taken as weeks."""
+    starts = dates_from(counts_from(dates, "W"), "W")
+    return bool((starts == dates).all() and (dates != dates.astype("datetime64[Y]")).any())
 
 
 def _coded_days(values: Column) -> Column | None:

@@ -256,3 +256,44 @@ def test_a_million_rows(read):
 def values(table, texts):
     evaluation, expressions = Evaluation(table), [parse(text) for text in texts]
     return evaluation.values(expressions, evaluation.complete_rows(expressions))
+
+
+@pytest.mark.parametrize("settings", ["0,3", "0,3,7\n12", "1,2\n3,4", "Sweep 1.0\n5,6,7,8"])
+@pytest.mark.parametrize("header", ["x,y", '"x","y"', '"  x (Hz)   y"', '"x,y"'])
+def test_settings_above_the_header_are_no_data(read, settings, header):
+    with pytest.warns(UserWarning, match="as settings"):
+        table = read(f"{settings}\n{header}\n{BODY}{BODY}")
+    assert Evaluation(table).values(["x", "y"]).tolist() == 2 * VALUES
+
+
+@pytest.mark.parametrize("separator", [",", "\t", "  "])
+@pytest.mark.parametrize("between", ["", "\n", "\nSecond run\n"])
+@pytest.mark.parametrize(
+    ("other", "repeats"), [("a,b,c\n7,8,9", 1), ("x,b\n7,8", 4), ("a,b,c\n7,8,9", 400)]
+)
+def test_one_of_two_tables_must_be_chosen(read, separator, between, other, repeats):
+    header, row = other.split("\n")
+    content = (CLEAN + between + header + f"\n{row}" * repeats).replace(",", separator)
+    line = 5 + between.count("\n")
+    if separator == "  " and repeats == 400:  # rows of another width pass for a preamble
+        with pytest.warns(UserWarning, match="another table"):
+            assert len(read(content)) == repeats
+    else:
+        with pytest.raises(ValueError, match=f"more than one table.*=1 or header_line={line},"):
+            read(content)
+    with pytest.warns(UserWarning, match="another table starts"):
+        assert Evaluation(read(content, header_line=1)).values(["x", "y"]).tolist() == VALUES
+    assert read(content, header_line=line).numbers("b").tolist() == [8] * repeats
+
+
+def test_a_second_table_is_found_late_or_without_a_header(read):
+    with pytest.raises(ValueError, match="another starts at line 603"):
+        read("x,y\n" + 200 * BODY + "\na,b\n1,2\n")
+    with pytest.raises(ValueError, match="another starts at line 9"):
+        read(CLEAN + BODY + "\n1,2,3\n4,5,6\n")
+
+
+def test_a_row_of_missing_codes_starts_no_table(read):
+    table = read(CLEAN + "\nlow,high\n" + BODY, missing="low, high")
+    assert np.isnan(table.numbers("x")).sum() == 1
+    assert len(read("g,h,x\na,b,1\n\nc,d,\nc,e,2\n")) == 3

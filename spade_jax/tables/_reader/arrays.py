@@ -1,30 +1,20 @@
-"""The files of NumPy, MATLAB, Stata and Parquet as named columns. Nothing is unpickled."""
+"""NumPy's and MATLAB's files as named columns. Nothing is unpickled."""
 
 import io
 import math
-import re
 import struct
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from spade_jax._text import listed, quoted
 from spade_jax.tables._reader import source
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 NPY_SIGNATURE, MAT_SIGNATURE = b"\x93NUMPY", b"MATLAB "
 MAT_HEADER, MAT_COMPRESSED, MAT_OBJECT = 128, 15, 17
-
-PARQUET_SIGNATURE = b"PAR1"
-# Before Stata 13 a file began with its version, its byte order and a 1.
-_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01")
 
 
 def named_arrays(content: bytes) -> dict[str, np.ndarray] | None:
@@ -77,27 +67,6 @@ def as_columns(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray],
             }
     note = f" Left out, as objects or for another shape than {length:,} rows: {listed(others)}."
     return columns, note if others else ""
-
-
-def typed_frame(content: bytes) -> "pd.DataFrame | None":
-    """The table of a Stata or Parquet file, or None for a file of another kind."""
-    is_parquet = content.startswith(PARQUET_SIGNATURE) and b"\x00" in content[:1000]
-    if not is_parquet and not _STATA.match(content):
-        return None
-    try:
-        return _parquet(content) if is_parquet else _stata(content)
-    except source.LimitError:
-        raise
-    except ImportError:
-        raise ValueError(
-            "It is a Parquet file, which needs pyarrow. Run 'pip install pyarrow', or save it "
-            "as CSV."
-        ) from None
-    except Exception as error:  # a damaged file fails in whatever way its parser does
-        raise ValueError(
-            f"The {'Parquet' if is_parquet else 'Stata'} file is damaged ({quoted(str(error))}). "
-            "Save it again."
-        ) from error
 
 
 def _npy(content: bytes) -> np.ndarray:
@@ -157,39 +126,3 @@ def _without_objects(content: bytes) -> tuple[bytes, list[str]]:
             name = element[28 : 28 + (tag >> 16)] if tag >> 16 else element[32 : 32 + letters]
             objects.append(name.decode("latin-1"))
     return b"".join([*kept, content[start:]]), objects
-
-
-def _stata(content: bytes) -> "pd.DataFrame":
-    """A column whose every value has a label holds categories. Any other keeps its numbers."""
-    import pandas as pd  # slow to import, and needed only here
-
-    with warnings.catch_warnings(action="ignore"):
-        frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-        source.check_columns(frame.shape[1])
-        with suppress(ValueError):  # two values share a label
-            for name, labelled in (
-                pd.read_stata(io.BytesIO(content)).select_dtypes("category").items()
-            ):
-                if all(isinstance(label, str) for label in labelled.cat.categories):
-                    frame[name] = labelled
-    return frame
-
-
-def _parquet(content: bytes) -> "pd.DataFrame":
-    """The columns that hold one value in each row."""
-    import pyarrow as pa
-    from pyarrow import parquet
-
-    opened = parquet.ParquetFile(pa.BufferReader(content))
-    about = opened.metadata
-    source.check_columns(about.num_columns)
-    source.check_size(8 * about.num_rows * about.num_columns)
-    source.check_size(sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups)))
-    flat = [field for field in opened.schema_arrow if not pa.types.is_nested(field.type)]
-    # Text that repeats is stored once. Reading it so keeps it within the limit on size.
-    texts = [field.name for field in flat if str(field.type).endswith(("string", "binary"))]
-    table = parquet.ParquetFile(pa.BufferReader(content), read_dictionary=texts).read(
-        [field.name for field in flat]
-    )
-    frame = table.replace_schema_metadata().to_pandas()  # an index is a column like any other
-    return frame.astype({name: object for name in texts if name in frame.columns})

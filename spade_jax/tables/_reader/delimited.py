@@ -1,50 +1,33 @@
-"""From lines of text to a table's header and rows.
+"""From records of cells to a table's header and rows.
 
-Lines are first split into records of cells, by the separator that suits them best. The opening
-records then show the layout: the shape of a row of data, the header, and the first row. Last, each
-row of the body is checked against that shape, and packed to save memory.
+The opening records show the layout: the shape of a row of data, the header, and the first row. Each
+row of the body is then checked against that shape, and packed to save memory.
 """
 
-import csv
 import operator
 import re
+from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import islice, takewhile
+from itertools import takewhile
 from typing import NamedTuple
 
 from spade_jax._text import option, quoted, warn
-from spade_jax.tables._reader import source
+from spade_jax.tables._reader.records import Record
 from spade_jax.tables.cells import is_missing, is_number
-from spade_jax.tables.times import looks_like_time
-
-SPACE = " "
-SEPARATORS = ("\t", ";", ",", "|", SPACE)
-SAMPLE_LINES = 300
-SAMPLE_CHARACTERS = 200_000
-
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";"}
-# A spreadsheet's error values, such as #N/A and #DIV/0!, are cells.
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//)[#%]*')
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(#\s.*)|(\S+)')
 
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 _RULE = re.compile(r"[-=_+:| ]*")
+# A quick sign of a number or a date, since every row is tried. A name such as 2theta shows none.
+_DIGITS = re.compile(r"\s*[-+]?[.,]?\d(?![A-Za-z]{2})")
+# So many lines of numbers above the names may be settings. More rows under a header are a table.
+MOST_SETTINGS = 2
 
 # One string a row takes a fifth of the memory of one a cell. Text never holds this character.
 JOINT = "\x00"
 
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median):?", re.IGNORECASE)
-
-
-class Record(NamedTuple):
-    """The cells that start on one line, counted from 1."""
-
-    line: int
-    cells: list[str]
-    comment: bool = False
-    labelled: bool = False  # its first cell is quoted as text, though it may read as a number
 
 
 @dataclass(frozen=True)
@@ -77,6 +60,8 @@ class FileLayout:
     shape: Shape
     headers: list[Record]  # the likeliest first
     first_line: int
+    is_chosen: bool  # by the user, so that any other table in the file is left out
+    missing: Collection[str]  # words that stand for missing values, and so are no names
 
 
 @dataclass
@@ -90,71 +75,14 @@ class Body:
         return [row.split(JOINT, position + 1)[position] for row in self.rows]
 
 
-def named_separator(name: str) -> str:
-    separator = _SEPARATOR_NAMES.get(name.lower(), name)
-    if len(separator) != 1 or separator in '"\r\n':
-        raise ValueError(
-            f"{option('separator')} takes one character, tab or space, not {quoted(name)}."
-        )
-    return separator
-
-
-def find_separator(lines: Sequence[str]) -> str:
-    """The separator that puts the most digits into numbers, in rows of one width."""
-    sample, size = [], 0
-    for line in islice(_uncommented(lines) or lines, SAMPLE_LINES):
-        sample.append(line[:SAMPLE_CHARACTERS])
-        size += len(line)
-        if size > SAMPLE_CHARACTERS and len(sample) > 4:
-            break
-    return max(SEPARATORS, key=lambda separator: _merit(sample, separator))
-
-
-def require_narrow(lines: Sequence[str], separator: str, start: int) -> None:
-    """Refuse a line of too many cells without splitting it, which could fill the memory."""
-    most = source.MAX_COLUMNS
-    for index, line in enumerate(lines):
-        if len(line) >= most and index >= start:
-            bare = re.sub(r'"[^"]*"', "_", line, count=most + 1)
-            cells = bare.split(None if separator == SPACE else separator, most)
-            source.check_columns(len(cells), f"Line {index + 1}")
-
-
-def split_records(lines: Sequence[str], separator: str, start: int = 0) -> Iterator[Record]:
-    """The records from a line on. A quoted cell may run over several lines."""
-    # Where every row starts with a mark, it is part of a label, such as #12.
-    has_comments = len(_uncommented(lines)) > 1
-    following = start
-    for index in range(start, len(lines)):
-        line = lines[index]
-        if index < following or not line:
-            continue
-        if has_comments and (mark := _COMMENT.match(line)):
-            yield Record(index + 1, _split(line[mark.end() :], separator), True)
-        elif '"' not in line:
-            yield Record(index + 1, _split(line, separator))
-        else:
-            if separator == SPACE:
-                cells = _split(line, separator)
-            else:
-                cells, following = _quoted_record(lines, index, separator)
-            labelled = line[0] == '"' and line.count('"') < 2 * len(cells)
-            yield Record(index + 1, cells, labelled=labelled)
-
-
-def sheet_records(rows: Sequence[list[str]], start: int = 0) -> Iterator[Record]:
-    """The records of a worksheet, where a comment has a row to itself."""
-    width = max(map(len, rows), default=0)
-    for index, cells in islice(enumerate(rows), start, None):
-        comment = bool(cells and _COMMENT.match(cells[0]) and not any(cells[1:]))
-        yield Record(index + 1, cells + [""] * (width - len(cells)), comment)
-
-
-def find_layout(records: Sequence[Record], aligned: bool, header_line: int | None) -> FileLayout:
+def find_layout(
+    records: Sequence[Record], aligned: bool, header_line: int | None, missing: Collection[str]
+) -> FileLayout:
     """Work up from the first sure row of data: doubtful rows, then the lines that name columns."""
-    shape = _shape([r for r in records if not r.comment and r.line != header_line], aligned)
     if header_line is not None:
-        return _below_header(records, shape, header_line)
+        return _below_header(records, aligned, header_line, missing)
+    shape = _shape([record for record in records if not record.comment], aligned)
+    records = _without_settings(records, shape, missing)
     anchor = next((i for i, record in enumerate(records) if shape.is_data(record)), None)
     if anchor is None:  # every row has gaps
         anchor = next(i for i, r in enumerate(records) if not r.comment and shape.count(r.cells)[0])
@@ -164,12 +92,16 @@ def find_layout(records: Sequence[Record], aligned: bool, header_line: int | Non
     headers = [r._replace(cells=names) for r, names in candidates if not shape.count(names)[0]]
     if all(header.comment for header in headers):
         headers += [r._replace(cells=names) for r, names in candidates if not r.comment][-1:]
+    if not headers and above and (names := _unpacked(above[-1].cells, shape)):
+        # It could be a title, so it is trusted no more than a comment is.
+        headers = [above[-1]._replace(cells=names, comment=True)]
     headers = sorted(headers[-3:], key=_likelihood, reverse=True)
+    _warn_of_table_above(above, missing)
     last = max((header.line for header in headers if not header.comment), default=0)
     first = anchor
     while first and above[first - 1].line > last and _may_be_data(above[first - 1], shape, last):
         first -= 1
-    return FileLayout(shape, headers, records[first].line)
+    return FileLayout(shape, headers, records[first].line, False, missing)
 
 
 def warn_of_units(record: Record) -> None:
@@ -189,8 +121,13 @@ def read_body(records: Iterable[Record], layout: FileLayout, width: int) -> Body
     shape, body = layout.shape, Body()
     headers = {header.cells[0]: header.cells for header in layout.headers}
     misfits, commented, short = [], [], []
+    headings = _Headings([header.cells for header in layout.headers], layout.missing)
     for record in records:
         line, cells, comment, _ = record
+        headings.see(record)
+        if headings.found and layout.is_chosen:
+            _drop_from(body, headings.found[0].start)
+            break
         if comment:
             if len(cells) == shape.width and shape.count(cells)[0]:
                 commented.append(line)
@@ -207,7 +144,13 @@ def read_body(records: Iterable[Record], layout: FileLayout, width: int) -> Body
         body.lines.append(line)
     _drop_prose(body, shape)
     _drop_footer(body, shape)
-    if misfits and misfits[0].line <= body.lines[-1]:
+    first_header = [header.line for header in layout.headers[:1]]
+    if headings.found and headings.found[0].line <= body.lines[-1]:
+        raise _several_tables(headings.found[0].line, [*first_header, headings.found[0].line])
+    if misfits and (line := misfits[0].line) <= body.lines[-1]:
+        is_block = len(misfits) > 1 and misfits[1].line == line + 1
+        if is_block and line > body.lines[0] and line - 1 not in body.lines:
+            raise _several_tables(line, [])
         raise _misfit(misfits[0], shape)
     if short := [line for line in short if line <= body.lines[-1]]:
         warn(
@@ -222,82 +165,18 @@ def read_body(records: Iterable[Record], layout: FileLayout, width: int) -> Body
     return body
 
 
-def _uncommented(lines: Iterable[str]) -> list[str]:
-    kept = (line for line in lines if line.strip() and not _COMMENT.match(line))
-    return list(islice(kept, SAMPLE_LINES))
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if separator != SPACE:
-        return _csv_record([line], separator)[0] if '"' in line else line.split(separator)
-    if '"' in line or "#" in line:
-        return [inside or word for inside, comment, word in _WORD.findall(line) if not comment]
-    return line.split()
-
-
-def _csv_record(lines: Iterable[str], separator: str) -> tuple[list[str], int]:
-    """The first record and how many lines it takes: none, if its quotes are broken."""
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    try:
-        return next(reader), reader.line_num
-    except csv.Error:
-        return [], 0
-
-
-def _continued(lines: Sequence[str], start: int, separator: str) -> Iterator[str]:
-    """The lines that one record may run over. Its cells are limited as those of a line are."""
-    cells = 0
-    for index in range(start, len(lines)):
-        yield lines[index] + "\n"
-        if '"' in lines[index]:  # any other line lies within a cell
-            cells += lines[index].count(separator)
-            source.check_columns(cells, f"The row that starts at line {start + 1}")
-
-
-def _quoted_record(lines: Sequence[str], index: int, separator: str) -> tuple[list[str], int]:
-    """The cells of the record that starts at a line, and the index of the line after it."""
-    cells, used = _csv_record(_continued(lines, index, separator), separator)
-    if used == 1:
-        return cells, index + 1
-    # A stray quote would swallow rows. It shows in a quote that never closes, or in lines
-    # that are whole rows as they stand.
-    spanned = lines[index : index + used]
-    counts = {line.count(separator) for line in spanned[:2]}
-    if (
-        not used
-        or (index + used == len(lines) and '"' not in spanned[-1])
-        or counts == {len(cells) - 1}
-    ):
-        return lines[index].split(separator), index + 1
-    return cells, index + used
-
-
-def _is_value(cell: str, width: int) -> bool:
-    """A time stamp counts too, or its parts would pass for numbers between spaces or commas."""
-    return is_number(cell) or (width > 1 and looks_like_time(cell))
-
-
-def _merit(lines: Sequence[str], separator: str) -> tuple[int, bool, int]:
-    rows = [_split(line, separator) for line in lines]
-    digits: Counter[int] = Counter()
-    worded = set()
-    for cells in rows:
-        found = sum(len(re.findall(r"\d", cell)) for cell in cells if _is_value(cell, len(cells)))
-        digits[len(cells)] += found
-        if not found:
-            worded.add(len(cells))
-    width, most = digits.most_common(1)[0] if rows else (0, 0)
-    # "1,5" is one number or two: a header of that width decides, and otherwise it is two.
-    return most, width in worded, width
-
-
-def _below_header(records: Sequence[Record], shape: Shape, line: int) -> FileLayout:
+def _below_header(
+    records: Sequence[Record], aligned: bool, line: int, missing: Collection[str]
+) -> FileLayout:
+    if others := _Headings.among(records, [records[0].cells], missing):
+        records = [record for record in records if record.line < others[0].start]
+    shape = _shape([r for r in records if not r.comment and r.line != line], aligned)
     header, *below = records
     if header.line != line:
         raise ValueError(
             f"Line {line} is empty. Point {option('header_line')} at the column names."
         )
-    names = _fitted(header.cells, shape)
+    names = _fitted(header.cells, shape) or _unpacked(header.cells, shape)
     if names is None:
         raise ValueError(
             f"Line {line} has {len(header.cells)} names, but the rows have {shape.width} cells. "
@@ -309,7 +188,152 @@ def _below_header(records: Sequence[Record], shape: Shape, line: int) -> FileLay
     for record in worded:
         if not record.comment:
             warn_of_units(record)
-    return FileLayout(shape, [header._replace(cells=names)], below[len(worded)].line)
+    return FileLayout(shape, [header._replace(cells=names)], below[len(worded)].line, True, missing)
+
+
+class _Heading(NamedTuple):
+    """Where a further table begins."""
+
+    start: int  # the line of any title
+    line: int  # that of its names
+
+
+class _Headings:
+    """Watches the records go by, for lines of names that come between rows of numbers."""
+
+    def __init__(self, known: Sequence[Sequence[str]], missing: Collection[str]) -> None:
+        self.found: list[_Heading] = []
+        self._known, self._missing = [_filled(cells) for cells in known], missing
+        self._last_row: Record | None = None
+        self._words: list[Record] = []  # since that row
+
+    @classmethod
+    def among(
+        cls, records: Iterable[Record], known: Sequence[Sequence[str]], missing: Collection[str]
+    ) -> list[_Heading]:
+        headings = cls(known, missing)
+        for record in records:
+            headings.see(record)
+        return headings.found
+
+    def see(self, record: Record) -> None:
+        _, cells, comment, _ = record
+        if comment or not cells:
+            return
+        if _DIGITS.match(cells[-1]) or any(map(_DIGITS.match, cells)):  # the first test is quicker
+            if self._words:
+                self._look_between(self._last_row, record)
+            self._last_row = record
+        elif any(map(str.strip, cells)):
+            self._words.append(record)
+
+    def _look_between(self, above: Record | None, below: Record) -> None:
+        lines, self._words = self._words, []
+        # Files joined end to end repeat their header.
+        if above is None or any(_filled(words.cells) in self._known for words in lines):
+            return
+        naming = [words for words in lines if self._name_cells_of(words, below)]
+        known = {name for names in self._known for name in names}
+        repeating = [words for words in naming if known.intersection(_filled(words.cells))]
+        # A spoilt row has the table's width, follows directly, and repeats no name.
+        is_same_width = len(below.cells) == len(above.cells)
+        apart = [words for words in naming if not is_same_width or words.line > above.line + 1]
+        if headers := repeating or apart:
+            self.found.append(_Heading(lines[0].line, headers[0].line))
+
+    def _name_cells_of(self, words: Record, row: Record) -> bool:
+        """Whether there is a name above each of the row's numbers."""
+        names = words.cells if len(words.cells) == len(row.cells) else _join_units(words.cells)
+        if len(names) != len(row.cells) or not _are_names(_filled(names), self._missing):
+            return False
+        pairs = zip(names, row.cells, strict=True)
+        return all(name.strip() for name, cell in pairs if _DIGITS.match(cell))
+
+
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def _are_names(cells: Sequence[str], missing: Collection[str]) -> bool:
+    """Whether these are several different words, none of which is a value or marks a gap."""
+    return len(set(cells)) == len(cells) > 1 and not any(
+        is_missing(cell) or is_number(cell) or cell in missing for cell in cells
+    )
+
+
+def _several_tables(line: int, header_lines: Sequence[int]) -> ValueError:
+    remedy = "Save each in a file of its own."
+    if header_lines:
+        choices = " or ".join(option("header_line", header) for header in header_lines)
+        remedy = f"Choose one with {choices}, or save each in a file of its own."
+    return ValueError(f"It holds more than one table: another starts at line {line}. {remedy}")
+
+
+def _without_settings(
+    records: Sequence[Record], shape: Shape, missing: Collection[str]
+) -> Sequence[Record]:
+    """An instrument may write lines of numbers above the names, which could pass for rows."""
+    rows = [i for i, record in enumerate(records) if shape.is_data(record)]
+    whole = [i for i in rows if len(records[i].cells) == shape.width]
+    if not whole:
+        return records
+    headers = [r for r in records[: rows[0]] if not r.comment and _names(r, shape)]
+    # Under a header a row of the full width is data. Without one, a few may still be settings.
+    reach = whole[0 if headers else min(MOST_SETTINGS, len(whole) // 2)]
+    known = [_filled(header.cells) for header in headers]
+
+    def ends_settings(place: int) -> bool:
+        record = records[place]
+        names = _names(record, shape) or _unpacked(record.cells, shape)
+        if names and _are_names(_filled(names), missing) and _filled(names) not in known:
+            return place < whole[0] or not record.comment
+        is_words = not record.comment and not any(map(_DIGITS.match, record.cells))
+        is_gap = all(map(is_missing, record.cells))
+        return is_words and not is_gap and not headers and place < whole[0]
+
+    end = next(filter(ends_settings, reversed(range(rows[0] + 1, reach))), None)
+    if end is None:
+        return records
+    settings = [i for i in rows if i < end]
+    first, last = records[settings[0]], records[settings[-1]]
+    above = records[settings[0] - 1] if settings[0] else first
+    if len(settings) > MOST_SETTINGS and _are_names(_filled(above.cells), missing):
+        raise _several_tables(records[end].line, [above.line, records[end].line])
+    lines = f"line {first.line}" if first is last else f"lines {first.line} to {last.line}"
+    warn(f"Skipped {lines} as settings, since a heading follows at line {records[end].line}.")
+    return records[settings[-1] + 1 :]
+
+
+def _warn_of_table_above(preamble: Sequence[Record], missing: Collection[str]) -> None:
+    """A table of another width passes for a preamble, but may be the one that was meant."""
+    lines = [record for record in preamble if not record.comment]
+    for place, header in enumerate(lines[: -MOST_SETTINGS - 1]):
+        names, rows = _filled(header.cells), lines[place + 1 : place + MOST_SETTINGS + 2]
+        numbers = [sum(map(is_number, row.cells)) for row in rows]
+        if set(numbers) == {len(names)} and _are_names(names, missing):
+            warn(
+                "Skipped another table above this one. To read it instead, give "
+                f"{option('header_line', header.line)}."
+            )
+            return
+
+
+def _unpacked(cells: Sequence[str], shape: Shape) -> list[str] | None:
+    """The names in a header that is quoted as a whole, and so reads as one cell."""
+    if len(filled := _filled(cells)) != 1 or shape.width == 1:
+        return None
+    (text,) = filled
+    readings = [re.split(r"\s{2,}|\t", text), text.split(","), text.split(";")]
+    if "  " in text:  # a title has single spaces
+        readings.append(_join_units(text.split()))
+    fitting = (names for names in map(_filled, readings) if len(names) == shape.width)
+    return next((names for names in fitting if _are_names(names, ())), None)
+
+
+def _drop_from(body: Body, line: int) -> None:
+    warn(f"Skipped all from line {line} on, where another table starts.")
+    kept = bisect_left(body.lines, line)
+    del body.rows[kept:], body.lines[kept:]
 
 
 def _shape(records: Sequence[Record], aligned: bool) -> Shape:
