@@ -14,7 +14,7 @@ from spade_jax._text import listed, option, quoted, suggestion, warn
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.tree import backticked, level
 from spade_jax.tables.table import Column, Positions, Table, looked_up
-from spade_jax.tables.timeline import Spacing, Timeline, in_row_order, timeline_of
+from spade_jax.tables.timeline import Chronology, Spacing, in_row_order, timeline_of
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -42,14 +42,14 @@ class Evaluation:
     ) -> None:
         self.table, self.within, self.time, self._spacing = table, within, time, spacing
         #: The order that each lag has followed, by the lag's name.
-        self.lagged: dict[str, Timeline] = {}
+        self.lagged: dict[str, Chronology] = {}
         self._names: dict[int, str] = {}
         self._bound: dict[Expression, Expression] = {}
         self._before_start = np.zeros(len(table), bool)  # rows that a lag reaches past
         self._after_gap = np.zeros(len(table), bool)  # rows whose lag falls in a gap
 
     @cached_property
-    def timeline(self) -> Timeline:
+    def timeline(self) -> Chronology:
         """Each row's unit and its step in time."""
         return timeline_of(self.table, self.time, self.within, self._spacing)
 
@@ -207,7 +207,7 @@ class Evaluation:
         self._after_gap |= (sources < 0) & ~outside & (timeline.steps >= 0)
         return np.where(sources < 0, result, values[sources])
 
-    def _timeline_within(self, group: str | None) -> Timeline:
+    def _timeline_within(self, group: str | None) -> Chronology:
         """A lag may name its own column of units."""
         if group is None:
             return self.timeline

@@ -35,14 +35,14 @@ class Spacing(NamedTuple):
     weekdays: bool = False  # whether Monday follows Friday
 
 
-class Timeline(NamedTuple):
+class Chronology(NamedTuple):
     """Each row's unit, and the steps since that unit's first row. Both are -1 where unknown."""
 
     units: Codes
     steps: Codes
     spacing: Spacing | None = None  # None if the rows are taken as they come
 
-    def within(self, codes: Codes) -> "Timeline":
+    def within(self, codes: Codes) -> "Chronology":
         """The timeline with each unit split by other labels too."""
         units = np.unique(self.units * (codes.max() + 2) + codes, return_inverse=True)[1]
         return self._replace(units=units) if self.spacing else in_row_order(units)
@@ -65,16 +65,16 @@ class Timeline(NamedTuple):
         return sources, outside
 
 
-def in_row_order(units: Codes) -> Timeline:
+def in_row_order(units: Codes) -> Chronology:
     """Each row comes one step after the last one of its unit."""
     order, steps = np.argsort(units, kind="stable"), np.empty_like(units)
     steps[order] = np.arange(len(units)) - np.searchsorted(units[order], units[order])
-    return Timeline(units, steps)
+    return Chronology(units, steps)
 
 
 def timeline_of(
     table: Table, time: str | None, panel: str | None, spacing: Spacing | None = None
-) -> Timeline:
+) -> Chronology:
     """The order that a column of times and one of units give. A time may be in a unit once."""
     units = np.zeros(len(table), int) if panel is None else table.labels(panel).codes
     if time is None:
@@ -103,7 +103,7 @@ def timeline_of(
     counted[1:][inner] = np.round(waits / step)
     counted, steps = np.cumsum(counted), np.full(len(table), -1)
     steps[order] = counted - counted[np.searchsorted(units[order], units[order])]
-    return Timeline(units, steps, Spacing(step, weekdays))
+    return Chronology(units, steps, Spacing(step, weekdays))
 
 
 def clock(
@@ -149,7 +149,7 @@ def common_step(waits: Float[np.ndarray, " waits"]) -> float | None:
 
 
 def order_doubts(
-    table: Table, timeline: Timeline, factors: Sequence[str], users: str, has_panel: bool
+    table: Table, timeline: Chronology, factors: Sequence[str], users: str, has_panel: bool
 ) -> list[str]:
     """A warning if the table shows that its rows are not successive steps of each unit.
 

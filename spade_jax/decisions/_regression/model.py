@@ -18,7 +18,7 @@ from spade_jax.tables import Evaluation, Table, as_table, open_table
 from spade_jax.tables.evaluation import expand_factors
 from spade_jax.tables.frames import as_frame, is_table
 from spade_jax.tables.table import looked_up
-from spade_jax.tables.timeline import Spacing, Timeline, order_doubts
+from spade_jax.tables.timeline import Chronology, Spacing, order_doubts
 
 # MERGED: A lag of the response among the terms holds past noise, which some models cannot bear.
 
@@ -44,7 +44,7 @@ def short_panel_cautions(
     responses: Sequence[Expression],
     terms: Sequence[Expression],
     factors: Mapping[str, Collection[str]],
-    timeline: Timeline,
+    timeline: Chronology,
 ) -> Iterator[str]:
     """A warning for each factor that gives many short series a level of their own."""
     if not factors or (term := next(_lagged_responses(table, responses, terms), None)) is None:
