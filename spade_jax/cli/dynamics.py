@@ -8,7 +8,8 @@ from cyclopts import Parameter
 
 from spade_jax._disk_cache import disk_cache
 from spade_jax.cli.options import DecisionOptions, OptionalWhole, OutputOptions, Reading
-from spade_jax.tables import open_table
+from spade_jax.features import Expression, tree
+from spade_jax.tables import Table, open_table
 
 RECORDING, MODEL = Parameter(group="The recording"), Parameter(group="The model")
 
@@ -103,6 +104,7 @@ def dynamics(
     else:
         basis = features.polynomial(names, degree or 0, input_names)
     first = open_table(file, reading)
+    _require_measured(first, [column for _, column in measured])
     others = (open_table(path, reading) for path in _distinct([file, *more_files])[1:])
     columns = [column for _, column in measured + driving]
     t, x = read_trajectories(chain([first], others), columns, time, rate, trial, (since, until))
@@ -131,6 +133,7 @@ def dynamics(
 def _require_declared(terms: str, states: list[str], inputs: list[str], order: int) -> None:
     """Refuse an unknown variable with the option that would declare it."""
     from spade_jax._text import quoted, suggestion
+    from spade_jax.dynamics.recording import UNMEASURED
     from spade_jax.features.expression import parse_terms
 
     known = states + inputs
@@ -141,9 +144,21 @@ def _require_declared(terms: str, states: list[str], inputs: list[str], order: i
             else:
                 remedy = (
                     f"{suggestion(name, known)} If it is another column, list it in --states, or "
-                    "in --inputs if it drives the system."
+                    f"in --inputs if it drives the system.\n{UNMEASURED}"
                 )
             raise ValueError(f"Unknown variable {quoted(name)} in {quoted(term.text)}. {remedy}")
+
+
+def _require_measured(table: Table, states: list[Expression]) -> None:
+    """A state that is no column may be misspelt, or may never have been measured."""
+    from spade_jax.dynamics.recording import UNMEASURED
+
+    for state in states:
+        if type(state.tree) is tree.Variable and state.tree.name not in table:
+            try:
+                table.position(state.tree.name)
+            except ValueError as error:
+                raise ValueError(f"In {table.name}: {error}\n{UNMEASURED}") from None
 
 
 def _distinct(paths: list[Path]) -> list[Path]:

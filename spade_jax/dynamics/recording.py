@@ -26,6 +26,11 @@ POOLING_LEVEL = 0.01
 # weighted as if its noise were below the second.
 ROUNDING, LEAST_NOISE = 1e-12, 1e-6
 
+UNMEASURED = (
+    "If a state was not measured, fit the differential equation itself with sj.fit_model and a "
+    "solver: see 'Differential equations' in docs/nonlinear.md."
+)
+
 Numbers = Float[np.ndarray | Array, "..."]
 
 
@@ -109,8 +114,11 @@ def from_derivatives(
     return xp.kron(xp.diag(scale), terms), (dxdt * scale[None]).T.ravel()
 
 
-def named_numbers(values: Any, names: tuple[str, ...]) -> np.ndarray:
-    """Floats, with NaN for what is masked. A table's columns go by name, if it has those names."""
+def named_numbers(values: Any, names: tuple[str, ...], advice: str = "") -> np.ndarray:
+    """Floats, with NaN for what is masked. A table's columns go by name, if it has those names.
+
+    ``advice`` ends the error for a table that has only some of them.
+    """
     if is_table(values) and not hasattr(values, "to_frame"):  # a Series is one column
         if isinstance(values, dict):
             values = {name: np.atleast_1d(column) for name, column in values.items()}
@@ -120,7 +128,8 @@ def named_numbers(values: Any, names: tuple[str, ...]) -> np.ndarray:
         if any(name in table and table.position(name) != place for place, name in enumerate(names)):
             raise ValueError(
                 f"The table has the columns {listed(table.columns)}, but the basis has "
-                f"{listed(names)}.\nName them alike, or pass a plain array in the basis's order."
+                f"{listed(names)}.\nName them alike, or pass a plain array in the basis's order. "
+                f"{advice}".rstrip()
             )
         values = as_frame(values)
     return real_array(values, "x").astype(float)
@@ -219,9 +228,9 @@ def _likely_rate(t: np.ndarray, rows: np.ndarray) -> str:
 
 def _trajectories(x: Any, names: tuple[str, ...]) -> list[Float[np.ndarray, "samples columns"]]:
     if not isinstance(x, list | tuple):
-        x = named_numbers(x, names)
+        x = named_numbers(x, names, UNMEASURED)
     else:
-        x = [named_numbers(part, names) if is_table(part) else part for part in x]
+        x = [named_numbers(part, names, UNMEASURED) if is_table(part) else part for part in x]
     first: tuple[int, ...] = np.shape(x[0]) if getattr(x, "ndim", 1) and len(x) else ()
     several = len(first) == 2 or (
         len(names) == len(first) == 1 and first[0] > 2 and len(x) < first[0]
@@ -232,7 +241,7 @@ def _trajectories(x: Any, names: tuple[str, ...]) -> list[Float[np.ndarray, "sam
         return [as_columns(part, names, "x") for part in series]
     except ValueError as error:
         if series[0].ndim == 1 or series[0].shape[-1:] < (len(names),):
-            raise ValueError(f"{error} For positions alone, pass order=2.") from None
+            raise ValueError(f"{error} For positions alone, pass order=2.\n{UNMEASURED}") from None
         raise
 
 

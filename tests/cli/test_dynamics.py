@@ -7,6 +7,8 @@ import pytest
 from scipy import signal
 
 from spade_jax.cli.main import main
+from spade_jax.dynamics import fit_trajectories
+from spade_jax.features import polynomial
 
 MODEL = ("--states", "q", "--order", 2, "--terms", "q, q_t", "--prior", "q[q_t] = 0")
 TIME = ("--time", "t")
@@ -236,3 +238,17 @@ def test_control_characters_are_spelled_out(run, data, tmp_path, terms):
     assert (out + err).replace("\n", "").isprintable()
     if not status:
         minidom.parse(str(plot))
+
+
+@pytest.mark.parametrize(("states", "cause"), [("S, q", "no column 'S'"), ("q", "variable 'S'")])
+def test_a_state_that_was_not_measured_is_led_to_a_solver(run, data, states, cause):
+    status, _, err = run(data, *TIME, "--states", states, "--terms", "S*q, q", "--prior", "odd")
+    assert status == 2
+    assert cause in err
+    assert "sj.fit_model and a solver" in err
+
+
+@pytest.mark.parametrize("states", ["S, q", "q, S"])
+def test_python_is_led_there_too(data, states):
+    with pytest.raises(ValueError, match=r"sj\.fit_model and a solver"):
+        fit_trajectories(polynomial(states, 1), data.t[:300], data[["q"]][:300], "odd")
