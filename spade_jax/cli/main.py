@@ -1,6 +1,7 @@
 """The entry point: it registers the commands, and turns bad input into a message."""
 
 import gc
+import io
 import os
 import sys
 import warnings
@@ -63,6 +64,8 @@ def script() -> int:
     # Importing and tracing make a million objects that live to the end. Searching them for garbage
     # again and again, and once more at the exit, would take a fifth of a short command's time.
     gc.set_threshold(200_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks ± still gets the report
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return main()
     finally:

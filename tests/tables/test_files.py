@@ -258,7 +258,7 @@ def values(table, texts):
     return evaluation.values(expressions, evaluation.complete_rows(expressions))
 
 
-@pytest.mark.parametrize("settings", ["0,3", "0,3,7\n12", "1,2\n3,4", "Sweep 1.0\n5,6,7,8"])
+@pytest.mark.parametrize("settings", ["0,3", "0,3,7\n12", "1,2\n3,4\n5,6", "Sweep 1.0\n5,6,7,8"])
 @pytest.mark.parametrize("header", ["x,y", '"x","y"', '"  x (Hz)   y"', '"x,y"'])
 def test_settings_above_the_header_are_no_data(read, settings, header):
     with pytest.warns(UserWarning, match="as settings"):
@@ -284,6 +284,13 @@ def test_one_of_two_tables_must_be_chosen(read, separator, between, other, repea
     with pytest.warns(UserWarning, match="another table starts"):
         assert Evaluation(read(content, header_line=1)).values(["x", "y"]).tolist() == VALUES
     assert read(content, header_line=line).numbers("b").tolist() == [8] * repeats
+
+
+def test_names_with_single_spaces_are_told_from_a_title(read):
+    assert read('"Made up"\n' + BODY).columns == ("c1", "c2")
+    assert read('"x y"\n' + BODY, header_line=1).columns == ("x", "y")
+    with pytest.warns(UserWarning, match="line 1 as settings"):
+        assert read('0,3,7\n3\n"x y"\n' + BODY).columns == ("x", "y")
 
 
 def test_a_second_table_is_found_late_or_without_a_header(read):

@@ -21,8 +21,10 @@ _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 _RULE = re.compile(r"[-=_+:| ]*")
 # A quick sign of a number or a date, since every row is tried. A name such as 2theta shows none.
 _DIGITS = re.compile(r"\s*[-+]?[.,]?\d(?![A-Za-z]{2})")
-# So many lines of numbers above the names may be settings. More rows under a header are a table.
-MOST_SETTINGS = 2
+# Lines of numbers above the names are settings, unless so many have a header of their own.
+FEWEST_ROWS = 3
+# Up to so many of them may have the width of the rows.
+MOST_SETTINGS = 10
 
 # One string a row takes a fifth of the memory of one a cell. Text never holds this character.
 JOINT = "\x00"
@@ -82,7 +84,7 @@ def find_layout(
     if header_line is not None:
         return _below_header(records, aligned, header_line, missing)
     shape = _shape([record for record in records if not record.comment], aligned)
-    records = _without_settings(records, shape, missing)
+    opening, records = records, _without_settings(records, shape, missing)
     anchor = next((i for i, record in enumerate(records) if shape.is_data(record)), None)
     if anchor is None:  # every row has gaps
         anchor = next(i for i, r in enumerate(records) if not r.comment and shape.count(r.cells)[0])
@@ -92,7 +94,8 @@ def find_layout(
     headers = [r._replace(cells=names) for r, names in candidates if not shape.count(names)[0]]
     if all(header.comment for header in headers):
         headers += [r._replace(cells=names) for r, names in candidates if not r.comment][-1:]
-    if not headers and above and (names := _unpacked(above[-1].cells, shape)):
+    has_settings = len(records) < len(opening)
+    if not headers and above and (names := _unpacked(above[-1].cells, shape, has_settings)):
         # It could be a title, so it is trusted no more than a comment is.
         headers = [above[-1]._replace(cells=names, comment=True)]
     headers = sorted(headers[-3:], key=_likelihood, reverse=True)
@@ -176,7 +179,7 @@ def _below_header(
         raise ValueError(
             f"Line {line} is empty. Point {option('header_line')} at the column names."
         )
-    names = _fitted(header.cells, shape) or _unpacked(header.cells, shape)
+    names = _fitted(header.cells, shape) or _unpacked(header.cells, shape, is_expected=True)
     if names is None:
         raise ValueError(
             f"Line {line} has {len(header.cells)} names, but the rows have {shape.width} cells. "
@@ -297,7 +300,7 @@ def _without_settings(
     settings = [i for i in rows if i < end]
     first, last = records[settings[0]], records[settings[-1]]
     above = records[settings[0] - 1] if settings[0] else first
-    if len(settings) > MOST_SETTINGS and _are_names(_filled(above.cells), missing):
+    if len(settings) >= FEWEST_ROWS and _are_names(_filled(above.cells), missing):
         raise _several_tables(records[end].line, [above.line, records[end].line])
     lines = f"line {first.line}" if first is last else f"lines {first.line} to {last.line}"
     warn(f"Skipped {lines} as settings, since a heading follows at line {records[end].line}.")
@@ -307,8 +310,8 @@ def _without_settings(
 def _warn_of_table_above(preamble: Sequence[Record], missing: Collection[str]) -> None:
     """A table of another width passes for a preamble, but may be the one that was meant."""
     lines = [record for record in preamble if not record.comment]
-    for place, header in enumerate(lines[: -MOST_SETTINGS - 1]):
-        names, rows = _filled(header.cells), lines[place + 1 : place + MOST_SETTINGS + 2]
+    for place, header in enumerate(lines[:-FEWEST_ROWS]):
+        names, rows = _filled(header.cells), lines[place + 1 : place + 1 + FEWEST_ROWS]
         numbers = [sum(map(is_number, row.cells)) for row in rows]
         if set(numbers) == {len(names)} and _are_names(names, missing):
             warn(
@@ -318,13 +321,13 @@ def _warn_of_table_above(preamble: Sequence[Record], missing: Collection[str]) -
             return
 
 
-def _unpacked(cells: Sequence[str], shape: Shape) -> list[str] | None:
+def _unpacked(cells: Sequence[str], shape: Shape, is_expected: bool = False) -> list[str] | None:
     """The names in a header that is quoted as a whole, and so reads as one cell."""
     if len(filled := _filled(cells)) != 1 or shape.width == 1:
         return None
     (text,) = filled
     readings = [re.split(r"\s{2,}|\t", text), text.split(","), text.split(";")]
-    if "  " in text:  # a title has single spaces
+    if is_expected or "  " in text:  # words with single spaces could be a title
         readings.append(_join_units(text.split()))
     fitting = (names for names in map(_filled, readings) if len(names) == shape.width)
     return next((names for names in fitting if _are_names(names, ())), None)
