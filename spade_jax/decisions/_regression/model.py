@@ -18,7 +18,7 @@ from spade_jax.tables import Evaluation, Table, as_table, open_table
 from spade_jax.tables.evaluation import expand_factors
 from spade_jax.tables.frames import as_frame, is_table
 from spade_jax.tables.table import looked_up
-from spade_jax.tables.timeline import Spacing, Timeline, order_doubts
+from spade_jax.tables.timeline import Chronology, Spacing, order_doubts
 
 # With G groups of T rows, Nickell's (1981) bias is at least sqrt(G / T) standard errors for a
 # coefficient that is not negative. Half of one takes a test at 5% to 8%.
@@ -42,7 +42,7 @@ def short_panel_cautions(
     responses: Sequence[Expression],
     terms: Sequence[Expression],
     factors: Mapping[str, Collection[str]],
-    timeline: Timeline,
+    timeline: Chronology,
 ) -> Iterator[str]:
     """A warning for each factor that gives many short series a level of their own."""
     if not factors or (term := next(_lagged_responses(table, responses, terms), None)) is None:
