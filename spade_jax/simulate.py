@@ -46,7 +46,7 @@ def run(
     progress: bool | None = None,
     keep: bool = False,
 ) -> Results:
-    """Run a study, or resume or extend the run that is in ``out``.
+    """Run a study, or resume the run in ``out``, with more replications or grid points if asked.
 
     Args:
         study: A built-in name, a config file, ``"file.py:name"``, a function or a ``Study``.

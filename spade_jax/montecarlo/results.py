@@ -195,7 +195,8 @@ class SampleTable:
 
     def __init__(self, config: Config, extents: Sequence[Extent]) -> None:
         self._config, self._extents = config, extents
-        labels = dict.fromkeys(label for extent in extents for label in extent.labels)
+        in_the_grid = sorted(extents, key=lambda extent: min(extent.places))
+        labels = dict.fromkeys(label for extent in in_the_grid for label in extent.labels)
         self._columns = {label: column for column, label in enumerate(labels)}
         self._names = ["_".join(filter(None, label)) for label in labels]
         self._axes = _axis_columns(config, self._names)

@@ -52,10 +52,11 @@ def run_study(
 ) -> Results:
     """``sj.run`` for a study that is found and a config that is checked."""
     folder = None if out is None else RunFolder(out)
+    resumed = None if overwrite else folder
     # A run that keeps its values goes on keeping them, or they would fall short of its results.
-    keep = keep or (folder is not None and not overwrite and folder.keeps_values())
+    keep = keep or (resumed is not None and resumed.keeps_values())
     with executor_for(workers, device, scheduler) as executor, Progress(progress) as display:
-        run = Run(study, config, executor, display, keep)
+        run = Run(study, config, executor, display, keep, resumed=resumed)
         results = run.finish(folder, overwrite)
     run.warn()
     return results
@@ -114,7 +115,7 @@ def sample_study(
             config, [Extent(p.layout.numbers, j.places, j.replications) for j, p in pairs]
         )
         opening = [Task(index, 0, 0) for index in range(len(jobs))]
-        later = compiling_tasks(jobs, programs, [0] * len(jobs))
+        later = compiling_tasks(jobs, programs, dict.fromkeys(range(len(jobs)), 0))
         list(executor.results(jobs, programs, opening + later))
         tasks = (
             Task(index, *chunk)

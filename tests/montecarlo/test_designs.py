@@ -44,9 +44,9 @@ def test_a_config_of_scenarios_runs_to_a_named_target_and_is_drawn(tmp_path):
     assert 0 < sj.replay("out", 0, {"n": 5})["x"] < 3
     with pytest.raises(ValueError, match=r"rho must be one of \[0.1, 0.7\]"):
         sj.replay("out", 0, {"n": 20, "rho": 1.0})
-    crossed = [*SCENARIOS, {"n": 5, "rho": 0.1}]
-    with pytest.raises(ValueError, match="the grid has 3 values there and 4 here"):
-        sj.run("mine.py:trial", "out", grid=crossed)
+    moved = [*SCENARIOS[:2], {"n": 5, "rho": 0.1}, {"n": 5, "rho": 0.7}]
+    with pytest.raises(ValueError, match=r"may gain points, but this one lacks n = 20, rho = 0\.7"):
+        sj.run("mine.py:trial", "out", grid=moved)
 
 
 @pytest.mark.usefixtures("project")

@@ -28,8 +28,8 @@ def test_a_folder_holds_the_documented_files_in_plain_text(run, tmp_path, conten
     assert set(files) == {"config.toml", "run.json", "checkpoint.json", "results.csv"}
     assert files["results.csv"].startswith(b"shift,metric,method,mean,se,n,failed\n0.0,moment,")
     assert tomllib.loads(files["config.toml"].decode())["grid"] == {"shift": [0.0, 2.0]}
-    assert json.loads(files["run.json"])["format_version"] == 2
-    assert json.loads(files["checkpoint.json"])["format_version"] == 2
+    assert json.loads(files["run.json"])["format_version"] == 3
+    assert json.loads(files["checkpoint.json"])["format_version"] == 3
     assert (sj.load(tmp_path).csv, sj.load(tmp_path).config) == (results.csv, results.config)
 
 
@@ -208,9 +208,9 @@ def test_other_damaged_files_are_written_again(run, tmp_path, name):
 def test_a_later_format_is_refused(run, tmp_path):
     run(tmp_path)
     for path in tmp_path.glob("*.json"):
-        path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 3'))
+        path.write_text(path.read_text().replace('"format_version": 3', '"format_version": 4'))
     for attempt in (run, sj.load):
-        with pytest.raises(ValueError, match=r"in format 3.*Upgrade"):
+        with pytest.raises(ValueError, match=r"in format 4.*Upgrade"):
             attempt(tmp_path)
 
 

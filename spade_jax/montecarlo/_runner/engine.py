@@ -1,8 +1,9 @@
 """One run from start to finish: check it, resume it, merge its tasks in order, and save it."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import closing, nullcontext
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from platform import python_version
@@ -42,11 +43,13 @@ class Run:
         progress: Progress,
         keep: bool = False,
         token: str = "",
+        resumed: RunFolder | None = None,
     ) -> None:
         self._started = time.perf_counter()
         self.config, self.progress = config, progress
         self.study, self.identity, self.keep = study, identity_of(study, config), keep
-        self.jobs = plan_jobs(study, config, keep, token)
+        self._groups = resumed.groups(self.identity) if resumed else []
+        self.jobs = plan_jobs(study, config, keep, token, self._groups)
         self.executor = executor = executor.suited_to(self.jobs)
         device = describe_device(
             executor.hardware.platform, executor.device_kind, executor.workers, executor.routines
@@ -93,18 +96,24 @@ class Run:
             warn(caution)
 
     def _begin(self, folder: RunFolder | None) -> None:
-        for index, (job, tally) in enumerate(zip(self.jobs, self.tallies, strict=True)):
-            path = file_of(folder.path, index) if folder else None
-            if self.keep:
-                self.kept.append(Kept(path, tally.layout.numbers, job.places, self.config.dtype))
+        if self.keep:
+            self._keep_the_other_jobs(folder)
         self._require_room(folder)
-        self._recompute(self.tallies)
+        self._recompute(dict(enumerate(self.tallies)))
+
+    def _keep_the_other_jobs(self, folder: RunFolder | None) -> None:
+        for index in range(len(self.kept), len(self.jobs)):
+            path = file_of(folder.path, index) if folder else None
+            labels, places = self.programs[index].layout.numbers, self.jobs[index].places
+            self.kept.append(Kept(path, labels, places, self.config.dtype))
 
     def _resume(self, folder: RunFolder) -> None:
         state = folder.progress(self.identity)
-        done = max(
-            job["whole"]["replications"] + job["rest"]["replications"] for job in state["jobs"]
-        )
+        if state["groups"] != self._groups:
+            raise ValueError(
+                f"Another run changed {folder.path} while this one was starting. Try again."
+            )
+        done = max(map(Tally.done_in, state["jobs"]))
         if done > self.config.replications:
             raise ValueError(
                 f"{folder.path} already holds {done:,} replications, more than the "
@@ -115,7 +124,10 @@ class Run:
                 f"The run in {folder.path} did not keep its values, so it cannot start to.\n"
                 f"sj.sample computes the same numbers again. {START_AGAIN}"
             )
-        self.kept = folder.kept(state["kept"])
+        if state["kept"]:
+            stored = zip(folder.kept(state["kept"]), self.jobs, strict=False)
+            self.kept = [replace(kept, places=job.places) for kept, job in stored]
+            self._keep_the_other_jobs(folder)
         self._require_room(folder)
         self.tallies = resumed_tallies(
             folder, state, self.identity, self.programs, self._recompute, self._is_finished
@@ -129,19 +141,19 @@ class Run:
             counts = [job.replications for job in self.jobs]
             require_room(self.kept, counts, folder.path if folder else None)
 
-    def _recompute(self, tallies: Sequence[Tally]) -> list[Stretch]:
-        """Compile every job, and compute again the first replications of its tally, if any."""
-        tasks = [Task(job, 0, tally.first.replications) for job, tally in enumerate(tallies)]
+    def _recompute(self, tallies: Mapping[int, Tally]) -> dict[int, Stretch]:
+        """Compile these jobs, and compute again the first replications of each tally, if any."""
+        if not tallies:
+            return {}
+        tasks = [Task(job, 0, tally.first.replications) for job, tally in tallies.items()]
         if self.config.target_se is None:  # or the run may stop before its later stages
-            tasks += compiling_tasks(self.jobs, self.programs, [tally.done for tally in tallies])
+            done = {job: tally.done for job, tally in tallies.items()}
+            tasks += compiling_tasks(self.jobs, self.programs, done)
         results = self.executor.results(self.jobs, self.programs, tasks)
-        return [chunk.stretch for _, chunk in results][: len(tallies)]
+        return dict(zip(tallies, [chunk.stretch for _, chunk in results], strict=False))
 
-    def _is_finished(self, tallies: Sequence[Tally]) -> bool:
-        return all(
-            tally.done == job.replications or tally.meets(self.config.target_se)
-            for job, tally in zip(self.jobs, tallies, strict=True)
-        )
+    def _is_finished(self, job: int, tally: Tally) -> bool:
+        return tally.done == self.jobs[job].replications or tally.meets(self.config.target_se)
 
     def _compute(self, folder: RunFolder | None) -> None:
         next_save = time.monotonic() + SAVE_EVERY_SECONDS
@@ -167,7 +179,7 @@ class Run:
                     self._save(folder)
 
     def _save(self, folder: RunFolder) -> None:
-        folder.save_progress(self.identity, self.tallies, self.kept)
+        folder.save_progress(self.identity, self.jobs, self.tallies, self.kept)
 
     def _results(self, record: dict[str, Any]) -> Results:
         run = self.config, self.jobs, self.tallies

@@ -4,7 +4,7 @@ import re
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from queue import SimpleQueue
@@ -122,13 +122,13 @@ class LocalExecutor(Executor):
 
 
 def compiling_tasks(
-    jobs: Sequence[Job], programs: Sequence[Program], done: Sequence[int]
+    jobs: Sequence[Job], programs: Sequence[Program], done: Mapping[int, int]
 ) -> list[Task]:
     """Empty tasks that compile the jobs' later stages side by side, so that no core waits then."""
     return [
         Task(index, start, 0)
-        for index, (job, program) in enumerate(zip(jobs, programs, strict=True))
-        for start in program.later_stages(job, done[index])
+        for index, count in done.items()
+        for start in programs[index].later_stages(jobs[index], count)
     ]
 
 

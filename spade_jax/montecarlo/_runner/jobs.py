@@ -2,7 +2,7 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -48,21 +48,33 @@ class Task(NamedTuple):
     length: int
 
 
-def plan_jobs(study: Study, config: Config, keeps: bool = False, token: str = "") -> list[Job]:
-    """Group the grid's points by their static settings. Runs with one ``token`` share programs."""
+def plan_jobs(
+    study: Study,
+    config: Config,
+    keeps: bool = False,
+    token: str = "",
+    stored: Sequence[Sequence[int]] = (),
+) -> list[Job]:
+    """Group the grid's points by their static settings. Runs with one ``token`` share programs.
+
+    ``stored`` has the places of the points that a stored run computed together. They stay
+    together, and their jobs come first, so that each still computes exactly what it did.
+    """
     token = token or uuid.uuid4().hex
     points = config.points()
+    added = sorted(set(range(len(points))).difference(*stored))
     groups = defaultdict(list)
-    for place, point in enumerate(points):
-        groups[static_settings(study, config.settings | point)].append(place)
-    if len(groups) > MOST_PROGRAMS:
+    for part, members in enumerate([*stored, added]):
+        for place in members:
+            groups[part, static_settings(study, config.settings | points[place])].append(place)
+    if (programs := len({static for _, static in groups})) > MOST_PROGRAMS:
         raise ValueError(
-            f"'grid' needs {len(groups):,} compiled programs, one for each combination of its "
+            f"'grid' needs {programs:,} compiled programs, one for each combination of its "
             f"integers and texts; the limit is {MOST_PROGRAMS}.\n"
             "Use fewer, or write as floats (1.0, not 1) the values that set no shape."
         )
     jobs, settings = [], current_settings()
-    for static, places in groups.items():
+    for (_, static), places in groups.items():
         scalars = tuple(name for name in config.settings if name not in dict(static))
         axes = tuple(name for name in config.grid if name not in dict(static))
         fixed = np.array([config.settings[name] for name in sorted(scalars)], config.dtype)

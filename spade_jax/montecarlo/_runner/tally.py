@@ -128,6 +128,11 @@ class Tally:
         }
 
     @staticmethod
+    def done_in(stored: Mapping[str, Any]) -> int:
+        """How many replications a stored tally has."""
+        return stored["whole"]["replications"] + stored["rest"]["replications"]
+
+    @staticmethod
     def fits(stored: Mapping[str, Any], layout: OutputLayout) -> bool:
         """Whether a stored tally has the rows of this layout."""
         return stored["rows"] == _described(layout)

@@ -196,11 +196,14 @@ def resumed_tallies(
     state: Mapping[str, Any],
     identity: Mapping[str, Any],
     programs: Sequence[Program],
-    recompute: Callable[[Sequence[Tally]], list[Stretch]],
-    is_finished: Callable[[Sequence[Tally]], bool],
+    recompute: Callable[[Mapping[int, Tally]], dict[int, Stretch]],
+    is_finished: Callable[[int, Tally], bool],
 ) -> list[Tally]:
-    """The checkpoint's tallies, once it is seen that the study still gives their numbers."""
-    stored = state["identity"].get("trials", [{}] * len(programs))
+    """The checkpoint's tallies, once it is seen that the study still gives their numbers.
+
+    The programs of points that are new follow those of the stored jobs, and get empty tallies.
+    """
+    stored = state["identity"].get("trials", [{}] * len(state["jobs"]))
     findings = set(map(compare, stored, identity["trials"]))
     finding = max(findings, key=lambda finding: finding.change.value)
     if finding.change is Change.EDIT:
@@ -218,23 +221,30 @@ def resumed_tallies(
         f"The study no longer gives the numbers stored in {folder.path}: {causes}.\n{START_AGAIN}"
     )
     layouts = [program.layout for program in programs]
-    if len(state["jobs"]) != len(layouts) or not all(map(Tally.fits, state["jobs"], layouts)):
+    if len(state["jobs"]) > len(layouts) or not all(map(Tally.fits, state["jobs"], layouts)):
         raise changed
     tallies = list(map(Tally.from_json, state["jobs"], layouts))
-    if is_finished(tallies) and all(map(is_same, stored, identity["trials"], programs)):
-        return tallies
-    firsts = recompute(tallies)
-    for job, (tally, first) in enumerate(zip(tallies, firsts, strict=True)):
-        before, again = tally.estimates(tally.first), tally.estimates(first)
+    tallies += map(Tally.empty, layouts[len(stored) :])
+    settled = {
+        job
+        for job, marks in enumerate(stored)
+        if is_finished(job, tallies[job]) and is_same(marks, identity["trials"][job], programs[job])
+    }
+    firsts = recompute({job: tally for job, tally in enumerate(tallies) if job not in settled})
+    rechecked = [job for job in firsts if job < len(stored)]
+    for job in rechecked:
+        tally = tallies[job]
+        before, again = tally.estimates(tally.first), tally.estimates(firsts[job])
         if not agrees(before, again, stored[job], identity["trials"][job], programs[job]):
             raise changed
-    if finding.change not in (Change.NONE, Change.UNREADABLE):
+        # The next start compares with this machine's numbers, as the marks now name this machine.
+        tallies[job] = replace(tally, first=firsts[job])
+    if rechecked and finding.change not in (Change.NONE, Change.UNREADABLE):
         warn(
             f"The run in {folder.path} goes on, since its first replications come out the same, "
             f"although {described(finding)}. If you edited the study, start again with --overwrite."
         )
-    # The next start compares with this machine's numbers, as the marks now name this machine.
-    return [replace(tally, first=first) for tally, first in zip(tallies, firsts, strict=True)]
+    return tallies
 
 
 def _same_trace(stored: Marks, wanted: Marks) -> bool:

@@ -16,12 +16,13 @@ from filelock import FileLock, Timeout
 from spade_jax._system import has_locks
 from spade_jax._text import warn
 from spade_jax.kernels.internals.settings import current_settings
+from spade_jax.montecarlo._runner.jobs import Job
 from spade_jax.montecarlo._runner.tally import STRETCHES, Tally
 from spade_jax.montecarlo._statistics.moments import Moments
 from spade_jax.montecarlo._statistics.statistics import Mean
 from spade_jax.montecarlo._storage.code import code_marks
 from spade_jax.montecarlo._storage.kept import FILE_PATTERN, Kept
-from spade_jax.montecarlo.config import Config, checked_config, read_toml
+from spade_jax.montecarlo.config import Config, Scenario, checked_config, combinations, read_toml
 from spade_jax.montecarlo.results import Results, is_table_of
 from spade_jax.montecarlo.study import Study
 
@@ -29,7 +30,7 @@ from spade_jax.montecarlo.study import Study
 EXTENT_KEYS = ("replications", "target_se")
 LONGEST_SHOWN = 80
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADING = {"format_version": FORMAT_VERSION, "tool": "spade-jax"}
 CONFIG, RECORD, CHECKPOINT, RESULTS = "config.toml", "run.json", "checkpoint.json", "results.csv"
 LOCK, DRAFTS = ".spade-jax.lock", ".spade-jax.drafts"
@@ -79,7 +80,11 @@ class RunFolder:
         return bool(present)
 
     def progress(self, identity: dict[str, Any]) -> dict[str, Any]:
-        """The checkpoint's state in today's format, if it is sound and has this identity."""
+        """The checkpoint's state in today's format, if it is sound and has this identity.
+
+        The identity's grid may have further points. ``state["groups"]`` has the places in that grid
+        of the points that were computed together.
+        """
         if not (self.path / CHECKPOINT).exists():
             raise ValueError(f"{self.path} holds a run without its {CHECKPOINT}.\n{START_AGAIN}")
         stored = self._read_json(CHECKPOINT)
@@ -87,11 +92,19 @@ class RunFolder:
             raise ValueError(
                 f"{self.path / CHECKPOINT} is damaged: its checksum is wrong.\n{START_AGAIN}"
             )
-        if found := differences(state["identity"], identity):
+        state = _from_format_1(state) if stored["format_version"] == 1 else _started_jobs(state)
+        groups = _places_in(identity, state)
+        if found := differences(state["identity"], identity, grid_is_kept=groups is not None):
             raise ValueError(
                 f"{self.path} holds a different run: {'; '.join(found)}.\n{START_AGAIN}"
             )
-        return _from_format_1(state) if stored["format_version"] == 1 else state
+        return state | {"groups": groups}
+
+    def groups(self, identity: dict[str, Any]) -> list[list[int]]:
+        """The groups of ``progress``, or none if there is no such run to go on with."""
+        with suppress(OSError, ValueError):  # resuming explains what is wrong
+            return self.progress(identity)["groups"]
+        return []
 
     def keeps_values(self) -> bool:
         """Whether the folder holds a run that keeps each replication's numbers."""
@@ -113,13 +126,23 @@ class RunFolder:
             (self.path / name).unlink(missing_ok=True)
 
     def save_progress(
-        self, identity: dict[str, Any], tallies: Sequence[Tally], kept: Sequence[Kept]
+        self,
+        identity: dict[str, Any],
+        jobs: Sequence[Job],
+        tallies: Sequence[Tally],
+        kept: Sequence[Kept],
     ) -> None:
         with self.writing("the kept values"):
             for one in kept:
                 one.sync()
-        state = {"identity": identity, "jobs": [tally.to_json() for tally in tallies]}
-        state["kept"] = [one.to_json() for one in kept]
+        state = {
+            "identity": identity,
+            "jobs": [
+                {"places": job.places} | tally.to_json()
+                for job, tally in zip(jobs, tallies, strict=True)
+            ],
+            "kept": [one.to_json() for one in kept],
+        }
         checked = {"sha256": _digest(json.dumps(state).encode()), "state": state}
         self._write(CHECKPOINT, json.dumps(HEADING | checked) + "\n")
 
@@ -268,12 +291,11 @@ def jax_inputs() -> dict[str, str]:
     return {f"JAX setting {name}": str(value) for name, value in current_settings()}
 
 
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+def differences(
+    stored: Mapping[str, Any], wanted: Mapping[str, Any], grid_is_kept: bool
+) -> list[str]:
     """How two identities differ, a phrase for each difference."""
-    there, here = (
-        side["keys"] | {f"grid.{name}": axis for name, axis in side["grid"].items()}
-        for side in (stored, wanted)
-    )
+    there, here = stored["keys"], wanted["keys"]
     if there["study"] != here["study"]:
         return [_phrase("study", there["study"], here["study"])]
     found = [
@@ -281,10 +303,8 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
         for key in there | here
         if there.get(key) != here.get(key)
     ]
-    if not found and list(stored["grid"]) != list(wanted["grid"]):
-        found = [_phrase("the order of the axes", list(stored["grid"]), list(wanted["grid"]))]
-    if not found and stored.get("scenarios", []) != wanted.get("scenarios", []):
-        found = [_phrase("the grid", *(side.get("scenarios") or None for side in (stored, wanted)))]
+    if not grid_is_kept:
+        found += _grid_differences(stored, wanted)
     # A study may gain a version later, but not lose the one that it has.
     if (version := stored.get("version")) and version != wanted["version"]:
         found.append(_phrase("the study's version", version, wanted["version"] or None))
@@ -314,6 +334,50 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
         for job in state["jobs"]
     ]
     return {"identity": state["identity"], "jobs": jobs, "kept": []}
+
+
+def _grid_differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    there, here = stored["grid"], wanted["grid"]
+    found = [
+        _phrase(f"grid.{name}", there.get(name), here.get(name))
+        for name in there | here
+        if repr(there.get(name)) != repr(here.get(name))
+    ]
+    if there.keys() != here.keys():
+        return found
+    if list(there) != list(here):
+        return [_phrase("the order of the axes", list(there), list(here))]
+    points = set(map(repr, _points(wanted)))
+    lost = next(point for point in _points(stored) if repr(point) not in points)
+    place = ", ".join(f"{axis} = {value!r}" for axis, value in lost.items())
+    return [*found, f"a grid may gain points, but this one lacks {place}"]
+
+
+def _points(identity: Mapping[str, Any]) -> list[Scenario]:
+    scenarios = identity.get("scenarios") or combinations(identity["grid"])
+    return [{axis: point[axis] for axis in identity["grid"]} for point in scenarios]
+
+
+def _places_in(wanted: Mapping[str, Any], state: Mapping[str, Any]) -> list[list[int]] | None:
+    """Where each group of stored points stands in another grid, unless that grid lacks any."""
+    # By their text, since an integer is not traced as the float that equals it is.
+    places = {repr(point): place for place, point in enumerate(_points(wanted))}
+    stored = list(map(repr, _points(state["identity"])))
+    # Before format 3 a run could not grow, so its points were all planned together.
+    groups = dict.fromkeys(tuple(job.get("places", range(len(stored)))) for job in state["jobs"])
+    if any(stored[place] not in places for group in groups for place in group):
+        return None
+    return [[places[stored[place]] for place in group] for group in groups]
+
+
+def _started_jobs(state: dict[str, Any]) -> dict[str, Any]:
+    """The state without any last jobs that hold nothing, so a bad addition can be undone."""
+    jobs, identity = list(state["jobs"]), state["identity"]
+    while len(jobs) > 1 and "places" in jobs[-1] and not Tally.done_in(jobs[-1]):
+        jobs.pop()
+    if "trials" in identity:
+        identity = identity | {"trials": identity["trials"][: len(jobs)]}
+    return {"identity": identity, "jobs": jobs, "kept": state["kept"][: len(jobs)]}
 
 
 def _phrase(key: str, there: Any, here: Any) -> str:
