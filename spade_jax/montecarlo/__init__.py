@@ -12,6 +12,7 @@ from spade_jax.montecarlo.draws import (
     student_t,
     uniform,
 )
+from spade_jax.montecarlo.host import host_call
 from spade_jax.montecarlo.results import Results
 from spade_jax.montecarlo.samplers import gaussian_factor, gaussian_rows, noise_factor
 from spade_jax.montecarlo.study import Point, Settings, Study
@@ -29,6 +30,7 @@ __all__ = [
     "gamma",
     "gaussian_factor",
     "gaussian_rows",
+    "host_call",
     "integers",
     "noise_factor",
     "normal",

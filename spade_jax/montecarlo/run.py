@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from spade_jax._text import near_miss, warn
 from spade_jax.kernels.internals.settings import precision
-from spade_jax.montecarlo._runner.checks import traced_programs
+from spade_jax.montecarlo._runner.checks import host_caution, host_errors, traced_programs
 from spade_jax.montecarlo._runner.cluster import connect
 from spade_jax.montecarlo._runner.engine import Run
 from spade_jax.montecarlo._runner.executors import Devices, Executor, LocalExecutor, compiling_tasks
@@ -26,6 +26,7 @@ from spade_jax.montecarlo._storage.code import code_marks
 from spade_jax.montecarlo._storage.continuity import Change, described
 from spade_jax.montecarlo._storage.folder import RunFolder, code_changes, jax_inputs
 from spade_jax.montecarlo.config import Config, checked_config
+from spade_jax.montecarlo.host import HostErrors, joined_errors
 from spade_jax.montecarlo.results import Extent, Results, SampleTable, require_memory_for
 from spade_jax.montecarlo.study import Point, Study, blaming_the_study
 from spade_jax.montecarlo.summaries import Summary
@@ -123,10 +124,14 @@ def sample_study(
             for chunk in Tally.empty(program.layout).missing(job.replications, program.sizes)
         )
         done, total = 0, sum(job.replications for job in jobs)
+        errors: list[dict[str, HostErrors]] = [{} for _ in jobs]
         with closing(executor.results(jobs, programs, tasks)) as results:
             for task, chunk in results:
                 table.put(task.job, task.start, chunk.kept)
+                errors[task.job] = joined_errors(errors[task.job], chunk.stretch.errors)
                 display.show((done := done + task.length) / total)
+    for error in host_errors(config, jobs, errors):
+        warn(host_caution(error))
     return table.frame()
 
 

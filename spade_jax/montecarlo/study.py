@@ -1,5 +1,6 @@
 """What the engine runs: a trial, which maps a key and a grid point to named numbers."""
 
+import re
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -141,14 +142,14 @@ def blaming_the_study() -> Iterator[None]:
             raise
         place = f" at {users[-1].filename}, line {users[-1].lineno}" if users else ""
         cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
-        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or (
-            isinstance(error, TypeError) and ("Tracer" in cause or "concrete" in cause)
-        ):
+        if _wanted_a_value(error):
+            first_line, _, _ = str(error).partition("\n")
             cause = (
-                f"{str(error).splitlines()[0]}\nA trial is compiled, so its floats and random "
+                f"{first_line}\nA trial is compiled, so its floats and random "
                 "draws are JAX arrays that have no value yet. Use jax.numpy and jax.scipy in place "
                 "of NumPy and SciPy, use jnp.where in place of if, and write sizes as integers "
-                "(80, not 80.0)."
+                "(80, not 80.0). For a method that exists only in NumPy, SciPy or statsmodels, use "
+                "mc.host_call(function, *arrays)."
             )
         if isinstance(error, ModuleNotFoundError):
             cause += ". Install it or, if it lies beside the study, import it at the file's top."
@@ -160,3 +161,17 @@ def plain_text(name: Any) -> str:
     if not isinstance(name, str) or not name.isprintable() or name.startswith(tuple("=+-@")):
         raise ValueError(f"{name!r} cannot label a result. Use text that starts with a letter.")
     return name
+
+
+def _wanted_a_value(error: BaseException | None) -> bool:
+    """Whether the error, or one that a library wrapped in it, came from a traced array."""
+    if error is None:
+        return False
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return True
+    # NumPy's generators refuse a key in their own words, and statsmodels names the tracer's type.
+    if isinstance(error, TypeError) and re.search("Tracer|concrete|SeedSequence", str(error)):
+        return True
+    if isinstance(error, ValueError) and re.search(r"<class '[\w.]*Tracer'>", str(error)):
+        return True
+    return _wanted_a_value(error.__cause__ or error.__context__)

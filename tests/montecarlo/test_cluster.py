@@ -1,5 +1,6 @@
 """Runs on a real Dask cluster, which listens on loopback only."""
 
+import math
 import os
 import socket
 import subprocess
@@ -208,3 +209,14 @@ def test_a_worker_that_holds_a_module_from_before_an_edit_is_refused(client, mon
     scaled = sys.modules["edited"].scaled
     with pytest.raises(ValueError, match="Restart the workers"):
         sj.run(lambda key, point: {"x": scaled(jax.random.uniform(key))}, scheduler=client)
+
+
+@pytest.mark.filterwarnings("ignore:Some replications failed")
+def test_host_calls_and_their_errors_are_the_same_on_a_cluster(client):
+    def trial(key, point):
+        return {"x": sj.montecarlo.host_call(math.log, sj.montecarlo.normal(key) + point.shift)}
+
+    options = {"grid": {"shift": [9.0, 1.0]}, "replications": 300, "device": "cpu"}
+    with pytest.warns(UserWarning, match="log raised an error"):
+        there, here = sj.run(trial, scheduler=client, **options), sj.run(trial, **options)
+    assert (there.csv, there.record["host_errors"]) == (here.csv, here.record["host_errors"])

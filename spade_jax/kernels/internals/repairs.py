@@ -127,20 +127,49 @@ def callback_in_words(equation: JaxprEqn) -> StandIn | None:
     if equation.primitive.name not in CALLBACKS:
         return None
     callback, wide = equation.params["callback"], jnp.result_type(float) == jnp.float64
-    given, wanted = ([x.aval for x in atoms] for atoms in (equation.invars, equation.outvars))
+    given: list[Any] = [getattr(operand.aval, "dtype", None) for operand in equation.invars]
+    wanted: list[Any] = [result.aval for result in equation.outvars]
 
     def on_host(*arrays: Any) -> list[np.ndarray]:
         with jax.enable_x64(wide):
-            results = callback(*map(_from_words, map(np.asarray, arrays), given))
+            results = callback(*map(from_words, map(np.asarray, arrays), given))
             return list(map(_checked_words, map(np.asarray, results), wanted))
 
     def call(*operands: Array) -> list[Array]:
-        shapes = tuple(jax.core.ShapedArray(*_in_words(aval)) for aval in wanted)
+        shapes = tuple(jax.core.ShapedArray(*in_words(aval)) for aval in wanted)
         params = equation.params | {"callback": on_host, "result_avals": shapes}
-        results = equation.primitive.bind(*map(_to_words, operands), **params)
-        return list(map(_from_words, results, wanted))
+        results = equation.primitive.bind(*map(to_words, operands), **params)
+        return [from_words(x, aval.dtype) for x, aval in zip(results, wanted, strict=True)]
 
     return call
+
+
+def in_words(array: Any) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and the type that ``to_words`` gives."""
+    if _is_wide(array.dtype):
+        return (*array.shape, array.dtype.itemsize // 4), np.dtype(np.uint32)
+    return array.shape, array.dtype
+
+
+def to_words(array: Any) -> Any:
+    """An array of JAX or NumPy, with any 64-bit numbers as words along a last axis."""
+    if not _is_wide(array.dtype):
+        return array
+    if isinstance(array, np.ndarray):
+        return np.ascontiguousarray(array[..., None]).view(np.uint32)
+    parts = jnp.stack([array.real, array.imag], -1) if jnp.iscomplexobj(array) else array
+    return lax.bitcast_convert_type(parts, jnp.uint32).reshape(in_words(array)[0])
+
+
+def from_words(words: Any, dtype: np.dtype) -> Any:
+    """The inverse of ``to_words``."""
+    if not _is_wide(dtype):
+        return words
+    if isinstance(words, np.ndarray):
+        return np.ascontiguousarray(words).view(dtype)[..., 0]
+    if dtype.kind != "c":
+        return lax.bitcast_convert_type(words, dtype)
+    return lax.complex(*(lax.bitcast_convert_type(x, jnp.float64) for x in jnp.split(words, 2, -1)))
 
 
 def _batched(one: ClosedJaxpr, size: int, early: list[Rule], late: list[Rule]) -> ClosedJaxpr:
@@ -164,35 +193,10 @@ def _is_wide(dtype: np.dtype) -> bool:
     return dtype.name in ("float64", "int64", "uint64", "complex128")
 
 
-def _in_words(array: Any) -> tuple[tuple[int, ...], np.dtype]:
-    if _is_wide(array.dtype):
-        return (*array.shape, array.dtype.itemsize // 4), np.dtype(np.uint32)
-    return array.shape, array.dtype
-
-
-def _to_words(array: Any) -> Any:
-    if not _is_wide(array.dtype):
-        return array
-    if isinstance(array, np.ndarray):
-        return np.ascontiguousarray(array[..., None]).view(np.uint32)
-    parts = jnp.stack([array.real, array.imag], -1) if jnp.iscomplexobj(array) else array
-    return lax.bitcast_convert_type(parts, jnp.uint32).reshape(_in_words(array)[0])
-
-
-def _from_words(words: Any, aval: Any) -> Any:
-    if not _is_wide(aval.dtype):
-        return words
-    if isinstance(words, np.ndarray):
-        return np.ascontiguousarray(words).view(aval.dtype)[..., 0]
-    if aval.dtype.kind != "c":
-        return lax.bitcast_convert_type(words, aval.dtype)
-    return lax.complex(*(lax.bitcast_convert_type(x, jnp.float64) for x in jnp.split(words, 2, -1)))
-
-
 def _checked_words(result: np.ndarray, aval: Any) -> np.ndarray:
     if result.shape != aval.shape or not np.can_cast(result.dtype, aval.dtype, "same_kind"):
         raise ValueError(
             f"A callback returned {result.dtype}{list(result.shape)}, and declares "
             f"{aval.dtype}{list(aval.shape)}. Make the two agree, and check its vmap_method."
         )
-    return _to_words(result.astype(aval.dtype))
+    return to_words(result.astype(aval.dtype))

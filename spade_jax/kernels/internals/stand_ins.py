@@ -16,6 +16,8 @@ from jaxtyping import Array, Bool, Float
 from spade_jax.kernels.internals.jaxprs import (
     StandIn,
     dtypes,
+    every_equation,
+    inner_jaxprs,
     is_unused,
     power_of_two,
     rewritten,
@@ -133,6 +135,9 @@ def queued_loop(equation: JaxprEqn) -> StandIn | None:
     """
     if equation.primitive.name != "while" or equation.effects:
         return None
+    inside = (inner for body in inner_jaxprs(equation) for inner in every_equation(body))
+    if any(inner.primitive.name == "pure_callback" for inner in inside):
+        return None  # host_call counts on the order of a block's replications
     given = equation.params
     tested, first = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
 

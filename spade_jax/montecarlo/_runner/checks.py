@@ -1,6 +1,7 @@
 """What to refuse once a study is traced, and what to warn of once it has run."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from spade_jax.montecarlo._runner.jobs import Job
 from spade_jax.montecarlo._runner.program import Program, program_for
 from spade_jax.montecarlo._runner.tally import Tally
 from spade_jax.montecarlo.config import Config, unknown_key_hint
+from spade_jax.montecarlo.host import HostErrors, joined_errors
 from spade_jax.montecarlo.study import Study, is_built_in
 
 # Among so many replications, one supplies this share of the variance in about 97 of 100 runs of a
@@ -31,8 +33,42 @@ def traced_programs(
     return programs
 
 
+def host_errors(
+    config: Config, jobs: Sequence[Job], errors: Sequence[Mapping[str, HostErrors]]
+) -> list[dict[str, Any]]:
+    """As ``run.json`` holds them: the errors of each function that raised any, over all jobs."""
+    total: dict[str, HostErrors] = {}
+    for job, by_function in zip(jobs, errors, strict=True):
+        for name, found in by_function.items():
+            first = None
+            if found.first:
+                replication, column, message = found.first
+                first = replication, job.places[column], message
+            total = joined_errors(total, {name: found._replace(first=first)})
+    described = []
+    for name, (calls, failed, first) in sorted(total.items()):
+        if first:
+            replication, place, message = first
+            where = {"replication": replication, "at": config.points()[place], "message": message}
+            described.append({"function": name, "calls": calls, "failed": failed} | where)
+    return described
+
+
+def host_caution(error: Mapping[str, Any]) -> str:
+    """The warning for one entry of ``host_errors``."""
+    place = ", ".join(f"{axis} = {value!r}" for axis, value in error["at"].items())
+    replication = f"{error['replication']} at {place}" if place else error["replication"]
+    return (
+        f"{error['function']} raised an error in {error['failed']:,} of {error['calls']:,} calls, "
+        f"and host_call gave NaN there. The first was {error['message']!r}, in replication "
+        f"{replication}. Replay that to see its traceback."
+    )
+
+
 def cautions(config: Config, jobs: Sequence[Job], tallies: Sequence[Tally]) -> Iterator[str]:
     """Each warning, as a paragraph."""
+    errors = host_errors(config, jobs, [tally.total.errors for tally in tallies])
+    yield from map(host_caution, errors)
     found = [tally.estimates() for tally in tallies]
     rounding = 10 * np.finfo(config.dtype).eps
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from spade_jax import __version__
 from spade_jax._text import warn
-from spade_jax.montecarlo._runner.checks import cautions, traced_programs
+from spade_jax.montecarlo._runner.checks import cautions, host_errors, traced_programs
 from spade_jax.montecarlo._runner.executors import Executor, LocalExecutor, compiling_tasks
 from spade_jax.montecarlo._runner.jobs import Task, plan_jobs
 from spade_jax.montecarlo._runner.program import Program
@@ -185,6 +185,8 @@ class Run:
         run = self.config, self.jobs, self.tallies
         record |= {"complete": True, "replications": self._done(), "seconds": self._seconds()}
         record |= {"failures": failures_text(*run), "kept": [kept.to_json() for kept in self.kept]}
+        errors = [tally.total.errors for tally in self.tallies]
+        record["host_errors"] = host_errors(self.config, self.jobs, errors)
         if any(row.complete_cases for tally in self.tallies for row in tally.layout.rows):
             record["complete_cases"] = results_text(*run, complete_cases=True)
         return Results(self.config, results_text(*run), record, self.kept)

@@ -21,7 +21,7 @@ from spade_jax._disk_cache import disk_cache
 from spade_jax.kernels.internals import repairs
 from spade_jax.kernels.internals.jaxprs import every_equation, patterned_constants, portable
 from spade_jax.kernels.internals.settings import precision
-from spade_jax.montecarlo import draws
+from spade_jax.montecarlo import draws, host
 from spade_jax.montecarlo._runner.jobs import Job, Signature
 from spade_jax.montecarlo._runner.outputs import read_outputs
 from spade_jax.montecarlo._runner.reduction import Chunk, Reduction, Sums
@@ -33,6 +33,7 @@ from spade_jax.montecarlo._runner.sizing import (
     choose_sizes,
     choose_stages,
     chunk_length,
+    for_host_calls,
 )
 from spade_jax.montecarlo._storage.code import arrays_reached
 from spade_jax.montecarlo.study import Point, Trial, blaming_the_study, is_built_in
@@ -79,6 +80,7 @@ class Inputs(NamedTuple):
     seed: UInt32[Any, " 2"]
     scalars: Float[Any, " settings"]
     axes: Float[Any, "axes points"]
+    ticket: UInt32[Any, ""] | None = None  # only for a trial that uses ``host_call``
 
     @classmethod
     def of(cls, job: Job, start: int, length: int) -> Self:
@@ -106,16 +108,22 @@ class Program:
         self._compiled: dict[tuple[int, jax.Device, Code], jax.stages.Compiled] = {}
         self._locks = {code: threading.Lock() for code in Code}
         self._tracing = threading.Lock()
+        self._calls_host = False
         with self._settings(), blaming_the_study(), without_collecting():
             refresh_conversions(signature.trial)
             #: One replication over the grid, as a jaxpr.
-            self.replication = portable(jax.make_jaxpr(self._replication)(self._example()))
+            self.replication = self._traced()
+            if any(map(host.is_host_call, self.callbacks)):
+                self._calls_host = True
+                self.replication = self._traced()
             sizes = choose_sizes(self.replication.jaxpr, hardware)
         self._reduction = Reduction(self.layout, signature.dtype, signature.keeps)
         self.sizes = self._reduction.fitted(sizes)
         self._widest = sizes.block  # until an accelerator proves too small for it
         results = len(self.layout.rows) * self.layout.points
         self.stages = choose_stages(self.replication.jaxpr, sizes.block, results)
+        if self._calls_host:
+            self.sizes, self.stages = for_host_calls(self.sizes, self.stages)
 
     @property
     def callbacks(self) -> list[object]:
@@ -160,16 +168,33 @@ class Program:
                     if not length:
                         return self._reduction.nothing()
                     run = self._run_tuned if code is Code.TUNED else self._run_opening
-                    return run(executable, block, job, start, length)
+                    return self._logged(partial(run, executable, block), job, start, length)
             except jax.errors.JaxRuntimeError as error:
                 # Another process may hold part of the card, and libraries take memory unannounced.
                 if not (may_shrink and OUT_OF_MEMORY.search(str(error))):
                     raise
                 self._widest = min(self._widest, max(block // 4, 1))
 
-    def _run_opening(self, executable: Any, block: int, job: Job, start: int, length: int) -> Chunk:
-        indices = words(np.arange(start, start + length + -length % block, dtype=np.uint64))
-        inputs, constants = Inputs.of(job, start, length), self._block_of(block).constants
+    def _logged(
+        self, run: Callable[[Inputs, int, int], Chunk], job: Job, start: int, length: int
+    ) -> Chunk:
+        """A task's result, with the errors of any calls to the host."""
+        inputs = Inputs.of(job, start, length)
+        if not self._calls_host:
+            return run(inputs, start, length)
+        log = host.CallLog(self.signature.points)
+        with host.ticket_for(log) as ticket:
+            chunk = run(inputs._replace(ticket=ticket), start, length)
+        return chunk._replace(stretch=chunk.stretch._replace(errors=log.errors))
+
+    def _run_opening(
+        self, executable: Any, block: int, inputs: Inputs, start: int, length: int
+    ) -> Chunk:
+        positions = np.arange(length + -length % block, dtype=np.uint64)
+        if self._calls_host:
+            positions = np.minimum(positions, length - 1)
+        indices = words(start + positions)
+        constants = self._block_of(block).constants
         blocks = []
         for first in range(0, length, block):
             arrays = executable(inputs._replace(start=indices[first : first + block]), constants)
@@ -177,13 +202,16 @@ class Program:
         numbers, codes = (np.concatenate(arrays)[:length] for arrays in zip(*blocks, strict=True))
         return self._reduction.on_host(numbers, codes)
 
-    def _run_tuned(self, executable: Any, block: int, job: Job, start: int, length: int) -> Chunk:
+    def _run_tuned(
+        self, executable: Any, block: int, inputs: Inputs, start: int, length: int
+    ) -> Chunk:
         reduction = self._reduction
         sums, step = reduction.empty(start), reduction.per_call(block)
         sent = np.empty((reduction.sent_columns, length), self.signature.dtype)
         for first in range(0, length, step):
             count = min(step, length - first)
-            sums, numbers = executable(Inputs.of(job, start + first, count), sums)
+            part = inputs._replace(start=words(start + first), length=np.uint32(count))
+            sums, numbers = executable(part, sums)
             if reduction.sent_columns:
                 sent[:, first : first + count] = np.asarray(numbers)[:, :count]
         # Waiting in jax.device_get would abort a process that exits after Ctrl-C.
@@ -233,7 +261,11 @@ class Program:
         signature = self.signature
         scalars = np.zeros(len(signature.scalars), signature.dtype)
         axes = np.zeros((len(signature.axes), signature.points), signature.dtype)
-        return Inputs(words(0), np.uint32(0), words(0), scalars, axes)
+        ticket = np.uint32(0) if self._calls_host else None
+        return Inputs(words(0), np.uint32(0), words(0), scalars, axes, ticket)
+
+    def _traced(self) -> ClosedJaxpr:
+        return portable(jax.make_jaxpr(self._replication)(self._example()))
 
     def _replication(self, inputs: Inputs) -> list[Array]:
         signature, key = self.signature, replication_key(inputs.seed, inputs.start)
@@ -248,20 +280,27 @@ class Program:
             return [*numbers, *statuses]
 
         # The key is shared, so whatever does not depend on the grid is computed once.
-        return jax.vmap(at_point, in_axes=1, out_axes=-1)(inputs.axes)
+        over_the_grid = jax.vmap(at_point, in_axes=1, out_axes=-1)
+        if inputs.ticket is None:
+            return over_the_grid(inputs.axes)
+        with host.tracing_with(inputs.ticket, inputs.start):
+            return over_the_grid(inputs.axes)
 
     def _block(self, inputs: Inputs, positions: UInt32[Array, " b"]) -> Sequence[Array]:
         """The numbers, and then the statuses, of the replications this far from the start."""
+        if self._calls_host:
+            positions = jnp.minimum(positions, inputs.length - 1)
         low = inputs.start[1] + positions
         high = inputs.start[0] + (low < positions).astype(jnp.uint32)
         block = jaxpr_as_fun(self._blocks[len(positions)].traced)
-        return block(*inputs._replace(start=jnp.stack([high, low], axis=1)))
+        return block(*jax.tree.leaves(inputs._replace(start=jnp.stack([high, low], axis=1))))
 
     def _numbers(self, block: int, inputs: Inputs, given: dict[int, Array]) -> Sequence[Array]:
         """The numbers and the statuses of one block. A loop over blocks would add to the wait."""
         traced = self._blocks[block].traced
         constants = [given.get(place, held) for place, held in enumerate(traced.consts)]
-        return self._reduction.side_by_side(jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs))
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(inputs))
+        return self._reduction.side_by_side(outputs)
 
     def _sums(self, block: int, inputs: Inputs, sums: Sums) -> tuple[Sums, Float[Array, "c n"]]:
         """The sums after ``inputs.length`` more replications, and the numbers for the host."""

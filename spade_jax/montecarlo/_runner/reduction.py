@@ -157,7 +157,7 @@ class Reduction:
             variables = [[column for p in operand for column in numbers[p]] for operand in places]
             states[how] = how.extended(how.empty(layout.columns(how)), variables)
         failed = replications - layout.by_row([how.counts(states[how]) for how in layout.groups])
-        stretch = Stretch(replications, states, sums.statuses.by_reason(layout, failed))
+        stretch = Stretch(replications, states, sums.statuses.by_reason(layout, failed), errors={})
         return Chunk(stretch, numbers[: self._kept])
 
     @staticmethod

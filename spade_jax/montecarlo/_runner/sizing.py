@@ -40,6 +40,9 @@ USUAL_TURNS = 10
 # Few studies are shorter than this, so code that must be replaced sooner is not worth compiling.
 # It also keeps the replications that resuming computes again within the first stage.
 SHORTEST_STAGE = 5000
+# A call to Python may take seconds, so its tasks are short: the last is a sixteenth of the run at
+# most, and many processes finish together. Tuned code would save such a trial nothing.
+LONGEST_HOST_CHUNK, HOST_DIVISION, NEVER = 1024, 8, 2**63
 
 
 class Hardware(NamedTuple):
@@ -51,9 +54,10 @@ class Hardware(NamedTuple):
 
 class Sizes(NamedTuple):
     block: int  # replications in one vectorised step
-    chunk: int  # replications in one task, a whole number of blocks
+    chunk: int  # replications in the longest task, a whole number of blocks
     work: float  # array elements computed for one replication
     memory: float  # bytes held at once for one replication
+    division: int = 1  # into how many tasks each of the growing chunks is cut
 
 
 class Code(Enum):
@@ -113,6 +117,12 @@ def choose_sizes(replication: Jaxpr, hardware: Hardware) -> Sizes:
     return Sizes(block, chunk, work, memory)
 
 
+def for_host_calls(sizes: Sizes, stages: CodeStages) -> tuple[Sizes, CodeStages]:
+    """The choices for a trial whose time goes to Python, which its trace does not show."""
+    chunk = max(min(sizes.chunk, LONGEST_HOST_CHUNK), sizes.block)
+    return sizes._replace(chunk=chunk, division=HOST_DIVISION), stages._replace(tuned=NEVER)
+
+
 def block_for(replications: int, sizes: Sizes, hardware: Hardware) -> int:
     """The block of a job. On an accelerator, a job shorter than a block gets one that just fits.
 
@@ -137,4 +147,5 @@ def block_within_memory(block: int, compiled: Any, hardware: Hardware) -> int:
 
 def chunk_length(start: int, sizes: Sizes) -> int:
     """Chunks grow from one block, so that short runs use every core and can stop early."""
-    return min(sizes.block * max(start // (2 * sizes.block), 1), sizes.chunk)
+    grown = sizes.block * max(start // (2 * sizes.block), 1)
+    return min(max(grown // sizes.division, 1), sizes.chunk)

@@ -10,6 +10,7 @@ import numpy as np
 from spade_jax.montecarlo._runner.outputs import OutputLayout
 from spade_jax.montecarlo._runner.sizing import Sizes, chunk_length
 from spade_jax.montecarlo._statistics.statistics import ColumnEstimates, Statistic
+from spade_jax.montecarlo.host import HostErrors, joined_errors
 
 # Fewer replications can miss a rare event altogether, and so show a standard error of zero.
 FEWEST_TO_STOP = 1000
@@ -26,6 +27,7 @@ class Stretch(NamedTuple):
     replications: int
     states: dict[Statistic, Any]
     failures: dict[str, np.ndarray]  # by reason, each of shape (rows, points)
+    errors: dict[str, HostErrors]  # of each function that ``host_call`` ran
 
     def then(self, later: "Stretch") -> "Stretch":
         states = {how: how.merged(state, later.states[how]) for how, state in self.states.items()}
@@ -33,7 +35,8 @@ class Stretch(NamedTuple):
             reason: counts + self.failures.get(reason, 0)
             for reason, counts in later.failures.items()
         }
-        return Stretch(self.replications + later.replications, states, failures)
+        errors = joined_errors(self.errors, later.errors)
+        return Stretch(self.replications + later.replications, states, failures, errors)
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,8 @@ class Tally:
         else:
             rest = _nothing(self.layout) if self.rest.replications else self.rest
             tally = replace(self, whole=self.whole.then(stretch), rest=rest)
-        return replace(tally, first=tally.total) if start < min(RECHECKED, sizes.chunk) else tally
+        is_rechecked = start < min(RECHECKED, sizes.chunk) // sizes.division
+        return replace(tally, first=tally.total) if is_rechecked or not start else tally
 
     def missing(self, replications: int, sizes: Sizes) -> Iterator[tuple[int, int]]:
         """The start and the length of each chunk that is still to run."""
@@ -123,8 +127,9 @@ class Tally:
                 "replications": count,
                 "states": [how.to_json(states[how]) for how in self.layout.groups],
                 "failures": {reason: counts.tolist() for reason, counts in failures.items()},
+                "errors": errors,
             }
-            for name, (count, states, failures) in stretches.items()
+            for name, (count, states, failures, errors) in stretches.items()
         }
 
     @staticmethod
@@ -142,13 +147,18 @@ class Tally:
         def stretch(part: Mapping[str, Any]) -> Stretch:
             states = zip(layout.groups, part["states"], strict=True)
             failures = {reason: np.array(counts) for reason, counts in part["failures"].items()}
-            return Stretch(part["replications"], {h: h.from_json(s) for h, s in states}, failures)
+            errors = {
+                name: HostErrors(calls, failed, first and tuple(first))
+                for name, (calls, failed, first) in part.get("errors", {}).items()
+            }
+            read = {how: how.from_json(state) for how, state in states}
+            return Stretch(part["replications"], read, failures, errors)
 
         return cls(layout, *(stretch(stored[name]) for name in STRETCHES))
 
 
 def _nothing(layout: OutputLayout) -> Stretch:
-    return Stretch(0, {how: how.empty(layout.columns(how)) for how in layout.groups}, {})
+    return Stretch(0, {how: how.empty(layout.columns(how)) for how in layout.groups}, {}, {})
 
 
 def _described(layout: OutputLayout) -> list[list[object]]:

@@ -1,0 +1,247 @@
+"""Calling a function of NumPy arrays from a compiled trial, and keeping account of its errors."""
+
+import itertools
+import threading
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from spade_jax._text import printable, warn
+from spade_jax.kernels.internals.repairs import from_words, in_words, to_words
+from spade_jax.montecarlo.draws import Shape, checked_shape
+
+LONGEST_MESSAGE = 300
+# The ticket of a call that is not made by a run.
+NO_TICKET = 0
+
+
+class HostErrors(NamedTuple):
+    """How one function fared in a stretch of replications."""
+
+    calls: int = 0
+    failed: int = 0
+    #: The first error: its replication, the column of its point in the job, and its message.
+    first: tuple[int, int, str] | None = None
+
+    def plus(self, other: "HostErrors") -> "HostErrors":
+        first = min(filter(None, (self.first, other.first)), default=None)
+        return HostErrors(self.calls + other.calls, self.failed + other.failed, first)
+
+
+@dataclass
+class CallLog:
+    """What a task learns from the calls in its replications."""
+
+    points: int  # of its job
+    errors: dict[str, HostErrors] = field(default_factory=dict)
+    fault: str = ""  # a mistake in the study, which ends the run
+
+
+# While a trial is traced: its task's ticket, and then the two words of its replication's number.
+_whereabouts: ContextVar[UInt32[Array, " 3"] | None] = ContextVar("whereabouts", default=None)
+_trace = jax.make_user_context()
+_numbers = itertools.count(1)
+# XLA calls back on threads of its own, so a call finds its task's log by a ticket.
+_logs: dict[int, CallLog] = {}
+# Python's threads would gain little, and foreign code often keeps global state, such as a seed.
+_one_at_a_time = threading.RLock()
+
+
+def host_call(
+    function: Callable[..., Any], *arrays: Any, shape: Shape = ()
+) -> Float[Array, "*shape"]:
+    """Call a function of NumPy arrays in a trial, such as a method from SciPy or statsmodels.
+
+    If it raises an exception, its result is NaN in that replication alone. The run then warns of
+    how many calls failed and of the first, and a replay shows the traceback. A process makes one
+    call at a time, so use Dask's processes for more cores. The call has no derivative, and it is
+    made even in a branch that the replication does not take.
+
+    Args:
+        function: It returns a real number, or an array or a list of them. For random numbers, give
+            it a key and call ``numpy.random.default_rng(key)``.
+        arrays: Its arguments. It gets each JAX array as a NumPy array, and any other value as it
+            is.
+        shape: The shape of its result.
+
+    Returns:
+        The result, as floats.
+
+    >>> import spade_jax as sj
+    >>> from scipy import stats
+    >>> def trial(key, point):
+    ...     y = sj.montecarlo.normal(key, 20)
+    ...     return {"reject": host_call(lambda y: stats.shapiro(y).pvalue < 0.05, y)}
+    >>> sj.run(trial, replications=200).table["n"].tolist()
+    [200]
+    """
+    if not callable(function):
+        raise ValueError(
+            f"host_call got a {type(function).__name__} in place of a function. Give the function "
+            "and then its arguments, as in host_call(fit, x, y)."
+        )
+    result = jax.ShapeDtypeStruct(checked_shape(shape), jnp.result_type(float))
+    fixed = {place: value for place, value in enumerate(arrays) if not _holds_arrays(value)}
+    sent = [_as_array(value) for place, value in enumerate(arrays) if place not in fixed]
+    # A partial of plain values lets a stored run see an edit to the function.
+    call = partial(
+        _call_each, function, fixed, [x.dtype.name for x in sent], result.shape, result.dtype.name
+    )
+    if (whereabouts := _whereabouts.get()) is None:
+        whereabouts = jnp.full(3, NO_TICKET, jnp.uint32)
+    operands = whereabouts, *map(to_words, sent)
+    if any(isinstance(operand, jax.core.Tracer) for operand in operands):
+        wanted = jax.ShapeDtypeStruct(*in_words(result))
+        words = jax.pure_callback(call, wanted, *operands, vmap_method="expand_dims")
+    else:
+        words = jnp.asarray(call(*operands))
+    return from_words(words, result.dtype)
+
+
+def is_host_call(callback: object) -> bool:
+    """Whether a traced trial's callback comes from ``host_call``."""
+    return isinstance(callback, partial) and callback.func is _call_each
+
+
+@contextmanager
+def tracing_with(ticket: UInt32[Array, ""], replication: UInt32[Array, " 2"]) -> Iterator[None]:
+    """Tell each call that is traced in here which task and which replication it belongs to."""
+    token = _whereabouts.set(jnp.concatenate([ticket[None], replication]))
+    try:
+        with _trace(next(_numbers)):  # or a jitted helper would reuse a trace that lacks them
+            yield
+    finally:
+        _whereabouts.reset(token)
+
+
+@contextmanager
+def ticket_for(log: CallLog) -> Iterator[np.uint32]:
+    """A number by which the calls of a task find its log. A fault among them is raised."""
+    ticket = 1 + next(_numbers) % (2**32 - 1)
+    _logs[ticket] = log
+    try:
+        yield np.uint32(ticket)
+    finally:
+        del _logs[ticket]
+    if log.fault:
+        raise ValueError(log.fault)
+
+
+def joined_errors(
+    first: Mapping[str, HostErrors], second: Mapping[str, HostErrors]
+) -> dict[str, HostErrors]:
+    """Each function's errors in two stretches together."""
+    none = HostErrors()
+    return {
+        name: first.get(name, none).plus(second.get(name, none)) for name in {**first, **second}
+    }
+
+
+def _holds_arrays(value: Any) -> bool:
+    return isinstance(value, jax.Array) or (
+        isinstance(value, list | tuple) and any(map(_holds_arrays, value))
+    )
+
+
+def _as_array(value: Any) -> Array:
+    array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(array) if is_key else array
+
+
+def _call_each(
+    function: Callable[..., Any],
+    fixed: Mapping[int, Any],
+    dtypes: Sequence[str],
+    shape: tuple[int, ...],
+    dtype: str,
+    whereabouts: Any,
+    *words: Any,
+) -> np.ndarray:
+    """The function over a batch: of replications, then of grid points, then of a trial's vmaps."""
+    sent = [
+        from_words(np.asarray(x), np.dtype(kind)) for x, kind in zip(words, dtypes, strict=True)
+    ]
+    depth = whereabouts.ndim - 1
+    batch = np.broadcast_shapes(*(x.shape[:depth] for x in (whereabouts, *sent)))
+    whereabouts, *sent = (np.broadcast_to(x, batch + x.shape[depth:]) for x in (whereabouts, *sent))
+    results = np.full(batch + shape, np.nan, dtype)
+    tickets, high, low = np.moveaxis(whereabouts.astype(np.uint64), -1, 0)
+    replications, log = high << 32 | low, _logs.get(int(tickets.flat[0]))
+    counted = results
+    if log and batch:
+        # A task fills its last block with copies of its last replication, which are not called.
+        counted = results[: len(np.unique(replications))]
+    name, calls = printable(_name_of(function)), 0
+    with _one_at_a_time:
+        for at in np.ndindex(counted.shape[:depth]):
+            if log and log.fault:
+                break
+            arguments = [array[at].copy() for array in sent]
+            for place, value in fixed.items():
+                arguments.insert(place, value)
+            calls += 1
+            try:
+                value = function(*arguments)
+            except Exception as error:
+                _note_error(log, name, error, int(replications[at]), at)
+                continue
+            if not (fault := _fault_in(value, name, shape)):
+                results[at] = value
+            elif log:
+                log.fault = fault
+            else:
+                raise ValueError(fault)
+        if log:
+            log.errors = joined_errors(log.errors, {name: HostErrors(calls)})
+    if counted is not results:
+        results[len(counted) :] = counted[-1]  # NaN could keep a trial's loop from ending
+    return to_words(results)
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    if isinstance(function, partial):
+        return _name_of(function.func)
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+def _note_error(
+    log: CallLog | None, name: str, error: Exception, replication: int, at: tuple[int, ...]
+) -> None:
+    if log is None:
+        told = "".join(traceback.format_exception(error)).strip()
+        warn(f"{name} raised an error, so host_call gives NaN.\n{told}")
+        return
+    # If the second axis is not the grid's, then the call is the same at every point.
+    column = min(at[1], log.points - 1) if len(at) > 1 else 0
+    message = printable(" ".join(f"{type(error).__name__}: {error}".split())[:LONGEST_MESSAGE])
+    failure = HostErrors(failed=1, first=(replication, column, message))
+    log.errors = joined_errors(log.errors, {name: failure})
+
+
+def _fault_in(value: Any, name: str, shape: tuple[int, ...]) -> str:
+    """Why the value cannot be the call's result, if it cannot."""
+    try:
+        array = np.asarray(value)
+    except ValueError:  # its parts have different shapes
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        return (
+            f"{name} returned a {type(value).__name__}, and host_call needs real numbers. Return "
+            "one number, or one array of them."
+        )
+    if array.shape != shape:
+        return (
+            f"{name} returned the shape {array.shape}, and host_call expects {shape}. If the "
+            f"result always has that shape, give shape={array.shape}."
+        )
+    return ""
