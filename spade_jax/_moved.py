@@ -68,7 +68,6 @@ JOINED = {
     "montecarlo.counts": "_binomial",
     "montecarlo.results": "montecarlo._runner.tabulation sample_table wide",
     "montecarlo.run": "replay sample",
-    "montecarlo.search": "crossing",
     "nn.networks": "training",
     "nn.separation": "orbits",
     "nn.spans": "terms",

@@ -147,8 +147,9 @@ def search(
 ) -> SearchResult:
     """Find the value of a setting at which a metric meets a target, such as 80% power.
 
-    The metric should rise or fall steadily between the bounds. A search takes about six runs. Those
-    of a float setting share one compiled program, and each value of an integer compiles anew.
+    The metric should rise or fall steadily between the bounds. The search warns if its runs show
+    that it does not, or if it is within its noise of the target at a bound. It takes six to twenty
+    runs. Those of a float setting share one compiled program, and each integer compiles anew.
 
     Args:
         study: A built-in name, a config file, ``"file.py:name"``, a function or a ``Study``.

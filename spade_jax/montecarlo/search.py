@@ -2,92 +2,22 @@
 
 import math
 import uuid
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-import numpy as np
-import scipy  # it loads each of its slow parts at the first use
-
-from spade_jax._text import listed, rounded
+from spade_jax._text import listed, rounded, warn
 from spade_jax.montecarlo._runner.engine import Run
 from spade_jax.montecarlo._runner.executors import Executor
 from spade_jax.montecarlo._runner.progress import Progress
 from spade_jax.montecarlo._statistics.statistics import Z_95
 from spade_jax.montecarlo.config import Config, checked_config
+from spade_jax.montecarlo.crossing import Evaluation, find_crossing
 from spade_jax.montecarlo.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-# A slope is taken to a point between these many standard errors from the target. A nearer point
-# gives mostly noise, and a farther one feels the curve's bend.
-NEAREST, AIM, FARTHEST = 4, 10, 25
-MOST_STEPS, MOST_PROBES = 40, 2
-Scale = Callable[[float], float]
-
-
-class Evaluation(NamedTuple):
-    mean: float
-    se: float
-    n: int
-
-
-class Crossing(NamedTuple):
-    value: float
-    interval: tuple[float, float]  # of 95%
-    nearest: float  # the evaluated point that came closest to the target
-
-
-def find_crossing(
-    evaluate: Callable[[float], Evaluation], low: float, high: float, target: float, whole: bool
-) -> Crossing:
-    """Brent's method until the curve is within its noise of the target, then interpolation.
-
-    The curve must lie on both sides of the target at the bounds, and ``evaluate`` should remember
-    its results. If ``whole``, it is asked only at integers.
-    """
-    forth, back = (math.log, math.exp) if low > 0 and high >= 4 * low else (float, float)
-    straightened = _straightening(evaluate(low), evaluate(high), target)
-    seen = {low: evaluate(low), high: evaluate(high)}
-    start, stop = forth(low), forth(high)
-
-    def gap_at(position: float) -> float:
-        x = low if position <= start else high if position >= stop else back(position)
-        x = round(x) if whole else x
-        mean, se, _ = seen[x] = evaluate(x)
-        return 0 if abs(mean - target) <= se else straightened(mean) - straightened(target)
-
-    root = scipy.optimize.brentq(
-        gap_at, start, stop, xtol=1e-7 * (stop - start), maxiter=MOST_STEPS, disp=False
-    )
-    nearest = min(seen, key=lambda x: abs(forth(x) - root))
-    se, rises = seen[nearest].se, np.sign(seen[high].mean - seen[low].mean)
-
-    def neighbours() -> list[float]:
-        """On each side, the closest point that is clearly apart from the nearest."""
-        apart = {x: rises * (one.mean - seen[nearest].mean) for x, one in seen.items()}
-        below = [x for x in seen if x < nearest and apart[x] < -NEAREST * se]
-        above = [x for x in seen if x > nearest and apart[x] > NEAREST * se]
-        return sorted(below)[-1:] + sorted(above)[:1]
-
-    def position_of(mean: float) -> float:
-        knots = sorted((straightened(seen[x].mean), forth(x)) for x in (nearest, *neighbours()))
-        return float(
-            scipy.interpolate.pchip_interpolate(*zip(*knots, strict=True), straightened(mean))
-        )
-
-    if not neighbours():  # the whole curve is within its noise
-        return Crossing(nearest, (low, high), nearest)
-    for _ in range(MOST_PROBES):
-        distances = [seen[x].mean - target for x in neighbours()]
-        if se > 0 and abs(closest := min(distances, key=abs)) > FARTHEST * se:
-            gap_at(position_of(target + math.copysign(AIM * se, closest)))
-    value, *ends = (back(position_of(target + z * se)) for z in (0, -Z_95, Z_95))
-    return Crossing(value, (min(ends), max(ends)), nearest)
 
 
 @dataclass(frozen=True)
@@ -99,8 +29,8 @@ class SearchResult:
         metric: The name of the metric, and of its method if it has one.
         target: The value that the metric had to reach.
         value: The setting's value there. For an integer setting it is rounded up.
-        se: The Monte Carlo standard error of that value.
-        interval: A 95% interval for it, before any rounding.
+        se: The Monte Carlo standard error that the interval's width stands for.
+        interval: A 95% interval for it, within the bounds and before any rounding.
         evaluations: The runs that the search made, with the metric's ``mean`` and ``se`` in each.
     """
 
@@ -113,10 +43,12 @@ class SearchResult:
     evaluations: "pd.DataFrame" = field(repr=False, compare=False)
 
     def __str__(self) -> str:
-        low, high = (rounded(end, self.se).partition(" ")[0] for end in self.interval)
-        value = (
-            self.value if isinstance(self.value, int) else rounded(self.value, self.se).split()[0]
-        )
+        def shown(x: float) -> str:
+            # A wide interval must not round its lower end away.
+            return rounded(x, min(self.se, abs(x) / 2 or self.se)).partition(" ")[0]
+
+        low, high = map(shown, self.interval)
+        value = self.value if isinstance(self.value, int) else shown(self.value)
         return (
             f"{self.metric} reaches {self.target:g} at {self.setting} = {value} "
             f"(95% interval {low} to {high}, from {len(self.evaluations)} runs)."
@@ -176,13 +108,30 @@ def search_study(
 
     first, last = evaluate(low), evaluate(high)
     if not min(first.mean, last.mean) <= target <= max(first.mean, last.mean):
+        is_near = any(abs(end.mean - target) < Z_95 * end.se for end in (first, last))
+        remedy = "Widen the bounds."
+        if is_near:
+            remedy += " One is within its noise of the target, so more replications may also help."
         raise ValueError(
             f"{metric!r} is {first.mean:.4g} at {setting} = {low} and {last.mean:.4g} at {high}, "
-            f"so the target {target:g} does not lie between them. Widen the bounds."
+            f"so the target {target:g} does not lie between them. {remedy}"
         )
     crossing = find_crossing(evaluate, low, high, target, whole := isinstance(low, int))
     runs[crossing.nearest].warn()
-    value = min(max(crossing.value, low), high)
+    if crossing.reversal:
+        first, last = map(evaluate, crossing.reversal)
+        warn(
+            f"{metric!r} is not monotone in {setting}: it is {rounded(first.mean, first.se)} at "
+            f"{crossing.reversal[0]:g} and {rounded(last.mean, last.se)} at "
+            f"{crossing.reversal[1]:g}. It may cross {target:g} more than once, and the value is "
+            "the last crossing that the search saw. Run a grid to see the whole curve."
+        )
+    for bound in crossing.doubtful:
+        warn(
+            f"At the bound {setting} = {bound:g}, {metric!r} is within its noise of {target:g}, so "
+            "the search cannot tell that the target is reached between the bounds. Widen them, or "
+            "ask for more replications."
+        )
     table = pd.DataFrame(
         [(x, *evaluate(x)[:2]) for x in sorted(runs)], columns=[setting, "mean", "se"]
     )
@@ -190,22 +139,8 @@ def search_study(
         setting,
         f"{metric} {method or ''}".strip(),
         target,
-        math.ceil(round(value, 6)) if whole else value,
+        math.ceil(round(crossing.value, 6)) if whole else crossing.value,
         (crossing.interval[1] - crossing.interval[0]) / (2 * Z_95),
         crossing.interval,
         table,
     )
-
-
-def _straightening(first: Evaluation, last: Evaluation, target: float) -> Scale:
-    """A scale on which the curve is nearer to a line: probits for a rate, logarithms for a size."""
-
-    def is_rate(mean: float, se: float, n: int) -> bool:
-        return math.isclose(se * se * (n - 1), mean * (1 - mean), rel_tol=1e-3, abs_tol=1e-12)
-
-    if 0 < target < 1 and is_rate(*first) and is_rate(*last):
-        edge = min(0.5 / first.n, target / 2, (1 - target) / 2)
-        return lambda rate: float(scipy.special.ndtri(np.clip(rate, edge, 1 - edge)))
-    if (least := min(first.mean, last.mean, target)) > 0:
-        return lambda size: math.log(max(size, least / 2))
-    return float
