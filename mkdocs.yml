@@ -56,6 +56,7 @@ nav:
       - nonlinear.md
       - noise.md
       - dynamics.md
+      - fields.md
       - priors.md
       - files.md
   - Method:

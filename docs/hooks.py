@@ -81,6 +81,7 @@ def reference() -> dict[str, str]:
         pages[name] = _page(module.__name__.replace("spade_jax", "sj"), exported, module.__doc__)
     pages["montecarlo"] += "\n\n::: spade_jax.montecarlo.search.SearchResult"
     pages["report"] += "\n\n::: spade_jax.report.dynamics.plot_dynamics"
+    pages["report"] += "\n\n::: spade_jax.report.dynamics.plot_pde"
     return pages | {
         "commands": re.sub(r"(?s)## Table of Contents.*?(?=\*\*Commands)", "", app.generate_docs())
     }

@@ -52,7 +52,17 @@ def enzyme(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"batch": batch, "conc": conc, "rate": rate})
 
 
+def dye(rng: np.random.Generator) -> pd.DataFrame:
+    """Two fading drops in a stream: u_t = -0.5 u_x + 0.05 u_xx - 0.01 u. The noise is 0.01."""
+    t, x = np.meshgrid(np.arange(48) / 6, np.arange(80) / 8, indexing="ij")
+    variance = 0.15 + 2 * 0.05 * t
+    drops = sum(np.exp(-((x - start - 0.5 * t) ** 2) / (2 * variance)) for start in (2.5, 5.5))
+    u = drops * np.sqrt(0.15 / variance) * np.exp(-0.01 * t)
+    columns = {"t": t.round(4), "x": x, "u": rng.normal(u, 0.01).round(4) + 0}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
 if __name__ == "__main__":
-    for simulate in (pendulum, frictionless, costs, enzyme):
+    for simulate in (pendulum, frictionless, costs, enzyme, dye):
         table = simulate(np.random.default_rng(0))
         table.to_csv(FOLDER / f"{simulate.__name__}.csv", index=False, lineterminator="\n")

@@ -14,6 +14,7 @@ from spade_jax._text import flags, paragraph, printable_lines, quoted
 from spade_jax.cli.check import check
 from spade_jax.cli.dynamics import dynamics
 from spade_jax.cli.fit import fit, plan
+from spade_jax.cli.pde import pde
 from spade_jax.cli.studies import plot, replay, reproduce, run, table
 
 BAD_INPUT = 2
@@ -33,6 +34,7 @@ app.command(table)
 app.command(replay)
 app.command(fit)
 app.command(dynamics)
+app.command(pde)
 app.command(plan)
 app.command(check)
 

@@ -215,6 +215,10 @@ class Fitted:
         """What the test rests on."""
         return ""
 
+    def record(self, result: "Result") -> dict[str, Any]:
+        """What this source adds to a result's ``to_dict``."""
+        return {}
+
     def cautions(self, result: "Result") -> list[str]:
         """Reasons to doubt the test."""
         return [Status.INACCURATE.message] if result.inaccurate else []

@@ -193,7 +193,7 @@ class Result(Estimates, ABC):
         entries["standard_errors"] = {
             kind: dict(zip(self.names, values, strict=True)) for kind, values in errors.items()
         }
-        return plain(entries | {"warnings": self.warnings})
+        return plain(entries | self._fitted.record(self) | {"warnings": self.warnings})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_problem" in state:  # as releases before 0.4 pickled it

@@ -174,6 +174,16 @@ def require_rate(rate: float) -> None:
         raise ValueError(f"The rate is {rate}. Give the samples per unit of time, above zero.")
 
 
+def times_in_numbers(t: Any) -> np.ndarray:
+    """Dates and durations count seconds since the first."""
+    if np.asarray(t).dtype.kind in "iuf" or np.ndim(t) != 1:
+        return real_array(t, "t").astype(float)
+    try:
+        return as_table({"t": t}).times("t")
+    except ValueError as error:
+        raise ValueError(f"t must hold real numbers, dates or clock times. {error}") from None
+
+
 def _require_finite(columns: Float[np.ndarray, "rows columns"], basis: Basis) -> None:
     if len(bad := np.argwhere(~np.isfinite(columns))):
         names = [*basis.variables, *(f"d{state}/dt" for state in basis.states), *basis.terms]
@@ -244,20 +254,10 @@ def _times(t: Any, rate: float | None, lengths: list[int]) -> list[Float[np.ndar
         return [np.arange(length) / rate for length in lengths]
     t = t if isinstance(t, list | tuple) else np.asanyarray(t)
     clocks = t if len(t) and np.ndim(t[0]) else [t] * len(lengths)
-    times = [_in_numbers(clock) for clock in clocks]
+    times = [times_in_numbers(clock) for clock in clocks]
     if [clock.shape for clock in times] != [(length,) for length in lengths]:
         raise ValueError(
             f"t has shapes {[clock.shape for clock in times[:5]]}, but the trajectories have "
             f"{lengths[:5]} samples. Give one time for each sample."
         )
     return times
-
-
-def _in_numbers(t: Any) -> np.ndarray:
-    """Dates and durations count seconds since the first."""
-    if np.asarray(t).dtype.kind in "iuf" or np.ndim(t) != 1:
-        return real_array(t, "t").astype(float)
-    try:
-        return as_table({"t": t}).times("t")
-    except ValueError as error:
-        raise ValueError(f"t must hold real numbers, dates or clock times. {error}") from None

@@ -1,4 +1,4 @@
-"""The figure of a fit to trajectories: the test, and a simulation beside the data."""
+"""The figures of fits to trajectories and to fields: the test, above the data."""
 
 from pathlib import Path
 
@@ -6,11 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
 from spade_jax._text import printable
+from spade_jax.decisions import Result
 from spade_jax.dynamics import TrajectoryFit
+from spade_jax.dynamics.pde import FieldEstimate
 from spade_jax.report import style
-from spade_jax.report.evidence import draw_coefficients, draw_test, finished
+from spade_jax.report.evidence import draw_coefficients, draw_gaps, draw_test, finished
 
 MOST_STATES, MOST_TERMS = 6, 5
+MOST_FIELDS = 3
 CLOSE_UP_WINDOWS = 8
 
 
@@ -31,6 +34,40 @@ def plot_dynamics(model: TrajectoryFit, path: Path | str) -> None:
     True
     """
     style.write(lambda: dynamics_figure(model), path)
+
+
+def plot_pde(result: Result, path: Path | str) -> None:
+    """Draw the test of a field's law, the field, and where the violation lies.
+
+    Args:
+        result: That of ``fit_pde``.
+        path: The file, whose name ends in png, pdf or svg.
+
+    >>> import tempfile
+    >>> import spade_jax as sj
+    >>> x, t = np.linspace(0, 6, 60), np.linspace(0, 2, 40)
+    >>> u = np.outer(np.sin(x), np.exp(-t))
+    >>> result = sj.dynamics.fit_pde(u, {"x": x, "t": t}, "u_xx", "[u_xx] = 1")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     plot_pde(result, f"{folder}/field.png")
+    ...     Path(folder, "field.png").exists()
+    True
+    """
+    style.write(lambda: pde_figure(result), path)
+
+
+def pde_figure(result: Result) -> Figure:
+    """The test and the coefficients, above each field and its violation."""
+    if not isinstance(field := result._fitted, FieldEstimate):
+        raise ValueError("This is not a result of fit_pde, so it has no field to draw.")
+    heights = [4, 3.2 * min(len(field.rates), MOST_FIELDS)]
+    figure = Figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=heights, squeeze=False).flat
+    left, right = above.subfigures(1, 2, wspace=0.04, squeeze=False).flat
+    draw_gaps(left, result, MOST_TERMS, "a")
+    draw_coefficients(right, result, MOST_TERMS, "b")
+    _draw_fields(below, field, field.right_sides(result.theta_free - result.theta_hard))
+    return finished(figure, result, result.warnings)
 
 
 def dynamics_figure(model: TrajectoryFit) -> Figure:
@@ -83,3 +120,31 @@ def _draw_runs(figure: SubFigure, model: TrajectoryFit) -> None:
         panel.set_xlabel("time")
     grid[-1, 1].locator_params(axis="x", nbins=4)
     figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+
+
+def _draw_fields(figure: SubFigure, field: FieldEstimate, violations: np.ndarray) -> None:
+    """A row per field. A plane is shown at the time when the violation is largest."""
+    grid, moment = field.grid, ""
+    values, points, centres = grid.values, list(grid.coordinates.values()), field.centres
+    if len(grid.axes) == 3:
+        worst = np.argmax(np.sum(violations**2, axis=(0, 2, 3)))
+        frame = np.argmin(abs(points[0] - centres[0][worst]))
+        values, violations = values[:, frame], violations[:, worst]
+        points, centres, moment = points[1:], centres[1:], f", at t = {points[0][frame]:.3g}"
+    rows = figure.subplots(
+        min(len(values), MOST_FIELDS), 2, sharex=True, sharey=True, squeeze=False
+    )
+    for index, (left, right) in enumerate(rows):
+        image = left.pcolormesh(*points, values[index].T, cmap="viridis", rasterized=True)
+        figure.colorbar(image, ax=left, label=printable(grid.fields[index]))
+        limit = abs(violations[index]).max() or 1
+        image = right.pcolormesh(
+            *centres, violations[index].T, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
+        )
+        label = f"{printable(field.rates[index])}: free fit − hard fit"
+        figure.colorbar(image, ax=right, label=label)
+        for panel in left, right:
+            panel.set(xlabel=grid.axes[-2], ylabel=grid.axes[-1])
+            panel.grid(False)
+    rows[0, 0].set_title(f"(c) The data{moment}")
+    rows[0, 1].set_title(f"(d) Where the violation lies{moment}")

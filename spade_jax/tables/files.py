@@ -104,6 +104,14 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
     return open_table(path, TableOptions(**options)).to_frame()
 
 
+def read_arrays(path: Path) -> dict[str, Any] | None:
+    """The arrays of an npy, npz or mat file in their own shapes, or None for any other file."""
+    try:
+        return arrays.named_arrays(source.read_bytes(located(path.expanduser())))
+    except ValueError as error:
+        raise ValueError(f"Cannot read {printable(str(path))}. {error}") from None
+
+
 def open_table(path: str | os.PathLike[str], options: TableOptions | None = None) -> Table:
     """A file as a table, whose columns are read as they are used."""
     path, options = Path(path).expanduser(), options or TableOptions()

@@ -84,3 +84,14 @@ def test_double_pendulum():
     assert result.rejected
     truth = [2, 1, 19.6, 9.8, 0.005, 0]
     assert (abs(result.theta_free[:6] - truth) < 4 * result.se_free[:6]).all()
+
+
+def test_physics_informed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run("physics_informed")
+    assert (tmp_path / "physics_informed.png").is_file()
+    assert names["verdicts"][1.0].rejected
+    assert names["verdicts"][0.0].p_value > 1e-3
+    for errors in names["errors"].values():
+        assert errors["blend of those two"] < max(errors["physics"], errors["no physics"])
+    assert names["errors"][1.0]["blend of those two"] < 0.7 * names["errors"][1.0]["physics"]

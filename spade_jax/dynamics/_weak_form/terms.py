@@ -6,6 +6,7 @@ least-squares spline. An input that is held from each sample to the next is inte
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ def average_terms(
     x, u, count = recording.x, recording.u, len(recording.names)
     profile = noise_profile(recording, windows.stretches, noise)
     if count == len(basis.states):
-        values, slopes = _linearised(basis, np.hstack([x, u]), noise, profile, recording.t)
+        values, slopes = _finite_terms(basis, np.hstack([x, u]), noise, profile, recording.t)
         return Terms(
             windows.means[0] @ values, [slopes], np.zeros(len(basis.terms), bool), x, profile
         )
@@ -71,7 +72,7 @@ def average_terms(
         velocity, probe = np.hsplit(spline_slope(np.hstack([x, probe]), *spline), [count])
         velocity_noise = noise * np.sqrt(np.mean(windows.means[0] @ probe**2))
     points, steps = np.hstack([x, velocity, u]), np.append(noise, velocity_noise)
-    values, slopes = _linearised(basis, points, steps, np.hstack([profile, profile]), recording.t)
+    values, slopes = _finite_terms(basis, points, steps, np.hstack([profile, profile]), recording.t)
     averages, direct, by_parts = windows.means[0] @ values, slopes[:count], slopes[count:]
     for state, term in np.argwhere(np.broadcast_to(smoothed, (count, len(smoothed)))):
         direct[state, :, term] -= spline_slope(by_parts[state, :, term], *spline)
@@ -158,6 +159,40 @@ def staircase_weights(t: Float[np.ndarray, " samples"], windows: Windows) -> spa
     return weights
 
 
+def linearised(
+    function: Callable[[Samples], Samples],
+    points: Samples,
+    values: Samples,
+    noise: Float[np.ndarray, " states"],
+    profile: Samples,
+) -> tuple[Samples, Slopes]:
+    """A function's values, less the bias that noise gives curved ones, and their slopes.
+
+    Differences over the width of the noise also suit terms with a kink or a jump.
+    """
+    unbiased, slopes = values.copy(), np.empty((len(noise), *values.shape))
+    for state, step in enumerate(noise):
+        shift = step * np.eye(points.shape[1])[state]
+        above, below = function(points + shift) - values, values - function(points - shift)
+        # At the edge of a term's domain, the side that exists stands for both.
+        np.copyto(above, below, where=~np.isfinite(above))
+        np.copyto(below, above, where=~np.isfinite(below))
+        unbiased -= (above - below) / 2 * profile[:, state, None]
+        slopes[state] = (above + below) / (2 * step)
+    return unbiased, slopes
+
+
+def antiderivative(function: Callable[[np.ndarray], np.ndarray], q: np.ndarray) -> np.ndarray:
+    """The integral of a function from the least of the values q up to each of them."""
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    order = np.argsort(q)
+    steps = np.diff(q[order])
+    heights = function(q[order][:-1, None] + steps[:, None] * (nodes + 1) / 2)
+    integral = np.zeros_like(q)
+    integral[order[1:]] = np.cumsum(np.nan_to_num(heights) @ weights * steps / 2)
+    return integral
+
+
 def _splines(
     signal: Signal, t: Times, windows: Windows, spacing: float
 ) -> Iterator[tuple[slice, Times, "scipy.interpolate.BSpline"]]:
@@ -176,33 +211,20 @@ def _splines(
         yield stretch, times, scipy.interpolate.BSpline(knots, weights + centre, SPLINE_DEGREE)
 
 
-def _linearised(
+def _finite_terms(
     basis: Basis,
     points: Samples,
     noise: Float[np.ndarray, " states"],
     profile: Samples,
     t: np.ndarray,
 ) -> tuple[Samples, Slopes]:
-    """The terms, less the bias that noise gives curved ones, and their slopes in each state.
-
-    Differences over the width of the noise also suit terms with a kink or a jump.
-    """
     values = basis(points)
     if len(bad := np.argwhere(~np.isfinite(values))):
         raise ValueError(
             f"The term {quoted(basis.terms[bad[0, 1]])} has no finite value at time "
             f"{t[bad[0, 0]]:.10g}. Mark such samples as missing, or change the term."
         )
-    unbiased, slopes = values.copy(), np.empty((len(noise), *values.shape))
-    for state, step in enumerate(noise):
-        shift = step * np.eye(points.shape[1])[state]
-        above, below = basis(points + shift) - values, values - basis(points - shift)
-        # At the edge of a term's domain, the side that exists stands for both.
-        np.copyto(above, below, where=~np.isfinite(above))
-        np.copyto(below, above, where=~np.isfinite(below))
-        unbiased -= (above - below) / 2 * profile[:, state, None]
-        slopes[state] = (above + below) / (2 * step)
-    return unbiased, slopes
+    return linearised(basis, points, values, noise, profile)
 
 
 def _position_of(term: Expression, basis: Basis) -> int | None:
@@ -217,18 +239,11 @@ def _position_of(term: Expression, basis: Basis) -> int | None:
 def _integral(basis: Basis, term: int, state: int) -> Callable[[np.ndarray], np.ndarray]:
     """The G for which the term is the time derivative of ``G(q)``, up to a constant."""
     position, velocity = basis.states[state], basis.states[len(basis.states) // 2 + state]
-    nodes, weights = np.polynomial.legendre.leggauss(3)
 
-    def integral(q: np.ndarray) -> np.ndarray:
-        order = np.argsort(q)
-        steps = np.diff(q[order])
-        points = q[order][:-1, None] + steps[:, None] * (nodes + 1) / 2
-        heights = basis.expressions[term]({position: points, velocity: np.ones_like(points)})
-        result = np.zeros_like(q)
-        result[order[1:]] = np.cumsum(np.nan_to_num(heights) @ weights * steps / 2)
-        return result
+    def height(q: np.ndarray) -> np.ndarray:
+        return basis.expressions[term]({position: q, velocity: np.ones_like(q)})
 
-    return integral
+    return partial(antiderivative, height)
 
 
 def _central(

@@ -68,3 +68,26 @@ HIGHEST_DEGREE, MOST_MONOMIALS = 5, 130
 # A delay, of up to so many windows, must lower the deviance by this much: the 0.1% point of
 # chi-square, and a little more for the search.
 LONGEST_DELAY, DELAY_EVIDENCE = 8, 14
+
+# Fields in space and time. ``benchmarks/fields.py`` measures the level and the power they give.
+# Higher derivatives need a smoother bump than trajectories do.
+FIELD_BUMP_POWER = 8
+# Along each axis the first window spans this many of the field's shortest waves, and at most this
+# share of the axis. Wider windows lose the fine waves and the edges.
+WAVES_PER_WINDOW, AXIS_SHARE = 2, 1 / 6
+# It widens while that lowers the standard errors by this share, or while a less exact rule of
+# quadrature would move the fit by so many of them.
+LEAST_GAIN, QUADRATURE_SHIFT = 0.01, 0.5
+# A field whose noise is under the first share of its spread counts as simulated. It is allowed the
+# second share, or the errors of its solver would be taken for violations.
+EXACT_SHARE, SOLVER_ERROR = 1e-4, 0.01
+# The test is linearised at the hard fit, which keeps its level under heavy noise, unless the free
+# fit rejects the law at this level. The hard fit is then too far from the truth.
+PLAUSIBLE = 1e-6
+# Warnings on a field. The fitted noise may be this many times that of the differences, beyond its
+# sampling error. White noise gives 1, and noise that is correlated in time 2 or more.
+NOISE_RATIO = 1.1
+# Noise is uneven if it differs by this factor between fifths of a field's range or of an axis.
+UNEVEN_NOISE = 1.3
+# An axis is too coarse if the differences along it alone are this many times the noise.
+COARSE_RATIO = 6

@@ -61,7 +61,7 @@ class Remainder(NamedTuple):
 
     def whitened(self, averages: Float[np.ndarray, "windows terms"]) -> Columns:
         """Other terms as columns like those of the design."""
-        return solve(self.factor, _design(averages, self.errors.shape[1]))
+        return solve(self.factor, design_of(averages, self.errors.shape[1]))
 
 
 class Whitened(NamedTuple):
@@ -212,6 +212,15 @@ def reml_step(
     return VarianceStep(change, bool(settled), information, expected)
 
 
+def design_of(averages: Float[np.ndarray, "windows terms"], count: int) -> Columns:
+    """A row per window and equation, and a column per equation and term."""
+    windows, terms = averages.shape
+    columns = np.zeros((count, terms, windows, count))
+    for equation in range(count):
+        columns[equation, :, :, equation] = averages.T
+    return columns.reshape(count * terms, -1).T
+
+
 class _Iteration:
     """The state of the iteration. ``levels`` are the variances of measurement, then of process."""
 
@@ -267,7 +276,7 @@ class _Iteration:
             pull = pull.reshape(-1, count)
             self.errors = _errors(terms, jacobians, windows, pull, self.levels[:count])
             self.denoised = _denoised(terms, windows, self.errors)
-        self.design = _design(self.denoised @ self.mixing, count)
+        self.design = design_of(self.denoised @ self.mixing, count)
         self.solution = solve_weighted(self.factor, self.design, self.misfit)
         change = self.solution.coefficients.reshape(count, -1) @ self.mixing.T
         self.theta = self.theta + stride * change
@@ -289,7 +298,7 @@ class _Iteration:
         size, df = self.theta.size, len(residual) - 2 * self.theta.size
         if df < size:
             return 1.0
-        aged = _design(self.denoised @ self.mixing * age[:, None], self.count)
+        aged = design_of(self.denoised @ self.mixing * age[:, None], self.count)
         aged = solve(self.factor, aged)
         aged -= directions @ (directions.T @ aged)
         slopes = residual @ aged
@@ -332,7 +341,7 @@ class _Iteration:
 
     def remainder(self) -> Remainder:
         """The whitened design, and what it leaves."""
-        design = solve(self.factor, _design(self.denoised, self.count))
+        design = solve(self.factor, design_of(self.denoised, self.count))
         theta, residual = self.theta.ravel(), self.solution.residual
         return Remainder(self.factor, design, theta, residual, self.errors)
 
@@ -345,15 +354,6 @@ def _rows(left: Remainder) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarra
     z = Phi @ left.theta + residual / np.clip(spread, np.finfo(float).tiny, 1)
     by_equation = np.arange(len(z)).reshape(-1, left.errors.shape[1]).T.ravel()
     return Phi[by_equation], z[by_equation]
-
-
-def _design(averages: Float[np.ndarray, "windows terms"], count: int) -> Columns:
-    """A row per window and equation, and a column per equation and term."""
-    windows, terms = averages.shape
-    columns = np.zeros((count, terms, windows, count))
-    for equation in range(count):
-        columns[equation, :, :, equation] = averages.T
-    return columns.reshape(count * terms, -1).T
 
 
 def _measurement(jacobians: Jacobians, state: int, windows: Windows, profile: np.ndarray) -> Band:

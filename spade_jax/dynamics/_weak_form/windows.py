@@ -111,7 +111,7 @@ def checked_width(given: int, recording: Recording, terms: int) -> int:
     """The user's width, in whole cells."""
     if not isinstance(given, Integral) or given < NARROWEST:
         raise ValueError(f"The window is {given!r}. Give a count of samples, {NARROWEST} or more.")
-    width = _whole_cells(given)
+    width = whole_cells(given)
     require_length(recording, terms, width)
     return width
 
@@ -126,19 +126,48 @@ def usual_width(recording: Recording, noise: Float[np.ndarray, " measured"], ter
             "Sample more often, or leave that state out."
         )
     typical = np.median(np.bincount(recording.trial)[recording.trial])
-    width = _whole_cells(
+    width = whole_cells(
         min(max(CYCLE_SHARE * cycles.min(), USUAL_NARROWEST), TRAJECTORY_SHARE * typical)
     )
     while width > NARROWEST and _window_count(recording, width) < 3 * (
         terms + FEWEST_RESIDUAL_WINDOWS
     ):
-        width = _whole_cells(min(0.8 * width, width - OVERLAP))
+        width = whole_cells(min(0.8 * width, width - OVERLAP))
     return width
 
 
 def narrowed(width: int) -> int:
     """The width for motion that noise drives, whose bias grows with the window."""
-    return _whole_cells(max(width / NARROWING, USUAL_NARROWEST))
+    return whole_cells(max(width / NARROWING, USUAL_NARROWEST))
+
+
+def exact_degree(width: int) -> int:
+    """The degree of the polynomials that a window of this width differentiates exactly."""
+    return min(EXACT_DEGREE, width // 2 + 2)
+
+
+def made_exact(
+    weights: Float[np.ndarray, "derivatives windows width"],
+    s: Float[np.ndarray, "windows width"],
+    degree: int,
+) -> Float[np.ndarray, "derivatives windows width"]:
+    """The least change in the weights at s, from -1 to 1, that differentiates polynomials exactly.
+
+    The trapezoid rule alone is accurate only on many even samples.
+    """
+    polynomials = np.ascontiguousarray(legendre.legvander(s, degree))
+    moments = weights.swapaxes(0, 1) @ polynomials
+    slope = np.pad(legendre.legder(np.eye(degree + 1)), ((0, 1), (0, 0)))
+    wanted = np.stack(
+        [moments[:, 0] @ np.linalg.matrix_power(slope, k) for k in range(len(weights))], 1
+    )
+    tapered = (polynomials * ((1 - s * s) ** 2)[..., None]).mT
+    change = np.linalg.solve(tapered @ polynomials, (wanted - moments).mT).mT @ tapered
+    return weights + change.swapaxes(0, 1)
+
+
+def whole_cells(width: float) -> int:
+    return max(OVERLAP * round(width / OVERLAP), NARROWEST)
 
 
 def _weights(
@@ -153,23 +182,8 @@ def _weights(
     bumps = np.stack([taper, 2 * p * s * dome, 2 * p * ((2 * p - 1) * s * s - 1)][: order + 1])
     weights = bumps * (dome ** (p - 2) * np.gradient(s, axis=1))
     weights /= weights[0].sum(axis=1, keepdims=True)
-
-    # The trapezoid rule is accurate only on even times. The least change that differentiates
-    # polynomials exactly makes it so on any.
-    degree = min(EXACT_DEGREE, t.shape[1] // 2 + 2)
-    polynomials = np.ascontiguousarray(legendre.legvander(s, degree))
-    moments = weights.swapaxes(0, 1) @ polynomials
-    slope = np.pad(legendre.legder(np.eye(degree + 1)), ((0, 1), (0, 0)))
-    wanted = np.stack(
-        [moments[:, 0] @ np.linalg.matrix_power(slope, k) for k in range(order + 1)], 1
-    )
-    tapered = (polynomials * taper[..., None]).mT
-    change = np.linalg.solve(tapered @ polynomials, (wanted - moments).mT).mT @ tapered
-    return (weights + change.swapaxes(0, 1)) / half ** np.arange(order + 1)[:, None, None]
-
-
-def _whole_cells(width: float) -> int:
-    return max(OVERLAP * round(width / OVERLAP), NARROWEST)
+    degree = exact_degree(t.shape[1])
+    return made_exact(weights, s, degree) / half ** np.arange(order + 1)[:, None, None]
 
 
 def _window_count(recording: Recording, width: int) -> int:

@@ -1,0 +1,47 @@
+"""How often the test of a field rejects a true law, and a false one.
+
+python benchmarks/fields.py [REPLICATIONS]
+"""
+
+import sys
+
+import numpy as np
+from equations import CASES, Case
+from threadpoolctl import threadpool_limits
+from timing import heading, show
+
+from spade_jax.dynamics._pde.fitting import best_windows
+from spade_jax.dynamics._pde.grid import checked_grid
+from spade_jax.dynamics._pde.laws import law_of
+from spade_jax.dynamics._pde.terms import library_for
+
+# The noise as a share of each field's standard deviation, and whether the law is false.
+COLUMNS = [(0.01, False), (0.05, False), (0.2, False), (0.05, True)]
+
+
+def p_values(case: Case, share: float, false: bool, replications: int) -> np.ndarray:
+    """Those that ``fit_pde`` gives. To save time, the first replication chooses the windows."""
+    exact = checked_grid(*case.solve(case.violation * share if false else 0))
+    library = library_for(exact, case.terms, case.order)
+    law = law_of(case.law, exact, library).hypothesis.prior
+    rng, found = np.random.default_rng([*case.law.encode(), round(100 * share), false]), []
+    window = None
+    for _ in range(replications):
+        noisy = np.array([rng.normal(field, share * field.std()) for field in exact.values])
+        equations, free = best_windows(exact._replace(values=noisy), library, window)
+        window = dict(zip(exact.axes, equations.lattice.widths, strict=True))
+        found.append(equations.fit_for([law], free).p_value(law))
+    return np.array(found)
+
+
+def main(replications: int = 150) -> None:
+    titles = [f"{'False' if false else 'True'}, noise {share:.0%}" for share, false in COLUMNS]
+    heading(["Equation", "Law", *titles])
+    for name, case in CASES.items():
+        rates = [np.mean(p_values(case, *column, replications) < 0.05) for column in COLUMNS]
+        show(name, f"`{case.law}`", *(f"{rate:.1%}" for rate in rates))
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main(*map(int, sys.argv[1:2]))
