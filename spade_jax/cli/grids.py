@@ -66,7 +66,7 @@ def read_window(text: str) -> dict[str, int]:
 def _axis_sources(given: str | None, names: Iterable[str]) -> Sources:
     if given is not None:
         return _named_sources(given)
-    found = {}
+    found: Sources = {}
     for name in names:
         # A header may give a unit, as in "x (mm)".
         if axis := USUAL_AXES.get(re.split(r"\s*[(\[]", name.strip())[0].lower()):

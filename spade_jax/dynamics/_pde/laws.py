@@ -271,7 +271,8 @@ def _symmetry(
     """The terms of the mixed fields along turned axes, less the mixture of the terms."""
 
     def defect(fields: RandomFields) -> Defect:
-        state, mixed = fields.draw(), {}
+        state = fields.draw()
+        mixed: State = {}
         for order, suffix in enumerate(["", "_t"][: library.order]):
             names = [name + suffix for name in library.fields]
             values = np.tensordot(time_sign**order * mixing, [state[name] for name in names], 1)
@@ -301,22 +302,11 @@ def _difference(
 
 def _prior_of(defect: Defects, grid: Grid, library: Library, text: str) -> Prior:
     """The equations under which a defect vanishes, reduced so that a person can read them."""
-    for term in library.expressions:
-        inner = (library.derivative(name) for name in term.variables)
-        names = {
-            *term.variables,
-            *(name for found in inner if found for name in found[0].variables),
-        }
-        if names & {*library.axes}:
-            raise ValueError(
-                f"The law {quoted(text)} is for an equation that is the same everywhere, but the "
-                f"term {quoted(term.text)} uses a coordinate. State the law as equations between "
-                "coefficients, such as '[u] = 0'."
-            )
+    _require_no_coordinates(library, text)
     system, sizes, errors = _sampled_defects(defect, grid, library, text)
     _, singular, directions = np.linalg.svd(system / sizes, full_matrices=False)
     # A term with a kink is not integrated exactly.
-    rounding = max(ROUNDING, np.linalg.norm(errors / sizes, 2))
+    rounding = max(ROUNDING, float(np.linalg.norm(errors / sizes, 2)))
     doubt = max(DOUBT, 5 * rounding)
     if doubt > 0.1 or ((singular > rounding) & (singular < doubt)).any():
         raise ValueError(
@@ -338,6 +328,19 @@ def _prior_of(defect: Defects, grid: Grid, library: Library, text: str) -> Prior
     return Prior.from_constraints(rows[:, :-1], 0.0 - rows[:, -1], names=names)
 
 
+def _require_no_coordinates(library: Library, text: str) -> None:
+    for term in library.expressions:
+        used = set(term.variables)
+        for function, _ in filter(None, map(library.derivative, term.variables)):
+            used |= set(function.variables)
+        if not used.isdisjoint(library.axes):
+            raise ValueError(
+                f"The law {quoted(text)} is for an equation that is the same everywhere, but the "
+                f"term {quoted(term.text)} uses a coordinate. State the law as equations between "
+                "coefficients, such as '[u] = 0'."
+            )
+
+
 def _sampled_defects(defect: Defects, grid: Grid, library: Library, text: str) -> Defect:
     """The defect on many random fields, whose values stay where the terms are defined."""
     flat = grid.values.reshape(len(grid.fields), -1)
@@ -347,7 +350,8 @@ def _sampled_defects(defect: Defects, grid: Grid, library: Library, text: str) -
     wide = np.sort(np.hstack([measured, middle / 2, 3 * middle / 2]))[:, [0, -1]]
     columns = len(grid.fields) * len(library.terms) + 1
     for ranges in wide, measured:
-        fields, defects = RandomFields(grid, library, ranges), []
+        fields = RandomFields(grid, library, ranges)
+        defects: list[Defect] = []
         with np.errstate(all="ignore"):
             while len(defects) < 4 or len(defects) * len(defects[0].rows) < 2 * columns + 8:
                 defects.append(defect(fields))

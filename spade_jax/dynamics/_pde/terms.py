@@ -90,8 +90,8 @@ class Library(NamedTuple):
                 yield from self._pieces(left, factor, term)
                 yield from self._pieces(right, factor if sign == "+" else -factor, term)
                 return
-            case tree.Call("negative", (inner,)):
-                yield from self._pieces(inner, -factor, term)
+            case tree.Call("negative", (operand,)):
+                yield from self._pieces(operand, -factor, term)
                 return
             case tree.Call("*", (left, right)) if number := tree.constant_value(left):
                 yield from self._pieces(right, factor * number, term)
@@ -105,9 +105,10 @@ class Library(NamedTuple):
                 return
         name, (inner, orders) = next(iter(derivatives.items()))
         self._require_orders(orders, term)
+        is_of_one_field = inner.text in self.fields and {*variables} <= {name, inner.text}
         if isinstance(node, tree.Variable):
             yield Piece(partial(_scaled, factor, inner), orders)
-        elif sum(orders) == tree.degree_in(node, name) == 1 and {*variables} <= {name, inner.text}:
+        elif sum(orders) == tree.degree_in(node, name) == 1 and is_of_one_field:
             start = self.medians[inner.text]
             yield Piece(partial(_integral, factor, Expression(term, node), name, start), orders)
         else:
