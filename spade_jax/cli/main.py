@@ -16,6 +16,7 @@ from spade_jax.cli.check import check
 from spade_jax.cli.dynamics import dynamics
 from spade_jax.cli.fit import fit, plan
 from spade_jax.cli.options import shown_warnings
+from spade_jax.cli.pde import pde
 from spade_jax.cli.studies import plot, replay, reproduce, run, table
 
 BAD_INPUT = 2
@@ -35,6 +36,7 @@ app.command(table)
 app.command(replay)
 app.command(fit)
 app.command(dynamics)
+app.command(pde)
 app.command(plan)
 app.command(check)
 
