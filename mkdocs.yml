@@ -29,7 +29,7 @@ plugins:
             extensions: ["docs/hooks.py:FencedExamples"]
             docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
-            filters: ["!^(_|require_|is_regular|settled|starts|(restrict|split|named|conditioned|shifted|linear|explain)$|theta$|on_rows|degree_in|flat$)"]
+            filters: ["!^(_|require_|is_regular|settled|starts|(restrict|split|named|conditioned|shifted|linear|explain|is_curved|is_structured)$|theta$|on_rows|degree_in|flat$)"]
             separate_signature: true
             show_bases: false
             show_root_full_path: false
@@ -54,6 +54,7 @@ nav:
       - tutorial.md
       - fit.md
       - nonlinear.md
+      - estimates.md
       - noise.md
       - dynamics.md
       - fields.md

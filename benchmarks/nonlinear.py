@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -95,6 +96,37 @@ def speed() -> None:
         )
 
 
+def counts() -> None:
+    """Both fits of a Poisson and of a logistic regression, with 200 rows and 4 terms."""
+    import statsmodels.api as sm
+
+    rng, kept = np.random.default_rng(0), np.eye(4)[:, :3]
+    X, prior = np.column_stack([np.ones(200), rng.normal(size=(200, 3))]), sj.Prior.from_basis(kept)
+    families = {
+        "poisson": (jnp.exp, sm.families.Poisson(), rng.poisson),
+        "binomial": (jax.nn.sigmoid, sm.families.Binomial(), partial(rng.binomial, 1)),
+    }
+
+    def ours(family: str, y: jax.Array) -> jax.Array:
+        def model(theta: jax.Array, X: jax.Array) -> jax.Array:
+            return families[family][0](X @ theta)
+
+        return sj.kernels.spade_model(model, X, y, np.zeros(4), prior, family=family).f_statistic
+
+    heading(["Family", "Ours, µs", "statsmodels, µs", "Ratio", "Largest difference in F"])
+    for name, (mean, family, draw) in families.items():
+        Y = draw(np.tile(mean(X @ np.array([0.5, 0.4, -0.3, 0])), (PROBLEMS, 1)))
+        batch, seconds = jax.jit(jax.vmap(partial(ours, name))), []
+        for _ in range(ROUNDS):
+            marks = [time.process_time()]
+            found = np.asarray(batch(Y))
+            marks.append(time.process_time())
+            fits = [[sm.GLM(y, A, family).fit().deviance for A in (X, X @ kept)] for y in Y[:64]]
+            seconds.append(np.diff([*marks, time.process_time()]) / [PROBLEMS, 64])
+        best = 1e6 * np.min(seconds, axis=0)
+        show(name, *best, best[1] / best[0], f"{abs(np.diff(fits).ravel() - found[:64]).max():.0e}")
+
+
 def digits(path: Path) -> None:
     text = path.read_text()
     stated = re.search(r"(log\[y\]|y) += (.*?)\+ +e\s", text[text.index("Model:") :], re.DOTALL)
@@ -134,3 +166,4 @@ if __name__ == "__main__":
     else:
         with one_core():
             speed()
+            counts()

@@ -204,11 +204,13 @@ def load(folder: Folder) -> Results:
     return load_run(folder)
 
 
-def plot(folder: Folder) -> list[Path]:
-    """Draw the figures of a stored run into its folder, without simulating.
+def plot(folder: Any, file: Folder | None = None) -> list[Path]:
+    """Draw any result into a file, or a stored run's figures into its folder, without simulating.
 
     Args:
-        folder: That of a finished run.
+        folder: That of a finished run. Or the result of a fit, a plan, a run or a search.
+        file: For a result, the file to write, whose name ends in .png, .pdf or .svg. If a study
+            has several figures, the others go beside it.
 
     Returns:
         The paths of the files.
@@ -220,7 +222,14 @@ def plot(folder: Folder) -> list[Path]:
     ...     [path.suffix for path in plot(folder)]
     ['.png', '.pdf']
     """
-    from spade_jax.report.studies import draw  # Matplotlib is slow to import
+    is_folder = isinstance(folder, str | os.PathLike)
+    if file is not None:
+        from spade_jax.report.results import write_figures  # Matplotlib is slow to import
+
+        return write_figures(load(folder) if is_folder else folder, Path(file).expanduser())
+    if not is_folder:
+        raise ValueError("Give the name of a file too, as in plot(result, 'fit.png').")
+    from spade_jax.report.studies import draw
 
     return draw_run(folder, draw)
 

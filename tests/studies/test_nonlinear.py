@@ -19,3 +19,11 @@ def test_with_little_noise_a_hill_curve_has_the_linear_level_power_and_risk():
     for which, values in expected.items():
         rows = results.select(*which)
         assert (abs(rows["mean"] - values) < 4 * rows["se"] + 0.005 * rows["mean"]).all()
+
+
+@pytest.mark.slow
+def test_a_decay_of_two_counts_a_bin_holds_the_level():
+    grid = {"model": ["poisson"], "noise": [6.0], "distance": [0.0]}
+    (row,) = sj.run("nonlinear", grid=grid, replications=4000).select("reject").itertuples()
+    assert abs(row.mean - 0.05) < 4 * row.se
+    assert row.failed < 40

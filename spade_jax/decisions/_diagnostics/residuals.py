@@ -291,7 +291,7 @@ def shows_sensor_noise(rows: Rows, reduced: Reduced) -> bool:
     if len(later) < FEWEST_RESIDUAL_DF:
         return False
     probes = np.linspace(0, len(later) - 1, 5).astype(int)
-    columns = sum(earlier[at][:, None] == later[at] for at in probes).argmax(axis=1)
+    columns = np.sum([earlier[at][:, None] == later[at] for at in probes], axis=0).argmax(axis=1)
     follows = np.flatnonzero((later[:, columns] == earlier).all(axis=1))
     if len(follows) < len(later) / 2 or len(np.unique(earlier[:, 0])) < len(later) / 10:
         return False

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import require_few_coefficients
+from spade_jax._text import Relation
 from spade_jax.kernels.fitting.factor import JointFactor
 from spade_jax.kernels.fitting.spectra import inverse, svd
 from spade_jax.kernels.primitives.linalg import matmul, solve_lower, solve_transposed, squared_norm
@@ -164,7 +165,7 @@ class MatrixPrior(AnyPrior):
         )
         return self._dense
 
-    def equations(self) -> list[str]:
+    def equations(self) -> list[Relation]:
         """One readable equation per row of ``constraints``."""
         return self.linear("Its equations").equations()
 

@@ -28,11 +28,18 @@ FIGURES: dict[str, tuple[Callable[[Results], dict[str, Figure]], set[str]]] = {
 }
 
 
-def draw(results: Results, folder: Path) -> list[Path]:
-    """Write the figures as PNG and PDF, and list the files."""
+def figures(results: Results) -> dict[str, Figure]:
+    """The run's figures, by the stems of their files."""
     figures_of, axes = FIGURES.get(results.config.study, (overview.figures, None))
     if axes != set(results.config.grid) or results.config.scenarios:
         figures_of = overview.figures
+    return {stem: with_scales_named(figure) for stem, figure in figures_of(results).items()}
+
+
+def draw(results: Results, folder: Path) -> list[Path]:
+    """Write the figures as PNG and PDF, and list the files."""
     with style.styled():
-        figures = {stem: with_scales_named(fig) for stem, fig in figures_of(results).items()}
-        return [path for stem, fig in figures.items() for path in style.save(fig, folder / stem)]
+        drawn = figures(results)
+        return [
+            path for stem, figure in drawn.items() for path in style.save(figure, folder / stem)
+        ]
