@@ -9,6 +9,15 @@ The rest have correlated normal states. Any other field is the lift of six rando
 A violation adds a tenth of the field's size, and some of that may be lawful. With --by-distance it
 is enlarged until the sum lies a tenth from the nearest lawful field, at states that the test does
 not see. The error is the estimate's over the better network's.
+
+The laws are the four named ones, finite groups of 4 to 12 elements, and a lift that keeps the
+state's length. The manual's table of true laws has 40 data sets for each law, dimension and noise.
+Its table of violations has 62 for each, and the two cases in which all are found have 31:
+
+python benchmarks/neural_laws.py --violations none --replications 40
+python benchmarks/neural_laws.py --noises 0.25
+python benchmarks/neural_laws.py --noises 0.25 --replications 1 --by-distance
+python benchmarks/neural_laws.py --noises 0.02 --replications 1
 """
 
 import argparse

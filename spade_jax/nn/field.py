@@ -36,8 +36,13 @@ class NeuralField:
     """A learned field, to be called on states, and the test of the law behind it.
 
     Attributes:
-        lawful: The network that obeys the law exactly.
+        lawful: The network that obeys the law exactly. Under the Hamiltonian law,
+            ``lawful.energy(x)`` is the learned energy.
         mlp: The network that is free.
+        f_statistic: That of the most violated block of fields, on ``df_num`` and ``df_den``
+            degrees of freedom.
+        p_value: The test's, which allows for there being several blocks.
+        rejected: The verdict at level ``alpha``.
         shrinkage: The MLP's share of the field. The rest is the lawful network's.
         violation: The part that breaks the law, noise included, as a share of the field's size.
         status: A ``Status``, which says under ``jit`` what would otherwise raise an error.
@@ -111,6 +116,11 @@ def fit_field(
     A lawful network and an MLP are trained on each half of the rows. Their errors on the other half
     test the law and weigh the two. Both are then trained again on every row. Under ``jit``,
     ``vmap`` and the engine, the values are not checked, and trouble is in the result's ``status``.
+
+    The networks train in float32, and have tanh units. If the lift differentiates a single
+    function, as for a gradient, the lawful one has smooth ramps instead, whose slope does not
+    vanish far out. Its decay also grows by up to four times when the rows are few and noisy for
+    the number of states. Neither applies to the Hamiltonian law.
 
     Args:
         key: The random key.

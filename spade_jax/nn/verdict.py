@@ -1,4 +1,28 @@
-"""The test of a linear law by networks' errors on rows that they have not seen."""
+"""The test of a linear law by networks' errors on rows that they have not seen.
+
+1. Both networks are trained on each half of the rows, and predict the other half.
+2. The measured field is regressed on lawful fields: the lawful network's predictions, the lifts of
+   low-degree polynomials, and those that forward selection picks from the lifts of many more
+   polynomials and of Gaussian bumps.
+3. What is left is tested against the polynomial fields that lie well outside the lawful ones. They
+   come in blocks of degree up to 1, 2, 3, and 4 to 5, as far as the rows can support them and up to
+   200 fields each. With three or more states, each simple product of up to three states is also a
+   block, in each entry of the field. A product is tested only if step 2 can choose the lawful
+   fields that resemble it, so past six states fewer are.
+4. Each block gets Hotelling's test, which allows for unequal noise and for correlation within a
+   row. Sidak's formula shares the level equally among the degrees and the single products, which
+   together count as one degree.
+5. If the law is rejected, the free network's share is the weight in [0, 1] that made the best
+   predictions in step 1, with less regard for rows where the two differ widely.
+
+With many rows, steps 2 to 4 work on batches, so that they need only a few gigabytes, and Fisher's
+method combines their p-values. In six states a batch has at most 2,000 to 6,000 rows, depending on
+the law.
+
+The states seldom cover a finite group's orbits evenly, and what the lawful network missed then
+resembles a violation. So a logistic regression learns how the states are spread over each orbit,
+and step 2 also removes the lawful field that is nearest to each tested field under that spread.
+"""
 
 import math
 from collections.abc import Sequence

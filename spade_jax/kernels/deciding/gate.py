@@ -230,7 +230,8 @@ def held_out_weight(
 ) -> Float[Array, ""]:
     """The weight in [0, 1] that best predicts rows which neither fit has seen.
 
-    It needs no covariance of the block, so it suits ill-conditioned designs.
+    It is the slope of the hard fit's residual on the prediction of ``free - hard``, clipped. It
+    needs no covariance of the block, so it suits ill-conditioned designs.
 
     Args:
         Phi: The design of the held-out rows.
