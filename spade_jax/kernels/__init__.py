@@ -2,6 +2,9 @@
 
 They follow the floating type of their input, raise on shapes while tracing, and report numerical
 trouble per problem in a ``status`` field.
+
+To build a decision from its steps, reduce the data to a ``Factor``, divide that into a ``Split`` of
+a lawful and a violating part, and turn the split into a ``Decision``. There is a function for each.
 """
 
 from spade_jax._compile import warn_of_miscompiling as _warn_of_miscompiling
