@@ -7,18 +7,21 @@ import argparse
 import statistics
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import estimators
 import gradients
 import jax
+import jax.numpy as jnp
 import numpy as np
 import robust_kernel
 import scaling
 import waiting
+from batched_kernels import KERNELS
 from numpy_rivals import fits
 from own_studies import DELTAS, DESIGNS, Design
-from timing import Job, Options, heading, repeated, show, wall_seconds
-from workers import COMPILED, JOBS, PURE, check_agreement, last_release, workers
+from timing import Job, Options, engine, heading, one_core, repeated, show, wall_seconds
+from workers import BUILT_IN, COMPILED, JOBS, PURE, check_agreement, last_release, workers
 
 import spade_jax as sj
 from spade_jax.montecarlo._runner.executors import Devices
@@ -117,6 +120,33 @@ def figures(_options: Options) -> None:
         show(name, seconds, seconds / times[0])
 
 
+def card(options: Options) -> None:
+    """Long studies on the device, beside one core of the same machine."""
+    heading(["Study", "Device, µs", "In float32", "One core, µs", "Ratio"])
+    studies: dict[str, Any] = {
+        f"The kernel, {d.title}": partial(engine, d.trial, grid={"delta": DELTAS})
+        for d in (DESIGNS[1], DESIGNS[3])
+    }
+    studies["`prototype`, four methods"] = BUILT_IN["`prototype`, four methods"]
+    studies["`lstsq` of 500 × 3"] = partial(engine, _tall_least_squares)
+    studies["`cr2`, 20 clusters"] = partial(engine, _cr2)
+    for name, job in studies.items():
+        wide, narrow = options.microseconds(
+            job(options.device), job(options.device, dtype="float32")
+        )
+        with one_core():
+            (core,) = options.microseconds(job("cpu"))
+        show(name, wide, narrow, core, core / wide)
+
+
+def _tall_least_squares(key: jax.Array, _: object) -> dict[str, jax.Array]:
+    return {"slope": jnp.linalg.lstsq(*sj.montecarlo.gaussian_rows(key, 500, 3))[0][0]}
+
+
+def _cr2(key: jax.Array, _: object) -> dict[str, jax.Array]:
+    return {"reject": KERNELS["`cr2`"].function(*sj.montecarlo.gaussian_rows(key, 100, 3)).rejected}
+
+
 def rivals(options: Options) -> None:
     """The built-in studies beside NumPy and Numba."""
     import built_in  # needs Numba
@@ -181,6 +211,7 @@ TABLES = {
         robust_kernel.robust,
         gradients.cores,
         start,
+        card,
         release,
         figures,
         rivals,

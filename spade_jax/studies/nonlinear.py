@@ -120,11 +120,16 @@ def decay(theta: Array, t: Array | np.ndarray) -> Array:
     return size * jnp.exp(-t / lifetime) + background
 
 
+def response(theta: Array, dose: Array | np.ndarray) -> Array:
+    """The chance of a response, which is Hill's curve with a top of 1."""
+    return hill(jnp.append(1, theta), dose)
+
+
 # Each family's model, its inputs, and its true parameters, of which the prior fixes the last. The
 # decay's mean over the bins is 1.
 COUNTED = {
     "poisson": (decay, TIMES, np.array([2.94, 2, 0.4])),
-    "binomial": (hill, DOSES, np.array([0.8, 1.5, 1])),
+    "binomial": (response, DOSES, np.array([1.5, 1])),
 }
 USUAL_COUNT = 72
 
@@ -174,7 +179,7 @@ def _trial_of_counts(key: PRNGKeyArray, point: mc.Point) -> dict[str, dict[str, 
     error = 1 / kernels.cholesky_factor(slopes, slopes[:, 0]).lower[-1, -1]
     exact = model(start.at[-1].add(point.distance * error), x)
     y = mc.poisson(key, exact) if trials is None else mc.binomial(key, trials.astype(int), exact)
-    prior = kernels.Prior.from_constraints(np.eye(3)[-1], truth[-1])
+    prior = kernels.Prior.from_constraints(np.eye(len(truth))[-1], truth[-1])
     counting = {"family": point.model, "trials": trials}
     decision = kernels.spade_model(model, x, y, 0.9 * start, prior, point.alpha, **counting)
     estimates = {"free": decision.theta_free, "hard": decision.theta_hard, "spade": decision.theta}
