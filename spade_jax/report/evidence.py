@@ -77,7 +77,7 @@ def draw_test(figure: SubFigure, result: Result, letter: str, unit: str = "") ->
         panel.set_ylim(*np.clip(panel.get_ylim(), -4 * reach, 4 * reach))
     panel.set(
         xlabel=f"how far the fit moves when the law is dropped{unit}",
-        ylabel=f"how far the data lie from the law's fit{unit}",
+        ylabel=f"data less the law's fit{unit}",
     )
     panel.locator_params(axis="x", nbins=6)
     figure.legend(loc="outside lower center", ncols=2, columnspacing=1)
