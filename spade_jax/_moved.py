@@ -60,7 +60,7 @@ JOINED = {
     "montecarlo._runner.executors": "devices",
     "montecarlo._runner.outputs": "failures",
     "montecarlo._runner.program": "conversions",
-    "montecarlo._statistics.statistics": "sketch",
+    "montecarlo._statistics.quantiles": "sketch",
     "montecarlo._storage.code": "sources",
     "montecarlo._storage.continuity": "resuming",
     "montecarlo._storage.folder": "identity migration",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # it loads each of its slow parts at the first use
 
-from spade_jax.montecarlo._statistics.statistics import Z_95
+from spade_jax.montecarlo._statistics.quantiles import Z_95
 
 # A curve counts as straight if, on each side, a run that is aimed at SLOPE_AIM standard errors from
 # the target, along a line to one at twice as many or more, misses by at most SLOPE_MISS, and if the

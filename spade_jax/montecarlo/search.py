@@ -11,7 +11,7 @@ from spade_jax._text import listed, rounded, warn
 from spade_jax.montecarlo._runner.engine import Run
 from spade_jax.montecarlo._runner.executors import Executor
 from spade_jax.montecarlo._runner.progress import Progress
-from spade_jax.montecarlo._statistics.statistics import Z_95
+from spade_jax.montecarlo._statistics.quantiles import Z_95
 from spade_jax.montecarlo.config import Config, checked_config
 from spade_jax.montecarlo.crossing import Evaluation, find_crossing
 from spade_jax.montecarlo.study import Study

@@ -11,7 +11,8 @@ from scipy import stats
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
-from spade_jax.montecarlo._statistics.statistics import Mean, Sketch
+from spade_jax.montecarlo._statistics.quantiles import Sketch
+from spade_jax.montecarlo._statistics.statistics import Mean
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:Some replications failed"),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from spade_jax._system import free_memory
 from spade_jax._text import suggestion
 from spade_jax.montecarlo._runner.executors import Executor
 from spade_jax.montecarlo._runner.jobs import Job
@@ -17,6 +18,9 @@ from spade_jax.montecarlo.study import Study, is_built_in
 # Among so many replications, one supplies this share of the variance in about 97 of 100 runs of a
 # Cauchy variable, and in none of a normal or an exponential one: benchmarks/summaries.py.
 FEWEST_TO_JUDGE, DOMINANT_SHARE = 1000, 0.2
+# A tally's state is held for three stretches, in each task in flight, and as a checkpoint's text.
+# Each result is also a line of Python objects while the table is written.
+COPIES_HELD, BYTES_PER_LINE = 12, 400
 
 
 def traced_programs(
@@ -26,6 +30,7 @@ def traced_programs(
     programs = []
     for job in jobs:
         programs.append(program_for(job.signature, executor.hardware))
+        _refuse_too_many_results(jobs, programs)
         _refuse_if_too_large(programs[-1], job, executor.bytes_per_worker)
     _refuse_unused_keys(study, config, programs)
     _refuse_repeated_results(jobs, programs)
@@ -119,9 +124,26 @@ def cautions(config: Config, jobs: Sequence[Job], tallies: Sequence[Tally]) -> I
         )
 
 
+def _refuse_too_many_results(jobs: Sequence[Job], programs: Sequence[Program]) -> None:
+    """Raise if this machine cannot hold the tallies of the jobs that are traced so far."""
+    results = needed = 0
+    for job, program in zip(jobs, programs, strict=False):
+        for statistic in program.layout.groups:
+            columns = program.layout.columns(statistic)
+            results += columns
+            held = 8 * COPIES_HELD * statistic.numbers_held(job.replications)
+            needed += columns * (held + BYTES_PER_LINE)
+    if needed > (free := free_memory()):
+        raise ValueError(
+            f"The study has at least {results:,} results over its grid. They need about "
+            f"{needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB is at hand.\n"
+            "Use fewer grid points or smaller arrays. A quantile takes far more than a mean."
+        )
+
+
 def _refuse_if_too_large(program: Program, job: Job, free_bytes: float) -> None:
-    """Raise if one worker's share of the memory cannot hold a block."""
-    needed = program.block_for(job) * program.sizes.memory
+    """Raise if one worker's share of the memory cannot hold a task."""
+    needed = program.bytes_for(job)
     if needed > free_bytes:
         sizes = ", ".join(f"{k} = {v}" for k, v in program.signature.static if type(v) is int)
         smaller = f"smaller sizes than {sizes}" if sizes else "smaller sizes"

@@ -59,6 +59,8 @@ OPTIONS_OF: dict[Code, dict[str, Any]] = {
     Code.TUNED: CPU_OPTIONS,
 }
 PROGRAMS_KEPT = 128
+# The numbers for the host are gathered, masked, transposed, picked and sorted.
+COPIES_SENT = 5
 OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|ALLOC_FAILED", re.IGNORECASE)
 
 
@@ -135,6 +137,11 @@ class Program:
     def block_for(self, job: Job) -> int:
         """How many of the job's replications are computed at once."""
         return min(block_for(job.replications, self.sizes, self.hardware), self._widest)
+
+    def bytes_for(self, job: Job) -> float:
+        """The memory that a worker needs for one of the job's tasks."""
+        sent = self._reduction.bytes_sent(chunk_length(job.replications, self.sizes))
+        return self.block_for(job) * self.sizes.memory + COPIES_SENT * sent
 
     def code_for(self, job: Job, start: int) -> Code:
         """The code of the task that starts at this replication."""

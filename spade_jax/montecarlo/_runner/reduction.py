@@ -17,6 +17,8 @@ from spade_jax.montecarlo._statistics.statistics import OfMoments, Statistic
 
 # Numbers for the host leave the device in pieces that stay in cache, and a task holds a few dozen.
 NUMBERS_PER_CALL, NUMBERS_PER_TASK = 2**17, 2**22
+# Merging a task's quantiles sorts some hundreds of held values, so shorter tasks would waste time.
+SHORTEST_QUANTILE_TASK = 128
 # A reduction has a fixed cost, so a study with few results reduces several blocks together.
 NUMBERS_PER_BATCH, LONGEST_BATCH = 2**13, 2**10
 
@@ -64,7 +66,13 @@ class Reduction:
     def fitted(self, sizes: Sizes) -> Sizes:
         """The sizes, with a chunk whose numbers are few enough to send."""
         most = _whole(sizes.block, NUMBERS_PER_TASK, self.sent_columns)
+        if len(self._on_device) < len(self.layout.groups):
+            most = max(most, _whole(sizes.block, SHORTEST_QUANTILE_TASK, 1))
         return sizes._replace(chunk=min(most, sizes.chunk))
+
+    def bytes_sent(self, replications: int) -> int:
+        """The size of the numbers that go to the host."""
+        return replications * self.sent_columns * np.dtype(self._dtype).itemsize
 
     def batch(self, block: int) -> int:
         """How many replications are reduced at once. It does not depend on what is sent."""
@@ -154,8 +162,9 @@ class Reduction:
         numbers = sent.reshape(len(self._sent), layout.points, replications)
         for how in layout.groups.keys() - states.keys():
             places = self._sent.searchsorted(layout.operands(how))
-            variables = [[column for p in operand for column in numbers[p]] for operand in places]
-            states[how] = how.extended(how.empty(layout.columns(how)), variables)
+            columns = layout.columns(how)
+            variables = [numbers[operand].reshape(columns, replications) for operand in places]
+            states[how] = how.extended(how.empty(columns), variables)
         failed = replications - layout.by_row([how.counts(states[how]) for how in layout.groups])
         stretch = Stretch(replications, states, sums.statuses.by_reason(layout, failed), errors={})
         return Chunk(stretch, numbers[: self._kept])

@@ -1,11 +1,9 @@
 """The statistics that a row of results can hold, behind one interface."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,67 +14,9 @@ from spade_jax.montecarlo._statistics.moments import (
     block_moments,
     with_usual_block,
 )
-
-# Ranks this many standard errors from the quantile's, and this many more, are worth holding: the
-# quantile of any longer run lies among them, but for a chance of about one in a billion.
-WINDOW_ERRORS, WINDOW_MARGIN = 6, 16
-# Knots are then a tenth of a standard error apart, and interpolating adds under 1% of variance.
-MOST_KNOTS = 128
-Z_95 = NormalDist().inv_cdf(0.975)
+from spade_jax.montecarlo._statistics.quantiles import WIDEST_WINDOW, Sketch, Window, window_width
 
 State = TypeVar("State")
-
-
-class Sketch(NamedTuple):
-    """Some of a sample's values, the knots. The others count as spread evenly between them."""
-
-    knots: np.ndarray  # increasing, from the least value to the greatest
-    ties: np.ndarray  # how many values equal each knot
-    others: np.ndarray  # how many values that are no knot lie below each
-
-    @classmethod
-    def of(cls, values: np.ndarray, level: float) -> Self:
-        """The sketch of the values that are not NaN."""
-        ordered = np.sort(values)
-        if not (n := int(ordered.searchsorted(values.dtype.type(np.nan)))):
-            return cls(*np.zeros((3, 0)))
-        knots = np.unique(ordered[_wanted_ranks(n, level)])
-        below = ordered.searchsorted(knots)
-        ties = ordered.searchsorted(knots, "right") - below
-        return cls(
-            knots.astype(float), ties.astype(float), below - (ties.cumsum(dtype=float) - ties)
-        )
-
-    @property
-    def n(self) -> int:
-        return round(self.ties.sum() + self.others[-1:].sum())
-
-    def merged(self, other: "Sketch", level: float) -> "Sketch":
-        """The sketch of both samples together."""
-        if not len(self.knots) or not len(other.knots):
-            return self if len(self.knots) else other
-        knots = np.union1d(self.knots, other.knots)
-        ties, others = np.zeros((2, len(knots)))
-        for part in self, other:
-            ties[knots.searchsorted(part.knots)] += part.ties
-            others += np.interp(knots, part.knots, part.others)
-        counts = ties.cumsum() + others
-        kept = np.unique(counts.searchsorted(_wanted_ranks(self.n + other.n, level) + 0.5))
-        return Sketch(knots[kept], ties[kept], counts[kept] - ties[kept].cumsum())
-
-    def quantile(self, level: float) -> tuple[float, float]:
-        """The quantile as NumPy defines it, and its standard error.
-
-        The error is read from the order statistics that bound a 95% interval for the quantile,
-        so it needs no density. It is NaN if the sample does not reach that far.
-        """
-        if not (n := self.n):
-            return math.nan, math.nan
-        counts, rank = self.ties.cumsum() + self.others, level * (n - 1)
-        ranks = np.column_stack([counts - self.ties, counts - 1]).ravel()
-        reach = Z_95 * math.sqrt(n * level * (1 - level))
-        low, value, high = np.interp(rank + reach * np.arange(-1, 2), ranks, self.knots.repeat(2))
-        return value, (high - low) / (2 * Z_95) if reach <= rank <= n - 1 - reach else math.nan
 
 
 class ColumnEstimates(NamedTuple):
@@ -90,7 +30,7 @@ class ColumnEstimates(NamedTuple):
 
 
 class Statistic(ABC, Generic[State]):
-    """Reduces replications to a state of fixed size, merges states, and estimates from one.
+    """Reduces replications to a state of bounded size, merges states, and estimates from one.
 
     A state has a column for each row of the results at each grid point. Moments are reduced on the
     device. Any other statistic gets the numbers on the host.
@@ -107,8 +47,8 @@ class Statistic(ABC, Generic[State]):
     def extended(self, state: State, variables: Sequence[Numbers]) -> State:
         """The state with more replications, in which NaN marks a failure.
 
-        On the device a variable has the shape (replications, columns). On the host it is a list of
-        columns.
+        On the device a variable has the shape (replications, columns). On the host it has the
+        shape (columns, replications).
         """
 
     @abstractmethod
@@ -122,6 +62,10 @@ class Statistic(ABC, Generic[State]):
     @abstractmethod
     def estimates(self, state: State) -> ColumnEstimates:
         """The statistic of each column, with its Monte Carlo standard error."""
+
+    @abstractmethod
+    def numbers_held(self, replications: int) -> int:
+        """About how many numbers the state of one column holds."""
 
     @abstractmethod
     def to_json(self, state: State) -> Any:
@@ -172,6 +116,9 @@ class OfMoments(Statistic[Moments]):
             dominance = np.where(is_rate | (squares <= 0), 0, farthest**2 / squares).max(axis=0)
             value, spread = np.where(state.n > 0, value, np.nan), (high - low).max(axis=0)
             return ColumnEstimates(value * unit, se * abs(unit), state.n, spread, dominance)
+
+    def numbers_held(self, replications: int) -> int:
+        return 1 + 5 * len(self.powers[0]) + len(self.powers)
 
     def to_json(self, state: Moments) -> dict[str, Any]:
         return _as_lists(state)
@@ -232,41 +179,62 @@ class Ratio(OfMoments):
         return x / y, np.where(d_unit < x_unit, by_d, by_x) / y**2, x_unit / y_unit
 
 
+class HeldSample(NamedTuple):
+    """A sample in two parts. Only a long run has sketches, one for each column."""
+
+    window: Window
+    sketches: list[Sketch]
+
+
 @dataclass(frozen=True)
-class Quantile(Statistic[list[Sketch]]):
+class Quantile(Statistic[HeldSample]):
     level: float
     slack = 0.5
 
-    def empty(self, columns: int, dtype: str = "float64") -> list[Sketch]:
-        return [Sketch(*np.zeros((3, 0)))] * columns
+    def empty(self, columns: int, dtype: str = "float64") -> HeldSample:
+        return HeldSample(Window.empty(columns), [])
 
-    def extended(self, state: list[Sketch], variables: Sequence[Numbers]) -> list[Sketch]:
-        return self.merged(state, [Sketch.of(column, self.level) for column in variables[0]])
+    def extended(self, state: HeldSample, variables: Sequence[Numbers]) -> HeldSample:
+        return self.merged(state, HeldSample(Window.of(variables[0], self.level), []))
 
-    def merged(self, first: list[Sketch], second: list[Sketch]) -> list[Sketch]:
-        return [a.merged(b, self.level) for a, b in zip(first, second, strict=True)]
+    def merged(self, first: HeldSample, second: HeldSample) -> HeldSample:
+        window = first.window.merged(second.window, self.level)
+        sketches = self._joined(first.sketches, second.sketches)
+        if window.values.shape[1] <= WIDEST_WINDOW:
+            return HeldSample(window, sketches)
+        return HeldSample(Window.empty(len(window.n)), self._joined(sketches, window.sketches()))
 
-    def counts(self, state: list[Sketch]) -> np.ndarray:
-        return np.array([sketch.n for sketch in state], float)
+    def counts(self, state: HeldSample) -> np.ndarray:
+        return state.window.n + np.array([sketch.n for sketch in state.sketches] or 0, float)
 
-    def estimates(self, state: list[Sketch]) -> ColumnEstimates:
-        value, se = np.transpose([sketch.quantile(self.level) for sketch in state])
-        varies = np.array([len(sketch.knots) > 1 for sketch in state], float)
+    def estimates(self, state: HeldSample) -> ColumnEstimates:
+        if state.sketches:
+            sketches = self._joined(state.sketches, state.window.sketches())
+            value, se = np.transpose([sketch.quantile(self.level) for sketch in sketches])
+            varies = np.array([len(sketch.knots) > 1 for sketch in sketches], float)
+        else:
+            value, se = state.window.quantiles(self.level)
+            varies = (state.window.low < state.window.high).astype(float)
         return ColumnEstimates(value, se, self.counts(state), varies, 0 * varies)
 
-    def to_json(self, state: list[Sketch]) -> list[dict[str, Any]]:
-        return list(map(_as_lists, state))
+    def numbers_held(self, replications: int) -> int:
+        return min(window_width(replications, self.level), WIDEST_WINDOW, replications)
 
-    def from_json(self, stored: list[dict[str, Any]]) -> list[Sketch]:
-        return [Sketch(*(np.array(one[field]) for field in Sketch._fields)) for one in stored]
+    def to_json(self, state: HeldSample) -> dict[str, Any]:
+        return {"window": state.window.to_json(), "sketches": list(map(_as_lists, state.sketches))}
 
+    def from_json(self, stored: Any) -> HeldSample:
+        if isinstance(stored, list):  # format 2 held only sketches
+            window, sketches = Window.empty(len(stored)), stored
+        else:
+            window, sketches = Window.from_json(stored["window"]), stored["sketches"]
+        read = [Sketch(*(np.array(one[field]) for field in Sketch._fields)) for one in sketches]
+        return HeldSample(window, read)
 
-def _wanted_ranks(n: int, level: float) -> np.ndarray:
-    """The ranks, from 0, of the extremes and of the knots around the quantile."""
-    reach = WINDOW_ERRORS * math.sqrt(n * level * (1 - level)) + WINDOW_MARGIN
-    first, last = max(level * n - reach, 0), min(level * n + reach, n - 1)
-    window = first + (last - first) / (MOST_KNOTS - 1) * np.arange(MOST_KNOTS)
-    return np.concatenate([[0], window.round(), [n - 1]]).astype(int)
+    def _joined(self, first: list[Sketch], second: list[Sketch]) -> list[Sketch]:
+        if not first or not second:
+            return first or second
+        return [a.merged(b, self.level) for a, b in zip(first, second, strict=True)]
 
 
 def _as_lists(state: Moments | Sketch) -> dict[str, Any]:
