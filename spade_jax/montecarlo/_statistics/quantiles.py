@@ -20,7 +20,7 @@ WINDOW_ERRORS, WINDOW_MARGIN = 6, 16
 # A median is then exact up to 112,000 replications, and other quantiles for longer.
 WIDEST_WINDOW = 2048
 # Knots are then a tenth of a standard error apart, and interpolating adds under 1% of variance.
-MOST_KNOTS = 120
+MOST_KNOTS = 128
 # Knots this many times as far apart as usual may have a gap between them. Both ends of the widest
 # few gaps stay knots.
 GAP, MOST_GAPS = 20, 4
@@ -132,7 +132,9 @@ class Sketch(NamedTuple):
             others += np.interp(knots, part.knots, part.others)
         counts = ties.cumsum() + others
         wanted = counts.searchsorted(_wanted_ranks(self.n + other.n, level) + 0.5)
-        gaps = wanted[1] + np.diff(knots[wanted[1] : wanted[-2] + 1]).argsort()[-MOST_GAPS:]
+        steps = np.diff(knots[wanted[1] : wanted[-2] + 1])
+        widest = steps.argsort()[-MOST_GAPS:]
+        gaps = wanted[1] + widest[steps[widest] > _least_gap(np.unique(knots[wanted]))]
         kept = np.unique(np.concatenate([wanted, gaps, gaps + 1]))
         return Sketch(knots[kept], ties[kept], counts[kept] - ties[kept].cumsum())
 
@@ -148,8 +150,7 @@ class Sketch(NamedTuple):
         value = np.interp(rank, ranks, values)
         after = ranks.searchsorted(rank).clip(1, len(ranks) - 1)
         # Counts that are only estimated must not put the quantile where no value lies.
-        step = values[after] - values[after - 1]
-        if step and step > GAP * np.quantile(np.diff(self.knots), 0.5, method="lower"):
+        if values[after] - values[after - 1] > _least_gap(self.knots):
             value = values[after - 1 if 2 * rank < ranks[after - 1] + ranks[after] else after]
         return value, float(_standard_error(lambda at: np.interp(at, ranks, values), n, level))
 
@@ -161,6 +162,11 @@ def window_width(n: int, level: float) -> int:
 
 def _reach(n: int, level: float) -> float:
     return WINDOW_ERRORS * math.sqrt(n * level * (1 - level)) + WINDOW_MARGIN
+
+
+def _least_gap(knots: np.ndarray) -> float:
+    steps = np.sort(np.diff(knots))
+    return GAP * steps[(len(steps) - 1) // 2] if len(steps) else math.inf
 
 
 def _standard_error(at_rank: Any, n: Any, level: float) -> np.ndarray:
