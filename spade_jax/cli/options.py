@@ -144,7 +144,8 @@ def summary(results: "Results", out: Path) -> str:
     from spade_jax.montecarlo.run import describe_device
 
     record = results.record
-    resumed = f" ({record['resumed_from']:,} already stored)" if record["resumed_from"] else ""
+    stored = record["resumed_with"].removesuffix(" replications") if record["resumed_from"] else ""
+    resumed = f" ({stored} already stored)" if stored else ""
     device = describe_device(
         *(record[key] for key in ("device", "device_kind", "workers", "routines"))
     )

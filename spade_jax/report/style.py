@@ -1,11 +1,13 @@
 """One look for every figure, without touching Matplotlib's global settings."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
@@ -126,6 +128,32 @@ def look_of(method: str, index: int = 0) -> Look:
     return METHODS.get(method, Look(method, PALETTE[place], LINES[turn % len(LINES)]))
 
 
+def distinct_looks(methods: Sequence[str]) -> dict[str, Look]:
+    """A look for each method, no two alike. Known ones keep theirs, and free colours go first.
+
+    Args:
+        methods: The names of those that share a figure.
+
+    Returns:
+        Each name's ``Look``.
+
+    >>> len({look.colour for look in distinct_looks(["a", "b", "c", "spade"]).values()})
+    4
+    """
+    looks = {method: METHODS[method] for method in methods if method in METHODS}
+    taken = {(look.colour, look.line) for look in looks.values()}
+    used = {colour for colour, _ in taken}
+    colours = sorted((*PALETTE, WINE, INDIGO), key=used.__contains__)
+    spare = [(colour, line) for line in LINES for colour in colours if (colour, line) not in taken]
+    others = [method for method in methods if method not in looks]
+    if len(others) > len(spare):
+        shades = mpl.colormaps["turbo"](np.linspace(0, 1, len(others)))
+        spare = list(zip(map(mpl.colors.to_hex, shades), itertools.cycle(LINES)))
+    return looks | {
+        method: Look(method, *free) for method, free in zip(others, spare, strict=False)
+    }
+
+
 def curve(axes: Axes, rows: "pd.DataFrame", axis: str, look: Look, scale: Any = 1) -> None:
     """Draw the ``mean`` of some results against a grid axis, in a 95% band.
 
@@ -172,8 +200,9 @@ def method_curves(
     1
     """
     (axis,) = results.config.grid
-    for method in methods_of(results, metric, wanted):
-        curve(axes, results.select(metric, method), axis, look_of(method), scale)
+    looks = distinct_looks(methods := methods_of(results, metric, wanted))
+    for method in methods:
+        curve(axes, results.select(metric, method), axis, looks[method], scale)
 
 
 def methods_of(results: "Results", metric: str, wanted: Sequence[str]) -> list[str]:

@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
+from spade_jax.cli.options import summary
 from spade_jax.montecarlo._runner.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
@@ -61,6 +62,13 @@ def test_only_new_points_are_computed_and_then_none(run, tmp_path, computed):
     computed.clear()
     assert (run(tmp_path, grid=scenarios).csv, computed) == (grown.csv, set())
     assert_same(grown.table, run(grid=scenarios).table)
+
+
+def test_jobs_that_have_not_come_equally_far_are_reported_as_a_share(run, tmp_path, capsys):
+    run(tmp_path, grid={"shift": [0.0, 2.0]})
+    results = run(tmp_path, grid={"shift": [0.0, 1.0, 2.0, 3.0]}, progress=True)
+    assert "Resuming with 50% of the work already stored" in capsys.readouterr().err
+    assert "5,003 replications (50% of the work already stored)" in summary(results, tmp_path)
 
 
 def test_an_interrupted_growth_resumes_to_the_same_bytes(run, interrupted, tmp_path):

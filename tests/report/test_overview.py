@@ -72,3 +72,20 @@ def test_panels_beyond_the_limit_are_owned_up_to(monkeypatch):
     monkeypatch.setattr(overview, "MOST_PANELS", 2)
     panels = panels_of({}, metrics="abc")
     assert "the first 2 of 3 panels" in panels[0].figure.get_suptitle()
+
+
+@pytest.mark.parametrize("grid", [{"x": [0.0, 1.0]}, {"noise": ["normal", "t"]}])
+@pytest.mark.parametrize("further", [0, 12, 50])
+def test_every_method_has_a_look_and_a_legend_entry_of_its_own(grid, further):
+    methods = [
+        "ols",
+        "hard",
+        "_ref",
+        "spade",
+        "spade_euclidean",
+        *map("m{}".format, range(further)),
+    ]
+    (panel,) = panels_of(grid, methods)
+    assert len({(line.get_color(), line.get_marker()) for line in panel.lines}) == len(methods)
+    names = texts(panel.figure.legends[0].get_texts())
+    assert (len(names), names[2]) == (len(methods), "_ref")

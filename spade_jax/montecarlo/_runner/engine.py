@@ -15,7 +15,7 @@ from spade_jax.montecarlo._runner.checks import cautions, host_errors, traced_pr
 from spade_jax.montecarlo._runner.executors import Executor, LocalExecutor, compiling_tasks
 from spade_jax.montecarlo._runner.jobs import Task, plan_jobs
 from spade_jax.montecarlo._runner.program import Program
-from spade_jax.montecarlo._runner.progress import Progress, describe_device
+from spade_jax.montecarlo._runner.progress import Progress, describe_device, whole_percent
 from spade_jax.montecarlo._runner.tally import Stretch, Tally
 from spade_jax.montecarlo._storage import continuity
 from spade_jax.montecarlo._storage.continuity import resumed_tallies
@@ -132,7 +132,7 @@ class Run:
         self.tallies = resumed_tallies(
             folder, state, self.identity, self.programs, self._recompute, self._is_finished
         )
-        self.progress.say(f"Resuming with {done:,} replications already stored.")
+        self.progress.say(f"Resuming with {self._stored()} already stored.")
 
     def _require_room(self, folder: RunFolder | None) -> None:
         for kept in self.kept:
@@ -201,6 +201,16 @@ class Run:
     def _done(self) -> int:
         return max(tally.done for tally in self.tallies)
 
+    def _stored(self) -> str:
+        """The replications that are done, or their share if the jobs have not come equally far."""
+        done = self._done()
+        if all(
+            tally.done == done or self._is_finished(job, tally)
+            for job, tally in enumerate(self.tallies)
+        ):
+            return f"{done:,} replications"
+        return f"{whole_percent(self._share_done())} of the work"
+
     def _share_done(self) -> float:
         done = total = 0.0
         for job, program, tally in zip(self.jobs, self.programs, self.tallies, strict=True):
@@ -231,6 +241,7 @@ class Run:
             # Reading all of a study's data takes time, which only a stored run is worth.
             "reach": continuity.marks_for_replay(self.study, self.config.dtype) if folder else {},
             "resumed_from": self._done(),
+            "resumed_with": self._stored(),
             "earlier": earlier,
             "compile_seconds": self._seconds(),
         }

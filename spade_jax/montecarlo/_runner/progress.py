@@ -65,9 +65,16 @@ class Progress:
         self._bar.update(self._task, description="Running", total=1, completed=share, left=left)
         if self._bar.disable and (now >= self._next_line or share == 1):
             self.say(
-                f"Running: {share:.0%} done, {left}." if left else f"Running: {share:.0%} done."
+                f"Running: {whole_percent(share)} done, {left}."
+                if left
+                else f"Running: {whole_percent(share)} done."
             )
             self._next_line = now + LOG_EVERY_SECONDS
+
+
+def whole_percent(share: float) -> str:
+    """Rounded down, so that 100% means all."""
+    return f"{int(round(100 * share, 9))}%"
 
 
 def describe_device(platform: str, kind: str, workers: int, routines: str) -> str:

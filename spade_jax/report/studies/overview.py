@@ -6,7 +6,9 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 from matplotlib.figure import Figure
 
 from spade_jax.montecarlo import Results
@@ -15,7 +17,11 @@ from spade_jax.report import style
 MOST_PANELS = 24
 MOST_LEGEND_ENTRIES = 8
 MOST_TICKS = 8
+# Where no line joins the points, the marker stands for its style.
+MARKERS = dict(zip(style.LINES, "os^D", strict=True))
 Curves = list[tuple[style.Look, pd.DataFrame]]
+# What is drawn for each label. Matplotlib's own list would skip a label that starts with "_".
+Entries = dict[str, Any]
 
 
 def figures(results: Results) -> dict[str, Figure]:
@@ -31,21 +37,28 @@ def figures(results: Results) -> dict[str, Figure]:
         by_panel = [name for name in others if name != by_curve]
         for values, part in rows.groupby(by_panel, sort=False) if by_panel else [((), rows)]:
             title = ", ".join(map(_describe, by_panel, values))
-            curves = _curves(part, by_curve, by_curve in numeric, list(table[by_curve].unique()))
-            contents.append((str(metric), title, curves))
+            contents.append((str(metric), title, part, by_curve))
     shown = contents[:MOST_PANELS]
+    labels = (
+        _label(column, value) for *_, rows, column in shown for value in rows[column].unique()
+    )
+    looks = style.distinct_looks(list(dict.fromkeys(labels)))
     columns = _columns(len(shown), len(contents) // table["metric"].nunique())
     figure, panels = style.panels(columns, math.ceil(len(shown) / columns))
-    for panel, (metric, title, curves) in zip(panels, shown, strict=False):
+    legends = []
+    for panel, (metric, title, rows, by_curve) in zip(panels, shown, strict=False):
+        curves = _curves(rows, by_curve, by_curve in numeric, looks)
         if axis is None:
             _draw_methods(panel, curves)
         else:
-            (_draw_curves if axis in numeric else _draw_categories)(panel, curves, axis, grid[axis])
+            draw = _draw_curves if axis in numeric else _draw_categories
+            drawn = zip(curves, draw(panel, curves, axis, grid[axis]), strict=True)
+            legends.append({look.label: artist for (look, _), artist in drawn if look.label})
         panel.set(xlabel=(axis or "").removeprefix("grid_"), ylabel=metric, title=title)
     for panel in panels[len(shown) :]:
         panel.remove()
     if axis is not None:
-        _legends(figure, thinned=bool(set(others) & set(numeric)))
+        _legends(figure, legends, thinned=bool(set(others) & set(numeric)))
     cut = f"; the first {len(shown)} of {len(contents)} panels" if contents[MOST_PANELS:] else ""
     figure.suptitle(f"Estimates with 95% intervals{cut}", fontsize=10)
     return {"results": figure}
@@ -73,8 +86,8 @@ def _columns(panels: int, per_metric: int) -> int:
     return panels if panels < 4 else 2 if panels == 4 else 3
 
 
-def _curves(rows: pd.DataFrame, column: str, ordered: bool, known: list[Any]) -> Curves:
-    """The rows of each curve with its look, which its place in ``known`` fixes for all panels.
+def _curves(rows: pd.DataFrame, column: str, ordered: bool, looks: dict[str, style.Look]) -> Curves:
+    """The rows of each curve with its look, which is the same in all panels.
 
     Values of a numeric axis get shades in their order.
     """
@@ -82,28 +95,32 @@ def _curves(rows: pd.DataFrame, column: str, ordered: bool, known: list[Any]) ->
     shades = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(groups)))
     curves = []
     for index, (value, part) in enumerate(groups):
-        label = str(value) if column == "method" else _describe(column, value)
+        label = _label(column, value)
         shade = style.Look(label, mpl.colors.to_hex(shades[index]))
-        curves.append((shade if ordered else style.look_of(label, known.index(value)), part))
+        curves.append((shade if ordered else looks[label], part))
     return curves
 
 
-def _draw_curves(panel: Axes, curves: Curves, axis: str, values: list[Any]) -> None:
+def _draw_curves(panel: Axes, curves: Curves, axis: str, values: list[Any]) -> list[Artist]:
     for look, rows in curves:
         style.curve(panel, rows, axis, look)
+        if panel.lines[-1].get_marker() == "o":
+            panel.lines[-1].set_marker(MARKERS[look.line])
     low, middle, high = min(values), np.median(values), max(values)
     if low > 0 and high >= 10 * low and middle - low < (high - low) / 3:
         panel.set_xscale("log")
     if len(values) <= MOST_TICKS and (isinstance(low, int) or panel.get_xscale() == "log"):
         panel.set_xticks(values, [f"{value:g}" for value in values])
         panel.set_xticks([], minor=True)
+    return list(panel.lines)
 
 
-def _draw_categories(panel: Axes, curves: Curves, axis: str, values: list[Any]) -> None:
+def _draw_categories(panel: Axes, curves: Curves, axis: str, values: list[Any]) -> list[Container]:
     for index, (look, rows) in enumerate(curves):
         shift = 0.6 * ((index + 0.5) / len(curves) - 0.5)
         _draw_points(panel, [values.index(value) + shift for value in rows[axis]], rows, look)
     _name_places(panel, [str(value) for value in values])
+    return panel.containers
 
 
 def _draw_methods(panel: Axes, curves: Curves) -> None:
@@ -114,7 +131,9 @@ def _draw_methods(panel: Axes, curves: Curves) -> None:
 
 def _draw_points(panel: Axes, places: list[float], rows: pd.DataFrame, look: style.Look) -> None:
     margins = style.BAND * rows["se"]
-    panel.errorbar(places, rows["mean"], margins, fmt="o", color=look.colour, label=look.label)
+    panel.errorbar(
+        places, rows["mean"], margins, fmt=MARKERS[look.line], color=look.colour, label=look.label
+    )
 
 
 def _name_places(panel: Axes, names: list[str]) -> None:
@@ -123,24 +142,27 @@ def _name_places(panel: Axes, names: list[str]) -> None:
     panel.set_xlim(-0.5, len(names) - 0.5)
 
 
-def _legends(figure: Figure, thinned: bool) -> None:
+def _legends(figure: Figure, legends: list[Entries], thinned: bool) -> None:
     """One legend beside the panels if they all have the same curves, where it hides no data."""
-    legends = [panel.get_legend_handles_labels() for panel in figure.axes]
-    if len({tuple(labels) for _, labels in legends}) == 1:
+    if len(set(map(tuple, legends))) == 1:
         _legend(figure, legends[0], thinned, "outside right center")
         return
     for panel, legend in zip(figure.axes, legends, strict=True):
         _legend(panel, legend, thinned, "best")
 
 
-def _legend(owner: Axes | Figure, legend: tuple[list, list], thinned: bool, place: Any) -> None:
+def _legend(owner: Axes | Figure, legend: Entries, thinned: bool, place: Any) -> None:
     """Name every curve; of many shades, a few are enough to read the rest."""
-    entries = list(zip(*legend, strict=True))
+    entries = [(artist, label) for label, artist in legend.items()]
     if thinned and len(entries) > 2 * MOST_LEGEND_ENTRIES:
         entries = [entries[round(i)] for i in np.linspace(0, len(entries) - 1, MOST_LEGEND_ENTRIES)]
     if entries:
         columns = math.ceil(len(entries) / MOST_LEGEND_ENTRIES)
         owner.legend(*zip(*entries, strict=True), ncols=columns, loc=place)
+
+
+def _label(column: str, value: Any) -> str:
+    return str(value) if column == "method" else _describe(column, value)
 
 
 def _describe(name: str, value: Any) -> str:
