@@ -1,6 +1,7 @@
 """The entry point: it registers the commands, and turns bad input into a message."""
 
 import gc
+import io
 import os
 import sys
 import warnings
@@ -14,6 +15,8 @@ from spade_jax._text import flags, paragraph, printable_lines, quoted
 from spade_jax.cli.check import check
 from spade_jax.cli.dynamics import dynamics
 from spade_jax.cli.fit import fit, plan
+from spade_jax.cli.options import shown_warnings
+from spade_jax.cli.pde import pde
 from spade_jax.cli.studies import plot, replay, reproduce, run, table
 
 BAD_INPUT = 2
@@ -33,6 +36,7 @@ app.command(table)
 app.command(replay)
 app.command(fit)
 app.command(dynamics)
+app.command(pde)
 app.command(plan)
 app.command(check)
 
@@ -41,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
+        shown_warnings.clear()
         spelling, status = flags.set(True), None
         try:
             status = app(arguments, exit_on_error=False, print_error=False)
@@ -63,6 +68,8 @@ def script() -> int:
     # Importing and tracing make a million objects that live to the end. Searching them for garbage
     # again and again, and once more at the exit, would take a fifth of a short command's time.
     gc.set_threshold(200_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks ± still gets the report
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return main()
     finally:
@@ -80,12 +87,16 @@ def _cause(error: Exception) -> str:
 def _missing(name: str, command: Sequence[str], unused: Sequence[str]) -> str:
     """Cyclopts would say that an option which is not there requires an argument."""
     arguments = app[command[0]].assemble_argument_collection(parse_docstring=True)
-    meaning = next((own.parameter.help for own in arguments if own.name == name), None) or ""
-    strays = (f"There is no option {quoted(own)}." for own in unused if own.startswith("--"))
+    meaning = (
+        next((argument.parameter.help for argument in arguments if argument.name == name), None)
+        or ""
+    )
+    strays = (f"There is no option {quoted(token)}." for token in unused if token.startswith("--"))
     return paragraph(
         f"{name} is missing. Give", meaning[:1].lower() + meaning[1:], next(strays, "")
     )
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    shown_warnings.append(str(message))
     print(f"Warning: {printable_lines(str(message))}", file=sys.stderr)

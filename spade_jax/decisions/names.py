@@ -91,7 +91,7 @@ def names_for(
     if given is not None and not isinstance(given, Names) and len(given) != size * count:
         columns, given = _checked_names(given, size), None
     if given is None and columns is None:
-        given = _own_names(priors, size * count)
+        given = names_of_priors(priors, size * count)
     if given is not None:
         names = (
             given if isinstance(given, Names) else Names.read(_checked_names(given, size * count))
@@ -132,21 +132,21 @@ def checked_hypothesis(
     return Hypothesis.from_prior(_reordered(prior, order, names, label))
 
 
-def _matched(own: Sequence[str], names: Sequence[str], label: str) -> Int[np.ndarray, " p"]:
+def _matched(stated: Sequence[str], names: Sequence[str], label: str) -> Int[np.ndarray, " p"]:
     """The place among a prior's names of each coefficient. Names never lose to positions."""
     positions = np.arange(len(names))
-    if tuple(own) == tuple(names) or all(re.fullmatch(r"A\[\d+,\d+\]", name) for name in own):
+    if tuple(stated) == tuple(names) or all(re.fullmatch(r"A\[\d+,\d+\]", name) for name in stated):
         return positions
-    found = _places(own, names)
+    found = _places(stated, names)
     if len(set(found) - {-1}) == len(names):
         return found
-    terms = [[_parts(name)[1] for name in side] for side in (own, names)]
+    terms = [[_parts(name)[1] for name in side] for side in (stated, names)]
     strays = np.flatnonzero(found != positions).tolist()
     is_moved = (found[strays] >= 0).any() or any(
         _key(terms[1][k]) != _key(terms[0][k]) and _key(terms[1][k]) in map(_key, terms[0])
         for k in strays
     )
-    theirs, ours = (listed([side[k] for k in strays]) for side in (own, names))
+    theirs, ours = (listed([side[k] for k in strays]) for side in (stated, names))
     if is_moved:
         raise ValueError(
             f"{label} is on {theirs} where the columns are {ours}, so neither names nor positions "
@@ -159,16 +159,16 @@ def _matched(own: Sequence[str], names: Sequence[str], label: str) -> Int[np.nda
     return positions
 
 
-def _places(own: Sequence[str], names: Sequence[str]) -> Int[np.ndarray, " p"]:
+def _places(stated: Sequence[str], names: Sequence[str]) -> Int[np.ndarray, " p"]:
     """Match by meaning, and failing that as a table's columns are, whatever the case or unit."""
-    by_key = {_key(name): place for place, name in enumerate(own)}
+    by_key = {_key(name): place for place, name in enumerate(stated)}
     found = np.array([by_key.get(_key(name), -1) for name in names])
     left = np.flatnonzero(found < 0)
-    for place in np.setdiff1d(np.arange(len(own)), found)[:MOST_RESPELT].tolist():
+    for place in np.setdiff1d(np.arange(len(stated)), found)[:MOST_RESPELT].tolist():
         if (
             len(
                 matches := matching_columns(
-                    own[place].strip("`"), [names[k] for k in left.tolist()]
+                    stated[place].strip("`"), [names[k] for k in left.tolist()]
                 )
             )
             == 1
@@ -204,7 +204,7 @@ def _reordered(prior: AnyPrior, order: np.ndarray, names: tuple[str, ...], label
     return Prior.from_constraints(linear.constraints[:, order], linear.target, names)
 
 
-def _own_names(priors: Sequence[PriorLike], size: int) -> tuple[str, ...] | None:
+def names_of_priors(priors: Sequence[PriorLike], size: int) -> tuple[str, ...] | None:
     """The coefficients' names according to the first prior that has them."""
     bare = (prior.prior if isinstance(prior, Hypothesis) else prior for prior in priors)
     return next(

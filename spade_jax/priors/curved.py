@@ -1,4 +1,4 @@
-"""Priors that are curved sets of coefficients."""
+"""Priors that are no linear subspace: curved sets of coefficients, and bounds on one side."""
 
 from collections.abc import Callable, Sequence
 
@@ -21,6 +21,8 @@ from spade_jax.priors.matrices import Shape, checked_shape, entry_names
 PROBES = 24
 # A singular value below this share of the largest is rounding error.
 RANK_TOLERANCE = 1e-10
+# The search for an orthogonal matrix grows as the sixth power of its side.
+LONGEST_ORTHOGONAL = 32
 
 
 def from_function(
@@ -50,9 +52,8 @@ def from_function(
         return jnp.ravel(jnp.asarray(h(parameters.reshape(shape))))
 
     centres = starts[np.arange(PROBES) % len(starts)]
-    steps = (
-        np.random.default_rng(0).normal(size=centres.shape) * np.geomspace(1e-3, 1, PROBES)[:, None]
-    )
+    reaches = np.geomspace(1e-3, 1, PROBES)[:, None]
+    steps = np.random.default_rng(0).normal(size=centres.shape) * reaches
     slopes = jacobians(function, centres + np.where(centres, centres, 1) * steps)
     if not (rank := generic_rank(slopes)):
         raise ValueError(
@@ -67,7 +68,7 @@ def orthogonal(n: int) -> CurvedPrior:
     """``A.T @ A = I``: the map keeps lengths, as a rotation or a reflection does.
 
     Args:
-        n: The side of the matrix, which is flattened by rows.
+        n: The side of the matrix, which is flattened by rows. It may be up to 32.
 
     Returns:
         A curved prior.
@@ -75,6 +76,12 @@ def orthogonal(n: int) -> CurvedPrior:
     >>> orthogonal(3).dimension
     3
     """
+    if isinstance(n, int | np.integer) and n > LONGEST_ORTHOGONAL:
+        raise ValueError(
+            f"An orthogonal matrix of {n:,} by {n:,} is too large: the limit is "
+            f"{LONGEST_ORTHOGONAL} by {LONGEST_ORTHOGONAL}.\nProject the states onto fewer modes "
+            "first, or fit their rates of change with skew_symmetric, which also keeps lengths."
+        )
     n, _ = checked_shape((n, n))
     return Orthogonal(n * n, n * (n - 1) // 2, entry_names(n, n))
 
@@ -102,12 +109,33 @@ def low_rank(shape: Shape, rank: int) -> CurvedPrior:
     return LowRank(rows * columns, dimension, entry_names(rows, columns), rows, int(rank))
 
 
+def inequalities(
+    R: ArrayLike, r: ArrayLike | None = None, names: Sequence[str] | None = None
+) -> Inequalities:
+    """The prior ``R @ theta >= r``. Join it to linear equations with ``&``.
+
+    Args:
+        R: A row for each inequality, and a column for each coefficient.
+        r: The least value of each row, zero by default.
+        names: Those of the coefficients.
+
+    Returns:
+        A one-sided prior.
+
+    >>> inequalities([[1, 0], [0, -1]], [0, -2], names=["a", "b"]).equations()
+    ['[a] >= 0', '[b] <= 2']
+    """
+    rows, bounds, labels = checked_rows(R, r, names)
+    if not len(rows) or not rows.any(axis=1).all():
+        raise ValueError("R is empty or has a row of zeros. Give each inequality a coefficient.")
+    return Inequalities(rows, np.array(bounds), Prior.from_constraints(rows[:0], names=labels))
+
+
 def from_curves(curves: Curves, linear: Prior) -> CurvedPrior:
     """The coefficients that obey both some curved equations and a linear prior."""
     rng, basis = np.random.default_rng(0), np.asarray(linear.basis)
-    steps = rng.normal(size=(8 * PROBES, linear.dimension)) * 10.0 ** rng.integers(
-        -2, 4, (8 * PROBES, 1)
-    )
+    steps = rng.normal(size=(8 * PROBES, linear.dimension))
+    steps *= 10.0 ** rng.integers(-2, 4, (len(steps), 1))
     steps[::2] = abs(steps[::2])
     with np.errstate(invalid="ignore"):  # a probe may overflow, and is then passed over
         rank = generic_rank(jacobians(curves, linear.offset + steps @ basis.T) @ basis)
@@ -136,31 +164,6 @@ def generic_rank(matrices: Float[np.ndarray, "count rows columns"]) -> int:
         largest = abs(matrices).max(axis=axis, keepdims=True)
         matrices = matrices / np.where(largest > 0, largest, 1)
     return int(np.linalg.matrix_rank(matrices, rtol=RANK_TOLERANCE).max())
-
-
-# MERGED: Priors that bound the coefficients on one side.
-
-
-def inequalities(
-    R: ArrayLike, r: ArrayLike | None = None, names: Sequence[str] | None = None
-) -> Inequalities:
-    """The prior ``R @ theta >= r``. Join it to linear equations with ``&``.
-
-    Args:
-        R: A row for each inequality, and a column for each coefficient.
-        r: The least value of each row, zero by default.
-        names: Those of the coefficients.
-
-    Returns:
-        A one-sided prior.
-
-    >>> inequalities([[1, 0], [0, -1]], [0, -2], names=["a", "b"]).equations()
-    ['[a] >= 0', '[b] <= 2']
-    """
-    rows, bounds, labels = checked_rows(R, r, names)
-    if not len(rows) or not rows.any(axis=1).all():
-        raise ValueError("R is empty or has a row of zeros. Give each inequality a coefficient.")
-    return Inequalities(rows, np.array(bounds), Prior.from_constraints(rows[:0], names=labels))
 
 
 def require_feasible(prior: Inequalities) -> None:

@@ -1,6 +1,7 @@
 """The panels that show why a verdict is what it is: the test, and the coefficients."""
 
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,10 @@ from spade_jax.kernels import Decision
 from spade_jax.kernels.distributions.distribution import static_critical
 from spade_jax.report import style
 
-# MERGED: Saying on a figure which of its axes are not linear.
+LONGEST_LABEL = 28
+FEWEST_GROUPS, MOST_GROUPS, LEAST_GROUP = 4, 10, 8
+# Where the two fits nearly agree, the range of the noise is only drawn this far.
+STEEPEST = 1e6
 
 
 def with_scales_named(figure: Figure) -> Figure:
@@ -26,17 +30,12 @@ def with_scales_named(figure: Figure) -> Figure:
     return figure
 
 
-LONGEST_LABEL = 28
-FEWEST_GROUPS, MOST_GROUPS, LEAST_GROUP = 4, 10, 8
-# Where the two fits nearly agree, the range of the noise is only drawn this far.
-STEEPEST = 1e6
-
-
 def finished(figure: Figure, result: Result, warnings: list[str]) -> Figure:
     """The figure under the report's first sentence, with every tick written out in full."""
-    doubt = "The report warns that this verdict may be wrong.\n"
-    is_doubtful = any(isinstance(own, Objection) for own in warnings)
-    figure.suptitle(doubt * is_doubtful + printable_lines(result._answer()), wrap=True)
+    title = printable_lines(result._answer())
+    if any(isinstance(one, Objection) for one in warnings):
+        title = f"The report warns that this verdict may be wrong.\n{title}"
+    figure.suptitle(title, wrap=True)
     for axis in (axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)):
         if isinstance(axis.get_major_formatter(), ScalarFormatter):
             axis.set_major_formatter(FuncFormatter(_in_full))
@@ -49,12 +48,13 @@ def draw_test(figure: SubFigure, result: Result, letter: str, unit: str = "") ->
     Least squares gives them a slope of one. The band holds the slopes of the changes that the
     test would accept, so the free fit's line leaves it just when the law is rejected.
     """
-    panel, (name, test) = figure.subplots(), result._decisive
+    panel, (name, test) = figure.subplots(), result._findings.decisive
     of_law = f" of {shortened(str(name))}" if name else ""
     panel.set_title(f"({letter}) What the test{of_law} saw")
-    shifts, residuals = result._shifts(test), result.residuals
+    shifts, residuals = cast(Any, result._fitted).shifts(test), result.residuals
     errors = residuals.values[residuals.sample] + shifts
-    unit = unit or ", weighted" * result.weighted
+    if result.weighted and not unit:
+        unit = ", weighted"
     if result.responses and not result.noise_free:
         sigma = np.where(residuals.exact, np.inf, np.sqrt(result.sigma2))
         shifts, errors, unit = shifts / sigma, errors / sigma, unit or ", in units of the noise"
@@ -69,15 +69,41 @@ def draw_test(figure: SubFigure, result: Result, letter: str, unit: str = "") ->
     panel.plot(ends, 0 * ends, color=hard, label="hard fit (the law)")
     if not result.noise_free:
         band, reach = (
-            ends * _accepted_slope(test.decision, result._level),
+            ends * _accepted_slope(test.decision, result._findings.level),
             max(abs(y).max(), abs(x).max()),
         )
-        label = f"slopes that noise explains (level {result._level:.2g})"
+        label = f"slopes that noise explains (level {result._findings.level:.2g})"
         panel.fill_between(ends, -band, band, color=hard, alpha=0.15, linewidth=0, label=label)
         panel.set_ylim(*np.clip(panel.get_ylim(), -4 * reach, 4 * reach))
-    panel.set(xlabel=f"free fit − hard fit{unit}", ylabel=f"data − hard fit{unit}")
+    panel.set(
+        xlabel=f"how far the fit moves when the law is dropped{unit}",
+        ylabel=f"how far the data lie from the law's fit{unit}",
+    )
     panel.locator_params(axis="x", nbins=6)
     figure.legend(loc="outside lower center", ncols=2, columnspacing=1)
+
+
+def draw_gaps(figure: SubFigure, result: Result, most: int, letter: str) -> None:
+    """How far the free fit misses each equation of a law, in standard errors."""
+    panel, (name, test) = figure.subplots(), result._findings.decisive
+    evidence = getattr(result, "tests", {}).get(name, result)
+    gaps = {equation.text: equation.t for equation in evidence.equations}
+    label = "left side − right side, in standard errors"
+    if not gaps:  # a curved prior that was built in Python has no equations to show
+        shifts = (test.parts.free - test.parts.hard) / np.where(result.se_free, result.se_free, 1)
+        gaps = dict(sorted(zip(result.names, shifts, strict=True), key=lambda x: -abs(x[1])))
+        label = "free fit − hard fit, in standard errors"
+    shown = list(gaps.items())[:most]
+    reach = static_critical(result._findings.level, 1, float(test.decision.df_den)) ** 0.5
+    band = f"what chance explains in one alone (level {result._findings.level:.2g})"
+    panel.axvspan(-reach, reach, color=style.look_of("hard").colour, alpha=0.15, lw=0, label=band)
+    panel.axvline(0, color=style.look_of("hard").colour)
+    panel.scatter([t for _, t in shown], range(len(shown)), color=style.BLACK, zorder=3)
+    panel.set_yticks(range(len(shown)), [shortened(text) for text, _ in shown])
+    law = shortened(str(name)) if name else "the law"
+    panel.set(ylim=(len(shown) - 0.5, -0.5), xlabel=label)
+    panel.set_title(f"({letter}) How far the estimate is from {law}")
+    figure.legend(loc="outside lower center")
 
 
 def draw_coefficients(figure: SubFigure, result: Result, most: int, letter: str) -> None:
@@ -126,7 +152,7 @@ def _draw_means(panel: Axes, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
         sizes = np.array([len(rows) for rows in groups])
         errors = np.array([y[rows].std(ddof=1) for rows in groups]) / np.sqrt(sizes)
         margins = -special.stdtrit(sizes - 1, 0.025) * errors
-        x, y = (np.array([own[rows].mean() for rows in groups]) for own in (x, y))
+        x, y = (np.array([values[rows].mean() for rows in groups]) for values in (x, y))
         label = f"data: {count} group means, 95% intervals"
     panel.errorbar(x, y, margins, fmt="o", c=style.BLACK, ms=4, elinewidth=1, zorder=3, label=label)
     return x, y

@@ -1,4 +1,4 @@
-"""Numbers as people write them in cells."""
+"""Numbers and labels, as people write them in cells."""
 
 import re
 import unicodedata
@@ -19,6 +19,7 @@ MISSING = frozenset(
 # Stands for a NUL in a file. It spoils a number, but a label is often padded with it.
 NUL = "\u2400"
 
+WHOLE = re.compile(r"\s*[+-]?\d+\s*")
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
 # Joiners, fillers and variation selectors, which Unicode counts as marks or letters.
 _BLANKS = re.compile(
@@ -29,17 +30,6 @@ _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
     | {chr(0xFEE0 + ord(char)): char for char in "0123456789+-.,e"}  # full-width forms
 )
-
-
-def _pattern(decimal: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
-    return re.compile(
-        rf"[+-]?(?:(?:{whole})(?:{decimal})?|(?=[.,]\d)(?:{decimal}))(?:[ed][+-]?\d+)?"
-    )
-
-
-# A point may end a number, but a comma that does is a separator.
-_NUMBER = {".": _pattern(r"\.\d*", ","), ",": _pattern(r",\d+", ".")}
 _PLAIN = {
     ".": str.maketrans({",": "", " ": "", "'": "", "d": "e"}),
     ",": str.maketrans({".": "", " ": "", "'": "", "d": "e", ",": "."}),
@@ -54,7 +44,9 @@ def visible(text: str) -> str:
     """
     if text.isascii() and text.isprintable():
         return text
-    kept = (own for own in text if own.isspace() or unicodedata.category(own) not in ("Cf", "Cc"))
+    kept = (
+        char for char in text if char.isspace() or unicodedata.category(char) not in ("Cf", "Cc")
+    )
     return _BLANKS.sub("", "".join(kept))
 
 
@@ -111,9 +103,6 @@ def read_numbers(
     return np.array(values, dtype=np.float64), text
 
 
-# MERGED: A column of labels: clusters, trials, or the levels of a factor.
-
-
 class Labels(NamedTuple):
     """Each row's place among the levels, or -1 where its label is missing."""
 
@@ -129,20 +118,24 @@ def read_labels(
     >>> read_labels(["10", " 2", "."], None, "site")
     Labels(codes=array([ 1,  0, -1]), levels=('2', '10'))
     """
-    tidied = {cell: _tidy(cell) for cell in dict.fromkeys((*order, *cells))}
+    tidied = {cell: tidy_label(cell) for cell in dict.fromkeys((*order, *cells))}
     absent = is_missing if missing is None else {"", *missing}.__contains__
+    codes = {_exact(code, ".") for code in missing or ()} - {None}
     spellings = list(dict.fromkeys(text for text in tidied.values() if not absent(text)))
     mark = proven_mark(spellings) or "."
-    numbers = {
-        text: read_number(text, mark) if re.search("[0-9]", text) else None for text in spellings
-    }
-    if None in numbers.values():
+    numbers = {text: _exact(text, mark) for text in spellings}
+    numbers = {text: number for text, number in numbers.items() if number not in codes}
+    spellings = list(numbers)
+    has_words = None in numbers.values()
+    if has_words:
         names = {text: printable(text).replace("`", "'") for text in spellings}
     else:
-        # Whole numbers keep every digit, however long.
-        names = {t: str(int(t)) if t.isdecimal() else f"{x:.15g}" for t, x in numbers.items()}
+        names = {
+            text: str(number) if isinstance(number, int) else f"{number:.15g}"
+            for text, number in numbers.items()
+        }
     if not order:
-        spellings.sort(key=None if None in numbers.values() else numbers.__getitem__)  # type: ignore[arg-type]
+        spellings.sort(key=None if has_words else numbers.__getitem__)  # type: ignore[arg-type]
     _warn_of_near_twins(names, column)
     _warn_of_hidden_characters(tidied, column)
     places = {name: place for place, name in enumerate(dict.fromkeys(map(names.get, spellings)))}
@@ -150,11 +143,37 @@ def read_labels(
     return Labels(np.array([code_of[cell] for cell in cells], int), tuple(map(str, places)))
 
 
+def tidy_label(cell: str) -> str:
+    """A label as it shows, which is all that counts."""
+    return " ".join(unicodedata.normalize("NFC", visible(cell.replace(NUL, ""))).split())
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole})(?:{decimal})?|(?=[.,]\d)(?:{decimal}))(?:[ed][+-]?\d+)?"
+    )
+
+
+# A point may end a number, but a comma that does is a separator.
+_NUMBER = {".": _pattern(r"\.\d*", ","), ",": _pattern(r",\d+", ".")}
+
+
+def _exact(text: str, decimal: str) -> int | float | None:
+    """The number that a label spells. A whole one keeps every digit, however long."""
+    if WHOLE.fullmatch(digits := text.removesuffix(f"{decimal}0")):
+        return int(digits)
+    number = read_number(text, decimal) if re.search("[0-9]", text) else None
+    if number is not None and number.is_integer() and abs(number) <= 2**64:
+        return int(number)
+    return number
+
+
 def _warn_of_near_twins(names: Mapping[str, str], column: str) -> None:
     twins = defaultdict(list)
     for spelling, name in names.items():
         twins[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(spelling)
-    if group := next((own for own in twins.values() if len(own) > 1), None):
+    if group := next((alike for alike in twins.values() if len(alike) > 1), None):
         verdict = "one label" if names[group[0]] == names[group[1]] else "different labels"
         warn(
             f"In the column {quoted(column)}, {listed(group)} count as {verdict}. If that is "
@@ -166,12 +185,8 @@ def _warn_of_hidden_characters(tidied: Mapping[str, str], column: str) -> None:
     spellings = defaultdict(set)
     for cell, text in tidied.items():
         spellings[text].add(" ".join(unicodedata.normalize("NFC", cell).split()))
-    if group := next((own for own in spellings.values() if len(own) > 1), None):
+    if group := next((alike for alike in spellings.values() if len(alike) > 1), None):
         warn(
             f"In the column {quoted(column)}, {listed(sorted(group))} differ only in invisible "
             "characters, and count as one label."
         )
-
-
-def _tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", visible(cell.replace(NUL, ""))).split())

@@ -1,4 +1,4 @@
-"""Each row's unit and its step in time, which say what comes before what."""
+"""Each row's unit and its step in time, and signs that the rows are not in that order."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from spade_jax._text import Objection, option, printable, quoted
+from spade_jax.tables.stored import counts_from, dates_from
 from spade_jax.tables.table import Column, Positions, Table
 from spade_jax.tables.times import DAY, day_numbers, is_date, looks_like_time
 
@@ -21,6 +22,11 @@ LONG_GAP = 10
 FEWEST_WEEKDAYS = 10
 MOST_STEPS = 2**40
 
+# Reading every column of a wide table would be slow. Dates come early, or in the index.
+FIRST_COLUMNS, LAST_COLUMNS = 12, 3
+_SEASON = r"quarter|qtr|month|week|(week)?day|dow|hour|season"
+_TIME = re.compile(rf"(.*[\W_])?(f?year|yr|date|time|period|wave|{_SEASON})(\W.*|_?id)?|t", re.I)
+
 
 class Spacing(NamedTuple):
     """The length of one step, in the column's units, or in seconds for time stamps."""
@@ -29,14 +35,14 @@ class Spacing(NamedTuple):
     weekdays: bool = False  # whether Monday follows Friday
 
 
-class Timeline(NamedTuple):
+class Chronology(NamedTuple):
     """Each row's unit, and the steps since that unit's first row. Both are -1 where unknown."""
 
     units: Codes
     steps: Codes
     spacing: Spacing | None = None  # None if the rows are taken as they come
 
-    def within(self, codes: Codes) -> "Timeline":
+    def within(self, codes: Codes) -> "Chronology":
         """The timeline with each unit split by other labels too."""
         units = np.unique(self.units * (codes.max() + 2) + codes, return_inverse=True)[1]
         return self._replace(units=units) if self.spacing else in_row_order(units)
@@ -59,16 +65,16 @@ class Timeline(NamedTuple):
         return sources, outside
 
 
-def in_row_order(units: Codes) -> Timeline:
+def in_row_order(units: Codes) -> Chronology:
     """Each row comes one step after the last one of its unit."""
     order, steps = np.argsort(units, kind="stable"), np.empty_like(units)
     steps[order] = np.arange(len(units)) - np.searchsorted(units[order], units[order])
-    return Timeline(units, steps)
+    return Chronology(units, steps)
 
 
 def timeline_of(
     table: Table, time: str | None, panel: str | None, spacing: Spacing | None = None
-) -> Timeline:
+) -> Chronology:
     """The order that a column of times and one of units give. A time may be in a unit once."""
     units = np.zeros(len(table), int) if panel is None else table.labels(panel).codes
     if time is None:
@@ -97,7 +103,7 @@ def timeline_of(
     counted[1:][inner] = np.round(waits / step)
     counted, steps = np.cumsum(counted), np.full(len(table), -1)
     steps[order] = counted - counted[np.searchsorted(units[order], units[order])]
-    return Timeline(units, steps, Spacing(step, weekdays))
+    return Chronology(units, steps, Spacing(step, weekdays))
 
 
 def clock(
@@ -105,7 +111,7 @@ def clock(
 ) -> tuple[Column, bool]:
     """A column of times as numbers, and whether those leave out the weekends."""
     if (stamps := table.stamps(time)) is None:
-        if (days := _coded_days(values := table.numbers(time))) is None:
+        if (days := _coded_days(values := table.times(time))) is None:
             return values, False
         seconds = np.zeros_like(days)
     elif stamps.dated:
@@ -123,22 +129,9 @@ def clock(
     )
     if weekdays:
         days = np.where(np.isnan(days), np.nan, np.busday_count(np.datetime64(0, "D"), dates))
+    elif _are_weeks_of_years(distinct):
+        days = np.where(np.isnan(days), np.nan, 7 * counts_from(dates, "W"))
     return (days - np.nanmin(days)) * DAY + seconds, bool(weekdays)
-
-
-def _coded_days(values: Column) -> Column | None:
-    """The dates in numbers such as 202412 or 20241231, if every number is one."""
-    distinct, places = np.unique(values, return_inverse=True)
-    known = distinct[~np.isnan(distinct)]
-    if not known.size or (known % 1).any():
-        return None
-    full = known * 100 + 1 if known[0] < 10**6 else known
-    if not 1800_00_00 < full[0] <= full[-1] < 2200_00_00:
-        return None
-    texts = [f"{own:.0f}" for own in full]
-    if not all(map(is_date, texts)):
-        return None
-    return np.append(day_numbers(texts), np.nan)[places]
 
 
 def common_step(waits: Float[np.ndarray, " waits"]) -> float | None:
@@ -155,21 +148,8 @@ def common_step(waits: Float[np.ndarray, " waits"]) -> float | None:
     return divisor if waits.min() <= 3 * divisor else None
 
 
-def _on_steps(waits: Float[np.ndarray, " waits"], step: float) -> bool:
-    counts = waits / step
-    return bool(np.all((abs(counts - np.maximum(counts.round(), 1)) < SLACK) | (counts > LONG_GAP)))
-
-
-# MERGED: Signs that the row before is not the step before, where no column of times was named.
-
-# Reading every column of a wide table would be slow. Dates come early, or in the index.
-FIRST_COLUMNS, LAST_COLUMNS = 12, 3
-_SEASON = r"quarter|qtr|month|week|(week)?day|dow|hour|season"
-_TIME = re.compile(rf"(.*[\W_])?(f?year|yr|date|time|period|wave|{_SEASON})(\W.*|_?id)?|t", re.I)
-
-
 def order_doubts(
-    table: Table, timeline: Timeline, factors: Sequence[str], users: str, has_panel: bool
+    table: Table, timeline: Chronology, factors: Sequence[str], users: str, has_panel: bool
 ) -> list[str]:
     """A warning if the table shows that its rows are not successive steps of each unit.
 
@@ -185,7 +165,7 @@ def order_doubts(
     if _counts_on([waits for _, waits in clocks.values()]):
         return []
     opening = f"{users} takes each row to follow the one above it, so the verdict may be wrong:"
-    units = [own for own in factors if not has_panel and not _TIME.fullmatch(own)]
+    units = [factor for factor in factors if not has_panel and not _TIME.fullmatch(factor)]
     for name, (values, waits) in clocks.items():
         fault, at = _fault(waits)
         remedy = f"Give {option('time', printable(name))}"
@@ -217,6 +197,32 @@ def order_doubts(
 def has_even_steps(table: Table, time: str) -> bool:
     """Whether each row is one step after the row above it."""
     return _is_even(np.diff(clock(table, time, np.zeros(len(table), int))[0]))
+
+
+def _are_weeks_of_years(dates: np.ndarray) -> bool:
+    """Whether weeks start afresh on each 1 January, as Stata's do. Years are not taken as weeks."""
+    starts = dates_from(counts_from(dates, "W"), "W")
+    return bool((starts == dates).all() and (dates != dates.astype("datetime64[Y]")).any())
+
+
+def _coded_days(values: Column) -> Column | None:
+    """The dates in numbers such as 202412 or 20241231, if every number is one."""
+    distinct, places = np.unique(values, return_inverse=True)
+    known = distinct[~np.isnan(distinct)]
+    if not known.size or (known % 1).any():
+        return None
+    full = known * 100 + 1 if known[0] < 10**6 else known
+    if not 1800_00_00 < full[0] <= full[-1] < 2200_00_00:
+        return None
+    texts = [f"{number:.0f}" for number in full]
+    if not all(map(is_date, texts)):
+        return None
+    return np.append(day_numbers(texts), np.nan)[places]
+
+
+def _on_steps(waits: Float[np.ndarray, " waits"], step: float) -> bool:
+    counts = waits / step
+    return bool(np.all((abs(counts - np.maximum(counts.round(), 1)) < SLACK) | (counts > LONG_GAP)))
 
 
 def _clocks(table: Table, units: Codes) -> Iterator[tuple[str, np.ndarray]]:

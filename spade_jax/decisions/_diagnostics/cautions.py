@@ -9,10 +9,9 @@ from scipy import special
 
 from spade_jax._text import Objection, quoted
 from spade_jax.decisions._diagnostics.residuals import Residuals
-from spade_jax.decisions._regression.problem import Problem
-from spade_jax.decisions._regression.testing import Test, run_test
 from spade_jax.decisions._summary.estimates import Estimates
 from spade_jax.decisions._summary.evidence import Evidence
+from spade_jax.decisions.fitted import Choices, Fitted, Test
 from spade_jax.kernels import Decision, NoVerdictError, Prior, Status
 from spade_jax.kernels.covariances.clusters import LEAST_SHARE
 from spade_jax.kernels.covariances.keywords import CLUSTERED, SERIAL
@@ -30,20 +29,37 @@ STRONG_CORRELATION = 0.3
 # standard deviations. A quarter of one takes a test at 5% to 8%.
 MANY_CONSTRAINTS, NOTABLE_BIAS = 50, 0.25
 FEW_DF = 10
+FEWEST_COUNTS = 4  # distinct ones, to see that the errors follow them
 MISFIT_LEVEL = 0.01
 MOST_NAMED = 3
+# A variance that is too large by a tenth takes a test at 5% to 4%.
+NOTABLE_INFLATION = 1.1
+SENSOR_NOISE = (
+    "Do not trust this verdict: the rows are successive snapshots, and their residuals show noise "
+    "in the measurements. That noise is in the terms too, so it shrinks the fitted matrix towards "
+    "zero, and a true law is rejected. No covariance mends that. Use spade-jax dynamics "
+    "(sj.dynamics.fit_trajectories), which allows for it, or fit the whole path with fit_model."
+)
+# A law of energy must fail this clearly beyond a looser one, or slight friction could be at fault.
+BEYOND = 1e-3
+# Past this many coefficients, the fit under lossless is too slow to make unasked.
+LARGEST_UNASKED = 200
+CAUSES = {
+    "lossless": "The states may be in another order than positions and then momenta, the masses "
+    "may differ, a magnetic force may act, or forces may lack their reactions.",
+    "time-reversible": "The velocities may not be the momenta, as when the masses differ or a "
+    "mass depends on position. This needs motion in both directions, since drag as v**2 in one "
+    "direction looks reversible too.",
+}
 
 
 def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list[str]:
     """Everything that speaks against the assumptions or accuracy of tests at this level."""
-    found: list[str] = list(result._model.doubts) if result._model else []
+    found: list[str] = []
     if not result.noise_free:
-        support = _support_cautions(result, tests, level)
-        found += map(Objection, _misfit_cautions(result) + _residual_cautions(result) + support)
-        # A test that rejects too often casts no doubt on a prior that it did not reject.
-        may_reject = any(test.p_value < level * len(tests) for test in tests)
-        liberal = [] if support else _size_cautions(result, tests)
-        found += map(Objection, liberal) if may_reject else liberal
+        found += _count_cautions(result)
+        found += map(Objection, _misfit_cautions(result) + _residual_cautions(result))
+        found += covariance_cautions(result, tests, level) + _nesting_cautions(result)
     if result.inaccurate:
         found.append(Status.INACCURATE.message)
     if result.residuals.exact.any() and not result.residuals.exact.all():
@@ -52,6 +68,31 @@ def cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list
             "of freedom, which weakens the test: leave that response out."
         )
     return found
+
+
+def covariance_cautions(result: Estimates, tests: Sequence[Evidence], level: float) -> list[str]:
+    """Too few rows or clusters for the covariance."""
+    if support := _support_cautions(result, tests, level):
+        return list(map(Objection, support))
+    # A test that rejects too often casts no doubt on a prior that it did not reject.
+    may_reject = any(test.p_value < level * len(tests) for test in tests)
+    liberal = _size_cautions(result, tests)
+    return list(map(Objection, liberal)) if may_reject else liberal
+
+
+def serial_cautions(result: Estimates, remedy: str) -> list[str]:
+    """Successive residuals are correlated, and the covariance takes them as independent."""
+    correlation = result.residuals.serial_correlation
+    if correlation is None or result.covariance in (*SERIAL, *CLUSTERED):
+        return []
+    return [
+        Objection(
+            f"The residuals show serial correlation ({correlation:.2f} between successive rows), "
+            f"which can make the p-value wrong. If the rows are in time order use "
+            f"{advice(remedy)}, and if they come in groups give clusters and "
+            f"{advice('cluster', bootstrap=True)}. Otherwise a term may be missing."
+        )
+    ]
 
 
 def advice(covariance: str, bootstrap: bool = False) -> str:
@@ -72,6 +113,49 @@ def _misfit_cautions(result: Estimates) -> list[str]:
         f"{fit.chi2:.4g} on {fit.df} degrees of freedom. The errors are {cause}. To take the "
         "noise's size from the data, give weights of 1 / error**2 in place of errors."
     ]
+
+
+def _nesting_cautions(result: Estimates) -> list[str]:
+    """The factor (n - 1) / (n - k) counts the levels within clusters, which cost them nothing."""
+    spare = result.rows - result.residuals.coefficient_count
+    if (inflation := 1 + result.residuals.nested / max(spare, 1)) < NOTABLE_INFLATION:
+        return []
+    return [
+        f"The covariance 'cluster' counts the {result.residuals.nested:,} levels that lie within "
+        f"single clusters as coefficients, which makes the standard errors {inflation**0.5:.2f} "
+        f"times too large, so the test rejects too seldom. Use {advice('cr2')}."
+    ]
+
+
+def _counts(residuals: Residuals) -> np.ndarray | None:
+    """The one response on the sample's rows, if it holds whole numbers and none is negative."""
+    values = residuals.kept.responses[: len(residuals.sample)]
+    are_counts = values.shape[1] == 1 and np.all((values >= 0) & (values % 1 == 0))
+    return values[:, 0] if are_counts else None
+
+
+def _family_advice(family: str) -> str:
+    return f'family="{family}" (--family {family}) with fit_table or fit_model'
+
+
+def _count_cautions(result: Estimates) -> list[str]:
+    """Errors of sqrt(n) give the low counts too much weight, which pulls the fit down by one."""
+    if (counts := _counts(result.residuals)) is None or len(np.unique(counts)) < FEWEST_COUNTS:
+        return []
+    large = counts >= np.median(counts[counts > 0])
+    variances = result.residuals.sample_root_weights[large] ** -2.0
+    # A line through the origin, or within a count or two of it, as sqrt(n + 1) gives.
+    gaps = variances / variances.max() * counts.max() - counts[large]
+    follow = np.ptp(variances) > 0 and np.corrcoef(variances, counts[large])[0, 1] > 0.9999
+    if not (follow and abs(gaps).max() < 2):
+        return []
+    bias = np.sqrt(np.mean(1 / np.maximum(counts, 1)) * result.rows)
+    caution = (
+        "The errors are the square roots of the counts. That makes the fit about one count too "
+        f"low, which is {bias:.2g} standard errors here. Leave them out, and use "
+        f"{_family_advice('poisson')}."
+    )
+    return [Objection(caution) if bias > NOTABLE_BIAS else caution]
 
 
 def _outlier_caution(residuals: Residuals) -> str:
@@ -102,29 +186,27 @@ def _residual_cautions(result: Estimates) -> list[str]:
             "missing. Add it to the terms, or a column of ones to Phi, before you try another "
             "covariance."
         )
-    unstate = (
-        " A covariance estimates the noise, so give weights of 1 / error**2 in place of errors."
-        * (result.goodness_of_fit is not None)
-    )
-    independent = result.covariance not in (*SERIAL, *CLUSTERED)
-    correlation = residuals.serial_correlation if independent else None
-    if correlation is not None:
-        serial = advice("ar")
-        found.append(
-            f"The residuals show serial correlation ({correlation:.2f} between successive rows), "
-            f"which can make the p-value wrong. If the rows are in time order use {serial}, and "
-            f"if they come in groups give clusters and {advice('cluster', bootstrap=True)}. "
-            f"Otherwise a term may be missing.{unstate}"
+    unstate = ""
+    if result.goodness_of_fit is not None:
+        unstate = (
+            " A covariance estimates the noise, so give weights of 1 / error**2 in place of errors."
         )
+    if residuals.is_seen_through_noise:
+        return [*found, SENSOR_NOISE]
+    serial = serial_cautions(result, "ar")
+    found += [caution + unstate for caution in serial]
     if (
         result.covariance in ("classical", "multivariate", "ar")
         and (p_value := residuals.unequal_variance) is not None
     ):
-        use = "Use" if correlation is None else "If it remains once the correlation is mended, use"
+        use = "If it remains once the correlation is mended, use" if serial else "Use"
         remedy = f"{use} {advice('hc3', bootstrap=True)}, or give weights."
         if result.covariance == "ar":
             blocks = advice("cluster", bootstrap=True)
             remedy = f"Give weights, or take long blocks of rows as clusters with {blocks}."
+        if (counts := _counts(residuals)) is not None:
+            kind = "binomial" if counts.max() == 1 else "poisson"
+            remedy += f" If the values are counts, it is better to use {_family_advice(kind)}."
         found.append(
             f"The residuals have unequal variance (Koenker's test, p = {p_value:.2g}), which can "
             f"make the p-value wrong. {remedy}{unstate}"
@@ -203,38 +285,24 @@ def _size_cautions(result: Estimates, tests: Sequence[Evidence]) -> list[str]:
     return []
 
 
-# MERGED: Is a law of energy rejected for friction, or only for the coordinates that it was stated in?
-
-# The law must fail this clearly beyond the looser one, or slight friction could be at fault.
-BEYOND = 1e-3
-# Past this many coefficients, the fit under lossless is too slow to make unasked.
-LARGEST_UNASKED = 200
-CAUSES = {
-    "lossless": "The states may be in another order than positions and then momenta, the masses "
-    "may differ, a magnetic force may act, or forces may lack their reactions.",
-    "time-reversible": "The velocities may not be the momenta, as when the masses differ or a "
-    "mass depends on position. This needs motion in both directions, since drag as v**2 in one "
-    "direction looks reversible too.",
-}
-
-
-def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: bool) -> list[str]:
+def coordinate_cautions(fitted: Fitted, test: Test, level: float, one_way: bool) -> list[str]:
     """What to say of a rejected ``hamiltonian``, ``port-hamiltonian`` or ``lossless``.
 
-    If a velocity runs ``one_way``, the data cannot show that the motion is reversible.
+    Such a law may fail only for the coordinates that it was stated in, and not for friction. If
+    a velocity runs ``one_way``, the data cannot show that the motion is reversible.
     """
     origin = getattr(test.given.prior, "origin", None)
-    if origin is None or (own := test.decision).p_value >= level:
+    if origin is None or (verdict := test.decision).p_value >= level:
         return []
-    for name, other in _kept(problem, origin, level, one_way):
-        both = own
+    for name, other in _kept(fitted, origin, level, one_way):
+        both = verdict
         looser = _law(origin, name)
         if (
             isinstance(looser, Prior)
             and name == "time-reversible"
             and isinstance(test.given.prior, Prior)
         ):
-            both = _decided(problem, test.given.prior.named(None) & looser, level) or own
+            both = _decided(fitted, test.given.prior.named(None) & looser, level) or verdict
         extra = [d.df_num * d.f_statistic for d in (both, other)]
         if special.chdtrc(max(both.df_num - other.df_num, 1), max(extra[0] - extra[1], 0)) < BEYOND:
             return [
@@ -247,7 +315,7 @@ def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: boo
     if (
         origin.law == "lossless"
         or len(origin.basis.states) < 4
-        or not _breaks_a_coupling(problem, test, origin)
+        or not _breaks_a_coupling(fitted, test, origin)
     ):
         return []
     return [
@@ -260,20 +328,21 @@ def coordinate_cautions(problem: Problem, test: Test, level: float, one_way: boo
 
 
 def _kept(
-    problem: Problem, origin: Origin, level: float, one_way: bool
+    fitted: Fitted, origin: Origin, level: float, one_way: bool
 ) -> Iterator[tuple[str, Decision]]:
     """The looser laws without friction that the data do not reject. Each keeps volumes."""
     names = [] if one_way else ["time-reversible"]
     if (
         origin.law != "lossless"
         and len(origin.basis.states) > 2
-        and len(problem.origin) <= LARGEST_UNASKED
+        and len(fitted.origin) <= LARGEST_UNASKED
     ):
-        volumes = _decided(problem, _law(origin, "divergence-free"), BEYOND * level)
-        names = ["lossless"] * (volumes is not None and not volumes.rejected) + names
+        volumes = _decided(fitted, _law(origin, "divergence-free"), BEYOND * level)
+        if volumes is not None and not volumes.rejected:
+            names.insert(0, "lossless")
     for name in names:
         if (
-            found := _decided(problem, _law(origin, name), level)
+            found := _decided(fitted, _law(origin, name), level)
         ) is not None and not found.rejected:
             yield name, found
 
@@ -286,21 +355,21 @@ def _law(origin: Origin, name: str) -> AnyPrior | None:
         return None
 
 
-def _decided(problem: Problem, prior: AnyPrior | None, level: float) -> Decision | None:
+def _decided(fitted: Fitted, prior: AnyPrior | None, level: float) -> Decision | None:
     try:
         return (
             None
             if prior is None
-            else run_test(problem, Hypothesis.from_prior(prior), level).decision
+            else fitted.test(Hypothesis.from_prior(prior), Choices(level)).decision
         )
     except NoVerdictError:
         return None
 
 
-def _breaks_a_coupling(problem: Problem, test: Test, origin: Origin) -> bool:
+def _breaks_a_coupling(fitted: Fitted, test: Test, origin: Origin) -> bool:
     """Whether an equation clearly fails that holds no damping, and so could hold other masses."""
     rows = test.law.rows
-    gaps = abs(rows @ (test.parts.free + problem.origin) - test.law.target)
+    gaps = abs(rows @ (test.parts.free + fitted.origin) - test.law.target)
     broken = gaps > -special.ndtri(BEYOND) * np.linalg.norm(
         rows @ cast(Uncertainty, test.errors[0]).root, axis=1
     )

@@ -1,4 +1,7 @@
-"""Do the residuals contradict the test's assumptions: zero mean, one variance, independence?"""
+"""Do the residuals contradict the test's assumptions: zero mean, one variance, independence?
+
+The searches for outliers set the worst rows aside one by one, so that none hides another.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,10 +15,6 @@ from scipy import linalg, special
 
 from spade_jax.decisions._regression.absorption import Absorbed
 from spade_jax.decisions._regression.least_squares import Reduced, Rows, inverse_upper
-
-# MERGED: Find the few rows that dominate a fit, as a code for a missing value or a typing slip does.
-# MERGED:
-# MERGED: Both searches set the worst rows aside one by one, so that several cannot hide each other.
 
 MOST_ROWS = 20
 OUTLIER_LEVEL = 1e-3
@@ -131,6 +130,10 @@ class Residuals:
     places: dict[int, str] = field(default_factory=dict)  # of the outliers, if in a table
     successive: Int[np.ndarray, "2 pairs"] | None = None  # by default, neighbouring rows
     absorbed: Absorbed | None = None
+    # The columns of a Jacobian are not data, so none is an outlier and none is missing.
+    has_measured_terms: bool = True
+    is_seen_through_noise: bool = False  # the rows are successive snapshots from noisy sensors
+    nested: int = 0  # the terms that are zero outside one cluster
 
     @classmethod
     def of(
@@ -193,6 +196,8 @@ class Residuals:
         given = np.flatnonzero(self.used)[rows].tolist()
         # A wild term spoils its row's residual too, so the terms are blamed first.
         named = self.terms[: -self.absorbed.columns] if self.absorbed else self.terms
+        if not self.has_measured_terms:
+            named = ()
         for term, column in zip(named, self.kept.design.T, strict=False):
             for at, distance in outlying_values(column, len(self.values)).items():
                 found.setdefault(at, Outlier(given[at], term, column[at], distance))
@@ -206,6 +211,8 @@ class Residuals:
     @cached_property
     def offset(self) -> float | None:
         """The t statistic that a constant term would get, if there is none and it is large."""
+        if not self.has_measured_terms:
+            return None
         roots = _unit(self.sample_root_weights)
         span = np.linalg.qr(_unit(self.sample_design * roots[:, None]))[0]
         constant = roots - span @ (roots @ span)
@@ -269,6 +276,35 @@ class Residuals:
         """The responses that have residuals worth checking."""
         enough = len(self.values) - self.coefficient_count >= FEWEST_RESIDUAL_DF
         return np.flatnonzero(~self.exact & enough)
+
+
+def shows_sensor_noise(rows: Rows, reduced: Reduced) -> bool:
+    """Whether each row's responses are the next row's terms, and were measured with noise.
+
+    With ``x' = A x`` and noise v in the sensors, a residual is ``v' - A v``. It then runs against
+    ``A`` times the residual before it, which noise in the dynamics does not.
+    """
+    later, earlier = (
+        rows.design[1:SAMPLE_ROWS],
+        rows.responses[: SAMPLE_ROWS - 1][: len(rows.design) - 1],
+    )
+    if len(later) < FEWEST_RESIDUAL_DF:
+        return False
+    probes = np.linspace(0, len(later) - 1, 5).astype(int)
+    columns = np.sum([earlier[at][:, None] == later[at] for at in probes], axis=0).argmax(axis=1)
+    follows = np.flatnonzero((later[:, columns] == earlier).all(axis=1))
+    if len(follows) < len(later) / 2 or len(np.unique(earlier[:, 0])) < len(later) / 10:
+        return False
+    step = linalg.solve_triangular(reduced.upper, reduced.whitened)[columns]
+    scale = np.hypot.reduce(reduced.residuals)
+    carried = reduced.residuals[follows] @ step / scale
+    products = np.sum(reduced.residuals[follows + 1] / scale * carried, axis=1)
+    return bool(products.sum() < special.ndtri(OFFSET_LEVEL) * np.linalg.norm(products))
+
+
+def nested_columns(design: np.ndarray, clusters: Int[np.ndarray, " n"]) -> int:
+    """How many terms are zero outside one cluster, as a unit's own level is."""
+    return sum(np.ptp(clusters[column != 0]) == 0 for column in design.T if column.any())
 
 
 def _significant(

@@ -1,4 +1,4 @@
-"""Overlapping windows, and weights that average a signal and its derivatives over each.
+"""Overlapping windows: how wide they are, and weights that average a signal and its derivatives.
 
 A window is OVERLAP cells of equally many samples, and one starts at every cell, so each window
 shares samples with only its nearest neighbours.
@@ -85,52 +85,25 @@ def lay_out(recording: Recording, width: int, order: int) -> tuple[Recording, Wi
         batches = np.array_split(t, min(1 + t.size // BATCH_SAMPLES, len(t)))
         weights = np.concatenate([_weights(batch, order) for batch in batches], axis=1)
     places = (rows.ravel(), np.arange(len(rows) + 1) * width)
-    means = [sparse.csr_array((own.ravel(), *places), (len(rows), len(used.t))) for own in weights]
+    shape = len(rows), len(used.t)
+    means = [sparse.csr_array((derivative.ravel(), *places), shape) for derivative in weights]
     spacing = np.concatenate([np.gradient(used.t[stretch]) for stretch in stretches])
     return used, Windows(rows, weights, means, stretches, spacing)
 
 
-def _weights(
-    t: Float[np.ndarray, "windows width"], order: int
-) -> Float[np.ndarray, "derivatives windows width"]:
-    """The bump ``(1 - s**2)**6``, with derivatives moved onto it by parts."""
-    margin = (t[:, -1:] - t[:, :1]) / (t.shape[1] - 1) / 2
-    half = (t[:, -1:] - t[:, :1]) / 2 + margin
-    s = (t - t[:, :1] + margin) / half - 1
-    dome, p = 1 - s * s, BUMP_POWER
-    taper = dome * dome
-    bumps = np.stack([taper, 2 * p * s * dome, 2 * p * ((2 * p - 1) * s * s - 1)][: order + 1])
-    weights = bumps * (dome ** (p - 2) * np.gradient(s, axis=1))
-    weights /= weights[0].sum(axis=1, keepdims=True)
-
-    # The trapezoid rule is accurate only on even times. The least change that differentiates
-    # polynomials exactly makes it so on any.
-    degree = min(EXACT_DEGREE, t.shape[1] // 2 + 2)
-    polynomials = np.ascontiguousarray(legendre.legvander(s, degree))
-    moments = weights.swapaxes(0, 1) @ polynomials
-    slope = np.pad(legendre.legder(np.eye(degree + 1)), ((0, 1), (0, 0)))
-    wanted = np.stack(
-        [moments[:, 0] @ np.linalg.matrix_power(slope, k) for k in range(order + 1)], 1
-    )
-    tapered = (polynomials * taper[..., None]).mT
-    change = np.linalg.solve(tapered @ polynomials, (wanted - moments).mT).mT @ tapered
-    return (weights + change.swapaxes(0, 1)) / half ** np.arange(order + 1)[:, None, None]
-
-
-# MERGED: How many samples a window holds, and whether the data are long and fine enough for any.
-
-
 def require_length(recording: Recording, terms: int, width: int) -> None:
     """Refuse data that hold too few windows to fit the terms and estimate the noise."""
-    needed, count = terms + FEWEST_RESIDUAL_WINDOWS, _count(recording, width)
+    needed, count = terms + FEWEST_RESIDUAL_WINDOWS, _window_count(recording, width)
     if count >= needed:
         return
     samples = (needed + OVERLAP - 1) * width // OVERLAP
-    remedy = "Record for longer or more often" + (", or narrow the window" * (width > NARROWEST))
+    remedy = "Record for longer or more often."
+    if width > NARROWEST:
+        remedy = "Record for longer or more often, or narrow the window."
     raise ValueError(
         f"The data are too short for a verdict: {len(recording.t):,} complete samples hold {count} "
         f"windows of {width}, and {terms} terms need {needed}.\nThat takes {samples:,} samples in "
-        f"one unbroken trajectory, and more in several. {remedy}."
+        f"one unbroken trajectory, and more in several. {remedy}"
     )
 
 
@@ -138,7 +111,7 @@ def checked_width(given: int, recording: Recording, terms: int) -> int:
     """The user's width, in whole cells."""
     if not isinstance(given, Integral) or given < NARROWEST:
         raise ValueError(f"The window is {given!r}. Give a count of samples, {NARROWEST} or more.")
-    width = _whole_cells(given)
+    width = whole_cells(given)
     require_length(recording, terms, width)
     return width
 
@@ -153,24 +126,67 @@ def usual_width(recording: Recording, noise: Float[np.ndarray, " measured"], ter
             "Sample more often, or leave that state out."
         )
     typical = np.median(np.bincount(recording.trial)[recording.trial])
-    width = _whole_cells(
+    width = whole_cells(
         min(max(CYCLE_SHARE * cycles.min(), USUAL_NARROWEST), TRAJECTORY_SHARE * typical)
     )
-    while width > NARROWEST and _count(recording, width) < 3 * (terms + FEWEST_RESIDUAL_WINDOWS):
-        width = _whole_cells(min(0.8 * width, width - OVERLAP))
+    while width > NARROWEST and _window_count(recording, width) < 3 * (
+        terms + FEWEST_RESIDUAL_WINDOWS
+    ):
+        width = whole_cells(min(0.8 * width, width - OVERLAP))
     return width
 
 
 def narrowed(width: int) -> int:
     """The width for motion that noise drives, whose bias grows with the window."""
-    return _whole_cells(max(width / NARROWING, USUAL_NARROWEST))
+    return whole_cells(max(width / NARROWING, USUAL_NARROWEST))
 
 
-def _whole_cells(width: float) -> int:
+def exact_degree(width: int) -> int:
+    """The degree of the polynomials that a window of this width differentiates exactly."""
+    return min(EXACT_DEGREE, width // 2 + 2)
+
+
+def made_exact(
+    weights: Float[np.ndarray, "derivatives windows width"],
+    s: Float[np.ndarray, "windows width"],
+    degree: int,
+) -> Float[np.ndarray, "derivatives windows width"]:
+    """The least change in the weights at s, from -1 to 1, that differentiates polynomials exactly.
+
+    The trapezoid rule alone is accurate only on many even samples.
+    """
+    polynomials = np.ascontiguousarray(legendre.legvander(s, degree))
+    moments = weights.swapaxes(0, 1) @ polynomials
+    slope = np.pad(legendre.legder(np.eye(degree + 1)), ((0, 1), (0, 0)))
+    wanted = np.stack(
+        [moments[:, 0] @ np.linalg.matrix_power(slope, k) for k in range(len(weights))], 1
+    )
+    tapered = (polynomials * ((1 - s * s) ** 2)[..., None]).mT
+    change = np.linalg.solve(tapered @ polynomials, (wanted - moments).mT).mT @ tapered
+    return weights + change.swapaxes(0, 1)
+
+
+def whole_cells(width: float) -> int:
     return max(OVERLAP * round(width / OVERLAP), NARROWEST)
 
 
-def _count(recording: Recording, width: int) -> int:
+def _weights(
+    t: Float[np.ndarray, "windows width"], order: int
+) -> Float[np.ndarray, "derivatives windows width"]:
+    """The bump ``(1 - s**2)**6``, with derivatives moved onto it by parts."""
+    margin = (t[:, -1:] - t[:, :1]) / (t.shape[1] - 1) / 2
+    half = (t[:, -1:] - t[:, :1]) / 2 + margin
+    s = (t - t[:, :1] + margin) / half - 1
+    dome, p = 1 - s * s, BUMP_POWER
+    taper = dome * dome
+    bumps = np.stack([taper, 2 * p * s * dome, 2 * p * ((2 * p - 1) * s * s - 1)][: order + 1])
+    weights = bumps * (dome ** (p - 2) * np.gradient(s, axis=1))
+    weights /= weights[0].sum(axis=1, keepdims=True)
+    degree = exact_degree(t.shape[1])
+    return made_exact(weights, s, degree) / half ** np.arange(order + 1)[:, None, None]
+
+
+def _window_count(recording: Recording, width: int) -> int:
     if np.bincount(recording.trial).max(initial=0) < width:
         return 0
     return len(first_rows(find_stretches(recording, width), width))

@@ -11,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from spade_jax._compile import pytree
+from spade_jax.kernels.covariances.autoregression import AutoregressiveFit
+from spade_jax.kernels.covariances.interface import FreeFit
 from spade_jax.kernels.fitting.factor import Factor, JointFactor
 from spade_jax.kernels.fitting.marquardt import (
     CONVERGED,
@@ -32,7 +34,6 @@ from spade_jax.kernels.primitives.linalg import (
     solve_transposed,
     squared_norm,
 )
-from spade_jax.kernels.priors.curved import CurvedPrior
 from spade_jax.kernels.priors.interface import AnyPrior, Restriction
 from spade_jax.kernels.priors.prior import Prior
 from spade_jax.kernels.status import Status, first_failure, flag
@@ -59,27 +60,44 @@ class Fit(NamedTuple):
     steps: Int[Array, ""]
 
 
+class _Round(NamedTuple):
+    """The two fits after so many rounds, and whether they call for another."""
+
+    done: Int[Array, ""]
+    free: Fit
+    hard: Fit
+    is_beaten: Bool[Array, ""]
+    is_far: Bool[Array, ""]
+
+
 def both_fits(curve: Curve, start: Parameters, prior: AnyPrior, limits: Limits) -> tuple[Fit, Fit]:
     """The free fit and the hard one. They have no derivatives, which ``with_derivative`` adds.
 
-    A hard fit that beats the free one shows that the free one stopped at a local minimum, so both
-    start again from there.
+    A hard fit that beats the free one shows that the free one stopped at a local minimum. One that
+    lies much farther from it than their losses say may be in a mirror image of its valley, where a
+    width is negative or a phase is a turn away. Either way both start again from the hard fit, and
+    the new free fit stands if it is as good.
     """
 
-    def fit_again(state: tuple[Array, Fit, Fit, Array]) -> tuple[Array, Fit, Fit, Array]:
-        done, _, earlier, _ = state
-        search = free_search(curve, earlier.theta, limits)
-        hard = _hard_fit(curve, search, earlier.theta, prior, limits)
-        hard = choose((done > 0) & (earlier.loss < hard.loss), earlier, hard)
+    def fit_again(state: _Round) -> _Round:
+        search = free_search(curve, state.hard.theta, limits)
+        hard = _hard_fit(curve, search, state.hard.theta, prior, limits)
+        is_later = state.done > 0
+        hard = choose(is_later & (state.hard.loss < hard.loss), state.hard, hard)
         free, here = fit_of(search), search.expansion
-        is_beaten = hard.loss < free.loss - 2 * CONVERGED * here.variance - 8 * here.blur()
-        return done + 1, free, hard, is_beaten
+        margin = 2 * CONVERGED * here.variance + 8 * here.blur()
+        is_worse = (free.status > 0) | ~(free.loss <= state.free.loss + margin)
+        free = choose(is_later & is_worse & ~state.is_beaten, state.free, free)
+        distance2 = squared_norm(combine(hard.theta - free.theta, here.lower))
+        is_far = distance2 > 2 * (hard.loss - free.loss) + here.variance
+        is_beaten = hard.loss < free.loss - margin
+        return _Round(state.done + 1, free, hard, is_beaten, is_far & ~is_later)
 
     blank = Fit(start, jnp.zeros((), start.dtype), jnp.int32(0), jnp.int32(0))
-    _, free, hard, is_beaten = lax.while_loop(
-        lambda state: state[3] & (state[0] <= MOST_RESTARTS),
+    _, free, hard, is_beaten, _ = lax.while_loop(
+        lambda state: (state.is_beaten | state.is_far) & (state.done <= MOST_RESTARTS),
         fit_again,
-        (jnp.int32(0), blank, blank, jnp.array(True)),
+        _Round(jnp.int32(0), blank, blank, jnp.array(True), jnp.array(False)),
     )
     status = jnp.maximum(free.status, flag(is_beaten, Status.NOT_CONVERGED))
     return free._replace(status=status), hard
@@ -147,7 +165,9 @@ def _hard_fit(
         )
         solver = LevenbergMarquardt(jax.jit(expand), limits.tolerance)
         predicted = point(starts[0])
-        best = _best_search(solver, curve, starts, lambda own: is_enough(own, predicted), limits)
+        best = _best_search(
+            solver, curve, starts, lambda found: is_enough(found, predicted), limits
+        )
         return fit_of(best)._replace(theta=point(best.solution))
 
     def propose(theta: Parameters, here: Expansion, penalties: Parameters) -> Proposal:
@@ -173,8 +193,8 @@ def _best_search(
     limits: Limits,
 ) -> Search:
     """Search from each start in turn, more cautiously each time, until one result is enough."""
-    size = jnp.sqrt(squared_norm(curve.weighted(curve.observed)))
-    dampings, cautions = (jnp.asarray(own, starts.dtype) for own in (DAMPINGS, CAUTIONS))
+    size = jnp.sqrt(squared_norm(curve.working(curve.observed).weighted(curve.observed)))
+    dampings, cautions = (jnp.asarray(x, starts.dtype) for x in (DAMPINGS, CAUTIONS))
 
     def begin(index: ArrayLike) -> Search:
         scale = cautions[index] * size * safe_reciprocal(abs(starts[index]))
@@ -206,7 +226,20 @@ def _projected(points: Float[Array, "r p"], directions: Array, metric: Array) ->
     return solve_transposed(span.lower, span.coordinates)
 
 
-# MERGED: The derivative of a fit in the data, by the implicit function theorem.
+def restriction_at(there: FreeFit, prior: AnyPrior, theta: Parameters) -> Restriction:
+    """The restriction of a model that is linearised at ``theta``, its least squares under a prior.
+
+    Under autoregressive noise the hard fit takes one generalised step, as the free fit does. On a
+    curved set a step could leap far away, so there it stays.
+    """
+    restriction = prior.restrict(there.joint.with_fit(theta) if prior.is_curved else there.joint)
+    if prior.is_curved:
+        # The linearised model may prefer a distant part of the set, so its fit was put here.
+        gap = (there.joint.whitened - there.joint.with_fit(theta).whitened).ravel()
+        restriction = restriction._replace(parts=restriction.parts._replace(violation=gap))
+    if isinstance(there, AutoregressiveFit) and not prior.is_curved:
+        return restriction
+    return restriction._replace(parts=restriction.parts._replace(hard=theta))
 
 
 def with_derivative(curve: Curve, theta: Parameters, prior: AnyPrior | None = None) -> Parameters:
@@ -219,11 +252,12 @@ def with_derivative(curve: Curve, theta: Parameters, prior: AnyPrior | None = No
         near = curve.linearise(theta)
         # Any fixed metric gives the same root, so the metric needs no derivative.
         here = Curve.expansion(*lax.stop_gradient((curve, theta, near)))
-        slope = combine(*map(curve.weighted, (curve.observed - near.fitted, near.jacobian)))
+        weighted = curve.working(near.fitted).weighted
+        slope = combine(*map(weighted, (curve.observed - near.fitted, near.jacobian)))
         here = here._replace(whitened=solve_lower(here.lower, slope))
         if prior is None:
             return here.whitened
-        if isinstance(prior, CurvedPrior):  # a damped step stays on this part of the set
+        if prior.is_curved:  # a damped step stays on this part of the set
             here = here.damped(3 * jnp.sqrt(squared_norm(here.lower)))
         return matmul(nearest_under(prior, theta, here) - theta, here.lower)
 
@@ -235,16 +269,13 @@ def _solve(linear: Callable[[Array], Array], right: Array) -> Array:
     return matmul(right, solve_transposed(span.lower, span.directions.T))
 
 
-# MERGED: A prior whose hard fit is already known, which is how a nonlinear model enters the one path.
-# MERGED:
-# MERGED: The path sees the model as linear in its parameters near the free fit. That tests well and estimates
-# MERGED: badly, so the hard fit, and what it adds to the sum of squares, come from a real fit.
-
-
 @pytree
 @dataclass(frozen=True, eq=False)
 class Refitted(AnyPrior):
-    """The classical test compares the two real fits. A robust one is Wald's, at the free fit.
+    """A prior whose hard fit is already known, which is how a nonlinear model enters the one path.
+
+    The path sees the model as linear near the free fit. That tests well and estimates badly, so the
+    classical test compares the two real fits. A robust one is Wald's, at the free fit.
 
     Attributes:
         prior: The law itself.

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from spade_jax._compile import pytree
+from spade_jax._text import Relation
 from spade_jax.kernels.fitting.factor import JointFactor
 from spade_jax.kernels.primitives.linalg import (
     diagonal,
@@ -66,13 +67,13 @@ class Inequalities(AnyPrior):
         """Those of the coefficients, if known."""
         return self.equalities.names
 
-    def equations(self) -> list[str]:
+    def equations(self) -> list[Relation]:
         """The inequalities as text, and then the equations."""
         stated = replace(self.equalities, constraints=self.rows, target=self.bounds).equations()
-        signs = [
-            " >= " if row[np.flatnonzero(row)[0]] > 0 else " <= " for row in np.asarray(self.rows)
+        signs = [">=" if row[np.flatnonzero(row)[0]] > 0 else "<=" for row in np.asarray(self.rows)]
+        texts = [
+            Relation(one.left, sign, one.right) for one, sign in zip(stated, signs, strict=True)
         ]
-        texts = [sign.join(text.rsplit(" = ", 1)) for text, sign in zip(stated, signs, strict=True)]
         return texts + self.equalities.equations()
 
     def named(self, names: tuple[str, ...] | None) -> "Inequalities":
@@ -93,11 +94,9 @@ class Inequalities(AnyPrior):
         """Split the free fit at the nearest point that obeys the prior."""
         factor = joint.dense()
         parts, dtype = split(factor, self.equalities), factor.rss.dtype
-        rows, bounds = (jnp.asarray(own, dtype) for own in (self.rows, self.bounds))
-        normals, equations = (
-            solve_lower(factor.lower, rows),
-            linear_tangent(factor, self.equalities),
-        )
+        rows, bounds = (jnp.asarray(array, dtype) for array in (self.rows, self.bounds))
+        normals = solve_lower(factor.lower, rows)
+        equations = linear_tangent(factor, self.equalities)
         shortfall = bounds - matmul(rows, parts.free)
         reach = matmul(abs(rows), abs(parts.hard) + abs(parts.free)) + abs(bounds)
         nearest = _nearest(normals, shortfall, reach, equations.normals, equations.gap)
@@ -210,10 +209,15 @@ def _binding(normals: Float[Array, "k p"], shortfall: Float[Array, " k"]) -> Boo
         weights += jnp.min(shares) * (solved - weights)
         return done + 1, weights, jnp.where(blocked.any(), dropped, added), blocked.any() | grows
 
+    def is_unsettled(state: tuple[Array, ...]) -> Array:
+        done, *_, changed = state
+        return changed & (done < 6 * count + 6)
+
     start: tuple[Array, ...] = (
         jnp.int32(0),
         jnp.zeros_like(shortfall),
         jnp.zeros(count, bool),
         worst > 0,
     )
-    return lax.while_loop(lambda state: state[-1] & (state[0] < 6 * count + 6), step, start)[2]
+    _, _, chosen, _ = lax.while_loop(is_unsettled, step, start)
+    return chosen

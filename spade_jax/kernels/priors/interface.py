@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,9 @@ from spade_jax.kernels.status import Status, flag
 if TYPE_CHECKING:
     from spade_jax.kernels.priors.prior import Prior
 
-# MERGED: Keeping an optimiser's gradients away from a prior.
-
 Law = TypeVar("Law")
+#: An array of a prior: NumPy's when it is built, and a tracer inside ``jit`` and ``vmap``.
+Leaf = Float[np.ndarray | Array, "..."]
 
 
 def untrainable(prior: Law) -> Law:
@@ -61,10 +61,6 @@ def _guarded_jvp(
 
 
 _guarded.defjvp(_guarded_jvp, symbolic_zeros=True)
-
-
-#: An array of a prior: NumPy's when it is built, and a tracer inside ``jit`` and ``vmap``.
-Leaf = Float[np.ndarray | Array, "..."]
 
 
 class Split(NamedTuple):
@@ -164,6 +160,11 @@ class AnyPrior(ABC):
     hashes by its value, so it can be a static argument or a static field of a model.
     """
 
+    #: Whether its equations are not linear, so that a search finds its nearest point.
+    is_curved: ClassVar[bool] = False
+    #: Whether it is a matrix's law, which is imposed without writing out its equations.
+    is_structured: ClassVar[bool] = False
+
     if TYPE_CHECKING:
 
         @property
@@ -225,7 +226,7 @@ class AnyPrior(ABC):
         leaves, structure = jax.tree.flatten(self)
         if not is_static(*leaves):
             return (id(self),)
-        return structure, *((np.shape(own), np.asarray(own, float).tobytes()) for own in leaves)
+        return structure, *((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
 
 
 @jax.tree_util.register_static
@@ -276,6 +277,10 @@ class _Shifted(AnyPrior):
     @property
     def size(self) -> int:
         return self.prior.size
+
+    @property
+    def is_curved(self) -> bool:  # type: ignore[override]
+        return self.prior.is_curved
 
     def named(self, names: tuple[str, ...] | None) -> Self:
         return self

@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array
 
 from spade_jax._compile import STATIC, pytree
-from spade_jax.kernels.fitting.factor import Factor, free_fit
+from spade_jax.kernels.fitting.factor import Factor, JointFactor, free_fit
+from spade_jax.kernels.fitting.spectra import svd
 from spade_jax.kernels.primitives.linalg import (
     Orthogonalised,
     cholesky,
@@ -37,10 +38,13 @@ from spade_jax.kernels.priors.curved import (
     scatter,
     with_best_linear,
 )
-from spade_jax.kernels.priors.interface import Leaf
+from spade_jax.kernels.priors.interface import Leaf, Restriction
 
 SCREENED = 256
 PROJECTION_STEPS = 60
+# A step of the search costs the sixth power of an orthogonal matrix's side. Beyond this side, two
+# starts take the place of many, if the design shows where to put them.
+LONGEST_SIDE_SCATTERED = 8
 
 
 @pytree
@@ -62,7 +66,7 @@ class Parametric(CurvedPrior):
         reach = jnp.linspace(0.1, 2, SCREENED, dtype=given.dtype)[:, None]
         others = jnp.where(centres == 0, reach * shift, centres) * jnp.exp(reach * size)
         others = jnp.where(sign > 0.7, -others, others)
-        losses = jax.vmap(lambda own: squared_norm(misfit(own, self, factor)))(others)
+        losses = jax.vmap(lambda start: squared_norm(misfit(start, self, factor)))(others)
         best = jnp.argsort(losses)
         # The very best often share one basin, so the later picks are spread down the ranks.
         return jnp.concatenate([given, others[best[np.arange(2 * STARTS) ** 2 // 3]]])
@@ -102,16 +106,17 @@ class Implicit(CurvedPrior):
             done, point, _ = state
             step = self._step(point, self._normals(point, factor), factor)
             # A step that leaves the function's domain is shortened.
-            tried = (
-                point[None] - jnp.asarray(0.25 ** np.arange(6)[:, None], step.dtype) * step[None]
-            )
+            shares = jnp.asarray(0.25 ** np.arange(6)[:, None], step.dtype)
+            tried = point[None] - shares * step[None]
             usable = jnp.isfinite(jax.vmap(self._gap, (0, None))(tried, factor)).all(axis=1)
             return done + 1, tried[jnp.argmax(usable)], squared_norm(step)
 
+        def is_moving(state: tuple[Array, ...]) -> Array:
+            done, _, last = state
+            return (last > small) & (done < PROJECTION_STEPS)
+
         start: tuple[Array, ...] = jnp.int32(0), parameters, jnp.full_like(small, jnp.inf)
-        _, point, last = lax.while_loop(
-            lambda s: (s[2] > small) & (s[0] < PROJECTION_STEPS), project, start
-        )
+        _, point, last = lax.while_loop(is_moving, project, start)
         # Equations that conflict leave a gap that no step along the normals closes.
         gap = self._gap(point, factor)
         sizes = squared_norm(jax.jacfwd(self._gap)(point, factor)) * squared_norm(factor.whitened)
@@ -122,12 +127,14 @@ class Implicit(CurvedPrior):
     def is_regular(self, parameters: Parameters, tangents: Array, factor: Factor) -> Array:
         """Whether the equations are independent, and no slope vanishes beside those nearby."""
         nearby = parameters + self._deviation(factor) * scatter(parameters.shape, parameters)
-        here, there = (diagonal(self._normals(own, factor).lower) for own in (parameters, nearby))
+        here, there = (
+            diagonal(self._normals(point, factor).lower) for point in (parameters, nearby)
+        )
         return jnp.sum((here != 0) & ~(here < 1e-4 * there)) == self.codimension
 
     def _gap(self, point: Array, factor: Factor) -> Array:
         theta = solve_transposed(factor.lower, point)
-        rows, target = (jnp.asarray(own, theta.dtype) for own in (self.rows, self.target))
+        rows, target = (jnp.asarray(array, theta.dtype) for array in (self.rows, self.target))
         return jnp.concatenate([matmul(rows, theta) - target, self.function(theta)])
 
     def _normals(self, point: Array, factor: Factor) -> Orthogonalised:
@@ -155,6 +162,12 @@ class Orthogonal(CurvedPrior):
     def settled(self, parameters: Parameters, factor: Factor) -> Parameters:
         return self.theta(parameters, factor)
 
+    def restrict(self, joint: JointFactor) -> Restriction:
+        side = math.isqrt(self.size)
+        if side <= LONGEST_SIDE_SCATTERED or joint.whitened.shape != (side, side):
+            return super().restrict(joint)
+        return CurvedPrior.restrict(_Procrustes(self.size, self.dimension, self.names), joint)
+
     def starts(self, factor: Factor) -> Array:
         """The free fit, ever more disturbed, and ridge fits, with each sign of the determinant."""
         free, side = free_fit(factor), math.isqrt(self.size)
@@ -164,10 +177,10 @@ class Orthogonal(CurvedPrior):
         variance = residual_variance(factor)
         centres = scatter((STARTS, self.size), free) / side**0.5
         penalties = side * variance * jnp.asarray(np.resize([1, 30], len(centres)), free.dtype)
-        own = jnp.concatenate(
+        guesses = jnp.concatenate(
             [disturbed, _ridge_fits(factor.lower, factor.whitened, penalties, centres)]
         )
-        return jnp.concatenate([own, own.at[:, -side:].multiply(-1)])
+        return jnp.concatenate([guesses, guesses.at[:, -side:].multiply(-1)])
 
 
 @pytree
@@ -230,8 +243,8 @@ class Lossless(CurvedPrior):
     def theta(self, parameters: Parameters, factor: Factor) -> Array:
         parts = jnp.split(parameters, np.cumsum([len(self.matrices), len(self.fields)]))
         matrix, force, free = (
-            jnp.tensordot(weights, jnp.asarray(own, weights.dtype), 1, precision="highest")
-            for weights, own in zip(parts, (self.matrices, self.fields, self.free), strict=True)
+            jnp.tensordot(weights, jnp.asarray(basis, weights.dtype), 1, precision="highest")
+            for weights, basis in zip(parts, (self.matrices, self.fields, self.free), strict=True)
         )
         return (matmul(matrix, force) + free).ravel()
 
@@ -245,7 +258,7 @@ class Lossless(CurvedPrior):
     def starts(self, factor: Factor) -> Array:
         """The inverses of matrices that leave the free fit little curl, by inverse iteration."""
         dtype, side = factor.rss.dtype, self.matrices.shape[1]
-        matrices, curls = (jnp.asarray(own, dtype) for own in (self.matrices, self.curls))
+        matrices, curls = (jnp.asarray(array, dtype) for array in (self.matrices, self.curls))
         contract = partial(jnp.einsum, precision="highest")
         inverse = solve_lower(factor.lower, jnp.eye(self.size, dtype=dtype))
         errors = jnp.sqrt(squared_norm(inverse)).reshape(side, -1)
@@ -261,9 +274,9 @@ class Lossless(CurvedPrior):
         lower = cholesky(moments / ridge + jnp.eye(len(moments), dtype=dtype))
 
         def start(weights: Array, steps: Leaf) -> Array:
-            def sharpened(_: Array, own: Array) -> Array:
-                own = solve_transposed(lower, solve_lower(lower, own))
-                return own / abs(own).max()
+            def sharpened(_: Array, vector: Array) -> Array:
+                vector = solve_transposed(lower, solve_lower(lower, vector))
+                return vector / abs(vector).max()
 
             form = contract("a,aij->ij", lax.fori_loop(0, steps, sharpened, weights), matrices)
             root = cholesky(gram(form))
@@ -274,6 +287,29 @@ class Lossless(CurvedPrior):
         return jax.vmap(start)(
             scatter((STARTS, len(matrices)), moments), np.resize([6, 1, 1, 0], STARTS)
         )
+
+
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class _Procrustes(Orthogonal):
+    """An orthogonal matrix with a response for each row, which one SVD nearly finds."""
+
+    def starts(self, factor: Factor) -> Array:
+        """The best matrix of each determinant, were all the responses equally noisy."""
+        side = math.isqrt(self.size)
+        # The Gram matrix is a Kronecker product, and these are its two factors, up to their scale.
+        by_response = factor.lower.reshape(side, -1)
+        by_term = factor.lower.reshape(side, side, -1).swapaxes(0, 1).reshape(side, -1)
+        moments = matmul(free_fit(factor).reshape(side, side), gram_of_rows(by_term))
+        left, _ = svd(moments)
+        right = orthogonalise(matmul(left.T, moments)).directions
+        best, mirrored = (matmul(left, rows).ravel() for rows in (right, right.at[-1].multiply(-1)))
+        # Unequal noise can change the ratio of two losses by at most that of the precisions. If
+        # even that cannot save the other determinant, its long search is spared.
+        _, precisions = svd(gram_of_rows(by_response))
+        least, other = (squared_norm(misfit(start, self, factor)) for start in (best, mirrored))
+        is_hopeless = other * precisions[-1] > least * precisions[0]
+        return jnp.stack([best, jnp.where(is_hopeless, best, mirrored)])
 
 
 def _ridge_fits(lower: Array, whitened: Array, penalties: Array, centres: Array) -> Array:
