@@ -329,6 +329,10 @@ def test_a_setting_of_jax_reaches_every_thread_and_stops_a_resume(tmp_path):
 
 CHAOS = """
 import jax, jax.numpy as jnp, sys, spade_jax as sj
+from spade_jax.montecarlo._runner import program
+
+# Only optimised code fuses a product with a sum, which is what the older processor cannot do.
+program.Program.code_for = lambda *_: program.Code.OPTIMISED
 
 def trial(key, point):
     start = sj.montecarlo.uniform(key).astype(sys.argv[2])
