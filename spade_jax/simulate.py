@@ -148,7 +148,7 @@ def search(
     """Find the value of a setting at which a metric meets a target, such as 80% power.
 
     The metric should rise or fall steadily between the bounds. The search warns if its runs show
-    that it does not, or if it is within its noise of the target at a bound. It takes six to twenty
+    that it does not, or if it is within its noise of the target at a bound. It takes six to thirty
     runs. Those of a float setting share one compiled program, and each integer compiles anew.
 
     Args:
