@@ -32,7 +32,8 @@ def by_scipy(y, embed=lambda theta: theta, start=START, roots=1):
 
 def test_a_batch_agrees_with_scipy_and_a_failure_spoils_no_neighbour(x64):
     Y, starts = data(40, 1.15), np.tile(START, (40, 1))
-    Y[3, 7], starts[4, 1], Y[5] = np.nan, -1, DOSE  # a straight line has no finite fit
+    Y[3, 7], starts[4, 1], Y[5] = np.nan, np.nan, DOSE  # a straight line has no finite fit
+    starts[6, 1] = -1  # only the model under the prior is finite here, and that is enough
     found = jax.jit(jax.vmap(lambda y, start: spade_model(hill, DOSE, y, start, SIMPLE)))(Y, starts)
     failed = np.flatnonzero(found.status)
     assert failed.tolist() == [3, 4, 5]

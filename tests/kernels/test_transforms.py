@@ -51,6 +51,7 @@ def every_kernel(Phi, z, wrap=lambda kernel: kernel):
     call("discover", factor, [PRIOR])
     call("partial_structure", factor, [PRIOR], z[:1])
     call("spade_model", lambda theta, rows: matmul(rows, theta), Phi, z, z[:4], PRIOR)
+    call("spade_estimate", z[:4], matmul(Phi.T, Phi), PRIOR)
     call("crossover", x)
     call("gaussian_risks", x, x, 12, 4, 2)
     call("gaussian_crossover", x, 12, 4, 2)

@@ -153,7 +153,7 @@ class Curve:
         return accuracy_status(eps * kappa * (16 if self.solver == "qr" else kappa))
 
     def _differences(self, theta: Parameters, directions: Array) -> Array:
-        sizes = abs(directions) @ abs(theta) / squared_norm(directions)
+        sizes = matmul(abs(directions), abs(theta)) / squared_norm(directions)
         lengths = jnp.finfo(theta.dtype).eps ** (1 / 3) * jnp.where(sizes > 0, sizes, 1)[:, None]
         steps = jnp.stack([lengths, -lengths]) * directions[None]
         ahead, behind = jax.vmap(jax.vmap(lambda step: self(theta + step)))(steps)
