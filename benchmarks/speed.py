@@ -29,21 +29,6 @@ from spade_jax.montecarlo._runner.executors import Devices
 NUMPY_BLOCKS = (2, 8, 32, 128, 512, 2048)
 AGREEMENT_REPLICATIONS = 1024
 BESIDE_NUMPY = ["Compiled, µs", "Pure JAX, µs", "NumPy, µs", "Ratio", "Ratio, pure JAX"]
-UNIT = "import jax; jax.jit(lambda x: x + 1)(1.0)"
-FIRST_RUN = """
-import jax.numpy as jnp, numpy as np, spade_jax as sj
-prior = sj.priors.skew_symmetric(4)
-
-def trial(key, point):
-    Phi, noise = sj.montecarlo.gaussian_rows(key, 80, 16)
-    truth = point.delta * prior.constraints[0]
-    fit = sj.kernels.spade(Phi, Phi @ truth + noise, prior)
-    estimates = {"free": fit.theta_free, "hard": fit.theta_hard, "spade": fit.theta}
-    risk = {name: jnp.sum((theta - truth) ** 2) for name, theta in estimates.items()}
-    return {"risk": risk, "reject": fit.rejected, "status": fit.status}
-
-sj.run(trial, grid={"delta": np.linspace(0, 1, 11)}, replications=10_000)
-"""
 
 
 def own(options: Options) -> None:
@@ -79,25 +64,6 @@ def kernel(options: Options) -> None:
         return [repeated(partial(in_blocks, n), len(z)) for n in _blocks_for(design)]
 
     _beside_numpy("kernel", in_numpy, options)
-
-
-def start(options: Options) -> None:
-    """A new process to 10,000 replications, on all cores."""
-    heading(["New process", "Seconds", "In units of the first"])
-    old = last_release()
-    scripts = {
-        "Import JAX and jit `x + 1`": (UNIT, COMPILED),
-        "The study, compiled routines": (FIRST_RUN, COMPILED),
-        "The study, pure JAX": (FIRST_RUN, PURE),
-        "The study, last release": (FIRST_RUN, old),
-    }
-    rounds = [
-        [wall_seconds(["-c", script], environment) for script, environment in scripts.values()]
-        for _ in range(1 if options.quick else 5)
-    ]
-    best = np.min(rounds, axis=0)
-    for name, seconds in zip(scripts, best, strict=True):
-        show(name, seconds, seconds / best[0])
 
 
 def release(options: Options) -> None:
@@ -210,7 +176,6 @@ TABLES = {
         kernel,
         robust_kernel.robust,
         gradients.cores,
-        start,
         card,
         release,
         figures,

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from spade_jax.simulate import search as search
     from spade_jax.tables import read_table as read_table
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 
 sys.meta_path.append(OldNames())
 
