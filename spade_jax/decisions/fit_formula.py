@@ -10,7 +10,7 @@ import numpy as np
 
 from spade_jax._text import counted, listed, near_miss, option, quoted, warn
 from spade_jax.decisions._models.curve_fit import decide_on
-from spade_jax.decisions._models.failures import Point
+from spade_jax.decisions._models.failures import ModelAt
 from spade_jax.decisions._models.formulas import (
     Formula,
     Link,
@@ -93,7 +93,7 @@ def fit_formula(
         described, arrays, options | given, steps, lambda at: table.locate(at[0])
     )
     if groups:
-        Point(problem.curve, problem.start, problem.names).require_finite(problem.locate)
+        ModelAt(problem.curve, problem.start, problem.names).require_finite(problem.locate)
         problem = replace(
             problem, start=fitted_by_group(problem, formula, described.x, described.y.shape)
         )

@@ -16,7 +16,7 @@ from scipy import special
 
 from spade_jax._text import counted, flags, percent, printable, quoted
 from spade_jax.dynamics._faults import wild_samples
-from spade_jax.dynamics._weak_form.fitting import Choices, Held, WindowFit, fit_windows
+from spade_jax.dynamics._weak_form.fitting import FitSettings, Held, WindowFit, fit_windows
 from spade_jax.dynamics._weak_form.terms import (
     jumps_of,
     knot_spacing,
@@ -221,12 +221,12 @@ class _Shifter:
         stretches = find_stretches(self.recording.take(known), width)
         self.rows = np.concatenate([known[stretch] for stretch in stretches])
 
-    def fit(self, delays: Delays, choices: Choices) -> Delayed:
+    def fit(self, delays: Delays, choices: FitSettings) -> Delayed:
         moved = self.recording.take(self.rows)._replace(u=self.inputs(delays))
         return Delayed(delays, fit_windows(self.basis, moved, choices))
 
 
-def _refined(shifter: _Shifter, delays: Delays, choices: Choices) -> Delayed:
+def _refined(shifter: _Shifter, delays: Delays, choices: FitSettings) -> Delayed:
     best = shifter.fit(delays, choices)
     for _ in range(DELAY_ROUNDS):
         delays = _better_delays(shifter, best, DELAY_EVIDENCE)

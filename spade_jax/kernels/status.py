@@ -54,6 +54,24 @@ class NoVerdictError(ValueError):
         super().__init__(message)
 
 
+def singular_covariance_message(covariance: str = "The covariance") -> str:
+    """The message of that status, for a caller who can name the covariance."""
+    return (
+        f"{covariance} is singular in a direction that the prior constrains: too few rows or "
+        "clusters\ncarry a term, as when it marks a single cluster. Test fewer constraints, or "
+        "choose another covariance."
+    )
+
+
+def full_leverage_message(row: str = "One row") -> str:
+    """The message of that status, for a caller who can name the row."""
+    return (
+        f"{row} alone decides a coefficient that the prior involves: its leverage is 1, so the "
+        "covariance cannot measure its noise.\nLeave that coefficient out of the prior, or use the "
+        "classical covariance."
+    )
+
+
 _MESSAGES = {
     Status.OK: "Nothing is wrong.",
     Status.INACCURATE: "The terms are nearly collinear, so fewer than 8 digits of the coefficients "
@@ -65,12 +83,8 @@ _MESSAGES = {
     "out such rows, or use larger units.",
     Status.NOT_CONVERGED: "There is no verdict: the fit under the prior did not converge from any "
     "start.\nCheck that some finite coefficients obey it, and give from_function a nearer start.",
-    Status.SINGULAR_COVARIANCE: "The covariance is singular in a direction that the prior "
-    "constrains: too few rows or clusters\ncarry a term, as when it marks a single cluster. Test "
-    "fewer constraints, or choose another covariance.",
-    Status.FULL_LEVERAGE: "One row alone decides a coefficient that the prior involves: its "
-    "leverage is 1, so the covariance cannot measure its noise.\nLeave that coefficient out of the "
-    "prior, or use the classical covariance.",
+    Status.SINGULAR_COVARIANCE: singular_covariance_message(),
+    Status.FULL_LEVERAGE: full_leverage_message(),
     Status.SINGLE_CLUSTER: "There is no verdict: a single cluster carries a term that the prior "
     "constrains, so its effect cannot be told from that cluster's noise.\nAdd clusters that have "
     "the term, or leave it out of the prior.",

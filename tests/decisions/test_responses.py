@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 from statsmodels.multivariate.manova import MANOVA
+from statsmodels.regression.linear_model import OLS
 
 import spade_jax as sj
 from spade_jax import priors
@@ -55,6 +56,31 @@ class TestMultivariate:
         prior = law(responses)
         test = jax.vmap(lambda y: sj.kernels.spade(X, y, prior, covariance="multivariate").rejected)
         assert abs(jax.jit(test)(Y).mean() - 0.05) < 4 * np.sqrt(0.05 * 0.95 / 4000)
+
+
+class TestAnExactResponseBesideNoisyOnes:
+    @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
+    def test_the_kernel_takes_it_as_known(self, x64, dtype, tolerance):
+        rng = np.random.default_rng(0)
+        X = rng.normal(size=(20, 30, 2))
+        Y = X @ [[1, 2], [0.5, 0.5]] + rng.normal(size=(20, 30, 1)) * [0, 1]
+        prior = sj.Prior.from_constraints([0, 1, 0, -1])
+        decide = jax.jit(jax.vmap(lambda x, y: sj.kernels.spade(x, y, prior)))
+        found = decide(X.astype(dtype), Y.astype(dtype))
+        alone = [OLS(y[:, 1], x).fit().f_test("x2 = 0.5").fvalue for x, y in zip(X, Y, strict=True)]
+        np.testing.assert_allclose(found.f_statistic, alone, atol=tolerance)
+        hard = [
+            np.linalg.lstsq(x[:, :1], y[:, 1] - x[:, 1] / 2)[0] for x, y in zip(X, Y, strict=True)
+        ]
+        np.testing.assert_allclose(found.theta_hard[:, 2:3], hard, atol=tolerance)
+
+    @pytest.mark.slow
+    def test_a_large_matrix_gets_the_verdict_of_its_equations_or_a_status(self, x64):
+        rng, prior = np.random.default_rng(0), priors.skew_symmetric(30)
+        X, upper = rng.normal(size=(80, 30)), np.triu(np.ones((30, 30)), 1)
+        Y = X @ (upper - upper.T) + rng.normal(size=(80, 30)) * (np.arange(30) > 0)
+        assert abs(sj.fit(X, Y, prior).f_statistic - 1) < 4 * np.sqrt(2 / 465 + 2 / 1450)
+        assert sj.kernels.spade(X, Y, prior).status == sj.kernels.Status.SINGULAR
 
 
 class TestOperators:

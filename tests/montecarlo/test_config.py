@@ -129,10 +129,12 @@ def test_a_difference_in_a_long_axis_is_named_briefly():
         return {"keys": {"study": "s"}, "grid": grid, "code": {}}
 
     long = list(range(50))
-    assert differences(identity(x=long), identity(x=[*long[:-1], 99])) == [
+    assert differences(identity(x=long), identity(x=[*long[:-1], 99]), False) == [
         "grid.x[49] is 49 there and 99 here"
     ]
-    assert differences(identity(x=long), identity(x=[1])) == [
+    assert differences(identity(x=long), identity(x=[1]), False) == [
         "grid.x has 50 values there and 1 here"
     ]
-    assert "order of the axes" in differences(identity(x=[1], y=[1]), identity(y=[1], x=[1]))[0]
+    assert (
+        "order of the axes" in differences(identity(x=[1], y=[1]), identity(y=[1], x=[1]), False)[0]
+    )

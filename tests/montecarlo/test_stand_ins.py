@@ -238,10 +238,11 @@ def test_a_block_does_not_wait_for_its_slowest_replication():
         lanes_run.append(len(x))
         return x - 1
 
-    def replicate(turns):
-        def turn(x):
-            return jax.pure_callback(count, x, x, vmap_method="expand_dims")
+    # A loop that shows its callback is never queued, so this one appears only under vmap.
+    turn = jax.custom_batching.custom_vmap(lambda x: x - 1)
+    turn.def_vmap(lambda _, __, x: (jax.pure_callback(count, x, x), True))
 
+    def replicate(turns):
         return [lax.while_loop(lambda x: x > 0, turn, turns)]
 
     turns = np.where(np.arange(512) % 100 == 7, 50, 2).astype(np.int32)

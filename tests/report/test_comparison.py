@@ -5,14 +5,14 @@ import pytest
 from spade_jax.montecarlo import Config, Results
 from spade_jax.report.paper.comparison import Claim
 from spade_jax.report.paper.tables import (
-    Estimate,
     PaperTable,
+    SimulatedValue,
     crossover,
     regret_percent,
     risk_ratio,
 )
 
-TABLE = PaperTable("5% of δ", ["δ", "risk, s"], [[0.2, Estimate(-0.123456, 0.0021, 100)]])
+TABLE = PaperTable("5% of δ", ["δ", "risk, s"], [[0.2, SimulatedValue(-0.123456, 0.0021, 100)]])
 
 
 @pytest.fixture(scope="module")
@@ -37,10 +37,16 @@ def test_derived_numbers(results):
 @pytest.mark.parametrize(
     ("paper", "ours", "replications", "gap", "agrees"),
     [
-        ("0.25", Estimate(0.254, 1e-6, 1200), 12, 0, True),  # within the rounding
-        ("0.250", Estimate(0.2655, 0.001, 1188), 12, 1.5, True),  # the paper's error dominates
-        ("0.250", Estimate(0.2345, 0.001, 1188), math.inf, -15, False),
-        ("100", Estimate(98, 0, 1), 30, -math.inf, False),
+        ("0.25", SimulatedValue(0.254, 1e-6, 1200), 12, 0, True),  # within the rounding
+        (
+            "0.250",
+            SimulatedValue(0.2655, 0.001, 1188),
+            12,
+            1.5,
+            True,
+        ),  # the paper's error dominates
+        ("0.250", SimulatedValue(0.2345, 0.001, 1188), math.inf, -15, False),
+        ("100", SimulatedValue(98, 0, 1), 30, -math.inf, False),
     ],
 )
 def test_agreement_allows_for_rounding_and_sampling(paper, ours, replications, gap, agrees):
@@ -52,7 +58,7 @@ def test_agreement_allows_for_rounding_and_sampling(paper, ours, replications, g
     ("se", "text"), [(0.00999, "12.346 ± 0.010"), (31.0, "12 ± 31"), (0.0, "12.35")]
 )
 def test_an_error_has_two_digits(se, text):
-    assert str(Estimate(12.34567, se, 100)) == text
+    assert str(SimulatedValue(12.34567, se, 100)) == text
 
 
 def test_a_table_in_each_format():

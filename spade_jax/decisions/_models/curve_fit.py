@@ -18,7 +18,7 @@ from spade_jax.decisions._diagnostics.cautions import (
     serial_cautions,
 )
 from spade_jax.decisions._models import compiled
-from spade_jax.decisions._models.failures import Point
+from spade_jax.decisions._models.failures import ModelAt
 from spade_jax.decisions._models.groups import GroupNoise, group_noise
 from spade_jax.decisions._models.problem import ModelProblem
 from spade_jax.decisions._models.results import OF_A_MODEL, Description
@@ -62,7 +62,7 @@ class Searches(NamedTuple):
     """The model with its data, its free fit, and where the search under each prior ended."""
 
     problem: ModelProblem
-    free: Point
+    free: ModelAt
     ends: list[tuple[AnyPrior, Fit]]
 
 
@@ -159,7 +159,7 @@ class CurveFit(Problem):
         residuals = self.residuals
         return residuals.weighted((free - hard)[residuals.used][residuals.sample, None])
 
-    def _refit(self, prior: AnyPrior) -> tuple[Point, Problem, HardFit]:
+    def _refit(self, prior: AnyPrior) -> tuple[ModelAt, Problem, HardFit]:
         """The least squares under a prior, the model linearised there, and the hard fit."""
         problem, free, ends = self.searches
         found = next((end for searched, end in ends if searched is prior), None)

@@ -32,7 +32,7 @@ class Near(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Point:
+class ModelAt:
     """The model at one value of its parameters."""
 
     curve: Curve
@@ -151,7 +151,7 @@ class Point:
                 "parameters, or add data that tell them apart."
             )
 
-    def require_regular(self, fit: Fit, free: "Point") -> None:
+    def require_regular(self, fit: Fit, free: "ModelAt") -> None:
         """Raise ``NoVerdictError`` if this, the end of a search under the prior, allows no test."""
         if not np.isfinite(self.near.jacobian).all() or not np.isfinite(self.loss):
             moved = np.argsort(-abs(self.theta - free.theta) / free.errors)[:MOST_NAMED]

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from spade_jax._text import listed, near_miss, printable, quoted
 from spade_jax.decisions._models import compiled
-from spade_jax.decisions._models.failures import Point, Vector
+from spade_jax.decisions._models.failures import ModelAt, Vector
 from spade_jax.decisions._models.problem import TOLERANCE, ModelProblem
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.tree import split_list
@@ -176,6 +176,6 @@ def fitted_by_group(
             observed=observed[group],
             roots=roots[group],
         )
-        point = Point(alone, np.asarray(fits.theta[group]), problem.names[group :: len(starts)])
+        point = ModelAt(alone, np.asarray(fits.theta[group]), problem.names[group :: len(starts)])
         point.require_solved(Fit(*(each[group] for each in fits)), starts[group])
     return np.asarray(fits.theta).T.ravel()

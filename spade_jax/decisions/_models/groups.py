@@ -10,7 +10,7 @@ from scipy import special
 from spade_jax._text import Objection, counted, paragraph, printable
 from spade_jax.decisions._diagnostics.cautions import advice
 from spade_jax.decisions._diagnostics.residuals import LEVEL
-from spade_jax.decisions._models.failures import Point
+from spade_jax.decisions._models.failures import ModelAt
 from spade_jax.decisions._models.problem import ModelProblem
 from spade_jax.decisions._models.results import Description
 from spade_jax.decisions._regression.least_squares import inverse_upper
@@ -41,7 +41,7 @@ class GroupNoise(NamedTuple):
         statistic /= 1 + (np.sum(1 / self.df) - 1 / total) / (3 * (count - 1))
         return bool(special.chdtrc(count - 1, statistic) < LEVEL)
 
-    def weighing(self, problem: ModelProblem, free: Point) -> ModelProblem:
+    def weighing(self, problem: ModelProblem, free: ModelAt) -> ModelProblem:
         """The problem with each value weighed by its group's variance. Its free fit stays."""
         pooled = self.df @ self.variances / self.df.sum()
         roots = free.roots * np.sqrt(pooled / self.variances)[self.codes]

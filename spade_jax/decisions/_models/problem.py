@@ -10,7 +10,7 @@ from jaxtyping import Array
 from spade_jax._text import listed, quoted, warn
 from spade_jax.decisions._diagnostics.residuals import Residuals
 from spade_jax.decisions._models import compiled
-from spade_jax.decisions._models.failures import Point, Vector
+from spade_jax.decisions._models.failures import ModelAt, Vector
 from spade_jax.decisions._regression.problem import Linearisation, Problem, prepare
 from spade_jax.decisions.names import Names, checked_hypothesis
 from spade_jax.decisions.request import Priors
@@ -61,7 +61,7 @@ class ModelProblem:
         """An equation as the user writes one: with brackets around terms, but not parameters."""
         return text if self.terms else plainly(text)
 
-    def fits(self, laws: Sequence[Hypothesis]) -> tuple[Point, list[Fit]]:
+    def fits(self, laws: Sequence[Hypothesis]) -> tuple[ModelAt, list[Fit]]:
         """The free fit, and the end of the search under each prior."""
         self._point(self.start).require_finite(self.locate)
         point, ends = self._search(laws, self.start)
@@ -70,14 +70,14 @@ class ModelProblem:
             point, ends = self._search(laws, point.theta)
         return point, [hard for _, hard in ends]
 
-    def hard_point(self, prior: AnyPrior, free: Point, found: Fit | None = None) -> Point:
+    def hard_point(self, prior: AnyPrior, free: ModelAt, found: Fit | None = None) -> ModelAt:
         """The fit under a prior, once it is seen to allow a test."""
         found = self._both(prior, free.theta)[1] if found is None else found
         point = self._point(found.theta)
         point.require_regular(found, free)
         return point
 
-    def linearised(self, point: Point, is_free: bool = False) -> Problem:
+    def linearised(self, point: ModelAt, is_free: bool = False) -> Problem:
         """The regression of the model's residuals on its Jacobian at this point."""
         (fitted, jacobian), observed = point.near, np.asarray(self.curve.observed)
         if is_free and point.is_on_a_corner:
@@ -93,7 +93,7 @@ class ModelProblem:
         }
         return prepare(jacobian, observed, [], near=near, **rows, **options)
 
-    def _search(self, laws: Sequence[Hypothesis], start: Vector) -> tuple[Point, list[Any]]:
+    def _search(self, laws: Sequence[Hypothesis], start: Vector) -> tuple[ModelAt, list[Any]]:
         ends = []
         for law in laws:
             ends.append(self._both(law.prior, start))
@@ -106,8 +106,8 @@ class ModelProblem:
         limits = Limits(TOLERANCE, self.max_steps)
         return compiled.fit_both(self.curve, start, prior.named(None), limits)
 
-    def _point(self, theta: Vector | Array) -> Point:
-        return Point(self.curve, np.asarray(theta), self.names)
+    def _point(self, theta: Vector | Array) -> ModelAt:
+        return ModelAt(self.curve, np.asarray(theta), self.names)
 
 
 def layout_for(start: object, prior: Priors) -> Layout:

@@ -54,6 +54,7 @@ from spade_jax.kernels.covariances.clusters import Clustered
 from spade_jax.kernels.covariances.interface import Covariance, FreeFit, WhitenedRows
 from spade_jax.kernels.covariances.sandwich import least_room
 from spade_jax.kernels.fitting.factor import SharedFactor, assessed
+from spade_jax.kernels.status import full_leverage_message, singular_covariance_message
 from spade_jax.priors.hypothesis import Hypothesis, PriorLike
 
 if TYPE_CHECKING:
@@ -252,12 +253,14 @@ class Problem(Fitted):
         if parts.status < Status.SINGULAR:
             return
         message = law.prior.explain(Status(int(parts.status)))
+        if parts.status == Status.SINGULAR_COVARIANCE:
+            message = singular_covariance_message(f"The {self.noise.name} covariance")
         if parts.status == Status.FULL_LEVERAGE and (rows := self.full_leverage):
             upper = self.residuals.upper
             normals = law.rows.reshape(-1, len(upper)) @ inverse_upper(upper)
             row = max(rows, key=lambda at: np.linalg.norm(normals @ rows[at]))
-            message = message.replace("One row", f"Row {row} (counted from 0)")
-        raise NoVerdictError(message.replace("The covariance", f"The {self.noise.name} covariance"))
+            message = full_leverage_message(f"Row {row} (counted from 0)")
+        raise NoVerdictError(message)
 
     def result(self, kind: type[AnyResult], fields: dict[str, Any]) -> AnyResult:
         fields = self.described() | fields

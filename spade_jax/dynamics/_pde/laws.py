@@ -44,18 +44,18 @@ class Defect(NamedTuple):
     errors: Float[np.ndarray, "k columns"]  # of quadrature
 
 
-class Law(NamedTuple):
+class FieldLaw(NamedTuple):
     """A prior on the coefficients, and what each named law in it means."""
 
     hypothesis: Hypothesis
     meanings: tuple[str, ...] = ()
 
 
-def law_of(prior: PriorLike, grid: Grid, library: Library) -> Law:
+def law_of(prior: PriorLike, grid: Grid, library: Library) -> FieldLaw:
     """The law that a prior, or a list of named laws and equations, states about these terms."""
     names = coefficient_names(library)
     if not isinstance(prior, str):
-        return Law(checked_hypothesis(prior, names))
+        return FieldLaw(checked_hypothesis(prior, names))
     laws, meanings, equations = [], [], []
     for item in tree.split_list(prior):
         named = _NAMED.fullmatch(item)
@@ -69,10 +69,12 @@ def law_of(prior: PriorLike, grid: Grid, library: Library) -> Law:
     coefficients = _coefficients(library)
     if not laws:
         written = Hypothesis.from_text(", ".join(equations), coefficients)
-        return Law(written._replace(texts=tuple(text.replace("`", "") for text in written.texts)))
+        return FieldLaw(
+            written._replace(texts=tuple(text.replace("`", "") for text in written.texts))
+        )
     parts = read_parts(", ".join(equations), coefficients) if equations else []
     whole = joined([reduce(and_, laws), *parts], coefficients)
-    return Law(Hypothesis.from_prior(whole), tuple(meanings))
+    return FieldLaw(Hypothesis.from_prior(whole), tuple(meanings))
 
 
 def coefficient_names(library: Library) -> Names:

@@ -46,7 +46,7 @@ TRIGONOMETRIC = {"sin", "cos", "tan"}
 Held = Bool[np.ndarray, " inputs"]
 
 
-class Choices(NamedTuple):
+class FitSettings(NamedTuple):
     """What is fixed during one fit."""
 
     width: int
@@ -58,7 +58,7 @@ class Choices(NamedTuple):
 class WindowFit(NamedTuple):
     """The fit of a basis to the samples that its windows cover."""
 
-    choices: Choices
+    choices: FitSettings
     used: Recording
     windows: Windows
     terms: Terms
@@ -72,7 +72,7 @@ def best_fit(
     scatter, stepwise = sample_noise(recording), is_stepwise(recording)
     usual = usual_width(recording, scatter, len(basis.terms))
     width = usual if window is None else checked_width(window, recording, len(basis.terms))
-    first = Choices(min(width, usual), stepwise if held is None else held, scatter, 0 * scatter)
+    first = FitSettings(min(width, usual), stepwise if held is None else held, scatter, 0 * scatter)
     found = fit_windows(basis, recording, first)
     for group in stepwise, ~stepwise:
         if held is None and group.any():
@@ -89,7 +89,7 @@ def best_fit(
     return found
 
 
-def fit_windows(basis: Basis, recording: Recording, choices: Choices) -> WindowFit:
+def fit_windows(basis: Basis, recording: Recording, choices: FitSettings) -> WindowFit:
     """Average the equations over windows, and whiten them."""
     order = len(basis.states) // len(recording.names)
     used, windows = lay_out(recording, choices.width, order)

@@ -45,6 +45,8 @@ contract = partial(jnp.einsum, precision="highest")
 Structure = Literal["symmetric", "skew", "toeplitz", "hankel", "circulant", "banded"]
 # The first step solves, the second mends its rounding, and the third shows what is left of it.
 STEPS = 3
+# The most that the last step may move the violation, in squares: a tenth of its length.
+UNSETTLED = 0.01
 
 
 class Solver(ABC):
@@ -202,9 +204,13 @@ class MatrixPrior(AnyPrior):
         for _ in range(STEPS):
             hard += solver.solve(matmul(matmul(joint.mixing_matrix, violation), joint.lower.T))
             earlier, violation = violation, joint.whitened - joint.with_fit(hard.ravel()).whitened
-        moved = squared_norm((violation - earlier).ravel()) / (1 + jnp.sum(joint.whitened**2))
-        error = lax.stop_gradient(jnp.maximum(jnp.sqrt(moved), solver.error**2))
-        status = jnp.maximum(accuracy_status(error), flag(jnp.isnan(error), Status.SINGULAR))
+        moved = squared_norm((violation - earlier).ravel())
+        relative = jnp.sqrt(moved / (1 + jnp.sum(joint.whitened**2)))
+        error = lax.stop_gradient(jnp.maximum(relative, solver.error**2))
+        # Beside an exact response, a step that is small against the fit can still swamp the noise.
+        is_settled = moved <= UNSETTLED * (self.size + squared_norm(violation.ravel()))
+        is_lost = jnp.isnan(error) | (~is_settled & (joint.rss > 0))
+        status = jnp.maximum(accuracy_status(error), flag(is_lost, Status.SINGULAR))
         joint = joint._replace(status=first_failure(joint.status, status))
         free = joint.coefficients(joint.whitened.ravel())
         parts = with_noise(joint, free, hard.ravel(), violation.ravel(), self.codimension)

@@ -19,7 +19,7 @@ from spade_jax._compile import DROPPED, STATIC, pytree
 from spade_jax._text import Relation, warn
 from spade_jax.kernels.fitting.factor import JointFactor
 from spade_jax.kernels.priors.interface import AnyPrior, Restriction
-from spade_jax.kernels.priors.projection import linear_tangent, split
+from spade_jax.kernels.priors.projection import linear_tangent, project
 
 # An entry is zero once it falls this far below the terms that cancelled to give it.
 CANCELLATION = 1e-11
@@ -105,7 +105,8 @@ class Prior(AnyPrior):
     def restrict(self, joint: JointFactor) -> Restriction:
         """Project the free fit onto the prior."""
         factor = joint.dense()
-        return Restriction(split(factor, self), lambda _: linear_tangent(factor, self))
+        parts = project(factor, self, refine=joint.mixing is not None)
+        return Restriction(parts, lambda _: linear_tangent(factor, self))
 
     def linear(self, job: str) -> "Prior":
         """The prior itself, since it is linear."""

@@ -13,6 +13,7 @@ from spade_jax.kernels.fitting.factor import Factor, free_fit
 from spade_jax.kernels.primitives.linalg import (
     combine,
     diagonal,
+    inner,
     matmul,
     orthogonalise,
     solve_lower,
@@ -59,13 +60,28 @@ def split(factor: Factor, prior: "Prior") -> Split:
     >>> split(factor, Prior.from_constraints([1, -1])).hard.round(3).tolist()
     [2.0, 2.0]
     """
+    return project(factor, prior, refine=False)
+
+
+def project(factor: Factor, prior: "Prior", refine: bool) -> Split:
+    """``split``, with one step of iterative refinement if it is asked for.
+
+    A response without noise lies 1e15 of its errors from zero. Beside it, the rounding of one pass
+    is as large as another response's violation.
+    """
     prior = cast_prior(prior, factor)
     directions = combine(prior.basis.T, factor.lower)
     response = factor.whitened - combine(prior.offset, factor.lower)
-    _, lower, coordinates, violation = orthogonalise(directions, response)
+    orthonormal, lower, coordinates, violation = orthogonalise(directions, response)
     free = free_fit(factor)
     weights = solve_transposed(lower, coordinates)
     hard = prior.offset + combine(weights, prior.basis.T) if prior.codimension else free
+    if refine and prior.codimension:
+        gap = combine(free - hard, factor.lower)
+        missed = inner(gap, orthonormal)
+        # Both corrections are zero but for rounding, so they have no derivative.
+        hard += lax.stop_gradient(combine(solve_transposed(lower, missed), prior.basis.T))
+        violation += lax.stop_gradient(gap - combine(missed, orthonormal) - violation)
     # A basis that is nearly dependent in the data's units loses digits here.
     loss = lax.stop_gradient(jnp.sqrt(squared_norm(directions)) / diagonal(lower))
     status = accuracy_status(jnp.finfo(free.dtype).eps * jnp.max(loss, initial=1))

@@ -9,9 +9,9 @@ from spade_jax.montecarlo import Results
 from spade_jax.report import style
 from spade_jax.report.paper import published
 from spade_jax.report.paper.tables import (
-    Estimate,
     PaperTable,
     Runs,
+    SimulatedValue,
     crossover,
     estimate,
     regret_percent,
@@ -81,7 +81,7 @@ class Claim(NamedTuple):
 
     name: str
     paper: str  # as printed, so that its rounding is known
-    ours: Estimate
+    ours: SimulatedValue
     replications: float  # the paper's; infinite for a formula
     cause: str = ""  # what would explain a difference
 
@@ -94,7 +94,7 @@ class Claim(NamedTuple):
     def gap(self) -> float:
         """Ours less the paper's, in standard errors, after allowing for the paper's rounding.
 
-        >>> round(Claim("risk", "0.25", Estimate(0.285, 0.01, 100), math.inf).gap, 6)
+        >>> round(Claim("risk", "0.25", SimulatedValue(0.285, 0.01, 100), math.inf).gap, 6)
         3.0
         """
         difference = self.ours.mean - float(self.paper)
@@ -162,7 +162,7 @@ def _prototype(results: Results, count: int) -> Iterator[Claim]:
     for delta, paper in published.REJECTIONS.items():
         ours = estimate(results, "reject", delta=delta)
         yield Claim(f"share rejected at δ = {delta:g}", paper, ours, count)
-    solves = Estimate(SOLVES, 0, 1)
+    solves = SimulatedValue(SOLVES, 0, 1)
     yield Claim("solves of cross-validation, by design", published.CV_SOLVES, solves, math.inf)
     for place, ratios, method, cause in (
         ("text", published.CV_RATIO_IN_TEXT, "spade_euclidean", ""),
@@ -216,7 +216,7 @@ def _subset(results: Results, count: int) -> Iterator[Claim]:
     risk = estimate(results, "risk", q=q)
     error = risk.se * math.sqrt(risk.replications / count)
     # The standard error of a standard deviation, in the normal approximation.
-    ours = Estimate(error, error / math.sqrt(2 * risk.replications), risk.replications)
+    ours = SimulatedValue(error, error / math.sqrt(2 * risk.replications), risk.replications)
     name = f"standard error of SPADE's risk in {count} replications"
     yield Claim(name, published.SUBSET_RISK_ERROR, ours, count, INFERRED)
 

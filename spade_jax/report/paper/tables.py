@@ -21,12 +21,12 @@ ERRORS = "Means ± standard errors."
 BOUNDS = "The errors of {} are upper bounds."
 
 
-class Estimate(NamedTuple):
+class SimulatedValue(NamedTuple):
     """A simulated mean, or a function of several.
 
     Results hold no covariances, so a function of several has only a ``bound`` on its error.
 
-    >>> print(Estimate(0.25312, 0.00034, 1000))
+    >>> print(SimulatedValue(0.25312, 0.00034, 1000))
     0.25312 ± 0.00034
     """
 
@@ -35,13 +35,13 @@ class Estimate(NamedTuple):
     replications: int
     bound: bool = False
 
-    def over(self, other: "Estimate") -> "Estimate":
+    def over(self, other: "SimulatedValue") -> "SimulatedValue":
         """The ratio of two means, however they are correlated."""
         ratio = self.mean / other.mean
         se = (self.se + abs(ratio) * other.se) / abs(other.mean)
-        return Estimate(ratio, se, self.replications, True)
+        return SimulatedValue(ratio, se, self.replications, True)
 
-    def percent(self) -> "Estimate":
+    def percent(self) -> "SimulatedValue":
         return self._replace(mean=100 * self.mean, se=100 * self.se)
 
     def __str__(self) -> str:
@@ -50,30 +50,32 @@ class Estimate(NamedTuple):
         return measured(self.mean, float(f"{self.se:.2g}"))
 
 
-def estimate(results: Results, metric: str, method: str = "spade", **point: Any) -> Estimate:
+def estimate(results: Results, metric: str, method: str = "spade", **point: Any) -> SimulatedValue:
     """One mean of a run, or its average over the grid points that ``point`` leaves open."""
     rows = results.select(metric, method, **point)
-    return Estimate(rows["mean"].mean(), rows["se"].mean(), int(rows["n"].min()), len(rows) > 1)
+    return SimulatedValue(
+        rows["mean"].mean(), rows["se"].mean(), int(rows["n"].min()), len(rows) > 1
+    )
 
 
 def regret_percent(
     results: Results, method: str, prediction: bool = False, **point: Any
-) -> Estimate:
+) -> SimulatedValue:
     """Regret over the oracle, as a percentage of the free fit's risk or prediction error."""
     regret, loss = ("prediction_regret", "prediction") if prediction else ("regret", "risk")
     free = estimate(results, loss, "free", **point)
     return estimate(results, regret, method, **point).over(free).percent()
 
 
-def risk_ratio(results: Results, method: str, rival: str, **point: Any) -> Estimate:
+def risk_ratio(results: Results, method: str, rival: str, **point: Any) -> SimulatedValue:
     """One method's risk over another's. Their regrets differ by as much, and vary far less."""
     ours, theirs = (estimate(results, "regret", name, **point) for name in (method, rival))
-    gap = Estimate(ours.mean - theirs.mean, ours.se + theirs.se, ours.replications)
+    gap = SimulatedValue(ours.mean - theirs.mean, ours.se + theirs.se, ours.replications)
     excess = gap.over(estimate(results, "risk", rival, **point))
     return excess._replace(mean=1 + excess.mean)
 
 
-def crossover(results: Results) -> Estimate:
+def crossover(results: Results) -> SimulatedValue:
     """The delta at which the simulated risks of the free and the hard fit cross."""
     hard = results.select("risk", "hard")
     free = estimate(results, "risk", "free")
@@ -81,10 +83,10 @@ def crossover(results: Results) -> Estimate:
     slope, intercept = np.polyfit(hard["delta"] ** 2, hard["mean"], 1)
     delta = math.sqrt(max((free.mean - intercept) / slope, 0))
     spread = free.se + np.interp(delta, hard["delta"], hard["se"])
-    return Estimate(delta, spread / (2 * slope * delta), free.replications, True)
+    return SimulatedValue(delta, spread / (2 * slope * delta), free.replications, True)
 
 
-Cell = Estimate | float | str
+Cell = SimulatedValue | float | str
 
 
 class PaperTable(NamedTuple):
@@ -97,7 +99,7 @@ class PaperTable(NamedTuple):
         header = [
             name
             for column, cell in zip(self.columns, self.rows[0], strict=True)
-            for name in ([column, f"{column} se"] if isinstance(cell, Estimate) else [column])
+            for name in ([column, f"{column} se"] if isinstance(cell, SimulatedValue) else [column])
         ]
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
@@ -105,7 +107,8 @@ class PaperTable(NamedTuple):
         writer.writerow(name.replace("δ", "delta").replace("γ", "gamma") for name in header)
         for row in self.rows:
             parts = (
-                [f"{c.mean:.8g}", f"{c.se:.8g}"] if isinstance(c, Estimate) else [c] for c in row
+                [f"{c.mean:.8g}", f"{c.se:.8g}"] if isinstance(c, SimulatedValue) else [c]
+                for c in row
             )
             writer.writerow(value for part in parts for value in part)
         return text.getvalue()
