@@ -130,11 +130,12 @@ def test_a_difference_in_a_long_axis_is_named_briefly():
 
     long = list(range(50))
     assert differences(identity(x=long), identity(x=[*long[:-1], 99]), False) == [
-        "grid.x[49] is 49 there and 99 here"
+        "grid.x[49] is 49 there and 99 here",
+        "a grid may gain points, but this one lacks x = 49",
     ]
-    assert differences(identity(x=long), identity(x=[1]), False) == [
-        "grid.x has 50 values there and 1 here"
-    ]
+    shortened = differences(identity(x=long), identity(x=[1]), False)
+    assert shortened[0] == "grid.x has 50 values there and 1 here"
+    assert len(shortened[1]) < 100
     assert (
         "order of the axes" in differences(identity(x=[1], y=[1]), identity(y=[1], x=[1]), False)[0]
     )

@@ -180,7 +180,7 @@ def stein_weight(f_statistic: Float[Array, ""]) -> Float[Array, ""]:
     0.5
     """
     # With the floor on F itself, nothing is divided by zero, not even in the gradient.
-    return 1 - 1 / jnp.maximum(f_statistic, 1)
+    return 1 - 1 / jnp.where(f_statistic < 1, 1, f_statistic)
 
 
 def minimax_weight(

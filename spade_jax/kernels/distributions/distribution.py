@@ -45,7 +45,9 @@ def f_p_value(f_statistic: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> F
     if isinstance(df_num, int) and df_num % 2 == 0 and 0 < df_num <= 2 * LONGEST_SERIES:
         tail = _finite_series(odds, a, df_num // 2)
     else:
-        tail = _beta_tail(jnp.where(interior, odds, 1), a, jnp.where(interior, b, 1))
+        # Elsewhere both are 1. On a mesh, JAX 0.10.1 cannot batch a choice between two constants.
+        odds = jnp.where(interior, odds, 1)
+        tail = _beta_tail(odds, a, jnp.where(interior, b, odds))
     edge = (~endless).astype(f_statistic.dtype)
     return jnp.where(interior, tail, jnp.where(jnp.isnan(f_statistic), jnp.nan, edge))
 

@@ -184,7 +184,8 @@ def _apply(call: _Call, *operands: Any) -> Sequence[Array]:
 
 
 def _in_plain_jax(call: _Call, *operands: Any) -> Sequence[Array]:
-    if call.routine.accelerated is None:
+    # JAX 0.10.1 cannot batch the accelerated forms on a mesh.
+    if call.routine.accelerated is None or jax.__version_info__ < (0, 10, 2):
         return call.by_definition(*operands)
     return lax.platform_dependent(*operands, cpu=call.by_definition, default=call.on_accelerator)
 
