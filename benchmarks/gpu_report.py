@@ -58,10 +58,8 @@ CARD = {
 A100 = Hardware("gpu", memory=0.75 * CARD["device_memory_size"])  # the share that JAX takes
 LAUNCHED = {"fusion", "custom-call", "copy", "sort"}
 INSTRUCTION = re.compile(r" = .*? ([a-z-]+)\((?:%|\))")
-# Its analysis runs on the host, and XLA compiles a callback only for a card that is present.
-STUDIES = [
-    name for name in BUILT_IN if name not in ("trajectories", "lossless")
-]  # they call the host
+# Two studies call the host, and XLA compiles a callback only for a card that is present.
+STUDIES = [name for name in BUILT_IN if name not in ("trajectories", "lossless")]
 
 
 def many_metrics(key: jax.Array, point: sj.montecarlo.Point) -> dict[str, jax.Array]:
@@ -154,10 +152,11 @@ def _with_compiler(folder: Path) -> dict[str, str]:
         installed.touch()
     toolkit = folder / "nvidia" / "cu13"
     return os.environ | {
-        "PYTHONPATH": str(folder),
+        "PYTHONPATH": f"{folder}{os.pathsep}{Path(sj.__file__).parents[1]}",
         "PATH": f"{toolkit / 'bin'}{os.pathsep}{os.environ['PATH']}",
         "XLA_FLAGS": f"--xla_gpu_cuda_data_dir={toolkit}",
         "JAX_PLATFORMS": "cpu",
+        "TF_CPP_MIN_LOG_LEVEL": "2",  # or each program warns that there is no card
     }
 
 
@@ -189,6 +188,6 @@ if __name__ == "__main__":
     if unknown := set(options.names) - set(choices):
         parser.error(f"there is no job {unknown.pop()!r}; choose from {', '.join(choices)}")
     tools = options.tools.resolve() / version("jaxlib")
-    if os.environ.get("PYTHONPATH") != str(tools):
+    if not os.environ.get("PYTHONPATH", "").startswith(str(tools)):
         os.execve(sys.executable, [sys.executable, *sys.argv], _with_compiler(tools))
     report(options.names or choices)

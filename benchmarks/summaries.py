@@ -18,7 +18,7 @@ from scipy import stats
 import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax.montecarlo._runner import jobs
-from spade_jax.montecarlo._runner.engine import DOMINANT_SHARE
+from spade_jax.montecarlo._runner.checks import DOMINANT_SHARE
 
 ROUNDS, RUNS, REPLICATIONS = 5, 1000, 10_000
 PRIOR = sj.priors.skew_symmetric(4)
