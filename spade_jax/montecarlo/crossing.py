@@ -29,7 +29,7 @@ NEIGHBOURS = (1, 2, 3, 4, 6, 9, 13, 19, 28)
 Scale = Callable[[float], float]
 
 
-class Probe(NamedTuple):
+class Evaluation(NamedTuple):
     mean: float
     se: float
     n: int
@@ -44,7 +44,7 @@ class Crossing(NamedTuple):
 
 
 def find_crossing(
-    evaluate: Callable[[float], Probe], low: float, high: float, target: float, whole: bool
+    evaluate: Callable[[float], Evaluation], low: float, high: float, target: float, whole: bool
 ) -> Crossing:
     """The crossing, with its interval and any reasons to doubt it.
 
@@ -78,7 +78,7 @@ class _NoisyCurve:
 
     def __init__(
         self,
-        evaluate: Callable[[float], Probe],
+        evaluate: Callable[[float], Evaluation],
         low: float,
         high: float,
         target: float,
@@ -228,7 +228,7 @@ class _NoisyCurve:
         return self.point(start + (stop - start) * near / (near - far))
 
 
-def _straightening(first: Probe, last: Probe, target: float) -> Scale:
+def _straightening(first: Evaluation, last: Evaluation, target: float) -> Scale:
     """A scale on which the curve is nearer to a line: probits for a rate, logarithms for a size."""
 
     if 0 < target < 1 and _is_rate(first) and _is_rate(last):
@@ -239,7 +239,7 @@ def _straightening(first: Probe, last: Probe, target: float) -> Scale:
     return float
 
 
-def _is_rate(evaluation: Probe) -> bool:
+def _is_rate(evaluation: Evaluation) -> bool:
     mean, se, n = evaluation
     return math.isclose(se * se * (n - 1), mean * (1 - mean), rel_tol=1e-3, abs_tol=1e-12)
 

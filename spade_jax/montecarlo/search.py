@@ -13,7 +13,7 @@ from spade_jax.montecarlo._runner.executors import Executor
 from spade_jax.montecarlo._runner.progress import Progress
 from spade_jax.montecarlo._statistics.quantiles import Z_95
 from spade_jax.montecarlo.config import Config, checked_config
-from spade_jax.montecarlo.crossing import Probe, find_crossing
+from spade_jax.montecarlo.crossing import Evaluation, find_crossing
 from spade_jax.montecarlo.study import Study
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def search_study(
     token, runs, progress = uuid.uuid4().hex, {}, Progress(shows_progress)
 
     @cache
-    def evaluate(x: float) -> Probe:
+    def evaluate(x: float) -> Evaluation:
         at_x = checked_config(config.flat() | {setting: type(low)(x)}, study)
         runs[x] = Run(study, at_x, executor, Progress(False), token=token)
         rows = runs[x].finish(None, overwrite=False).select(metric, method)
@@ -97,7 +97,7 @@ def search_study(
             raise ValueError(
                 f"{metric!r} has the methods {listed(list(rows['method']))}. Name one with method=."
             )
-        found = Probe(*rows[["mean", "se", "n"]].iloc[0])
+        found = Evaluation(*rows[["mean", "se", "n"]].iloc[0])
         if not math.isfinite(found.mean + found.se):
             raise ValueError(
                 f"At {setting} = {x}, {metric!r} has no estimate: {found.n:.0f} replications "

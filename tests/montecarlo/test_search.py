@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
-from spade_jax.montecarlo.crossing import Probe, find_crossing
+from spade_jax.montecarlo.crossing import Evaluation, find_crossing
 
 
 def z_test(key, point):
@@ -55,7 +55,7 @@ def test_the_interval_covers_the_true_crossing(name, shared):
         @functools.cache
         def evaluate(x, draws=draws):
             rate = (draws.searchsorted(curve(x)) if shared else random.binomial(n, curve(x))) / n
-            return Probe(rate, (rate * (1 - rate) / (n - 1)) ** 0.5, n)
+            return Evaluation(rate, (rate * (1 - rate) / (n - 1)) ** 0.5, n)
 
         if (evaluate(low).mean - target) * (evaluate(high).mean - target) <= 0:
             found = find_crossing(evaluate, low, high, target, isinstance(low, int))
@@ -92,7 +92,7 @@ def test_the_interval_spans_a_plateau_and_a_bound_on_it_is_doubted():
 def test_the_sawtooth_of_an_exact_test_is_seen(null, true, bounds):
     def evaluate(n):
         power = stats.binom.sf(stats.binom.isf(0.05, n, null), n, true)
-        return Probe(power, (power * (1 - power) / 99_999) ** 0.5, 100_000)
+        return Evaluation(power, (power * (1 - power) / 99_999) ** 0.5, 100_000)
 
     earlier, later = find_crossing(evaluate, *bounds, 0.8, whole=True).reversal
     assert evaluate(earlier).mean > evaluate(later).mean
@@ -108,7 +108,7 @@ def test_a_curve_that_turns_back_is_warned_of():
 
 @pytest.mark.parametrize("whole", [False, True])
 def test_a_curve_without_noise_is_solved(whole):
-    found = find_crossing(lambda x: Probe(x * x, 0.0, 9), 1, 100, 10.0, whole)
+    found = find_crossing(lambda x: Evaluation(x * x, 0.0, 9), 1, 100, 10.0, whole)
     assert (found.value, *found.interval) == pytest.approx([10**0.5] * 3)
 
 

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import spade_jax as sj
-from spade_jax.tables import Evaluation, TableOptions, as_table, open_table
+from spade_jax.tables import Evaluator, TableOptions, as_table, open_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -80,7 +80,7 @@ def test_a_shared_label_merges_nothing_and_harms_no_other_column(stata, opened):
     assert table.labels("job").levels == ("other (1)", "other (2)")
     with pytest.raises(ValueError, match=r"C\(region\).* region\.code"):
         table.numbers("region")
-    assert Evaluation(table).values(["2 * region.code"]).ravel().tolist() == [10, 2, 4]
+    assert Evaluator(table).values(["2 * region.code"]).ravel().tolist() == [10, 2, 4]
 
 
 def test_a_label_is_missing_by_its_text_or_its_number(stata, opened):
@@ -106,7 +106,7 @@ def test_labelled_columns_are_responses_terms_and_trends(stata):
 
 def test_any_labelled_column_can_be_the_time(stata, opened):
     path = stata({"stage": [4, 1, 2]}, value_labels={"stage": {1: "egg", 2: "larva", 4: "adult"}})
-    assert Evaluation(opened(path), time="stage").timeline.steps.tolist() == [3, 0, 1]
+    assert Evaluator(opened(path), time="stage").timeline.steps.tolist() == [3, 0, 1]
 
 
 @pytest.mark.parametrize("form", ["td", "tw", "tm", "tq", "th", "ty"])
@@ -118,7 +118,7 @@ def test_periods_are_times_and_trends(stata, opened, form):
     path = stata({"t": [*dates[:50], *dates[54:], pd.NaT]}, convert_dates={"t": form})
     stored, table = pd.read_stata(path, convert_dates=False).t, opened(path)
     np.testing.assert_array_equal(table.numbers("t"), stored)
-    assert Evaluation(table, time="t").timeline.steps.tolist() == [*range(50), *range(54, 104), -1]
+    assert Evaluator(table, time="t").timeline.steps.tolist() == [*range(50), *range(54, 104), -1]
     if form != "ty":
         assert pd.to_datetime(sj.read_table(path).t)[:50].tolist() == dates[:50]
 

@@ -11,8 +11,9 @@ from jaxtyping import Float
 from spade_jax._text import Objection, counted, listed, option, printable, quoted
 from spade_jax.decisions._models import compiled
 from spade_jax.kernels import NoVerdictError
+from spade_jax.kernels.fitting.marquardt import CONVERGED
 from spade_jax.kernels.models.curve import CORNER, LARGEST_EFFECT, Curve
-from spade_jax.kernels.models.families import deviance, is_certain, working_roots
+from spade_jax.kernels.models.families import Family, deviance, is_certain, working_roots
 from spade_jax.kernels.models.fits import Fit
 
 Vector = Float[np.ndarray, " p"]
@@ -56,11 +57,7 @@ class ModelAt:
         """Their sum of squares, or else the deviance."""
         if self.curve.family == "normal":
             return float(self.residuals @ self.residuals)
-        observed = np.asarray(self.curve.observed)
-        with np.errstate(all="ignore"):
-            return float(
-                self._given_roots**2 @ deviance(self.curve.family, observed, self.near.fitted)
-            )
+        return float(self._given_roots**2 @ self._deviances)
 
     @cached_property
     def variance(self) -> float:
@@ -79,7 +76,7 @@ class ModelAt:
         """What each value is multiplied by. Under a likelihood they follow the fit."""
         if self.curve.family == "normal":
             return self._given_roots
-        return working_roots(self.curve.family, self._given_roots, self.near.fitted)
+        return working_roots(*self._counts)
 
     @cached_property
     def rounding(self) -> float:
@@ -87,6 +84,20 @@ class ModelAt:
         size = float(np.hypot.reduce(self.roots * np.asarray(self.curve.observed)))
         effects = float(np.hypot.reduce(self._lengths * self.theta))
         return 16 * float(np.finfo(float).eps) * (size + min(effects, LARGEST_EFFECT * size))
+
+    def mirror_image(self, place: int) -> Vector | None:
+        """Parameters that fit as well with this one's sign changed, if there are any.
+
+        One other may change its sign too, or turn by half a circle as a phase does.
+        """
+        flipped = self.theta * np.where(np.arange(len(self.theta)) == place, -1, 1)
+        axes = np.eye(len(flipped))
+        for change in [0, *(np.pi * axes), *(-2 * np.delete(flipped * axes, place, 0))]:
+            with np.errstate(all="ignore"):
+                loss = replace(self, theta=flipped + change).loss
+            if loss <= self.loss + CONVERGED * self.variance:
+                return flipped + change
+        return None
 
     def require_finite(self, locate: Callable[[int], str]) -> None:
         """Refuse a start at which the model or its slope is NaN or infinite."""
@@ -122,7 +133,7 @@ class ModelAt:
     def require_solved(self, fit: Fit, start: Vector) -> None:
         """Raise ``NoVerdictError`` if this, the end of a free search, is no unique minimum."""
         if self.curve.family != "normal" and compiled.separates(self.curve, self.theta):
-            certain = is_certain(self.curve.family, self.near.fitted) & (self._given_roots > 0)
+            certain = is_certain(*self._counts)
             rest = replace(self, curve=replace(self.curve, roots=self._given_roots * ~certain))
             endless = rest._idle if rest._idle.size else rest._entangled(ENTANGLED)
             raise NoVerdictError(
@@ -278,13 +289,23 @@ class ModelAt:
 
     def _refuse_impossible_mean(self, locate: Callable[[int], str]) -> None:
         family, fitted = self.curve.family, self.near.fitted
-        with np.errstate(all="ignore"):
-            first = int(np.isfinite(deviance(family, self.curve.observed, fitted)).argmin())
+        first = int(np.isfinite(self._deviances).argmin())
         needed = "a mean count above 0" if family == "poisson" else "a chance between 0 and 1"
         raise ValueError(
             f"At the start the model is {fitted[first]:.4g} at {locate(first)}, where the family "
             f"{family!r} needs {needed}.\nStart elsewhere, or mend the model."
         )
+
+    @property
+    def _counts(self) -> tuple[Family, np.ndarray, np.ndarray, np.ndarray]:
+        """The arguments of the family's functions."""
+        observed = np.asarray(self.curve.observed)
+        return self.curve.family, self._given_roots, observed, self.near.fitted
+
+    @cached_property
+    def _deviances(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return deviance(*self._counts)
 
     def _named(self, places: np.ndarray) -> str:
         return listed([self.names[at] for at in places])

@@ -22,6 +22,8 @@ from spade_jax.priors.hypothesis import Hypothesis, PriorLike, on_parameters, pl
 
 # In standard errors. Rounding usually stops the search first.
 TOLERANCE = 1e-9
+# Looking for a mirror image evaluates the model twice for each parameter, and for each sign.
+MOST_MIRRORED, MOST_SIGNS = 100, 4
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,12 @@ class ModelProblem:
         # A later prior may have drawn the free fit into a mirror image of its valley.
         if np.any(abs(ends[0][0].theta - point.theta) > point.errors):
             point, ends = self._search(laws, point.theta)
+        # A law may lie near a mirror image of the free fit, to which no search leads from here.
+        for place in _across_zero(point, ends):
+            if (image := point.mirror_image(place)) is not None:
+                other, other_ends = self._search(laws, image)
+                if _hard_loss(other_ends) < _hard_loss(ends) - point.variance:
+                    point, ends = other, other_ends
         return point, [hard for _, hard in ends]
 
     def hard_point(self, prior: AnyPrior, free: ModelAt, found: Fit | None = None) -> ModelAt:
@@ -108,6 +116,18 @@ class ModelProblem:
 
     def _point(self, theta: Vector | Array) -> ModelAt:
         return ModelAt(self.curve, np.asarray(theta), self.names)
+
+
+def _across_zero(free: ModelAt, ends: Sequence[tuple[Fit, Fit]]) -> np.ndarray:
+    """The first few parameters whose sign is clear in the free fit, and another under a prior."""
+    is_across = np.any([hard.theta * free.theta < 0 for _, hard in ends], axis=0)
+    if not is_across.any() or len(free.theta) > MOST_MIRRORED:
+        return np.array([], int)
+    return np.flatnonzero(is_across & (abs(free.theta) > 2 * free.errors))[:MOST_SIGNS]
+
+
+def _hard_loss(ends: Sequence[tuple[Fit, Fit]]) -> float:
+    return sum(np.inf if hard.status else float(hard.loss) for _, hard in ends)
 
 
 def layout_for(start: object, prior: Priors) -> Layout:

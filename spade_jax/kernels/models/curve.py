@@ -106,7 +106,7 @@ class Curve:
         """The least squares that stand for the likelihood near these values of the model."""
         if self.family == "normal":
             return self
-        roots = working_roots(self.family, self.roots, fitted)
+        roots = working_roots(self.family, self.roots, self.observed, fitted)
         return replace(self, roots=roots, family="normal")
 
     def loss(self, fitted: Values) -> Array:
@@ -114,7 +114,8 @@ class Curve:
         if self.family == "normal":
             return squared_norm(self.weighted(self.observed - fitted))
         counted = jnp.where(jnp.asarray(self.roots) > 0, fitted, self.observed)
-        return jnp.sum(self.weighted(self.weighted(deviance(self.family, self.observed, counted))))
+        each = deviance(self.family, self.roots, self.observed, counted)
+        return jnp.sum(self.weighted(self.weighted(each)))
 
     def expansion(self, theta: Parameters, near: Linearised) -> Expansion:
         """The loss near the point ``theta``, where the model is ``near``."""
@@ -137,14 +138,29 @@ class Curve:
         size2 += jnp.sum(squared_norm(lower) * theta**2)
         return Expansion(loss, lower, whitened, variance, 4 * eps * jnp.sqrt(size2))
 
+    def expand(
+        self, theta: Parameters, weights: Parameters, directions: Array | None = None
+    ) -> Expansion:
+        """The loss near ``theta``, whose coordinates along the directions are ``weights``."""
+        if self.derivatives != "mended":
+            return self.expansion(weights, self.linearise(theta, directions))
+        # A search asks at every step, and a choice between two Jacobians would double its time.
+        plain = replace(self, derivatives="forward").expand(theta, weights, directions)
+        is_lost = jnp.isnan(plain.lower).any() & jnp.isfinite(plain.loss)
+
+        def mended() -> Expansion:
+            return self.expansion(weights, self.linearise(theta, directions))
+
+        return lax.cond(anywhere(is_lost), mended, lambda: plain)
+
     def is_separated(self, theta: Parameters, near: Linearised) -> Bool[Array, ""]:
         """Whether some parameter rests only on values that the fit has pushed to a bound."""
         if self.family == "normal":
             return jnp.array(False)
-        certain = is_certain(self.family, near.fitted)
+        certain = is_certain(self.family, self.roots, self.observed, near.fitted)
         doubtful = replace(self, roots=jnp.where(certain, 0, jnp.asarray(self.roots)))
         status = self.rank_status(Curve.expansion(*lax.stop_gradient((doubtful, theta, near))))
-        return jnp.any(certain & (jnp.asarray(self.roots) > 0)) & (status >= int(Status.SINGULAR))
+        return jnp.any(certain) & (status >= int(Status.SINGULAR))
 
     def rank_status(self, here: Expansion) -> Array:
         """Whether the parameters can be told apart, as a ``Status``."""

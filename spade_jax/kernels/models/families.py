@@ -16,8 +16,9 @@ from spade_jax.kernels.distributions.distribution import namespace
 Family = Literal["normal", "poisson", "binomial"]
 FAMILIES = ("normal", "poisson", "binomial")
 Means = Float[Any, " n"]
-# A value whose fitted variance is less has been pushed to a bound by a search that has no end.
-LEAST_VARIANCE = 1e-7
+# A count of zero presses its mean against zero, where it would weigh without bound. Below this mean
+# its loss is continued as a parabola, which moves a deviance by about as much for each such count.
+LEAST_MEAN = 1e-6
 
 
 def checked_family(family: object, trials: object, keywords: Mapping[str, Any]) -> Family:
@@ -43,26 +44,38 @@ def variance(family: Family, mean: Means) -> Means:
     return mean if family == "poisson" else mean * (1 - mean)
 
 
-def deviance(family: Family, observed: Means, mean: Means) -> Means:
-    """Twice the log likelihood that each value loses to a perfect fit. NaN for no valid mean."""
+def deviance(family: Family, roots: Means, observed: Means, mean: Means) -> Means:
+    """Twice the log likelihood that one trial loses to a perfect fit. NaN for no valid mean."""
     if family == "binomial":
-        return deviance("poisson", observed, mean) + deviance("poisson", 1 - observed, 1 - mean)
-    xp, gap = namespace(observed, mean), observed - mean
+        failures = deviance("poisson", roots, 1 - observed, 1 - mean)
+        return deviance("poisson", roots, observed, mean) + failures
+    xp, gap, least = namespace(roots, observed, mean), observed - mean, _least_mean(roots)
     is_seen = observed > 0
     ratio = xp.where(is_seen, gap, 0) / xp.where(is_seen, mean, 1)
-    return xp.where(mean >= 0, 2 * (observed * xp.log1p(ratio) - gap), np.nan)
+    exact = xp.where(mean >= 0, 2 * (observed * xp.log1p(ratio) - gap), np.nan)
+    return xp.where((observed == 0) & (mean < least), mean**2 / least + least, exact)
 
 
-def working_roots(family: Family, roots: Means, mean: Means) -> Means:
-    """One over each value's standard deviation. One that cannot vary says nothing, and gets 0."""
-    xp, spread = namespace(roots, mean), variance(family, mean)
+def working_roots(family: Family, roots: Means, observed: Means, mean: Means) -> Means:
+    """One over each value's standard deviation, or 0 if the fit cannot give that value."""
+    xp = namespace(roots, observed, mean)
+    is_pressed = is_certain(family, roots, observed, mean)
+    spread = xp.where(is_pressed, _least_mean(roots), variance(family, mean))
     varies = (roots > 0) & (spread > xp.finfo(mean.dtype).tiny)
     return xp.where(varies, roots / xp.sqrt(xp.where(varies, spread, 1)), 0)
 
 
-def is_certain(family: Family, mean: Means) -> Bool[Any, " n"]:
+def is_certain(family: Family, roots: Means, observed: Means, mean: Means) -> Bool[Any, " n"]:
     """Which values the fit predicts without doubt, as it does where a term separates them."""
-    return variance(family, mean) < LEAST_VARIANCE
+    certain = (observed == 0) & (mean < _least_mean(roots))
+    if family == "binomial":
+        certain |= (observed == 1) & (1 - mean < _least_mean(roots))
+    return certain & (roots > 0)
+
+
+def _least_mean(roots: Means) -> Means:
+    """That of one trial, given the roots of the numbers of trials."""
+    return LEAST_MEAN / namespace(roots).maximum(roots**2, 1)
 
 
 def working_noise(keywords: Mapping[str, Any], roots: Means) -> dict[str, Any]:

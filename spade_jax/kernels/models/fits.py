@@ -153,7 +153,7 @@ def _hard_fit(
             return offset + combine(weights, directions)
 
         def expand(weights: Parameters) -> Expansion:
-            return curve.expansion(weights, curve.linearise(point(weights), directions))
+            return curve.expand(point(weights), weights, directions)
 
         lengths = jnp.sqrt(squared_norm(near.lower))
         lengths = jnp.where(lengths > 0, lengths, 1)
@@ -217,7 +217,7 @@ def _best_search(
 
 def _expand_of(curve: Curve) -> Callable[[Parameters], Expansion]:
     # The solver asks for the shapes before it steps, and jit spares it tracing the model twice.
-    return jax.jit(lambda theta: curve.expansion(theta, curve.linearise(theta)))
+    return jax.jit(lambda theta: curve.expand(theta, theta))
 
 
 def _projected(points: Float[Array, "r p"], directions: Array, metric: Array) -> Array:
@@ -299,11 +299,14 @@ class Refitted(AnyPrior):
         found = self.prior.restrict(joint)
         parts, is_positive = found.parts, jnp.asarray(self.extra) > 0
         length = jnp.where(is_positive, jnp.sqrt(jnp.where(is_positive, self.extra, 1)), 0)
+        status = first_failure(
+            jnp.asarray(self.status, jnp.int32), flag(jnp.isnan(self.extra), Status.NOT_FINITE)
+        )
         return found._replace(
             parts=parts._replace(
                 hard=jnp.where(parts.df_num == 0, parts.free, self.hard),
                 violation=jnp.zeros_like(parts.violation).at[0].set(length),
-                status=first_failure(jnp.asarray(self.status, jnp.int32), parts.status),
+                status=first_failure(status, parts.status),
             )
         )
 
