@@ -30,6 +30,7 @@ from spade_jax.kernels.primitives import linalg
 from spade_jax.kernels.primitives.accelerated import LARGEST_BATCHED, thin_qr, thin_svd
 
 SMALLEST_BATCH = 4  # with fewer problems, most lanes are empty
+SMALLEST_MERGED = 2048  # entries of one product
 LARGEST_PRODUCT = 64**3  # multiplications, beyond which XLA's blocked products do as well
 
 # With larger matrices LAPACK does as well.
@@ -51,7 +52,11 @@ def compiled_product(equation: JaxprEqn) -> StandIn | None:
     shape = equation.outvars[0].aval.shape  # type: ignore[attr-defined]
 
     def each(routine: Callable[..., Array], *batches: Array) -> Array:
-        # With the batch's axes merged, XLA would compute a factor again in that other shape.
+        # With the batch's axes merged, XLA computes a factor again in that other shape. Unmerged,
+        # it overwrites the result in a loop that is not vectorised, which costs a large one more.
+        if tall * wide >= SMALLEST_MERGED:
+            merged = (batch.reshape(count, *batch.shape[-2:]) for batch in batches)
+            return jax.vmap(routine)(*merged).reshape(shape)
         for _ in batched[0]:
             routine = jax.vmap(routine)
         return routine(*batches).reshape(shape)
