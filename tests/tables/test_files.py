@@ -259,11 +259,25 @@ def values(table, texts):
 
 
 @pytest.mark.parametrize("settings", ["0,3", "0,3,7\n12", "1,2\n3,4\n5,6", "Sweep 1.0\n5,6,7,8"])
-@pytest.mark.parametrize("header", ["x,y", '"x","y"', '"  x (Hz)   y"', '"x,y"'])
+@pytest.mark.parametrize("header", ["x,y", '"x","y"', '"  x (Hz)   y"', '"x,y"', '"x y"'])
 def test_settings_above_the_header_are_no_data(read, settings, header):
     with pytest.warns(UserWarning, match="as settings"):
         table = read(f"{settings}\n{header}\n{BODY}{BODY}")
     assert Evaluator(table).values(["x", "y"]).tolist() == 2 * VALUES
+
+
+def test_settings_above_names_that_cannot_be_told_apart_are_no_data(read):
+    with pytest.warns(UserWarning, match="lines 1 to 2 as settings"):
+        table = read(f'1,2\n3,4\n"Time in s Volts"\n{BODY}{BODY}')
+    assert Evaluator(table).values(["c1", "c2"]).tolist() == 2 * VALUES
+
+
+@pytest.mark.parametrize("header", ['"x","y"', '"x y"'])
+def test_many_lines_of_settings_are_refused_until_the_header_is_given(read, header):
+    content = "1,2\n" * 14 + f"{header}\n{BODY}"
+    with pytest.raises(ValueError, match="header_line=15"):
+        read(content)
+    assert Evaluator(read(content, header_line=15)).values(["x", "y"]).tolist() == VALUES
 
 
 @pytest.mark.parametrize("separator", [",", "\t", "  "])

@@ -285,17 +285,28 @@ def _without_settings(
     reach = whole[0 if headers else min(MOST_SETTINGS, len(whole) // 2)]
     known = [_filled(header.cells) for header in headers]
 
+    def is_header(record: Record) -> bool:
+        names = _names(record, shape) or _unpacked(record.cells, shape, is_expected=not headers)
+        return bool(names and _are_names(_filled(names), missing) and _filled(names) not in known)
+
     def ends_settings(place: int) -> bool:
         record = records[place]
-        names = _names(record, shape) or _unpacked(record.cells, shape)
-        if names and _are_names(_filled(names), missing) and _filled(names) not in known:
+        if is_header(record):
             return place < whole[0] or not record.comment
-        is_words = not record.comment and not any(map(_DIGITS.match, record.cells))
-        is_gap = all(map(is_missing, record.cells))
-        return is_words and not is_gap and not headers and place < whole[0]
+        if headers or record.comment or any(map(_DIGITS.match, record.cells)):
+            return False
+        if place < whole[0]:
+            return not all(map(is_missing, record.cells))
+        # Names that are quoted as a whole may hold spaces of their own.
+        filled = _filled(record.cells)
+        return len(filled) == 1 < shape.width <= len(filled[0].split())
 
     end = next(filter(ends_settings, reversed(range(rows[0] + 1, reach))), None)
     if end is None:
+        # Above a later header, the rows are too many to pass over as settings.
+        for record in records[reach : whole[-1]]:
+            if not headers and not record.comment and is_header(record):
+                raise _several_tables(record.line, [record.line])
         return records
     settings = [i for i in rows if i < end]
     first, last = records[settings[0]], records[settings[-1]]
