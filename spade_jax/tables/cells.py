@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -111,9 +111,15 @@ class Labels(NamedTuple):
 
 
 def read_labels(
-    cells: Sequence[str], missing: Sequence[str] | None, column: str, order: Sequence[str] = ()
+    cells: Sequence[str],
+    missing: Sequence[str] | None,
+    column: str,
+    order: Sequence[str] = (),
+    is_verbatim: bool = False,
 ) -> Labels:
     """Labels in a given order, or else sorted. Only what shows counts, and a number's value.
+
+    Verbatim labels are words, even where they look like numbers.
 
     >>> read_labels(["10", " 2", "."], None, "site")
     Labels(codes=array([ 1,  0, -1]), levels=('2', '10'))
@@ -123,7 +129,7 @@ def read_labels(
     codes = {_exact(code, ".") for code in missing or ()} - {None}
     spellings = list(dict.fromkeys(text for text in tidied.values() if not absent(text)))
     mark = proven_mark(spellings) or "."
-    numbers = {text: _exact(text, mark) for text in spellings}
+    numbers = {text: None if is_verbatim else _exact(text, mark) for text in spellings}
     numbers = {text: number for text, number in numbers.items() if number not in codes}
     spellings = list(numbers)
     has_words = None in numbers.values()
@@ -141,6 +147,21 @@ def read_labels(
     places = {name: place for place, name in enumerate(dict.fromkeys(map(names.get, spellings)))}
     code_of = {cell: places.get(names.get(text), -1) for cell, text in tidied.items()}
     return Labels(np.array([code_of[cell] for cell in cells], int), tuple(map(str, places)))
+
+
+def are_distinct_numbers(labels: Collection[str]) -> bool:
+    """Whether nothing is lost if each label goes by the number that it spells.
+
+    >>> are_distinct_numbers(["01", "2"]), are_distinct_numbers(["01", "1"])
+    (True, False)
+    """
+    spellings: dict[float, str] = {}
+    mark = proven_mark(labels) or "."
+    for label in filter(None, map(tidy_label, labels)):
+        number = _exact(label, mark)
+        if number is None or spellings.setdefault(number, label) != label:
+            return False
+    return True
 
 
 def tidy_label(cell: str) -> str:

@@ -51,6 +51,8 @@ class Evaluator:
     @cached_property
     def timeline(self) -> Chronology:
         """Each row's unit and its step in time."""
+        if self.time is not None:
+            self.table.warn_of_labelled_times(self.time)
         return timeline_of(self.table, self.time, self.within, self._spacing)
 
     def complete_rows(
@@ -118,7 +120,13 @@ class Evaluator:
             for leaf in self._leaves(terms[0])
         }
         values = self._on_rows(self._bound[terms[0]], cells, rows)
-        marks = [{leaf.column: leaf.label for leaf in tree.levels_of(term.tree)} for term in terms]
+        marks = [
+            {
+                leaf.column: self.table.level(leaf.column, leaf.label or "")
+                for leaf in tree.levels_of(term.tree)
+            }
+            for term in terms
+        ]
         labels = {column: self.table.labels(column) for column in marks[0]}
         places = {tuple(mark[column] for column in labels): k for k, mark in enumerate(marks)}
         spelled = (
@@ -133,12 +141,13 @@ class Evaluator:
     def times(self, expression: str) -> Column:
         """An expression's values, in which dates and clock times count seconds."""
         bound = looked_up(parse(expression), self.table.columns)
-        cells = {
-            leaf.name: self.table.times(leaf.name)
-            if type(leaf) is tree.Variable
-            else self._column(leaf)
-            for leaf in self._leaves(bound)
-        }
+        cells = {}
+        for leaf in self._leaves(bound):
+            if type(leaf) is tree.Variable:
+                self.table.warn_of_labelled_times(leaf.name)
+                cells[leaf.name] = self.table.times(leaf.name)
+            else:
+                cells[leaf.name] = self._column(leaf)
         return self._on_rows(bound, cells, np.arange(len(self.table)))
 
     def _on_rows(self, expression: Expression, cells: Values, rows: Positions) -> Column:
@@ -183,7 +192,8 @@ class Evaluator:
                 f"{level.name} is a factor, which can only multiply a term, as in "
                 f"'{level.name}*x'. For one of its levels write C(column, label)."
             )
-        code = levels.index(level.label) if level.label in levels else len(levels)
+        label = self.table.level(level.column, level.label)
+        code = levels.index(label) if label in levels else len(levels)
         return np.where(codes < 0, np.nan, codes == code)
 
     def _series(self, series: tree.Series) -> Column:
@@ -288,7 +298,8 @@ def _factors_of(term: Expression, table: Table) -> list[str]:
     for leaf in tree.levels_of(term.tree):
         if leaf.label is None:
             continue
-        if leaf.label not in (levels := table.labels(leaf.column).levels):
+        levels = table.labels(leaf.column).levels
+        if table.level(leaf.column, leaf.label) not in levels:
             raise ValueError(
                 f"{quoted(leaf.column)} has no level {quoted(leaf.label)}. "
                 + suggestion(leaf.label, levels)

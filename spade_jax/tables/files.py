@@ -80,8 +80,9 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> Any:
     are left out, and its format 7.3 is not read. HDF5, NetCDF and XML are refused.
 
     A Stata column whose values all have labels is read as categories, and a label that two values
-    share is followed by each value. The numbers behind labels and dates go into the frame's
-    ``attrs``, where ``fit_table`` finds them. Parquet needs pyarrow, and may be a folder.
+    share is followed by each value. One with unlabelled values stays numbers. Labels and the
+    numbers behind them go into the frame's ``attrs``, where ``fit_table`` finds them. Parquet needs
+    pyarrow, and may be a folder. The text of both formats stays as it was saved.
 
     Args:
         path: CSV, TSV, aligned text, xlsx, xls, npy, npz, mat, dta or Parquet, gzipped or not.

@@ -7,10 +7,18 @@ from typing import Any
 import numpy as np
 
 from spade_jax._checks import is_categorical, mask_of
-from spade_jax._text import printable, quoted
+from spade_jax._text import listed, option, printable, quoted, warn
 from spade_jax.features.tree import backticked
-from spade_jax.tables.cells import Labels, is_number, read_labels
-from spade_jax.tables.stored import CODE, are_amounts, counts_from, storage_of, with_storage
+from spade_jax.tables.cells import Labels, are_distinct_numbers, is_number, read_labels, read_number
+from spade_jax.tables.stored import (
+    CODE,
+    Storage,
+    are_amounts,
+    counts_from,
+    spelled,
+    storage_of,
+    with_storage,
+)
 from spade_jax.tables.table import OPENING_ROWS, Column, Table
 from spade_jax.tables.times import Stamps, read_stamps
 
@@ -36,6 +44,7 @@ class FrameTable(Table):
         self._index, self.name, self._hint = frame.index, name, advice
         self.missing, self.units = frame.attrs.get("missing"), frame.attrs.get(UNITS, {})
         self._storage = storage_of(frame)
+        self._warned: set[int] = set()
 
     def locate(self, row: int) -> str:
         if self.name:
@@ -44,15 +53,29 @@ class FrameTable(Table):
         return f"row {quoted(label) if isinstance(label, str) else label}"
 
     def numbers(self, name: str) -> Column:
+        values = super().numbers(name)
+        # A line through 0 and 1 is the same model as their factor.
+        if self._codes(self.position(name)) and not np.isin(_distinct(values), (0, 1)).all():
+            self._warn_of_codes(name, values)
+        return values
+
+    def warn_of_labelled_times(self, name: str) -> None:
+        if self._codes(self.position(name)):
+            values = self.times(name)
+            # Even steps only put the rows in order, whatever they are called.
+            if np.diff(_distinct(values), 2).any():
+                self._warn_of_codes(name, values)
+
+    def level(self, name: str, label: str) -> str:
+        """In a column that keeps its numbers, a labelled level also answers to its number."""
         column = self.position(name)
-        title, is_bare = self.columns[column], self._codes(column) and not name.endswith(CODE)
-        if is_bare and not are_amounts(title, self._categories(column).cat.categories):
-            raise ValueError(
-                f"The column {quoted(title)} holds categories, not numbers. Write "
-                f"C({backticked(printable(title))}) to use it as a factor, or "
-                f"{backticked(printable(title) + CODE)} for the numbers behind its labels."
-            )
-        return super().numbers(name)
+        if not self._stored(column).span or any(map(is_number, self._codes(column))):
+            return label
+        places, levels = self.labels(name)
+        if label in levels:
+            return label
+        found = places[self.times(name) == read_number(label, ".")]
+        return levels[found[0]] if found.size else label
 
     def times(self, name: str) -> Column:
         return super().numbers(name) if self._codes(self.position(name)) else super().times(name)
@@ -69,7 +92,12 @@ class FrameTable(Table):
         return next(map(str, self._series[column].iloc[:OPENING_ROWS].dropna()), "")
 
     def to_frame(self) -> Any:
-        return with_storage(super().to_frame(), self._storage)
+        storage = dict(self._storage)
+        for column, series in enumerate(self._series):
+            if series.dtype in ("float16", "float32"):
+                narrow = self._stored(column)._replace(float_types=[str(series.dtype)])
+                storage[self.columns[column]] = narrow
+        return with_storage(super().to_frame(), storage)
 
     def _matches(self, name: str) -> list[int]:
         if found := super()._matches(name):
@@ -78,24 +106,54 @@ class FrameTable(Table):
             column for column in super()._matches(name.removesuffix(CODE)) if self._codes(column)
         ]
 
+    def _stored(self, column: int) -> Storage:
+        return self._storage.get(self.columns[column], Storage())
+
     def _codes(self, column: int) -> Mapping[str, float]:
-        """The number that the file stored for each label, unless the labels have since changed."""
-        series, stored = self._series[column], self._storage.get(self.columns[column])
-        if not isinstance(stored, Mapping) or series.dtype != "category":
+        """The number that the file stored for each label, unless the column has since changed."""
+        series, stored = self._series[column], self._stored(column)
+        if not stored.codes:
             return {}
-        return stored if stored.keys() >= set(series.cat.categories) else {}
+        if stored.span:
+            holds = series.dtype.kind in "iuf" and series.dropna().between(*stored.span).all()
+        else:
+            holds = series.dtype == "category" and stored.codes.keys() >= set(series.cat.categories)
+        return stored.codes if holds else {}
 
     def _date_unit(self, column: int) -> str:
         """The unit in which the file counted these dates, if it did."""
-        stored = self._storage.get(self.columns[column])
-        return stored if isinstance(stored, str) and self._series[column].dtype.kind in "MO" else ""
+        return self._stored(column).date_unit if self._series[column].dtype.kind in "MO" else ""
+
+    def _is_text(self, column: int) -> bool:
+        """Whether the file saved the column as text, and it still is."""
+        dtype = self._series[column].dtype
+        return self._stored(column).is_text and dtype.kind == "O" and dtype != "category"
+
+    def _warn_of_codes(self, name: str, values: Column) -> None:
+        """Warn once of labelled codes among the values, unless the name asks for them."""
+        column = self.position(name)
+        if column in self._warned or name.endswith(CODE):
+            return
+        present = set(_distinct(values))
+        used = {label: code for label, code in self._codes(column).items() if code in present}
+        if are_amounts(used):
+            return
+        self._warned.add(column)
+        title = printable(self.columns[column])
+        pairs = [f"{spelled(code)} = {label}" for label, code in used.items()]
+        warn(
+            f"The column {quoted(title)} is used as numbers, but has the labelled codes "
+            f"{listed(pairs)}. If any marks a missing value, list it in {option('missing')}. "
+            f"For categories write C({backticked(title)}), and for the numbers as they are "
+            f"{backticked(title + CODE)}."
+        )
 
     def _advice(self) -> str:
         return self._hint
 
     def _numbers(self, column: int) -> Column:
         series, name = self._series[column], printable(self.columns[column])
-        if codes := self._codes(column):
+        if series.dtype == "category" and (codes := self._codes(column)):
             labelled = self._categories(column).cat
             return np.array([*map(codes.get, labelled.categories), np.nan])[labelled.codes]
         if unit := self._date_unit(column):
@@ -115,12 +173,14 @@ class FrameTable(Table):
         return self._from_text(column, cells, ".")
 
     def _missing_codes(self, column: int) -> Column:
-        """As the column would store them: 999.9 is another number in float32."""
-        codes, dtype = super()._missing_codes(column), self._series[column].dtype
-        if dtype.kind != "f":
-            return codes
+        """As the file would store them: 999.9 is another number in float32, and a label a code."""
+        given, dtype = super()._missing_codes(column), self._series[column].dtype
+        types = list(self._stored(column).float_types)
+        types.append(getattr(dtype, "numpy_dtype", dtype.type) if dtype.kind == "f" else "float64")
+        labels = self.missing or ()
+        named = [code for label, code in self._codes(column).items() if label.strip() in labels]
         with np.errstate(over="ignore"):
-            return codes.astype(getattr(dtype, "numpy_dtype", dtype.type)).astype(float)
+            return np.concatenate([named, *map(given.astype, types)], dtype=float)
 
     def _categories(self, column: int) -> Any:
         """A categorical column without the categories that are missing, by label or by number."""
@@ -134,20 +194,39 @@ class FrameTable(Table):
         return series.cat.set_categories(kept)
 
     def _labels(self, column: int) -> Labels:
-        if self.missing and self._series[column].dtype.kind == "f":
+        series, title = self._series[column], self.columns[column]
+        if series.dtype == "category":
+            return self._ordered_labels(column, self._categories(column))
+        if codes := self._codes(column):
+            import pandas as pd
+
+            label_of = {code: label for label, code in codes.items()}
+            coded = pd.Series(self._without_codes(column), dtype="category").cat
+            names = [label_of.get(code, spelled(code)) for code in coded.categories]
+            return self._ordered_labels(column, coded.rename_categories(names))
+        if self._is_text(column):
+            is_verbatim = self._stored(column).is_verbatim
+            return read_labels(self._cells(column), self.missing or (), title, (), is_verbatim)
+        if self.missing and series.dtype.kind == "f":
             missing = [*self.missing, *map(str, self._missing_codes(column))]
-            return read_labels(self._cells(column), missing, self.columns[column])
-        if self._series[column].dtype != "category":
-            return super()._labels(column)
-        series = self._categories(column)
+            return read_labels(self._cells(column), missing, title)
+        return super()._labels(column)
+
+    def _ordered_labels(self, column: int, series: Any) -> Labels:
         order = list(map(str, series.cat.categories))
-        return read_labels(_as_text(series), self.missing or (), self.columns[column], order)
+        return read_labels(
+            _as_text(series),
+            self.missing or (),
+            self.columns[column],
+            order,
+            is_verbatim=not are_distinct_numbers(order),
+        )
 
     def _values(self, column: int) -> Any:
         if self._series[column].dtype == "category":
             return self._categories(column).array
-        if self._date_unit(column):
-            return [cell or None for cell in self._text(column)]
+        if self._date_unit(column) or self._is_text(column):
+            return [cell if cell.strip() else None for cell in self._text(column)]
         return super()._values(column)
 
     def _cells(self, column: int) -> list[str]:
@@ -219,6 +298,10 @@ def from_arrow(table: Any) -> Any:
     return table.to_pandas(
         types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get
     )
+
+
+def _distinct(values: Column) -> Column:
+    return np.unique(values[~np.isnan(values)])
 
 
 def _as_text(series: Any) -> list[str]:

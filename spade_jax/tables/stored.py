@@ -1,19 +1,16 @@
-"""The numbers that Stata stores behind a column's labels or dates.
+"""What Stata and Parquet store about a column, beyond the values that a DataFrame holds.
 
-They are described by label or by unit, and never by row, so the description stays true of a
+It is described by label or by unit, and never by row, so the description stays true of a
 DataFrame whose rows are filtered or sorted.
 """
 
 import json
 import re
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-
-#: The number behind each label, or the unit in which dates are counted.
-Storage = Mapping[str, float] | str
 
 # Our key among a frame's attributes. It holds text, since pandas copies them in every operation.
 ATTRIBUTE = "spade_jax.stored"
@@ -26,34 +23,55 @@ WEEKS = 52
 # The letter of each of Stata's formats for dates, and its unit in NumPy's words.
 DATE_UNITS = {"c": "ms", "d": "D", "w": "W", "m": "M", "q": "3M", "h": "6M"}
 
-_WAVE_NAME = re.compile(
-    r"(.*[\W_])?(wave|round|visit|period|time|year|quarter|month|week|day)([\W_\d].*|id|no)?|t",
-    re.I,
-)
-_WAVE_LABEL = re.compile(r"\b(wave|round|visit|week|month|year|w|t) ?\d|\b(19|20)\d\d\b", re.I)
+_PERIOD = r"(?:wave|round|visit|period|time|year|quarter|month|week|day|[wt])s?"
+# "Wave 2 (spring)", "6 months" and "2010" state an amount. "2. fever" and "Clinic 2" do not.
+_AMOUNT = re.compile(rf"{_PERIOD}[ _]?(\d+)\b|(-?\d+)(?: ?{_PERIOD})?$", re.IGNORECASE)
+
+
+class Storage(NamedTuple):
+    """What a file says of one column."""
+
+    codes: Mapping[str, float] = {}  # the number behind each label
+    span: Sequence[float] = ()  # the least and greatest value, if only some have labels
+    date_unit: str = ""  # in which dates are counted
+    is_text: bool = False
+    is_verbatim: bool = False  # its labels cannot go by their numbers, as "01" and "1" cannot
+    float_types: Sequence[str] = ()  # in which its values were saved, if they have been widened
 
 
 def storage_of(frame: Any) -> dict[str, Storage]:
     """What is stored behind each column that has anything."""
-    return json.loads(frame.attrs.get(ATTRIBUTE, "{}"))
+    described = json.loads(frame.attrs.get(ATTRIBUTE, "{}"))
+    return {name: Storage(**fields) for name, fields in described.items()}
 
 
 def with_storage(frame: Any, storage: Mapping[str, Storage]) -> Any:
     """The frame, with that description among its attributes."""
     if storage:
-        frame.attrs[ATTRIBUTE] = json.dumps(storage)
+        frame.attrs[ATTRIBUTE] = json.dumps({name: s._asdict() for name, s in storage.items()})
     return frame
 
 
-def are_amounts(name: str, labels: Collection[str]) -> bool:
-    """Whether a straight line through the codes has a meaning: there are two, or they are waves.
+def spelled(code: float) -> str:
+    """A code as a label, with every digit that tells it from another."""
+    return np.format_float_positional(code, trim="-")
 
-    >>> are_amounts("region", ["north", "south", "west"])
+
+def are_amounts(codes: Mapping[str, float]) -> bool:
+    """Whether the labels state amounts, and the codes rise in proportion to them.
+
+    >>> are_amounts({"2010": 1, "2012": 2, "2014": 3})
+    True
+    >>> are_amounts({"2010": 1, "2012": 2, "2020": 3})
     False
     """
-    return (
-        len(labels) <= 2 or bool(_WAVE_NAME.fullmatch(name)) or all(map(_WAVE_LABEL.search, labels))
-    )
+    amounts = []
+    for label in codes:
+        if not (stated := _AMOUNT.match(label.strip())):
+            return False
+        amounts.append(float(stated[1] or stated[2]))
+    slopes = np.diff(amounts) / np.diff(list(codes.values()))
+    return bool((slopes > 0).all() and np.allclose(slopes, slopes[:1]))
 
 
 def dates_from(counts: Float[np.ndarray, " rows"], unit: str) -> np.ndarray:

@@ -143,6 +143,13 @@ class Table(ABC):
             self._labelled[column] = self._labels(column)
         return self._labelled[column]
 
+    def level(self, name: str, label: str) -> str:
+        """The level that ``C(name, label)`` means."""
+        return label
+
+    def warn_of_labelled_times(self, name: str) -> None:  # noqa: B027
+        """Warn if a column of times holds codes that may be no times. Most tables have none."""
+
     def _labels(self, column: int) -> Labels:
         return read_labels(self._cells(column), self.missing, self.columns[column])
 

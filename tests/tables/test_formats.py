@@ -139,7 +139,8 @@ def test_stata_keeps_labels_and_dates(tmp_path):
     frame.to_stata(tmp_path / "a.dta", value_labels=labels, convert_dates={"day": "td"})
     table = open_table(tmp_path / "a.dta")
     assert table.labels("g").levels == ("low", "high")
-    assert (table.numbers("age").tolist(), table.times("day").tolist()) == ([40, 99], [0, 86_400])
+    assert table.numbers("age.code").tolist() == [40, 99]
+    assert table.times("day").tolist() == [0, 86_400]
 
 
 def test_parquet_keeps_its_index_and_asks_for_pyarrow(tmp_path, monkeypatch):

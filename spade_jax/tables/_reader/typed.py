@@ -3,8 +3,8 @@
 import io
 import re
 import warnings
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,9 +14,9 @@ import numpy as np
 
 from spade_jax._text import quoted
 from spade_jax.tables._reader import source
-from spade_jax.tables.cells import is_number, tidy_label
+from spade_jax.tables.cells import are_distinct_numbers, is_number, tidy_label
 from spade_jax.tables.frames import from_arrow
-from spade_jax.tables.stored import DATE_UNITS, Storage, dates_from, with_storage
+from spade_jax.tables.stored import DATE_UNITS, Storage, dates_from, spelled, with_storage
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,27 +91,41 @@ def _stata(content: bytes) -> "pd.DataFrame":
         described = zip(frame.items(), reader._fmtlist, reader._lbllist, strict=True)
     source.check_columns(frame.shape[1])
     columns: dict[str, Any] = {}
-    storage: dict[str, Storage] = {}
+    storage = _texts(frame)
     for (name, values), form, label_set in described:
         if dated := _DATE_FORMAT.match(form):
-            storage[name] = unit = DATE_UNITS[dated[1] or dated[2]]
+            unit = DATE_UNITS[dated[1] or dated[2]]
+            storage[name] = Storage(date_unit=unit)
             values = dates_from(values.to_numpy(float), unit)
         elif label_set in label_sets and (codes := _codes(values, label_sets[label_set])):
-            storage[name], places = codes, pd.Index(codes.values()).get_indexer(values)
-            values = pd.Categorical.from_codes(places, list(codes), ordered=True)
+            if len(codes) < values.nunique():
+                storage[name] = Storage(codes, span=(float(values.min()), float(values.max())))
+            else:
+                storage[name], places = Storage(codes), pd.Index(codes.values()).get_indexer(values)
+                values = pd.Categorical.from_codes(places, list(codes), ordered=True)
         columns[name] = values
     return with_storage(pd.DataFrame(columns), storage)
 
 
 def _codes(values: "pd.Series", labels: Mapping[Any, str]) -> dict[str, float]:
-    """The number behind each label, if all have one. Numbers that share a label stay apart."""
+    """The number behind each label in use. Numbers that would share a label stay apart."""
     used = {code: tidy_label(labels.get(code, "")) for code in np.unique(values.dropna())}
-    if not all(used.values()):
-        return {}
-    counts = Counter(used.values())
+    counts = Counter(label or spelled(code) for code, label in used.items())
     return {
         labels[code] if counts[label] == 1 else f"{label} ({code:.0f})": float(code)
         for code, label in used.items()
+        if label
+    }
+
+
+def _texts(frame: "pd.DataFrame") -> dict[str, Storage]:
+    """The description of each column of text."""
+    from pandas.api.types import infer_dtype
+
+    return {
+        name: Storage(is_text=True, is_verbatim=not are_distinct_numbers(values.dropna().unique()))
+        for name, values in frame.items()
+        if infer_dtype(values) == "string"
     }
 
 
@@ -161,11 +175,33 @@ def _as_frame(parts: list[_Part]) -> "pd.DataFrame":
         pa.concat_tables([part.read() for part in parts], promote_options="permissive")
     )
     texts = {name for part in parts for name in part.texts}
+    frame = frame.astype({name: object for name in texts if name in frame.columns})
+    storage = _texts(frame) | _mixed_floats(parts)
     # The words in the names of folders are categories, but a year is a number.
     for name in {name for part in parts for name in part.partition}:
-        if frame[name].dtype == "category" and all(map(is_number, frame[name].cat.categories)):
-            texts.add(name)
-    return frame.astype({name: object for name in texts if name in frame.columns})
+        if frame[name].dtype == "category" and _are_numbers(frame[name].cat.categories):
+            frame[name] = frame[name].astype(object)
+    return with_storage(frame, storage)
+
+
+def _are_numbers(keys: Collection[str]) -> bool:
+    """Whether the keys of folders are numbers, or true and false, and none is spelled twice."""
+    return all(map(is_number, keys)) and are_distinct_numbers([k for k in keys if not k.isalpha()])
+
+
+def _mixed_floats(parts: list[_Part]) -> dict[str, Storage]:
+    """The description of each column whose floats were widened when the files were joined."""
+    import pyarrow as pa
+
+    types = defaultdict(set)
+    for part in parts:
+        for field in part.flat:
+            types[field.name].add(field.type)
+    return {
+        name: Storage(float_types=[f"float{t.bit_width}" for t in found if pa.types.is_floating(t)])
+        for name, found in types.items()
+        if len(found) > 1 and any(map(pa.types.is_floating, found))
+    }
 
 
 def _parquet_files(folder: Path) -> Iterator[Path]:
