@@ -11,7 +11,7 @@ from spade_jax._text import listed, quoted, suggestion
 from spade_jax.cli.recordings import named_columns
 from spade_jax.features import Expression, parse
 from spade_jax.features.tree import backticked, split_list
-from spade_jax.tables import Evaluator, TableOptions, open_table
+from spade_jax.tables import Evaluation, TableOptions, open_table
 from spade_jax.tables.files import read_arrays
 
 USUAL_AXES = {"t": "t", "time": "t", "x": "x", "y": "y", "z": "z"}
@@ -31,7 +31,7 @@ def read_fields(
         table = open_table(path, reading)
         coordinates = _axis_sources(axes, table.columns)
         measured = _field_sources(fields, table.columns, coordinates, terms)
-        evaluation = Evaluator(table, None)
+        evaluation = Evaluation(table, None)
         columns = {name: evaluation.values([source])[:, 0] for name, source in measured.items()}
         places = {
             axis: evaluation.times(source.text)

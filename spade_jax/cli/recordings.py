@@ -10,7 +10,7 @@ from spade_jax._text import option, printable, quoted, warn
 from spade_jax.dynamics.recording import require_increasing, require_rate
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.tree import split_list
-from spade_jax.tables import Evaluator, Table
+from spade_jax.tables import Evaluation, Table
 from spade_jax.tables.cells import read_number
 from spade_jax.tables.evaluation import groups
 from spade_jax.tables.table import Column
@@ -57,7 +57,7 @@ def read_trajectories(
     times, values = [], []
     for table in tables:
         try:
-            evaluation = Evaluator(table, trial and trial.strip("`"))
+            evaluation = Evaluation(table, trial and trial.strip("`"))
             numbers = evaluation.values(columns)
             if time is not None:
                 numbers = np.column_stack([numbers, evaluation.times(time)])

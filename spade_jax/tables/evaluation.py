@@ -27,7 +27,7 @@ Cells = Int[np.ndarray, "cells factors"]
 _FACTOR = re.compile(r"`[^`]*`|(?<![\w.])C\s*\(\s*(`[^`]+`|[\w.]+)\s*\)")
 
 
-class Evaluator:
+class Evaluation:
     """Expressions on one table. Lags and unwrapping follow its timeline.
 
     They stay ``within`` each label of that column, and go by any column of ``time``.
@@ -97,7 +97,7 @@ class Evaluator:
         """A column for each expression, with NaN in the rows where a cell that it uses is missing.
 
         >>> from spade_jax.tables import as_table
-        >>> Evaluator(as_table({"Mass (kg)": [1.0, 4.0]})).values(["sqrt(mass)", "lag(mass)"])
+        >>> Evaluation(as_table({"Mass (kg)": [1.0, 4.0]})).values(["sqrt(mass)", "lag(mass)"])
         array([[ 1., nan],
                [ 2.,  1.]])
         """

@@ -14,6 +14,7 @@ from spade_jax.tables.stored import (
     CODE,
     Storage,
     are_amounts,
+    are_nominal,
     counts_from,
     spelled,
     storage_of,
@@ -53,10 +54,19 @@ class FrameTable(Table):
         return f"row {quoted(label) if isinstance(label, str) else label}"
 
     def numbers(self, name: str) -> Column:
-        values = super().numbers(name)
+        values, column = super().numbers(name), self.position(name)
         # A line through 0 and 1 is the same model as their factor.
-        if self._codes(self.position(name)) and not np.isin(_distinct(values), (0, 1)).all():
-            self._warn_of_codes(name, values)
+        if not self._codes(column) or np.isin(_distinct(values), (0, 1)).all():
+            return values
+        title = printable(self.columns[column])
+        is_bare = self._series[column].dtype == "category" and not name.endswith(CODE)
+        if is_bare and are_nominal(title, self._categories(column).cat.categories):
+            raise ValueError(
+                f"The column {quoted(title)} holds categories, not numbers. Write "
+                f"C({backticked(title)}) to use it as a factor, or {backticked(title + CODE)} for "
+                "the numbers behind its labels."
+            )
+        self._warn_of_codes(name, values)
         return values
 
     def warn_of_labelled_times(self, name: str) -> None:

@@ -6,7 +6,7 @@ DataFrame whose rows are filtered or sorted.
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ DATE_UNITS = {"c": "ms", "d": "D", "w": "W", "m": "M", "q": "3M", "h": "6M"}
 _PERIOD = r"(?:wave|round|visit|period|time|year|quarter|month|week|day|[wt])s?"
 # "Wave 2 (spring)", "6 months" and "2010" state an amount. "2. fever" and "Clinic 2" do not.
 _AMOUNT = re.compile(rf"{_PERIOD}[ _]?(\d+)\b|(-?\d+)(?: ?{_PERIOD})?$", re.IGNORECASE)
+_PERIOD_NAME = re.compile(rf"(?:\w+_)?{_PERIOD}_?(?:id|no|number)?", re.IGNORECASE)
 
 
 class Storage(NamedTuple):
@@ -55,6 +56,16 @@ def with_storage(frame: Any, storage: Mapping[str, Storage]) -> Any:
 def spelled(code: float) -> str:
     """A code as a label, with every digit that tells it from another."""
     return np.format_float_positional(code, trim="-")
+
+
+def are_nominal(name: str, labels: Collection[str]) -> bool:
+    """Whether nothing suggests that a line through the codes has a meaning, as for two or waves.
+
+    >>> are_nominal("visit_reason", ["fever", "birth", "injury"]), are_nominal("visit", "abc")
+    (True, False)
+    """
+    has_amounts = any(_AMOUNT.match(label.strip()) for label in labels)
+    return len(labels) > 2 and not has_amounts and not _PERIOD_NAME.fullmatch(name)
 
 
 def are_amounts(codes: Mapping[str, float]) -> bool:

@@ -56,6 +56,29 @@ def test_the_likelihood_ratio_is_that_of_statsmodels(family):
     decision_figure(result)
 
 
+def test_a_mean_on_its_bound_gets_the_likelihood_ratio_and_a_warning():
+    x, formula = np.linspace(-10, 10, 81), "a * exp(-x^2 / (2 * s^2)) + b"
+    y = np.random.default_rng(0).poisson(30 * np.exp(-(x**2) / 2))
+
+    def deviance(a, b, s):
+        return -2 * stats.poisson.logpmf(y, a * np.exp(-(x**2) / (2 * s**2)) + b).sum()
+
+    search = {"method": "Nelder-Mead", "tol": 1e-10}
+    free = optimize.minimize(lambda at: deviance(at[0], 0, at[1]), [30, 1], **search).fun
+    hard = optimize.minimize(lambda at: deviance(*at, 0.7), [30, 0.1], **search).fun
+    start = {"a": 25, "s": 1.2, "b": 0.5}
+    result = sj.fit_model(formula, x, y, start, "s = 0.7", family="poisson")
+    assert result.f_statistic == pytest.approx(hard - free, abs=1e-3)
+    assert "on a bound" in " ".join(result.warnings)
+    assert sj.fit_model(formula, x, y, start, "b = 0", family="poisson").f_statistic < 1e-3
+
+
+def test_rare_events_in_many_trials_are_not_separated():
+    data = table(COUNTS["poisson"]).assign(n=10**9)
+    rare = sj.fit_table(data, "y", "1, a, b", "[a] = [b]", family="binomial", trials="n")
+    assert rare.f_statistic == pytest.approx(linked("poisson").f_statistic, rel=1e-5)
+
+
 def test_a_sandwich_gives_statsmodels_wald_test():
     expected = glm("poisson", X, cov_type="HC0").wald_test([0, 1, -1], scalar=True).statistic
     assert linked("poisson", covariance="hc0").f_statistic == pytest.approx(expected)

@@ -82,6 +82,15 @@ def test_a_hard_fit_that_beats_the_free_one_restarts_it():
     assert result.params_free["w"] == pytest.approx(4, abs=4 * result.se_free[1])
 
 
+def test_a_law_is_tested_at_the_mirror_image_of_the_free_fit_that_suits_it():
+    t = np.linspace(0, 10, 80)
+    y = 2 * np.sin(1.5 * t + 0.4) + 0.2 * np.random.default_rng(0).normal(size=80)
+    free = optimize.least_squares(lambda p: p[0] * np.sin(p[1] * t + p[2]) - y, [2, 1.5, 0.4]).cost
+    hard = optimize.least_squares(lambda p: 2 * np.sin(p[0] * t + p[1]) - y, [1.5, 0.4]).cost
+    result = sj.fit_model("a * sin(w * t + c)", t, y, {"a": -2, "w": 1.5, "c": 3.5}, "a = 2")
+    assert result.f_statistic == pytest.approx((hard - free) / (free / 77), rel=1e-5)
+
+
 def test_a_dose_of_zero_has_a_slope():
     dose = np.append(0, T[1:])
     y = 0.2 + dose**0.7 / (1 + dose**0.7) + Y - decay(T, 2, 0.7, 0.04)

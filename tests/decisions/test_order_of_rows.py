@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 
 import spade_jax as sj
 from spade_jax.cli.main import main
-from spade_jax.tables import Evaluator, as_table
+from spade_jax.tables import Evaluation, as_table
 
 MODEL = "y", "1, lag(x)", "[lag(x)] = 0.8"
 FIRMS = "y", "1, lag(x), C(firm)", "[lag(x)] = 0.8"
@@ -65,7 +65,7 @@ def test_a_prediction_keeps_the_step_of_the_fit(panel):
 def test_each_kind_of_time_has_its_step(times):
     steps = np.random.default_rng(0).permutation(np.delete(np.arange(30), [7, 20, 21]))
     table = as_table({"when": times[steps], "x": steps})
-    found = Evaluator(table, time="when").values(["lag(x)", "lag(x, -2)"])
+    found = Evaluation(table, time="when").values(["lag(x)", "lag(x, -2)"])
     wanted = steps[:, None] + [-1, 2]
     np.testing.assert_array_equal(found, np.where(np.isin(wanted, steps), wanted, np.nan))
 

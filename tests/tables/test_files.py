@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spade_jax.features import parse
-from spade_jax.tables import Evaluator, TableOptions, open_table
+from spade_jax.tables import Evaluation, TableOptions, open_table
 from spade_jax.tables._reader import source, workbooks
 
 CLEAN = "x,y\n0.5,10\n-1.25,2000\n3,0.125\n"
@@ -92,7 +92,7 @@ def test_every_saved_form_gives_the_clean_values(read, form):
     ],
 )
 def test_options_and_numbered_columns(read, content, options, names):
-    assert Evaluator(read(content, **options)).values(names).tolist() == VALUES
+    assert Evaluation(read(content, **options)).values(names).tolist() == VALUES
 
 
 @pytest.mark.parametrize(("decimal", "expected"), [("comma", 1.5), ("point", 1500)])
@@ -148,8 +148,8 @@ def test_faults_are_named(read, content, message):
 def test_missing_cells_drop_rows_with_a_count(read):
     table = read("x,y,g,z\n,1,a,1\n1,2,a,\n#N/A,3,b,1\n4,n/a,b,1\n5,6,,1\n7,8,b,1\n")
     with pytest.warns(UserWarning, match="Dropped 4 of 6 rows .* the first is row 2 "):
-        rows = Evaluator(table).complete_rows([parse("x"), parse("y")], labels=["g"])
-    assert Evaluator(table).values(["x", "y"], rows).tolist() == [[1, 2], [7, 8]]
+        rows = Evaluation(table).complete_rows([parse("x"), parse("y")], labels=["g"])
+    assert Evaluation(table).values(["x", "y"], rows).tolist() == [[1, 2], [7, 8]]
     assert table.labels("g").codes[rows].tolist() == [0, 1]
     assert [table.lines[row] for row in rows] == [3, 7]
 
@@ -167,7 +167,7 @@ def test_missing_cells_drop_rows_with_a_count(read):
 )
 def test_rows_that_could_be_data_are_never_skipped_silently(read, content, warning):
     with pytest.warns(UserWarning, match=warning):
-        assert Evaluator(read(content)).values(["x", "y"]).tolist() == VALUES
+        assert Evaluation(read(content)).values(["x", "y"]).tolist() == VALUES
 
 
 def test_a_first_row_of_text_is_not_lost_silently(read):
@@ -190,7 +190,7 @@ def test_workbook(tmp_path):
     book.save(tmp_path / "data.xlsx")
     with pytest.warns(UserWarning, match="sheet 'runs'"):
         table = open_table(tmp_path / "data.xlsx")
-    assert (Evaluator(table).values(["x", "y"]).tolist(), table.lines) == (VALUES, [4, 5, 6])
+    assert (Evaluation(table).values(["x", "y"]).tolist(), table.lines) == (VALUES, [4, 5, 6])
     assert len(open_table(tmp_path / "data.xlsx", TableOptions(sheet="2"))) == 3
     with pytest.raises(ValueError, match="Did you mean 'runs'"):
         open_table(tmp_path / "data.xlsx", TableOptions(sheet="run"))
@@ -202,7 +202,7 @@ def test_cells_beside_a_sheets_table_do_not_matter(tmp_path, monkeypatch):
         book.active.append(row)
     book.active["F3"], book.active["G3"], book.active["H3"] = 1.5, 2.5, 3.5
     book.save(tmp_path / "data.xlsx")
-    assert Evaluator(open_table(tmp_path / "data.xlsx")).values(["x", "y"]).tolist() == VALUES
+    assert Evaluation(open_table(tmp_path / "data.xlsx")).values(["x", "y"]).tolist() == VALUES
     monkeypatch.setattr(workbooks, "MAX_SHEET_CELLS", 30)
     with pytest.raises(ValueError, match="past the limit of 30 cells"):
         open_table(tmp_path / "data.xlsx")
@@ -218,7 +218,7 @@ def test_size_limit(read, monkeypatch):
 def test_every_digit_survives(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "digits.txt"
     np.savetxt(path, rows, header="x y")
-    np.testing.assert_array_equal(Evaluator(open_table(path)).values(["x", "y"]), rows)
+    np.testing.assert_array_equal(Evaluation(open_table(path)).values(["x", "y"]), rows)
 
 
 @pytest.mark.parametrize(
@@ -243,18 +243,18 @@ def test_published_files(public_data, name, columns, skip, delimiter):
     used = {i: column for i, column in enumerate(columns.split()) if column != "-"}
     path = public_data / name
     expected = np.loadtxt(path, skiprows=skip, delimiter=delimiter, usecols=[*used], ndmin=2)
-    np.testing.assert_array_equal(Evaluator(open_table(path)).values(used.values()), expected)
+    np.testing.assert_array_equal(Evaluation(open_table(path)).values(used.values()), expected)
 
 
 @pytest.mark.slow
 def test_a_million_rows(read):
     table = read("x;y\n" + "0,5;1\n2;3,25\n" * 500_000)
-    assert Evaluator(table).values(["x * y"]).sum() == 7 * 500_000
+    assert Evaluation(table).values(["x * y"]).sum() == 7 * 500_000
     assert table.locate(999_999) == "row 1000001 of data.csv"
 
 
 def values(table, texts):
-    evaluation, expressions = Evaluator(table), [parse(text) for text in texts]
+    evaluation, expressions = Evaluation(table), [parse(text) for text in texts]
     return evaluation.values(expressions, evaluation.complete_rows(expressions))
 
 
@@ -263,13 +263,13 @@ def values(table, texts):
 def test_settings_above_the_header_are_no_data(read, settings, header):
     with pytest.warns(UserWarning, match="as settings"):
         table = read(f"{settings}\n{header}\n{BODY}{BODY}")
-    assert Evaluator(table).values(["x", "y"]).tolist() == 2 * VALUES
+    assert Evaluation(table).values(["x", "y"]).tolist() == 2 * VALUES
 
 
 def test_settings_above_names_that_cannot_be_told_apart_are_no_data(read):
     with pytest.warns(UserWarning, match="lines 1 to 2 as settings"):
         table = read(f'1,2\n3,4\n"Time in s Volts"\n{BODY}{BODY}')
-    assert Evaluator(table).values(["c1", "c2"]).tolist() == 2 * VALUES
+    assert Evaluation(table).values(["c1", "c2"]).tolist() == 2 * VALUES
 
 
 @pytest.mark.parametrize("header", ['"x","y"', '"x y"'])
@@ -277,7 +277,7 @@ def test_many_lines_of_settings_are_refused_until_the_header_is_given(read, head
     content = "1,2\n" * 14 + f"{header}\n{BODY}"
     with pytest.raises(ValueError, match="header_line=15"):
         read(content)
-    assert Evaluator(read(content, header_line=15)).values(["x", "y"]).tolist() == VALUES
+    assert Evaluation(read(content, header_line=15)).values(["x", "y"]).tolist() == VALUES
 
 
 @pytest.mark.parametrize("separator", [",", "\t", "  "])
@@ -296,7 +296,7 @@ def test_one_of_two_tables_must_be_chosen(read, separator, between, other, repea
         with pytest.raises(ValueError, match=f"more than one table.*=1 or header_line={line},"):
             read(content)
     with pytest.warns(UserWarning, match="another table starts"):
-        assert Evaluator(read(content, header_line=1)).values(["x", "y"]).tolist() == VALUES
+        assert Evaluation(read(content, header_line=1)).values(["x", "y"]).tolist() == VALUES
     assert read(content, header_line=line).numbers("b").tolist() == [8] * repeats
 
 

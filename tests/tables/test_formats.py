@@ -12,7 +12,7 @@ import xlwt
 from scipy.io import savemat
 
 import spade_jax as sj
-from spade_jax.tables import Evaluator, as_table, open_table
+from spade_jax.tables import Evaluation, as_table, open_table
 from spade_jax.tables._reader import source
 
 COLUMNS = {"t": [0.0, 1.0, 2.0], "x": [1.5, -2.0, 4.0]}
@@ -76,10 +76,10 @@ def test_prose_after_a_table_is_left_out(tmp_path):
 def test_unwrap():
     angle = np.linspace(0, 20, 50)
     table = as_table({"a": angle % (2 * np.pi), "d": np.degrees(angle) % 360})
-    found = Evaluator(table).values(["unwrap(a)", "radians(unwrap(d, 360))"])
+    found = Evaluation(table).values(["unwrap(a)", "radians(unwrap(d, 360))"])
     np.testing.assert_allclose(found, np.c_[angle, angle])
     with pytest.raises(ValueError, match="360"):
-        Evaluator(table).values(["unwrap(d)"])
+        Evaluation(table).values(["unwrap(d)"])
 
 
 def test_spaces_in_a_date_do_not_separate_cells(tmp_path):

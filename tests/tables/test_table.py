@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from spade_jax.features import parse
-from spade_jax.tables import Evaluator, as_table
+from spade_jax.tables import Evaluation, as_table
 from spade_jax.tables.table import matching_columns
 
 
@@ -34,16 +34,16 @@ def test_frame_with_every_kind_of_gap():
         }
     )
     with pytest.warns(UserWarning, match="Dropped 2 of 4 rows with a missing value in 'A', 'b'"):
-        rows = Evaluator(as_table(frame)).complete_rows([parse("A * b"), parse("c")], ["group"])
-    assert Evaluator(as_table(frame)).values(["A * b", "c"], rows).tolist() == [[0.5, 1], [8, 0]]
+        rows = Evaluation(as_table(frame)).complete_rows([parse("A * b"), parse("c")], ["group"])
+    assert Evaluation(as_table(frame)).values(["A * b", "c"], rows).tolist() == [[0.5, 1], [8, 0]]
     assert as_table(frame).labels("group").levels == ("7", "8")
 
 
 def test_a_dropped_row_cannot_fail_an_expression():
     table = as_table({"x": [-1.0, 1.0], "y": [np.nan, 2.0]})
     with pytest.warns(UserWarning, match="Dropped 1"):
-        rows = Evaluator(table).complete_rows([parse("log(x)"), parse("y")])
-    assert Evaluator(table).values(["log(x)", "y"], rows).tolist() == [[0, 2]]
+        rows = Evaluation(table).complete_rows([parse("log(x)"), parse("y")])
+    assert Evaluation(table).values(["log(x)", "y"], rows).tolist() == [[0, 2]]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_a_dropped_row_cannot_fail_an_expression():
 def test_refusals(expression, message):
     columns = {"T": [1, -1], "text": ["1,500", "2"], "when": pd.Timestamp(0), "pi": [1, 2]}
     with pytest.raises(ValueError, match=message):
-        Evaluator(as_table(pd.DataFrame(columns, index=["early", "late"]))).values([expression])
+        Evaluation(as_table(pd.DataFrame(columns, index=["early", "late"]))).values([expression])
 
 
 def test_a_clock_of_minutes_and_seconds_may_pass_the_hour():

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import spade_jax as sj
-from spade_jax.tables import Evaluator, TableOptions, as_table, open_table
+from spade_jax.tables import Evaluation, TableOptions, as_table, open_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,7 +84,7 @@ def test_a_shared_label_merges_nothing_and_harms_no_other_column(stata, opened):
     table = opened(stata({"region": [5, 1, 2], "job": [1, 2, 2]}, value_labels=labels))
     assert table.labels("region").levels == ("north", "south", "west")
     assert table.labels("job").levels == ("other (1)", "other (2)")
-    assert Evaluator(table).values(["2 * region.code"]).ravel().tolist() == [10, 2, 4]
+    assert Evaluation(table).values(["2 * region.code"]).ravel().tolist() == [10, 2, 4]
 
 
 def test_a_label_is_missing_by_its_text_or_its_number(stata, opened):
@@ -95,15 +95,21 @@ def test_a_label_is_missing_by_its_text_or_its_number(stata, opened):
         assert table.labels("works").levels == ("no", "yes")
 
 
-@pytest.mark.parametrize("name", ["reason", "visit_reason", "wave"])
+@pytest.mark.parametrize("name", ["reason", "visit_reason", "day_type"])
+@pytest.mark.parametrize("labels", [["injury", "fever", "birth"], ["1. a", "2. b", "3. c"]])
+def test_categories_are_refused_as_numbers(stata, opened, name, labels):
+    table = opened(stata({name: [1, 2, 3]}, value_labels={name: dict(enumerate(labels, 1))}))
+    with pytest.raises(ValueError, match=rf"holds categories.*C\({name}\).*{name}\.code"):
+        table.numbers(name)
+
+
 @pytest.mark.parametrize(
-    "labels",
+    ("name", "labels"),
     [
-        {1: "injury", 2: "fever", 3: "birth"},
-        {1: "1. injury", 2: "2. fever", 3: "3. birth"},
-        {1: "Wave 1", 2: "Wave 2", 99: "Refused"},
-        {1: "2010", 2: "2012", 3: "2020"},
-        {1: "yes", 2: "no"},
+        ("wave", {1: "before", 2: "during", 3: "after"}),
+        ("a", {1: "Wave 1", 2: "Wave 2", 99: "Refused"}),
+        ("a", {1: "2010", 2: "2012", 3: "2020"}),
+        ("a", {1: "yes", 2: "no"}),
     ],
 )
 def test_codes_that_may_be_no_amounts_get_one_warning(stata, opened, name, labels):
@@ -143,17 +149,17 @@ def test_labelled_columns_are_responses_terms_and_trends(stata):
 def test_any_labelled_column_can_be_the_time(stata, opened):
     labels = {1: "egg", 2: "larva", 3: "adult", 9: "lost"}
     path = stata({"stage": [3, 1, 2, 9]}, value_labels={"stage": labels})
-    timeline = Evaluator(opened(path, missing="lost"), time="stage").timeline
+    timeline = Evaluation(opened(path, missing="lost"), time="stage").timeline
     assert timeline.steps.tolist() == [2, 0, 1, -1]
     with pytest.warns(UserWarning, match="'9 = lost'"):
-        assert Evaluator(opened(path), time="stage").timeline.steps.tolist() == [2, 0, 1, 8]
+        assert Evaluation(opened(path), time="stage").timeline.steps.tolist() == [2, 0, 1, 8]
 
 
 def test_an_unlabelled_value_leaves_the_others_their_labels(stata, opened):
     labels = {"region": {1: "north", 2: "south", 3: "south"}}
     table = opened(stata({"region": [9, 2, 1, 3, np.nan]}, value_labels=labels))
     assert table.labels("region").levels == ("north", "south (2)", "south (3)", "9")
-    marks = Evaluator(table).values(["C(region, north)", "C(region, 1)", "C(region, 9)"])
+    marks = Evaluation(table).values(["C(region, north)", "C(region, 1)", "C(region, 9)"])
     np.testing.assert_array_equal(marks.T, [[0, 0, 1, 0, np.nan]] * 2 + [[1, 0, 0, 0, np.nan]])
 
 
@@ -203,7 +209,7 @@ def test_periods_are_times_and_trends(stata, opened, form):
     path = stata({"t": [*dates[:50], *dates[54:], pd.NaT]}, convert_dates={"t": form})
     stored, table = pd.read_stata(path, convert_dates=False).t, opened(path)
     np.testing.assert_array_equal(table.numbers("t"), stored)
-    assert Evaluator(table, time="t").timeline.steps.tolist() == [*range(50), *range(54, 104), -1]
+    assert Evaluation(table, time="t").timeline.steps.tolist() == [*range(50), *range(54, 104), -1]
     if form != "ty":
         assert pd.to_datetime(sj.read_table(path).t)[:50].tolist() == dates[:50]
 

@@ -207,7 +207,12 @@ class ModelAt:
                 f"no nearer than {(step / self.errors)[rough].max():.1g} standard errors to the "
                 "minimum. If the model calls a solver, tighten its tolerance."
             )
-        if (bent := self._bent()).size:
+        if self._is_on_a_bound:
+            found.append(
+                "The best fit lies on a bound of the family, with a mean count of 0 or a chance of "
+                "0 or 1. Some standard errors are then too small, and the test is only approximate."
+            )
+        elif (bent := self._bent()).size:
             found.append(
                 Objection(
                     f"The data hardly identify {self._named(bent)}: within two standard errors "
@@ -216,6 +221,13 @@ class ModelAt:
                 )
             )
         return found
+
+    @property
+    def _is_on_a_bound(self) -> bool:
+        """Whether values that the fit predicts without doubt decide a parameter's error."""
+        if self.curve.family == "normal":
+            return False
+        return bool(np.sum(self._decomposition[0][is_certain(*self._counts)] ** 2) > 0.5)
 
     @property
     def _given_roots(self) -> np.ndarray:

@@ -15,7 +15,7 @@ from spade_jax.decisions._regression.least_squares import Rows, require_residual
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.tree import split_list
 from spade_jax.priors.equations import COEFFICIENT
-from spade_jax.tables import Evaluator
+from spade_jax.tables import Evaluation
 from spade_jax.tables.evaluation import family_name
 from spade_jax.tables.table import Positions
 
@@ -146,7 +146,7 @@ def large_factors(
 def absorb(
     terms: Sequence[Expression],
     choice: Choice,
-    evaluation: Evaluator,
+    evaluation: Evaluation,
     rows: Positions,
     z: Float[np.ndarray, "n r"],
     options: Mapping[str, Any],

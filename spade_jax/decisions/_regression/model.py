@@ -14,7 +14,7 @@ from spade_jax.decisions._regression.levels import Absorption, absorb, large_fac
 from spade_jax.decisions.names import Names
 from spade_jax.features import Expression, parse, tree
 from spade_jax.features.expression import parse_terms
-from spade_jax.tables import Evaluator, Table, as_table, open_table
+from spade_jax.tables import Evaluation, Table, as_table, open_table
 from spade_jax.tables.evaluation import expand_factors
 from spade_jax.tables.frames import as_frame, is_table
 from spade_jax.tables.table import looked_up
@@ -141,7 +141,7 @@ def regression(
         if text is not None
     }
     clusters, time, panel = (text and text.strip("`") for text in (clusters, time, panel))
-    evaluation = Evaluator(table, panel or clusters, time)
+    evaluation = Evaluation(table, panel or clusters, time)
     labelled = filter(None, [clusters, panel])
     rows = evaluation.complete_rows([*written, *responses, *scales.values()], labelled)
 
@@ -208,7 +208,7 @@ def regression(
 
 
 def _order_doubts(
-    evaluation: Evaluator, factors: Sequence[str], covariance: str, has_panel: bool
+    evaluation: Evaluation, factors: Sequence[str], covariance: str, has_panel: bool
 ) -> list[str]:
     """The first warning that the rows are not in the order that a lag or a covariance assumes."""
     users = {quoted(name): timeline for name, timeline in evaluation.lagged.items()}
@@ -229,7 +229,7 @@ def new_design(data: Any, model: Model | None, terms: Sequence[str]) -> Float[np
         _require_seen_levels(table, model)
         leaves = (leaf for term in model.terms for leaf in tree.walk(term.tree))
         if not any(isinstance(leaf, tree.Series) for leaf in leaves):
-            return Evaluator(table).values(model.terms)
+            return Evaluation(table).values(model.terms)
         within, time = (
             name if name and name in table else None for name in (model.within, model.time)
         )
@@ -243,7 +243,7 @@ def new_design(data: Any, model: Model | None, terms: Sequence[str]) -> Float[np
                 f"The table has no column {quoted(model.time or '')}, so its rows are taken as "
                 "successive steps. If they are not, add that column."
             )
-        return Evaluator(table, within, time, model.spacing).values(model.terms)
+        return Evaluation(table, within, time, model.spacing).values(model.terms)
     if is_table(data):
         data = as_frame(data)
         labels = [printable(str(label)) for label in data.columns]
