@@ -154,7 +154,8 @@ def _with_compiler(folder: Path) -> dict[str, str]:
     return os.environ | {
         "PYTHONPATH": f"{folder}{os.pathsep}{Path(sj.__file__).parents[1]}",
         "PATH": f"{toolkit / 'bin'}{os.pathsep}{os.environ['PATH']}",
-        "XLA_FLAGS": f"--xla_gpu_cuda_data_dir={toolkit}",
+        # Triton's products need a card to tune their tiles on: the default ones may not compile.
+        "XLA_FLAGS": f"--xla_gpu_cuda_data_dir={toolkit} --xla_gpu_enable_triton_gemm=false",
         "JAX_PLATFORMS": "cpu",
         "TF_CPP_MIN_LOG_LEVEL": "2",  # or each program warns that there is no card
     }

@@ -193,9 +193,7 @@ def _wald_of_one(
     """
     coupling, size = couplings[:, 0], shifts.shape[1]
     partners = inner(gram(coupling), shifts) - 2 * coupling.T * raw_scores
-    # XLA's CUDA compiler can fail on a product into which it has fused the stacking.
-    stacked = lax.optimization_barrier(jnp.vstack([shifts.T, partners, inner(normals, shifts)]))
-    sums = combine(stacked, signs)
+    sums = combine(jnp.vstack([shifts.T, partners, inner(normals, shifts)]), signs)
     meat = squared_norm(raw_scores[0]) + combine(
         jnp.ones_like(normals[0]), sums[:size] * sums[size:-1]
     )
