@@ -112,7 +112,8 @@ def fit_pde(
         u: The field, with an axis for each coordinate, or an xarray. Several fields come as a dict
             of named arrays. They may hold five million values in all.
         coordinates: The evenly spaced points of each axis, in the order of the field's axes. ``t``
-            is time, and one or two others are space. For an xarray this may be None.
+            is time, and one or two others are space. An xarray is matched to them by its labels,
+            and with None the first field's labels are used.
         terms: Those of every field's equation, such as ``"u, u*u_x, u_xx, sin(u), (u^3)_x"``.
         prior: Text with laws such as ``conserved(u^2)``, ``mirror(x)``, ``galilean`` and
             ``isotropic`` and relations such as ``[u_xx] = 0.1``, or a prior. A dict of named ones

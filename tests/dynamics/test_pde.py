@@ -34,6 +34,8 @@ def burgers(x=X, t=T):
 
 U = burgers()
 NOISE = 0.01 * np.random.default_rng(0).normal(size=U.shape)
+LABELLED = xr.DataArray(U, GRID, ("x", "t"))
+DATES = np.datetime64("2020-01-01") + np.arange(len(T))
 
 
 def stated(law, terms, fields="u", axes="tx", order=1):
@@ -42,6 +44,39 @@ def stated(law, terms, fields="u", axes="tx", order=1):
         dict(zip(fields, values, strict=True)), dict.fromkeys(axes, np.arange(12) / 7)
     )
     return ", ".join(law_of(law, grid, library_for(grid, terms, order)).hypothesis.texts)
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        LABELLED[::-1],
+        LABELLED.roll(x=5, roll_coords=True),
+        LABELLED[::-1, ::-1].rename(t="time").T,
+        LABELLED[::-1].rename(x="position").T,
+        LABELLED[::-1].swap_dims(x="column", t="frame").T,
+        LABELLED.assign_coords(x=X.astype("float32")),
+        LABELLED.drop_vars("x").T,
+    ],
+)
+def test_an_xarray_is_aligned_by_its_labels(field):
+    np.testing.assert_array_equal(checked_grid(field, GRID).values, [U.T])
+    np.testing.assert_array_equal(checked_grid({"a": LABELLED, "b": field}, None).values, [U.T] * 2)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({}, {"x": 2 * X}),
+        ({}, {"t": T + T[1] / 2}),
+        ({}, {"t": DATES}),
+        ({"t": DATES}, {"t": DATES + 1}),
+    ],
+)
+def test_xarrays_at_other_points_are_refused(first, second):
+    fields = {"a": LABELLED.assign_coords(first), "b": LABELLED.assign_coords(second)}
+    with pytest.raises(ValueError, match="axes of 'b' do not match the coordinates"):
+        checked_grid(fields, None)
+    assert checked_grid({"a": fields["b"], "b": fields["b"][::-1, ::-1]}, None).shape == U.T.shape
 
 
 def test_the_banded_covariance_is_that_of_the_windows():

@@ -54,14 +54,17 @@ def checked_grid(u: Any, coordinates: Mapping[str, Any] | None) -> Grid:
         coordinates = _labelled_coordinates(next(iter(arrays.values())))
     if not isinstance(coordinates, Mapping):
         raise ValueError("Give the coordinates as a dict, such as {'x': x, 't': t}.")
-    axes = ["t" if label == "time" else str(label) for label in coordinates]
+    axes = list(map(_axis_name, coordinates))
     _require_names(list(arrays), axes)
     points = dict(zip(axes, map(_checked_axis, axes, coordinates.values()), strict=True))
     lengths = {axis: len(points[axis]) for axis in axes}
     _require_small(len(arrays) * math.prod(lengths.values()))
     ordered = ["t", *sorted(set(axes) - {"t"})]
+    for name, array in arrays.items():
+        if hasattr(array, "dims"):
+            arrays[name] = _aligned(name, array, dict(zip(axes, coordinates.values(), strict=True)))
     values = [
-        _checked_field(name, array, list(coordinates), lengths).transpose(*map(axes.index, ordered))
+        _checked_field(name, array, lengths).transpose(*map(axes.index, ordered))
         for name, array in arrays.items()
     ]
     grid = Grid(np.array(values, float), tuple(arrays), {axis: points[axis] for axis in ordered})
@@ -88,6 +91,10 @@ def _require_small(count: int) -> None:
 def _name_of(field: Any) -> str:
     name = getattr(field, "name", None)
     return name if isinstance(name, str) else "u"
+
+
+def _axis_name(label: Any) -> str:
+    return "t" if label == "time" else str(label)
 
 
 def _labelled_coordinates(field: Any) -> dict[str, Any]:
@@ -149,9 +156,44 @@ def _even_step(points: Float[np.ndarray, " points"]) -> float:
     return float(np.polyfit(np.arange(len(points)), points - points[0], 1)[0])
 
 
-def _checked_field(name: str, given: Any, labels: list[str], lengths: dict[str, int]) -> np.ndarray:
-    if set(getattr(given, "dims", ())) == set(labels):
-        given = given.transpose(*labels)
+def _aligned(name: str, field: Any, coordinates: dict[str, Any]) -> Any:
+    """An xarray with its axes, and the points along them, in the order of these coordinates."""
+    if field.ndim != len(coordinates):
+        return field  # the check of its shape says what does not match
+    labels = {_axis_name(label): label for label in (*field.coords, *field.dims)}
+    named = {axis: labels[axis] for axis in coordinates if axis in labels}
+    vectors = {axis: field[label] for axis, label in named.items() if field[label].ndim == 1}
+    # Axes that have other names in the xarray go by their order.
+    taken = {vector.dims[0] for vector in vectors.values()}
+    others = (field[dim] for dim in field.dims if dim not in taken)
+    places = {}
+    for axis, given in coordinates.items():
+        vector = vectors[axis] if axis in vectors else next(others)
+        place = slice(None)
+        if vector.name in field.coords:
+            place = _places(name, axis, vector.to_numpy(), np.squeeze(np.asarray(given)))
+        places[vector.dims[0]] = place
+    return field.isel(places).transpose(*places, ...)
+
+
+def _places(name: str, axis: str, labels: np.ndarray, points: np.ndarray) -> Any:
+    """Where each point of an axis lies among a field's own labels."""
+    if len(labels) == len(points):
+        places = np.argsort(labels)[np.argsort(np.argsort(points))]
+        if labels.dtype.kind in "iuf" and points.dtype.kind in "iuf":
+            tolerance = 2 * ROUNDING_SHARE * abs(_even_step(points.astype(float)))
+            if np.allclose(labels[places], points, rtol=0, atol=tolerance):
+                return places
+        elif np.array_equal(labels[places], points):
+            return places
+    raise ValueError(
+        f"The axes of {quoted(name)} do not match the coordinates: its own labels for "
+        f"{quoted(axis)} are other points than the grid's {len(points)} from {points[0]} to "
+        f"{points[-1]}.\nSelect the same points in every field, or relabel it with assign_coords."
+    )
+
+
+def _checked_field(name: str, given: Any, lengths: dict[str, int]) -> np.ndarray:
     if np.shape(given) != tuple(lengths.values()):
         remedy = "Give one coordinate for each axis, with a value for each of its points."
         if sorted(np.shape(given)) == sorted(lengths.values()):
