@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from spade_jax._text import listed, quoted, suggestion
+from spade_jax._text import listed, option, quoted, suggestion
 from spade_jax.cli.recordings import named_columns
 from spade_jax.features import Expression, parse
 from spade_jax.features.tree import backticked, split_list
 from spade_jax.tables import Evaluator, TableOptions, open_table
-from spade_jax.tables.files import read_arrays
+from spade_jax.tables.cells import read_number
+from spade_jax.tables.files import FileTable, missing_cells, read_arrays
 
 USUAL_AXES = {"t": "t", "time": "t", "x": "x", "y": "y", "z": "z"}
 # A table that fills less than this share of its grid is not a grid with gaps.
@@ -26,9 +27,12 @@ def read_fields(
     path: Path, reading: TableOptions | None, fields: str | None, axes: str | None, terms: str
 ) -> tuple[Arrays, Arrays]:
     """The fields and their coordinates, as ``fit_pde`` takes them."""
+    reading = reading or TableOptions()
     arrays = {name: np.squeeze(array) for name, array in (read_arrays(path) or {}).items()}
     if not (grids := [name for name, array in arrays.items() if array.ndim > 1]):
         table = open_table(path, reading)
+        if not isinstance(table, FileTable):
+            _require_only(reading, ["columns", "missing"], "a binary file")
         coordinates = _axis_sources(axes, table.columns)
         measured = _field_sources(fields, table.columns, coordinates, terms)
         evaluation = Evaluator(table, None)
@@ -40,6 +44,9 @@ def read_fields(
             for axis, source in coordinates.items()
         }
         return _from_rows(columns, places)
+    _require_only(reading, ["missing"], "a file of arrays on a grid")
+    if cells := missing_cells(reading.missing):
+        arrays = {name: _with_gaps(array, cells) for name, array in arrays.items()}
     coordinates = _axis_sources(axes, arrays)
     values = _evaluated(_field_sources(fields, grids, coordinates, terms), arrays)
     points = _evaluated(coordinates, arrays)
@@ -61,6 +68,28 @@ def read_window(text: str) -> dict[str, int]:
             raise ValueError(f"Cannot read {quoted(item)}. Write --window as 't = 16, x = 24'.")
         widths[match[1]] = int(match[2])
     return widths
+
+
+def _require_only(reading: TableOptions, usable: list[str], kind: str) -> None:
+    for name, value in vars(reading).items():
+        if value is not None and name not in usable:
+            raise ValueError(f"{option(name)} does not apply to {kind}. Leave it out.")
+
+
+def _with_gaps(array: np.ndarray, cells: list[str]) -> np.ndarray:
+    """The array, with NaN wherever it holds one of these codes for a missing value."""
+    if not np.issubdtype(array.dtype, np.number):
+        return array
+    codes = [read_number(cell, ".") for cell in cells]
+    if None in codes:
+        raise ValueError(
+            f"{option('missing')} lists {quoted(cells[codes.index(None)])}, but the arrays hold "
+            "numbers. List only numbers."
+        )
+    # The codes are rounded as the array would store them: 999.9 is another number in float32.
+    with np.errstate(over="ignore"):
+        is_gap = np.isin(array, np.array(codes, array.dtype if array.dtype.kind in "fc" else float))
+    return np.where(is_gap, np.nan, array)
 
 
 def _axis_sources(given: str | None, names: Iterable[str]) -> Sources:

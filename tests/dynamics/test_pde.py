@@ -224,6 +224,28 @@ def test_the_command_reads_arrays_meshes_and_long_tables_alike(tmp_path, capsys)
         assert cause in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("file", "options", "cause"),
+    [
+        ("grid.npz", ["--missing=-999.9"], "has gaps.* at 1 of its points, first at t = 0, x = -3"),
+        ("grid.npz", ["--missing=-999.9", "--fields", "u = abs(u)"], "has gaps"),
+        ("rows.npz", ["--missing=-999.9"], "has gaps"),
+        ("grid.npz", ["--missing=lost"], "List only numbers"),
+        ("grid.npz", ["--columns", "u, x, t"], "--columns does not apply"),
+        ("grid.npz", ["--sheet", "1"], "--sheet does not apply"),
+        ("rows.npz", ["--decimal", "comma"], "--decimal does not apply"),
+    ],
+)
+def test_no_option_for_reading_arrays_is_ignored(file, options, cause, tmp_path, capsys):
+    u, (x, t) = U.astype("float32"), np.meshgrid(X, T, indexing="ij")
+    u[0, 0] = -999.9
+    np.savez(tmp_path / "grid.npz", u=u, **GRID)
+    np.savez(tmp_path / "rows.npz", u=u.ravel(), x=x.ravel(), t=t.ravel())
+    command = ["pde", str(tmp_path / file), "--terms", TERMS, "--prior", "galilean"]
+    assert main([*command, *options]) == 2
+    assert re.search(cause, " ".join(capsys.readouterr().err.split()))
+
+
 @pytest.mark.slow
 def test_the_command_draws_a_plane_whose_axes_it_cannot_guess(tmp_path, capsys):
     fields, coordinates = EQUATIONS["allen_cahn"](stretch=0.1)
