@@ -116,6 +116,38 @@ def allen_cahn(stretch: float = 0, points: int = 32, frames: int = 24) -> Fields
     return {"u": np.fft.ifft2(u).real}, {"t": t, "x": x, "y": x}
 
 
+def by_euler(
+    rate: Callable[..., np.ndarray], start: np.ndarray, x: np.ndarray, step: float, substeps: int
+) -> Fields:
+    """100 frames of u_t = rate(u, u_x, u_xx), by Euler's method and central differences."""
+    u, frames = start, []
+    for _ in range(100):
+        frames.append(u)
+        for _ in range(substeps):
+            right, left = np.roll(u, -1), np.roll(u, 1)
+            u_x, u_xx = (right - left) / (2 * x[1]), (right - 2 * u + left) / x[1] ** 2
+            u = u + step / substeps * rate(u, u_x, u_xx)
+    return {"u": np.array(frames)}, {"t": step * np.arange(100), "x": x}
+
+
+def fisher_by_euler(points: int = 128, substeps: int = 10) -> Fields:
+    x = line(40, points)[0]
+    start = 0.5 * np.exp(-((x - 14) ** 2) / 2) + 0.2 * np.exp(-((x - 26) ** 2) / 4)
+    return by_euler(lambda u, _, u_xx: u - u**2 + 0.5 * u_xx, start, x, 0.08, substeps)
+
+
+def burgers_by_euler(points: int = 256, substeps: int = 10) -> Fields:
+    x, s, _ = line(16, points)
+    start = 0.6 * np.cos(2 * s) + 0.4 * np.sin(3 * s + 1) + 0.3 * np.sin(s)
+    return by_euler(lambda u, u_x, u_xx: 0.1 * u_xx - u * u_x, start, x, 0.05, substeps)
+
+
+# Each has its terms, a true law, and a law that is 5% off.
+SOLVED = {
+    "Fisher-KPP": (fisher_by_euler, "u, u^2, u_x, u_xx", "[u] = 1, [u_xx] = 0.5", "[u_xx] = 0.525"),
+    "Burgers": (burgers_by_euler, TEN_TERMS, "galilean, conserved(u)", "[u_xx] = 0.105"),
+}
+
 CASES = {
     "KdV, mass": Case(kdv, TEN_TERMS, "conserved(u)", 0.02),
     "KdV, energy": Case(lambda size: kdv(0, size), TEN_TERMS, "conserved(u^2)", 0.1),

@@ -6,10 +6,11 @@ python benchmarks/fields.py [REPLICATIONS]
 import sys
 
 import numpy as np
-from equations import CASES, Case
+from equations import CASES, SOLVED, Case
 from threadpoolctl import threadpool_limits
 from timing import heading, show
 
+from spade_jax.dynamics import fit_pde
 from spade_jax.dynamics._pde.fitting import best_windows
 from spade_jax.dynamics._pde.grid import checked_grid
 from spade_jax.dynamics._pde.laws import law_of
@@ -34,12 +35,22 @@ def p_values(case: Case, share: float, false: bool, replications: int) -> np.nda
     return np.array(found)
 
 
+def show_solvers() -> None:
+    """The p-values on fields without noise, as an ordinary solver's steps get finer."""
+    heading(["Equation", "Points", "Steps in a frame", "True law", "Law that is 5% off"])
+    for name, (solve, terms, *laws) in SOLVED.items():
+        for steps in (128, 2), (128, 10), (256, 10), (512, 40):
+            found = [fit_pde(*solve(*steps), terms, law).p_value for law in laws]
+            show(name, *steps, *(f"{p:.2g}" for p in found))
+
+
 def main(replications: int = 150) -> None:
     titles = [f"{'False' if false else 'True'}, noise {share:.0%}" for share, false in COLUMNS]
     heading(["Equation", "Law", *titles])
     for name, case in CASES.items():
         rates = [np.mean(p_values(case, *column, replications) < 0.05) for column in COLUMNS]
         show(name, f"`{case.law}`", *(f"{rate:.1%}" for rate in rates))
+    show_solvers()
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from spade_jax.dynamics._pde.grid import Grid, checked_grid
 from spade_jax.dynamics._pde.laws import coefficient_names, law_of
 from spade_jax.dynamics._pde.noise import FieldNoise
 from spade_jax.dynamics._pde.terms import library_for
-from spade_jax.dynamics._weak_form.tuning import SOLVER_ERROR
+from spade_jax.dynamics._weak_form.tuning import SOLVER_BIAS, SOLVER_ERROR
 from spade_jax.features import Expression
 from spade_jax.features.expression import formula
 from spade_jax.kernels import Prior
@@ -88,8 +88,11 @@ class FieldEstimate(Estimate):
         if exact.any():
             sentences.append(
                 f"No noise was found in {listed(fields[exact].tolist())}, so the test allows for "
-                f"a solver's errors as if there were {SOLVER_ERROR:.0%} of noise."
+                f"a solver's errors: {SOLVER_BIAS:.0%} of each coefficient, and the effect of "
+                f"{SOLVER_ERROR:.0%} of noise."
             )
+        if exact.all():
+            sentences.append("It also allows for a bias as large as what the equation leaves.")
         return paragraph(*sentences)
 
 
@@ -152,7 +155,7 @@ def fit_pde(
     lattice = equations.lattice
     estimate = FieldEstimate.of(
         tested.theta,
-        tested.covariance,
+        tested.covariance + equations.solver_covariance(tested),
         coefficient_names(library),
         tested.df,
         grid=grid,

@@ -152,6 +152,16 @@ def test_a_field_without_noise_keeps_a_true_law_and_rejects_a_false_one():
     assert fit_pde(U, GRID, TERMS, chain, nested=True).selected == "mass"
 
 
+@pytest.mark.parametrize("name", EQUATIONS["SOLVED"])
+@pytest.mark.slow
+def test_the_bias_of_an_ordinary_solver_rejects_no_true_law(name):
+    solve, terms, true, false = EQUATIONS["SOLVED"][name]
+    result = fit_pde(*solve(), terms, {"true": true, "false": false}, q=0.1)
+    assert result.p_values["true"] > 0.5
+    assert result.p_values["false"] < 1e-3
+    assert "1% of each coefficient" in " ".join(str(result).split())
+
+
 @pytest.mark.parametrize(
     ("field", "terms", "warning"),
     [

@@ -34,6 +34,7 @@ from spade_jax.dynamics._weak_form.tuning import (
     OVERLAP,
     PLAUSIBLE,
     QUADRATURE_SHIFT,
+    SOLVER_BIAS,
     USUAL_NARROWEST,
     WAVES_PER_WINDOW,
 )
@@ -134,6 +135,16 @@ class AveragedEquations:
                 with suppress(ValueError):  # it contradicts a likelier law
                     joint = law if joint is None else joint & law
         return free if joint is None else self.settled(free.restricted(joint)[0], joint)
+
+    def solver_covariance(self, fit: FieldFit) -> Float[np.ndarray, "p p"]:
+        """The allowance for a solver's bias, which unlike noise does not average away."""
+        is_simulated = np.repeat(self.noise.exact, len(self.library.terms))
+        covariance = np.diag((SOLVER_BIAS * fit.theta * is_simulated) ** 2)
+        if is_simulated.all():
+            # The residual is then the solver's error that no term resembles. As much again may
+            # pass for any of the terms, even for one whose true coefficient is zero.
+            covariance += (fit.residual @ fit.residual) * fit.root @ fit.root.T
+        return covariance
 
     def quadrature_shift(self, fit: FieldFit, axis: int) -> float:
         """How many standard errors the fit moves under a less exact rule along one axis."""

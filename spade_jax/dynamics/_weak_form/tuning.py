@@ -81,6 +81,8 @@ LEAST_GAIN, QUADRATURE_SHIFT = 0.01, 0.5
 # A field whose noise is under the first share of its spread counts as simulated. It is allowed the
 # second share, or the errors of its solver would be taken for violations.
 EXACT_SHARE, SOLVER_ERROR = 1e-4, 0.01
+# Its coefficients get a further standard error of this share of their size, for the solver's bias.
+SOLVER_BIAS = 0.01
 # The test is linearised at the hard fit, which keeps its level under heavy noise, unless the free
 # fit rejects the law at this level. The hard fit is then too far from the truth.
 PLAUSIBLE = 1e-6
