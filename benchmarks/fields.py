@@ -1,4 +1,4 @@
-"""How often the test of a field rejects a true law, and a false one.
+"""How often the test of a field rejects a true law, and a false one, and how often it warns.
 
 python benchmarks/fields.py [REPLICATIONS]
 """
@@ -11,9 +11,11 @@ from threadpoolctl import threadpool_limits
 from timing import heading, show
 
 from spade_jax.dynamics import fit_pde
+from spade_jax.dynamics._pde.checks import shared_noise
 from spade_jax.dynamics._pde.fitting import best_windows
-from spade_jax.dynamics._pde.grid import checked_grid
+from spade_jax.dynamics._pde.grid import Grid, checked_grid
 from spade_jax.dynamics._pde.laws import law_of
+from spade_jax.dynamics._pde.noise import noise_of
 from spade_jax.dynamics._pde.terms import library_for
 
 # The noise as a share of each field's standard deviation, and whether the law is false.
@@ -44,6 +46,28 @@ def show_solvers() -> None:
             show(name, *steps, *(f"{p:.2g}" for p in found))
 
 
+def warning_rate(exact: Grid, share: float, along: tuple[int, ...], replications: int) -> float:
+    """How often shared noise is reported. Along any axes given, it is twice the white's mean."""
+    rng, warned = np.random.default_rng(0), 0
+    shape = [1 if axis in along else length for axis, length in enumerate(exact.shape)]
+    size = 2 * np.sqrt(np.prod(shape) / np.prod(exact.shape)) if along else 0
+    for _ in range(replications):
+        errors = rng.normal(size=exact.values.shape) + rng.normal(0, size, shape)
+        noisy = [u + share * u.std() * e for u, e in zip(exact.values, errors, strict=True)]
+        grid = exact._replace(values=np.array(noisy))
+        warned += bool(shared_noise(grid, noise_of(grid)))
+    return warned / replications
+
+
+def show_warnings(replications: int) -> None:
+    heading(["Equation", "White, 1%", "White, 5%", "White, 20%", "Flicker", "Fixed pattern"])
+    for name, case in CASES.items():
+        exact = checked_grid(*case.solve(0))
+        space = tuple(range(1, len(exact.axes)))
+        columns = [(0.01, ()), (0.05, ()), (0.2, ()), (0.05, space), (0.05, (0,))]
+        show(name, *(f"{warning_rate(exact, *column, replications):.1%}" for column in columns))
+
+
 def main(replications: int = 150) -> None:
     titles = [f"{'False' if false else 'True'}, noise {share:.0%}" for share, false in COLUMNS]
     heading(["Equation", "Law", *titles])
@@ -51,6 +75,7 @@ def main(replications: int = 150) -> None:
         rates = [np.mean(p_values(case, *column, replications) < 0.05) for column in COLUMNS]
         show(name, f"`{case.law}`", *(f"{rate:.1%}" for rate in rates))
     show_solvers()
+    show_warnings(replications)
 
 
 if __name__ == "__main__":

@@ -15,9 +15,11 @@ from scipy import io, signal, stats
 import spade_jax as sj
 from spade_jax.cli.main import main
 from spade_jax.dynamics import fit_pde
+from spade_jax.dynamics._pde.checks import shared_noise
 from spade_jax.dynamics._pde.grid import checked_grid
 from spade_jax.dynamics._pde.lattice import Lattice
 from spade_jax.dynamics._pde.laws import law_of
+from spade_jax.dynamics._pde.noise import noise_of
 from spade_jax.dynamics._pde.terms import library_for
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
@@ -168,6 +170,7 @@ def test_the_bias_of_an_ordinary_solver_rejects_no_true_law(name):
         (U + NOISE, "u, u*u_x", "terms do not fit.*'u_xx'"),
         (U + signal.lfilter([1], [1, -0.5], NOISE), TERMS, "noise is not white"),
         (U + NOISE * (0.1 + abs(U)), TERMS, "noise is not white.*changes with u"),
+        (U + NOISE + 0.3 * NOISE[0], TERMS, "noise is not white.*shared along 'x'"),
         (burgers(12 * X) + NOISE, TERMS, "too coarse in 'x'"),
         (np.sin(X[:, None] - T) + NOISE, "u, u_x, u_xx", "barely shows the terms 'u', 'u_xx'"),
     ],
@@ -176,6 +179,28 @@ def test_the_bias_of_an_ordinary_solver_rejects_no_true_law(name):
 def test_a_warning_stands_before_the_verdict(field, terms, warning):
     report = " ".join(str(fit_pde(field, GRID, terms, "conserved(u)")).split())
     assert re.match(f"Warning: .*{warning}.* at level 0.05", report), report
+
+
+def sharing_found(field, coordinates):
+    grid = checked_grid(field, coordinates)
+    return "".join(shared_noise(grid, noise_of(grid)))
+
+
+@pytest.mark.parametrize("along", ["t", "x", "y", "tx", "ty", "xy"])
+def test_noise_that_is_shared_along_any_axes_is_named(along):
+    field, rng = U[..., None] * np.cos(X[:40]), np.random.default_rng(0)
+    shape = [1 if axis in along else n for axis, n in zip("xty", field.shape, strict=True)]
+    noisy = rng.normal(field, 0.02) + rng.normal(0, 0.005, shape)
+    named = ", ".join(map(repr, along))
+    assert f"shared along {named}, as" in sharing_found(noisy, GRID | {"y": X[:40]})
+
+
+@pytest.mark.parametrize("field", [U, np.tanh(X[:, None] / 0.3) + 0 * T])
+@pytest.mark.parametrize("level", [0.001, 0.05])
+def test_white_noise_seldom_passes_for_shared_noise_even_beside_a_front(field, level):
+    rng = np.random.default_rng(0)
+    warned = sum(bool(sharing_found(rng.normal(field, level), GRID)) for _ in range(200))
+    assert warned <= stats.binom.ppf(0.999, 200, 0.01)
 
 
 @pytest.mark.parametrize(

@@ -1,21 +1,25 @@
 """Reasons to doubt a verdict: a coarse grid, missing terms, or noise that is not white."""
 
 import math
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 from scipy import linalg, ndimage, special
 
 from spade_jax._text import Objection, listed, percent, quoted
 from spade_jax.dynamics._pde.fitting import AveragedEquations, FieldFit
-from spade_jax.dynamics._pde.noise import MEDIAN_TO_STD, differences
+from spade_jax.dynamics._pde.grid import Grid
+from spade_jax.dynamics._pde.lattice import Field
+from spade_jax.dynamics._pde.noise import MEDIAN_TO_STD, FieldNoise, differences
 from spade_jax.dynamics._pde.terms import Library, Orders
 from spade_jax.dynamics._weak_form.tuning import (
     COARSE_RATIO,
     LEAST_MISFIT,
+    LEVELLED_OFF,
     MISFIT_LEVEL,
     NOISE_RATIO,
     QUADRATURE_SHIFT,
+    SHARED_LEVEL,
     UNEVEN_NOISE,
 )
 from spade_jax.dynamics._weak_form.whitening import design_of
@@ -30,6 +34,11 @@ LEAST_REMAINDER = 1e-3
 GROSS_MISFIT, GROSS_SHARE = 10, 0.3
 # Sampling error is allowed for up to this many standard errors.
 MARGIN = 4
+# The orders of the differences that may part shared noise from the field. Each is compared with
+# those of an order that is higher by FURTHER_ORDERS.
+SHARED_ORDERS, FURTHER_ORDERS = range(4, 13, 2), 4
+# A sharp front is rough at a few places, so none counts for more than so many standard errors.
+LARGEST_SCORE = 3
 
 
 def objections(equations: AveragedEquations, free: FieldFit, tested: FieldFit) -> list[str]:
@@ -37,6 +46,7 @@ def objections(equations: AveragedEquations, free: FieldFit, tested: FieldFit) -
     found = _coarse_axes(equations, free)
     found += _misfit(equations, free)
     found += _uneven_noise(equations)
+    found += shared_noise(equations.grid, equations.noise)
     found += _inseparable_terms(equations, free)
     if not tested.settled and not found:
         found.append(
@@ -159,6 +169,52 @@ def _uneven_noise(equations: AveragedEquations) -> list[str]:
                     "part of the grid over which it is even."
                 ]
     return []
+
+
+def shared_noise(grid: Grid, noise: FieldNoise) -> list[str]:
+    """Look for noise that is the same along some axes, as flicker is across a frame.
+
+    Differences along every axis miss it, and it does not average away as white noise does.
+    """
+    axes = range(len(grid.axes))
+    # Single axes come first, since a pattern of pixels would also pass for one of rows.
+    choices = [along for count in axes[1:] for along in combinations(axes, count)]
+    for name, field, level in zip(grid.fields, grid.values, noise.levels, strict=True):
+        for along in choices:
+            if _sharing_p_value(field, level, along) < SHARED_LEVEL / len(choices):
+                return [
+                    f"The noise is not white, so the verdict may be wrong: part of that of "
+                    f"{quoted(name)} is shared along {listed([grid.axes[k] for k in along])}, as "
+                    "flicker or a fixed pattern is. Subtract it, using a dark frame or a part of "
+                    "the image without signal."
+                ]
+    return []
+
+
+def _sharing_p_value(field: Field, level: float, along: tuple[int, ...]) -> float:
+    """Analysis of variance: are the means along these axes rougher than white noise leaves them?"""
+    across = [axis for axis in range(field.ndim) if axis not in along]
+    means = field.mean(axis=along, keepdims=True)
+    if (order := _order_of_noise(means, across)) is None:
+        return 1.0
+    rough, count = differences(field, across, order), field.size // means.size
+    within = max(rough.var(axis=along, ddof=1).mean(), level**2)
+    squares = np.minimum(count * rough.mean(axis=along) ** 2 / within, LARGEST_SCORE**2)
+    # Satterthwaite's degrees of freedom, from the squared correlations of overlapping differences.
+    overlap = math.comb(4 * order, 2 * order) / math.comb(2 * order, order) ** 2
+    df = squares.size / overlap ** len(across)
+    return special.fdtrc(df, df * (count - 1), squares.mean())
+
+
+def _order_of_noise(field: Field, axes: list[int]) -> int | None:
+    """The lowest order of differences that leaves only noise, for which higher ones are no less."""
+    for order in SHARED_ORDERS:
+        if order + FURTHER_ORDERS >= min(field.shape[axis] for axis in axes):
+            break
+        low, high = (differences(field, axes, k) for k in (order, order + FURTHER_ORDERS))
+        if np.mean(high**2) > LEVELLED_OFF * np.mean(low**2):
+            return order
+    return None
 
 
 def _inseparable_terms(equations: AveragedEquations, fit: FieldFit) -> list[str]:

@@ -36,9 +36,9 @@ def noise_of(grid: Grid) -> FieldNoise:
     return FieldNoise(scatter, levels)
 
 
-def differences(field: Field, axes: Iterable[int]) -> Field:
+def differences(field: Field, axes: Iterable[int], order: int | None = None) -> Field:
     """High differences along these axes, scaled so that white noise keeps its variance."""
-    order = 12 // field.ndim
+    order = order or 12 // field.ndim
     for axis in axes:
         field = np.diff(field, order, axis) / math.sqrt(math.comb(2 * order, order))
     return field

@@ -91,5 +91,8 @@ PLAUSIBLE = 1e-6
 NOISE_RATIO = 1.1
 # Noise is uneven if it differs by this factor between fifths of a field's range or of an axis.
 UNEVEN_NOISE = 1.3
+# Noise is shared along an axis if the means along it are too rough at this level. Their roughness
+# is noise once differences of a higher order keep this share of its variance.
+SHARED_LEVEL, LEVELLED_OFF = 0.005, 0.7
 # An axis is too coarse if the differences along it alone are this many times the noise.
 COARSE_RATIO = 6
