@@ -15,9 +15,11 @@ from scipy import io, signal, stats
 import spade_jax as sj
 from spade_jax.cli.main import main
 from spade_jax.dynamics import fit_pde
+from spade_jax.dynamics._pde.checks import shared_noise
 from spade_jax.dynamics._pde.grid import checked_grid
 from spade_jax.dynamics._pde.lattice import Lattice
 from spade_jax.dynamics._pde.laws import law_of
+from spade_jax.dynamics._pde.noise import noise_of
 from spade_jax.dynamics._pde.terms import library_for
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
@@ -34,6 +36,8 @@ def burgers(x=X, t=T):
 
 U = burgers()
 NOISE = 0.01 * np.random.default_rng(0).normal(size=U.shape)
+LABELLED = xr.DataArray(U, GRID, ("x", "t"))
+DATES = np.datetime64("2020-01-01") + np.arange(len(T))
 
 
 def stated(law, terms, fields="u", axes="tx", order=1):
@@ -42,6 +46,39 @@ def stated(law, terms, fields="u", axes="tx", order=1):
         dict(zip(fields, values, strict=True)), dict.fromkeys(axes, np.arange(12) / 7)
     )
     return ", ".join(law_of(law, grid, library_for(grid, terms, order)).hypothesis.texts)
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        LABELLED[::-1],
+        LABELLED.roll(x=5, roll_coords=True),
+        LABELLED[::-1, ::-1].rename(t="time").T,
+        LABELLED[::-1].rename(x="position").T,
+        LABELLED[::-1].swap_dims(x="column", t="frame").T,
+        LABELLED.assign_coords(x=X.astype("float32")),
+        LABELLED.drop_vars("x").T,
+    ],
+)
+def test_an_xarray_is_aligned_by_its_labels(field):
+    np.testing.assert_array_equal(checked_grid(field, GRID).values, [U.T])
+    np.testing.assert_array_equal(checked_grid({"a": LABELLED, "b": field}, None).values, [U.T] * 2)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({}, {"x": 2 * X}),
+        ({}, {"t": T + T[1] / 2}),
+        ({}, {"t": DATES}),
+        ({"t": DATES}, {"t": DATES + 1}),
+    ],
+)
+def test_xarrays_at_other_points_are_refused(first, second):
+    fields = {"a": LABELLED.assign_coords(first), "b": LABELLED.assign_coords(second)}
+    with pytest.raises(ValueError, match="axes of 'b' do not match the coordinates"):
+        checked_grid(fields, None)
+    assert checked_grid({"a": fields["b"], "b": fields["b"][::-1, ::-1]}, None).shape == U.T.shape
 
 
 def test_the_banded_covariance_is_that_of_the_windows():
@@ -117,12 +154,23 @@ def test_a_field_without_noise_keeps_a_true_law_and_rejects_a_false_one():
     assert fit_pde(U, GRID, TERMS, chain, nested=True).selected == "mass"
 
 
+@pytest.mark.parametrize("name", EQUATIONS["SOLVED"])
+@pytest.mark.slow
+def test_the_bias_of_an_ordinary_solver_rejects_no_true_law(name):
+    solve, terms, true, false = EQUATIONS["SOLVED"][name]
+    result = fit_pde(*solve(), terms, {"true": true, "false": false}, q=0.1)
+    assert result.p_values["true"] > 0.5
+    assert result.p_values["false"] < 1e-3
+    assert "1% of each coefficient" in " ".join(str(result).split())
+
+
 @pytest.mark.parametrize(
     ("field", "terms", "warning"),
     [
         (U + NOISE, "u, u*u_x", "terms do not fit.*'u_xx'"),
         (U + signal.lfilter([1], [1, -0.5], NOISE), TERMS, "noise is not white"),
         (U + NOISE * (0.1 + abs(U)), TERMS, "noise is not white.*changes with u"),
+        (U + NOISE + 0.3 * NOISE[0], TERMS, "noise is not white.*shared along 'x'"),
         (burgers(12 * X) + NOISE, TERMS, "too coarse in 'x'"),
         (np.sin(X[:, None] - T) + NOISE, "u, u_x, u_xx", "barely shows the terms 'u', 'u_xx'"),
     ],
@@ -131,6 +179,28 @@ def test_a_field_without_noise_keeps_a_true_law_and_rejects_a_false_one():
 def test_a_warning_stands_before_the_verdict(field, terms, warning):
     report = " ".join(str(fit_pde(field, GRID, terms, "conserved(u)")).split())
     assert re.match(f"Warning: .*{warning}.* at level 0.05", report), report
+
+
+def sharing_found(field, coordinates):
+    grid = checked_grid(field, coordinates)
+    return "".join(shared_noise(grid, noise_of(grid)))
+
+
+@pytest.mark.parametrize("along", ["t", "x", "y", "tx", "ty", "xy"])
+def test_noise_that_is_shared_along_any_axes_is_named(along):
+    field, rng = U[..., None] * np.cos(X[:40]), np.random.default_rng(0)
+    shape = [1 if axis in along else n for axis, n in zip("xty", field.shape, strict=True)]
+    noisy = rng.normal(field, 0.02) + rng.normal(0, 0.005, shape)
+    named = ", ".join(map(repr, along))
+    assert f"shared along {named}, as" in sharing_found(noisy, GRID | {"y": X[:40]})
+
+
+@pytest.mark.parametrize("field", [U, np.tanh(X[:, None] / 0.3) + 0 * T])
+@pytest.mark.parametrize("level", [0.001, 0.05])
+def test_white_noise_seldom_passes_for_shared_noise_even_beside_a_front(field, level):
+    rng = np.random.default_rng(0)
+    warned = sum(bool(sharing_found(rng.normal(field, level), GRID)) for _ in range(200))
+    assert warned <= stats.binom.ppf(0.999, 200, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -187,6 +257,28 @@ def test_the_command_reads_arrays_meshes_and_long_tables_alike(tmp_path, capsys)
         faulty.to_csv(tmp_path / "faulty.csv", index=False)
         assert main(["pde", str(tmp_path / "faulty.csv"), *options]) == 2
         assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "cause"),
+    [
+        ("grid.npz", ["--missing=-999.9"], "has gaps.* at 1 of its points, first at t = 0, x = -3"),
+        ("grid.npz", ["--missing=-999.9", "--fields", "u = abs(u)"], "has gaps"),
+        ("rows.npz", ["--missing=-999.9"], "has gaps"),
+        ("grid.npz", ["--missing=lost"], "List only numbers"),
+        ("grid.npz", ["--columns", "u, x, t"], "--columns does not apply"),
+        ("grid.npz", ["--sheet", "1"], "--sheet does not apply"),
+        ("rows.npz", ["--decimal", "comma"], "--decimal does not apply"),
+    ],
+)
+def test_no_option_for_reading_arrays_is_ignored(file, options, cause, tmp_path, capsys):
+    u, (x, t) = U.astype("float32"), np.meshgrid(X, T, indexing="ij")
+    u[0, 0] = -999.9
+    np.savez(tmp_path / "grid.npz", u=u, **GRID)
+    np.savez(tmp_path / "rows.npz", u=u.ravel(), x=x.ravel(), t=t.ravel())
+    command = ["pde", str(tmp_path / file), "--terms", TERMS, "--prior", "galilean"]
+    assert main([*command, *options]) == 2
+    assert re.search(cause, " ".join(capsys.readouterr().err.split()))
 
 
 @pytest.mark.slow

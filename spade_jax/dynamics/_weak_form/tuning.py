@@ -81,6 +81,8 @@ LEAST_GAIN, QUADRATURE_SHIFT = 0.01, 0.5
 # A field whose noise is under the first share of its spread counts as simulated. It is allowed the
 # second share, or the errors of its solver would be taken for violations.
 EXACT_SHARE, SOLVER_ERROR = 1e-4, 0.01
+# Its coefficients get a further standard error of this share of their size, for the solver's bias.
+SOLVER_BIAS = 0.01
 # The test is linearised at the hard fit, which keeps its level under heavy noise, unless the free
 # fit rejects the law at this level. The hard fit is then too far from the truth.
 PLAUSIBLE = 1e-6
@@ -89,5 +91,8 @@ PLAUSIBLE = 1e-6
 NOISE_RATIO = 1.1
 # Noise is uneven if it differs by this factor between fifths of a field's range or of an axis.
 UNEVEN_NOISE = 1.3
+# Noise is shared along an axis if the means along it are too rough at this level. Their roughness
+# is noise once differences of a higher order keep this share of its variance.
+SHARED_LEVEL, LEVELLED_OFF = 0.005, 0.7
 # An axis is too coarse if the differences along it alone are this many times the noise.
 COARSE_RATIO = 6
