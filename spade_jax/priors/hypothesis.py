@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float
 
 from spade_jax._compile import quick_jit
 from spade_jax._text import Relation, option, printable, quoted, suggestion
-from spade_jax.features.tree import NAME, split_list
+from spade_jax.features.tree import NAME, outside_brackets, split_list
 from spade_jax.kernels import Inequalities, Prior
 from spade_jax.kernels.priors.interface import AnyPrior, require_linear
+from spade_jax.kernels.priors.manifolds import Implicit
 from spade_jax.priors.curved import jacobians, require_feasible
 from spade_jax.priors.equations import RELATIONS, Coefficients, Curves, Statement, Terms
 from spade_jax.priors.text import joined, read_parts
@@ -81,19 +82,23 @@ class Hypothesis(NamedTuple):
         """The linear equations that stand for the prior in the report of a fit.
 
         Of inequalities, they are those that bind. Curved equations that were given as text are
-        taken to first order about the free fit.
+        taken to first order about the free fit, and the linear ones beside them follow.
         """
         if binding is not None:
             kept = np.flatnonzero(np.append(binding, np.ones(len(self.rows) - len(binding))))
             texts = tuple(self.texts[index] for index in kept)
             return Hypothesis(self.prior, self.rows[kept], self.target[kept], texts)
-        if not isinstance(curves := getattr(self.prior, "function", None), Curves):
+        prior = self.prior
+        if not isinstance(prior, Implicit) or not isinstance(curves := prior.function, Curves):
             return self
         with np.errstate(all="ignore"):
-            rows, gaps = jacobians(curves, free[None])[0], _gaps(free, curves=curves)
-        if not np.isfinite(rows).all():
+            slopes, gaps = jacobians(curves, free[None])[0], _gaps(free, curves=curves)
+        if not np.isfinite(slopes).all():
             return self
-        return Hypothesis(self.prior, rows, rows @ free - gaps, curves.texts)
+        linear = self.from_prior(Prior.from_constraints(prior.rows, prior.target, prior.names))
+        rows = np.vstack([slopes, linear.rows])
+        target = np.append(slopes @ free - gaps, linear.target)
+        return Hypothesis(prior, rows, target, curves.texts + linear.texts)
 
 
 _gaps = quick_jit(lambda theta, curves: curves(theta), "curves")
@@ -160,6 +165,8 @@ class Parameters(Coefficients):
     def _known(self, written: str, item: str) -> str:
         if (name := self._spellings.get(_tidy(written))) is None:
             hint = suggestion(written, [*self._members, *self.names])
+            if awkward := [x for x in self.names if not re.fullmatch(_PARAMETER, x)]:
+                hint += f"\nSpell a name exactly, or put it in backticks, as in `{awkward[0]}`."
             raise ValueError(f"{quoted(written)} in {quoted(item)} is not a parameter. {hint}")
         return name
 
@@ -181,11 +188,29 @@ def on_parameters(text: str, names: Sequence[str]) -> Hypothesis:
     'K[a] = K[b]'
     """
     parameters = Parameters(names)
+    if awkward := "|".join(map(re.escape, sorted(names_to_quote(names), key=len, reverse=True))):
+        mention = rf"`[^`]*`|(?<![\w.:])({awkward})(?![\w.:[(])"
+        text = re.sub(mention, lambda match: f"`{match[1]}`" if match[1] else match[0], text)
     equations = [one for item in split_list(text) for one in parameters.equations_of(item)]
     try:
         return Hypothesis.from_text(", ".join(equations), parameters)
     except ValueError as error:
         raise ValueError(plainly(str(error))) from None
+
+
+def names_to_quote(names: Sequence[str]) -> list[str]:
+    """Those that need backticks, but that nobody would take for arithmetic on the others.
+
+    >>> names_to_quote(["a", "K[a]", "a:b", "C(g)[T.v]", "a-b", "2"])
+    ['a:b', 'C(g)[T.v]']
+    """
+    return [
+        name
+        for name in names
+        if re.match(NAME, name)
+        and not re.fullmatch(_PARAMETER, name)
+        and not any(sign in f"+-*/^{RELATIONS}" for _, sign in outside_brackets(name))
+    ]
 
 
 def plainly(text: str) -> str:
