@@ -23,7 +23,6 @@ from spade_jax.kernels.primitives.linalg import (
 )
 from spade_jax.kernels.priors.interface import AnyPrior, Leaf, Restriction, Tangent
 from spade_jax.kernels.priors.prior import Prior
-from spade_jax.kernels.priors.projection import linear_tangent, split
 from spade_jax.kernels.status import Status, first_failure, flag
 
 
@@ -93,10 +92,10 @@ class Inequalities(AnyPrior):
     def restrict(self, joint: JointFactor) -> Restriction:
         """Split the free fit at the nearest point that obeys the prior."""
         factor = joint.dense()
-        parts, dtype = split(factor, self.equalities), factor.rss.dtype
+        on_equations, dtype = self.equalities.restrict(JointFactor.of(factor)), factor.rss.dtype
+        parts, equations = on_equations.parts, on_equations.tangent(None)
         rows, bounds = (jnp.asarray(array, dtype) for array in (self.rows, self.bounds))
         normals = solve_lower(factor.lower, rows)
-        equations = linear_tangent(factor, self.equalities)
         shortfall = bounds - matmul(rows, parts.free)
         reach = matmul(abs(rows), abs(parts.hard) + abs(parts.free)) + abs(bounds)
         nearest = _nearest(normals, shortfall, reach, equations.normals, equations.gap)
@@ -123,7 +122,7 @@ class Inequalities(AnyPrior):
         at_bounds = parts._replace(
             hard=parts.hard + solve_transposed(factor.lower, nearest.step),
             violation=parts.violation - nearest.step,
-            df_num=(parts.df_num + jnp.sum(nearest.independent)).astype(dtype),
+            df_num=(equations.rank + jnp.sum(nearest.independent)).astype(dtype),
             status=first_failure(parts.status, nearest.status),
         )
         return Restriction(at_bounds, tangent, one_sided=True)
