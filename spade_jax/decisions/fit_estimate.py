@@ -1,29 +1,44 @@
 """Decide on any estimate with its covariance, wherever it came from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from spade_jax._checks import checked_positive, real_array, require_few_coefficients
 from spade_jax._compile import quick_jit
 from spade_jax._text import counted, listed, paragraph, printable, quoted, require_known
-from spade_jax.decisions.fitted import USUAL_CHOICES, AnyResult, Choices, Fitted, Test
+from spade_jax.decisions.fitted import USUAL_CHOICES, AnyResult, Choices, Errors, Fitted, Test
 from spade_jax.decisions.names import Names, names_of_priors
 from spade_jax.decisions.request import CHOICES, Priors, Request
 from spade_jax.decisions.results import Result
+from spade_jax.features.tree import split_list
 from spade_jax.kernels import NoVerdictError, Split, Status
-from spade_jax.kernels.covariances.given import GivenFit, given_fit
-from spade_jax.kernels.covariances.interface import FreeFit
+from spade_jax.kernels.covariances.given import Given, PinnedEquations, given_fit
+from spade_jax.kernels.deciding.uncertainty import Uncertainty
 from spade_jax.kernels.priors.interface import AnyPrior
-from spade_jax.priors.hypothesis import Hypothesis, PriorLike, on_parameters, plainly
+from spade_jax.priors.hypothesis import (
+    Hypothesis,
+    PriorLike,
+    names_to_quote,
+    on_parameters,
+    plainly,
+)
+
+Labels = tuple[str, ...]
 
 # In correlations. A matrix that was inverted numerically, or printed to seven digits, stays within.
 MOST_ASYMMETRY, LEAST_EIGENVALUE = 1e-5, -1e-6
+REMEDY = (
+    "Centre the variables before the fit, or leave out coefficients that the data do not tell "
+    "apart."
+)
+
+_given_fit, _pinned = quick_jit(given_fit), quick_jit(Given.pinned)
+_is_settled, _as_stated = quick_jit(Given.is_settled), quick_jit(PinnedEquations.as_stated)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +47,7 @@ class Estimate(Fitted):
 
     df: float | None
     is_fixed: Bool[np.ndarray, " p"]
+    given: Given
 
     @classmethod
     def of(
@@ -43,16 +59,24 @@ class Estimate(Fitted):
         **fields: Any,
     ) -> Self:
         """From arrays that are checked. ``fields`` are those of a subclass."""
-        free: FreeFit = _centred_fit(theta, covariance, np.inf if df is None else df)
-        if free.joint.status >= Status.SINGULAR:
-            raise NoVerdictError(
-                "The covariance is too close to singular for a test.\nLeave out the coefficients "
-                "that the data do not tell apart, or give the matrix with more digits."
-            )
-        if np.all(getattr(free, "varies", True)):  # then all is as in a regression
-            free = FreeFit(free.joint, free.variances)
-        is_fixed = np.diagonal(covariance) == 0
-        return cls(free=free, origin=theta, names=names, df=df, is_fixed=is_fixed, **fields)
+        given = _given_fit(theta, covariance, np.inf if df is None else df)
+        if given.free.joint.status >= Status.SINGULAR:
+            raise NoVerdictError(f"The covariance is too close to singular for a test.\n{REMEDY}")
+        fields |= {"df": df, "is_fixed": np.diagonal(covariance) == 0, "given": given}
+        return cls(free=given.free, origin=theta, names=names, **fields)
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the covariance is far from singular, so that all is as in a regression."""
+        return bool(self.given.varies.all() and self.free.joint.status == Status.OK)
+
+    def for_kernels(self, prior: AnyPrior) -> AnyPrior:
+        if self.is_regular:
+            return super().for_kernels(prior)
+        return _pinned(self.given, prior.named(None))
+
+    def as_stated(self, prior: AnyPrior) -> AnyPrior:
+        return super().as_stated(prior) if self.is_regular else _as_stated(self.for_kernels(prior))
 
     def hypothesis(self, given: PriorLike, label: str = "The prior") -> Hypothesis:
         """Text may name a coefficient as for a regression, ``[x]``, or as for a model, ``x``."""
@@ -70,33 +94,60 @@ class Estimate(Fitted):
             try:
                 law = on_parameters(given, names)
             except ValueError as as_a_model:
-                raise (as_a_regression if "[" in given else as_a_model) from None
+                is_bracketed = "[" in given and not names_to_quote(names)
+                raise (as_a_regression if is_bracketed else as_a_model) from None
             return law._replace(texts=tuple(map(plainly, law.texts)))
 
     def test(self, law: Hypothesis, choices: Choices = USUAL_CHOICES) -> Test:
         test = super().test(law, choices)
-        shown = test.law._replace(texts=tuple(map(plainly, test.law.texts)))
-        return test._replace(law=shown) if law.prior.is_curved else test
+        shown, (free, hard) = test.law, map(self._without_stand_ins, test.errors)
+        if law.prior.is_curved:
+            shown = shown._replace(texts=tuple(map(plainly, shown.texts)))
+        if not self.is_regular:  # an equation without variance holds, whatever rounding leaves
+            settled = _is_settled(self.given, shown.rows)
+            shown = shown._replace(target=np.where(settled, shown.rows @ self.origin, shown.target))
+        return test._replace(law=shown, errors=(free, hard))
 
     def require_verdict(self, law: Hypothesis, parts: Split) -> None:
-        if parts.status == Status.SINGULAR and isinstance(self.free, GivenFit):
-            fixed = [self.names.coefficients[at] for at in np.flatnonzero(self.is_fixed)]
-            what = listed(fixed) if fixed else "a combination of the coefficients"
-            raise NoVerdictError(
-                f"The prior contradicts what has no variance in the estimate: {what}.\n"
+        if parts.status < Status.SINGULAR or self.is_regular:
+            return super().require_verdict(law, parts)
+        fixed = [self.names.coefficients[at] for at in np.flatnonzero(self.is_fixed)]
+        causes = []
+        if fixed:
+            causes.append(
+                f"The prior contradicts what has no variance in the estimate: {listed(fixed)}.\n"
                 "Fit again with that free, or leave it out of the prior."
             )
-        super().require_verdict(law, parts)
+        if np.sum(~self.given.varies) > len(fixed) or self.free.joint.status != Status.OK:
+            causes.append(
+                "The prior tests a combination of the coefficients whose variance is zero, or is "
+                f"lost to rounding in the covariance.\n{REMEDY}"
+            )
+        if law.prior.is_curved:
+            causes.append(
+                "The curved prior has no regular point here, or it was built in Python and "
+                "constrains what has no variance.\nWrite it as text, on the coefficients that vary."
+            )
+        raise NoVerdictError("\nAnother possible cause: ".join(causes))
 
     def result(self, kind: type[AnyResult], fields: dict[str, Any]) -> AnyResult:
         for name in "theta", "theta_free", "theta_hard":
             fields[name] = np.where(self.is_fixed, self.origin, fields[name])
-        errors = [
-            one._replace(se=one.se * ~self.is_fixed, root=one.root * ~self.is_fixed[:, None])
-            for one in fields["_findings"].errors
+        findings = fields["_findings"]
+        free, hard = map(self._without_stand_ins, findings.errors)
+        fields["_findings"] = findings._replace(errors=(free, hard))
+        if not self.is_regular:
+            tests = [*findings.tests, findings.decisive[1]]
+            fields["inaccurate"] |= any(test.parts.status == Status.INACCURATE for test in tests)
+        return super().result(kind, fields | {"se_free": free.se, "se_hard": hard.se})
+
+    def cautions(self, result: Result) -> list[str]:
+        if not result.inaccurate:
+            return []
+        return [
+            "The coefficients are so strongly correlated that rounding in the covariance may leave "
+            f"fewer than 8 digits of the test, and at worst one. {REMEDY}"
         ]
-        fields["_findings"] = fields["_findings"]._replace(errors=tuple(errors))
-        return super().result(kind, fields | {"se_free": errors[0].se, "se_hard": errors[1].se})
 
     def closing_section(self, result: Result) -> str:
         known = "its covariance as known"
@@ -108,6 +159,12 @@ class Estimate(Fitted):
             f"Held fixed: {listed(fixed)}." if fixed else "",
         )
 
+    def _without_stand_ins(self, errors: Errors) -> Errors:
+        if self.is_regular or not isinstance(errors, Uncertainty):
+            return errors
+        root = errors.root * self.given.varies * ~self.is_fixed[:, None]
+        return errors._replace(root=root, se=np.hypot.reduce(root, axis=1, initial=0))
+
 
 def fit_estimate(
     estimate: ArrayLike | Mapping[str, float],
@@ -115,7 +172,7 @@ def fit_estimate(
     prior: Priors,
     df: float | None = None,
     *,
-    names: Sequence[str] | None = None,
+    names: Sequence[str] | str | None = None,
     **choices: Any,
 ) -> Any:
     """Test a prior on an estimate that you already have, and impose it as far as the data allow.
@@ -126,13 +183,14 @@ def fit_estimate(
 
     Args:
         estimate: The coefficients, fitted without the prior: an array, a Series or a dict.
-        covariance: Their covariance. A DataFrame is matched to the estimate by its labels. A
+        covariance: Their covariance. Labels of pandas or xarray are matched to the estimate's. A
             coefficient that was held fixed has a row and a column of zeros.
         prior: Text such as ``"a = b"`` or ``"[a] * [b] >= 1"``, or a prior. A dict of named linear
             ones runs ``select`` with ``nested=True``, or ``discover`` with ``q``.
         df: The degrees of freedom with which the covariance was estimated, for an F test. Without
             them the test is chi-square.
-        names: Those of an estimate without labels, by default ``theta[0]``, ``theta[1]``...
+        names: Those of an estimate without labels, as a list or as ``"a, b"``. By default they
+            are ``theta[0]``, ``theta[1]``...
         **choices: ``alpha``, ``gate``, ``geometry`` and ``rule`` as for ``fit``, or ``nested``,
             ``q`` and ``method``.
 
@@ -145,9 +203,12 @@ def fit_estimate(
     """
     require_known(choices, CHOICES)
     request, _ = Request.of(prior, choices)
-    labels, theta = _labelled_estimate(estimate, names)
-    labels, matrix = _matched_covariance(covariance, labels, len(theta))
-    labels = labels or names_of_priors(request.listed, len(theta))
+    labels, theta = _labelled_estimate(estimate)
+    if names is not None and not _is_unnamed(labels):
+        raise ValueError("The estimate already has labels. Leave names out.")
+    names = None if names is None else _checked_names(names, len(theta))
+    labels, matrix = _matched_covariance(covariance, labels, names, len(theta))
+    labels = labels or names_of_priors(request.listed, len(theta)) or ()
     named = Names.read(labels or [f"theta[{place}]" for place in range(len(theta))])
     _require_sound(theta, matrix, named.coefficients)
     if df is not None and df != np.inf:
@@ -155,20 +216,11 @@ def fit_estimate(
     return request.on(Estimate.of(theta, matrix, named, None if df == np.inf else df))
 
 
-@quick_jit
-def _centred_fit(theta: Array, covariance: Array, df: Array) -> GivenFit:
-    free = given_fit(theta, covariance, df)
-    return replace(free, joint=free.joint._replace(whitened=jnp.zeros_like(free.joint.whitened)))
-
-
-def _labelled_estimate(
-    estimate: Any, names: Sequence[str] | None
-) -> tuple[tuple[str, ...] | None, Float[np.ndarray, " p"]]:
-    labels = None
+def _labelled_estimate(estimate: Any) -> tuple[Labels, Float[np.ndarray, " p"]]:
     if isinstance(estimate, Mapping):
-        labels, estimate = _texts(estimate), list(estimate.values())
-    elif hasattr(estimate, "iloc"):
-        labels = _texts(estimate.index)
+        axes, estimate = [_texts(estimate)], list(estimate.values())
+    else:
+        axes = _axes(estimate)
     theta = np.atleast_1d(real_array(estimate, "The estimate")).astype(float)
     if theta.ndim != 1 or not theta.size:
         raise ValueError(
@@ -176,42 +228,62 @@ def _labelled_estimate(
             "For a posterior's draws, give their mean and their covariance."
         )
     require_few_coefficients(len(theta), "Test a part of the estimate.")
-    if names is not None:
-        if labels is not None:
-            raise ValueError("The estimate already has labels. Leave names out.")
-        labels = tuple(printable(str(name)) for name in names)
-    if labels is not None and not len(labels) == len(set(labels)) == len(theta):
+    return (_checked_names(axes[0], len(theta)) if axes else ()), theta
+
+
+def _checked_names(names: Sequence[str] | str, size: int) -> Labels:
+    labels = _texts(split_list(names) if isinstance(names, str) else names)
+    if not len(labels) == len(set(labels)) == size:
         raise ValueError(
-            f"The names are {listed(labels)}. Give each of the {len(theta)} coefficients its own."
+            f"The names are {listed(labels)}. Give each of the {size} coefficients its own."
         )
-    return labels, theta
+    return labels
 
 
-def _texts(labels: Any) -> tuple[str, ...] | None:
-    """Labels as names, unless they only count from zero."""
-    if list(labels) == list(range(len(labels))):
-        return None
+def _axes(array: Any) -> list[Labels]:
+    """The labels along each axis of a table or of xarray's array. A bare array has no entry."""
+    if hasattr(array, "get_index"):
+        return [_texts(array.get_index(dimension)) for dimension in array.dims]
+    if hasattr(array, "iloc"):
+        return [_texts(axis) for axis in array.axes]
+    return [(), _texts(array.columns)] if hasattr(array, "columns") else []
+
+
+def _texts(labels: Any) -> Labels:
     parts = (label if isinstance(label, tuple) else (label,) for label in labels)
     return tuple(printable(":".join(map(str, label))) for label in parts)
 
 
+def _is_unnamed(labels: Labels) -> bool:
+    """Whether the labels only count from zero, as pandas' do by default."""
+    return labels == _texts(range(len(labels)))
+
+
 def _matched_covariance(
-    covariance: Any, labels: tuple[str, ...] | None, size: int
-) -> tuple[tuple[str, ...] | None, Float[np.ndarray, "p p"]]:
-    """The names, and the matrix in their order. A labelled one may cover more coefficients."""
+    covariance: Any, labels: Labels, names: Labels | None, size: int
+) -> tuple[Labels, Float[np.ndarray, "p p"]]:
+    """The names, and the matrix in their order. A labelled one may cover more coefficients.
+
+    Labels that count from zero are matched to other numbers, but give way to names.
+    """
     matrix = real_array(covariance, "The covariance").astype(float)
     matrix = matrix.reshape(1, 1) if matrix.size == size == 1 else matrix
-    if hasattr(covariance, "columns") and (columns := _texts(covariance.columns)):
-        rows = _texts(getattr(covariance, "index", ())) or columns
-        labels = labels or (rows if len(rows) == size else None)
-        for side in (rows, columns) if labels else ():
-            if wrong := [name for name in labels or () if side.count(name) != 1]:
+    sides = _axes(covariance) if matrix.ndim == 2 else []
+    named = next((side for side in sides if not _is_unnamed(side)), ())
+    keys = labels
+    if _is_unnamed(labels) and not (labels and set(labels) <= set(named)):
+        keys = names or (named if len(named) == size else ())
+    is_numbered = keys and any(set(keys) <= set(side) for side in sides)
+    if keys and (named or (is_numbered and not _is_unnamed(keys))):
+        sides = [named if _is_unnamed(s) and not set(keys) <= set(s) else s for s in sides]
+        for side in sides:
+            if wrong := [key for key in keys if side.count(key) != 1]:
                 raise ValueError(
                     f"The covariance must have one row and one column for {listed(wrong)}. Its "
                     f"labels are {listed(side)}.\nLabel it as the estimate is labelled."
                 )
-        if labels and matrix.shape == (len(rows), len(columns)):
-            matrix = matrix[np.ix_(*([side.index(n) for n in labels] for side in (rows, columns)))]
+        if matrix.shape == tuple(map(len, sides)):
+            matrix = matrix[np.ix_(*([side.index(key) for key in keys] for side in sides))]
     if matrix.shape != (size, size):
         remedy = "Give a coefficient that was held fixed a row and a column of zeros."
         if matrix.ndim < 2:
@@ -220,7 +292,7 @@ def _matched_covariance(
             f"The covariance has shape {matrix.shape}, but the estimate has "
             f"{counted(size, 'coefficient')}, so it must be {size} by {size}.\n{remedy}"
         )
-    return labels, matrix
+    return names or (() if _is_unnamed(keys) else keys), matrix
 
 
 def _require_sound(theta: np.ndarray, matrix: np.ndarray, names: Sequence[str]) -> None:

@@ -101,8 +101,8 @@ class Fitted:
         if law.prior.is_structured and not self.suits_structure(law.prior):
             return self._written_out(law, choices)
         prior = stated = self.for_kernels(law.prior)
-        if choices.geometry == "euclidean":  # which is best served by the equations as given
-            stated = law.prior.shifted(self.origin).named(None)
+        if choices.geometry == "euclidean":
+            stated = self.as_stated(law.prior)
         call = _decide_at_length if self.resamples or law.prior.is_structured else _decide
         parts, p_value, decision, support, errors, (binding, tested) = call(
             self.free, prior, stated, **choices._asdict()
@@ -151,6 +151,10 @@ class Fitted:
         shifted = prior.shifted(self.origin) if self.origin.any() else prior
         lengths = np.hypot.reduce(self.whitening, axis=1, initial=0).ravel()
         return shifted.conditioned(power_of_two(lengths))
+
+    def as_stated(self, prior: AnyPrior) -> AnyPrior:
+        """The prior on ``theta - origin`` as it was given, which suits the Euclidean geometry."""
+        return prior.shifted(self.origin).named(None)
 
     @property
     def whitening(self) -> Float[np.ndarray, "responses q q"]:

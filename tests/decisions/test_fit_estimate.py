@@ -101,6 +101,137 @@ def test_curved_and_one_sided_priors_bear_a_fixed_coefficient(prior, alone):
     assert found.p_value == pytest.approx(expected.p_value, rel=1e-5)
 
 
+def both_doors(estimate, covariance, law, **choices):
+    """The result of ``fit_estimate``, and the kernel's decision with the covariance traced."""
+    prior = sj.priors.from_text(law, "a, b, k"[: 3 * len(estimate) - 2])
+    kernel = jax.jit(lambda *given: sj.kernels.spade_estimate(*given, prior, **choices))
+    decision = kernel(np.array(estimate, float), np.array(covariance, float))
+    return lambda: sj.fit_estimate(estimate, covariance, prior, **choices), decision
+
+
+@pytest.mark.parametrize(
+    ("a", "error", "fixed", "law", "tails"),
+    [
+        (2.03e6, 1e4, 0, "[a] = 2e6 + 2.8e10 * [b]", 2),
+        (3e8 + 3, 1, 1, "[a] = 3e8 * [b], [b] = 1", 2),
+        (4e14 + 30, 10, 4e14, "[a] = [b]", 2),
+        (3, 1, 0, "[a] = 1e6 * [b]", 2),
+        (4e14 + 30, 10, 2e7, "[a] = [b]^2, [b] = 2e7", 2),
+        (1, 0.1, 2, "[b] >= 2, [a] >= 1.3", 1),
+        (1, 0.1, 0, "[b] = 0, [a] >= 1.3 + 1e12 * [b]", 1),
+    ],
+)
+def test_three_standard_errors_are_three_on_any_scale(a, error, fixed, law, tails, x64):
+    result, decision = both_doors([a, fixed], np.diag([error**2, 0]), law)
+    for found in result(), decision:
+        assert (found.df_num, found.theta[1]) == (1, fixed)
+        assert found.p_value == pytest.approx(tails * stats.norm.sf(3), rel=1e-6)
+        assert abs(found.theta_hard[0] - a) == pytest.approx(3 * error)
+
+
+@pytest.mark.parametrize(
+    "law", ["[a] = [b], [a] = 2.01", "[b] >= 2.01, [a] >= 0", "[a] * [b] = 2.6, [a] = 1.31"]
+)
+def test_a_law_that_contradicts_a_fixed_value_has_no_verdict(law, x64):
+    result, decision = both_doors([1, 2], np.diag([0.01, 0]), law)
+    assert decision.status == sj.kernels.Status.SINGULAR
+    assert np.isnan(decision.theta).all()
+    with pytest.raises(sj.NoVerdictError, match="no variance in the estimate: 'b'"):
+        result()
+
+
+def test_every_decision_substitutes_a_fixed_value(x64):
+    estimate, covariance, law = [1, 1, 0], np.diag([0.01, 0.04, 0]), "[a] + [b] + 1e9 * [k] = 3"
+    result, decision = both_doors(estimate, covariance, law, geometry="euclidean")
+    for found in result(), decision:
+        assert_allclose(found.theta, [1.025, 1.025, 0])  # 1 / F of the way to (1.5, 1.5)
+    laws = {"sum": law, "a": "[a] = 1.01 + 1e9 * [k]"}
+    found = sj.fit_estimate(estimate, covariance, laws, names="a, b, k", q=0.1)
+    laws = {"sum": "a + b = 3", "a": "a = 1.01"}
+    alone = sj.fit_estimate(estimate[:2], covariance[:2, :2], laws, names="a, b", q=0.1)
+    assert_allclose(found.tidy()[:2], alone.tidy(), atol=1e-12)
+    assert found.tests["sum"].equations[0].se == pytest.approx(0.05**0.5)
+
+
+def test_a_function_s_prior_is_refused_if_a_fixed_value_would_move():
+    prior = sj.priors.from_function(lambda x: [x[0], x[0] * x[1], x[1]], [1.0, 1.0])
+    found = sj.fit_estimate([1, 2.3, 2], np.diag([0.01, 0.01, 0]), prior)
+    assert found.f_statistic == pytest.approx(0.3**2 / 0.05)
+    with pytest.raises(sj.NoVerdictError, match="Write it as text"):
+        sj.fit_estimate([1e12, 3, 0], np.diag([1, 1, 0]), prior)
+
+
+@pytest.mark.parametrize(("seconds", "accuracy"), [(60_000, 1e-5), (600, 0.03), (60, None)])
+def test_a_line_on_unix_time_keeps_its_freedom_or_is_refused(seconds, accuracy, x64):
+    elapsed, epoch = np.linspace(0, seconds, 300), np.array([[1, -1.7e9], [0, 1]])
+    centred = sm.OLS(Y.to_numpy(), sm.add_constant(elapsed)).fit()
+    estimate, covariance = epoch @ centred.params, epoch @ centred.cov_params() @ epoch.T
+    slope = sj.fit_estimate(estimate, covariance, "b = 0", names="a, b")
+    assert slope.f_statistic == pytest.approx(centred.tvalues[1] ** 2)
+    result, decision = both_doors(estimate, covariance, "[a] = 0, [b] = 0")
+    if accuracy is None:
+        assert decision.status == sj.kernels.Status.SINGULAR
+        with pytest.raises(sj.NoVerdictError, match="lost to rounding"):
+            result()
+        return
+    for found in result(), decision:
+        assert found.df_num == 2
+        assert found.f_statistic == pytest.approx(centred.f_test(np.eye(2)).fvalue, rel=accuracy)
+    assert decision.status == sj.kernels.Status.INACCURATE
+    assert "strongly correlated" in result().warnings[0]
+
+
+def test_every_kind_of_label_is_matched():
+    prior, order = sj.Prior.from_constraints(ROWS), [2, 0, 3, 1]
+    numbered, shuffled = pd.DataFrame(V.to_numpy()), V.iloc[order, order]
+    for estimate, covariance in [
+        (pd.Series(THETA.to_numpy()), numbered.loc[order, order]),
+        (pd.Series(THETA.to_numpy()), numbered.loc[order]),
+        (THETA, pd.DataFrame(shuffled.to_numpy(), index=shuffled.index)),
+        (THETA, pd.DataFrame(shuffled.to_numpy(), columns=shuffled.index)),
+        (THETA, numbered),
+    ]:
+        found = sj.fit_estimate(estimate, covariance, prior)
+        assert found.f_statistic == pytest.approx(OLS.f_test(ROWS).fvalue)
+    found = sj.fit_estimate(pd.Series(THETA.to_numpy())[order], numbered, "[`0`] = 0")
+    assert found.f_statistic == pytest.approx(OLS.tvalues["a"] ** 2)
+
+
+def test_xarray_s_labels_are_matched():
+    xr, order = pytest.importorskip("xarray"), list("dacb")
+    estimate, covariance = xr.DataArray(THETA), xr.DataArray(V.loc[order, order])
+    found = sj.fit_estimate(estimate, covariance, LAW)
+    assert found.f_statistic == pytest.approx(OLS.f_test(ROWS).fvalue)
+    with pytest.raises(ValueError, match="at one place"):
+        sj.kernels.spade_estimate(estimate, covariance, sj.Prior.from_constraints(ROWS))
+
+
+def test_the_kernel_refuses_labels_out_of_order_and_a_negative_variance():
+    prior = sj.priors.from_text("[a] = [b]", "b, a, d, c")
+    with pytest.raises(ValueError, match="have 'a' at one place"):
+        sj.kernels.spade_estimate(THETA, V, prior)
+    found = jax.jit(sj.kernels.spade_estimate)(np.ones(4), np.diag([1, 1, -1e-6, 1]), prior)
+    assert found.status == sj.kernels.Status.SINGULAR
+
+
+def test_a_law_may_use_statsmodels_names():
+    data = X.assign(y=Y, g=np.resize(list("uvw"), len(Y)))
+    found = smf.ols("y ~ C(g) + a * b + a:b:d + I(a ** 2)", data).fit()
+    law = "C(g)[T.v] = C(g)[T.w], a:b = 2 * a:b:d, I(a ** 2) = 0"
+    result = sj.fit_estimate(found.params, found.cov_params(), law, found.df_resid)
+    assert result.p_value == pytest.approx(found.f_test(law).pvalue)
+    assert "C(g)[T.v] = C(g)[T.w]" in [equation.text for equation in result.equations]
+    with pytest.raises(ValueError, match="backticks"):
+        sj.fit_estimate(found.params, found.cov_params(), "C(g)[T.x] = 0")
+
+
+def test_the_linear_equations_of_a_curved_law_are_reported():
+    result = sj.fit_estimate(THETA, V, "a * b = 0.2, c = 0")
+    gaps = {equation.text: equation.t for equation in result.equations}
+    assert gaps.keys() == {"a * b = 0.2", "c = 0"}
+    assert gaps["c = 0"] == pytest.approx(OLS.tvalues["c"])
+
+
 def test_shares_that_add_up_to_one_give_pearson_s_test_with_the_observed_variances():
     counts = np.array([30, 45, 25.0])
     shares = counts / 100

@@ -3,7 +3,7 @@
 Tables, the head, recordings and studies all take these steps, and assemble no test of their own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, Unpack
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from spade_jax._text import require_known
+from spade_jax._text import quoted, require_known
 from spade_jax.kernels.covariances.given import given_fit
 from spade_jax.kernels.covariances.interface import (
     ENDLESS_ROWS,
@@ -169,13 +169,17 @@ def as_free_fit(data: Data, **options: Unpack[DataKeywords]) -> FreeFit:
 
 def restrict(free: FreeFit, prior: AnyPrior) -> Restriction:
     """The fit under a prior."""
+    _require_prior(prior)
+    require_size(prior, free.joint)
+    return untrainable(prior).restrict(free.joint)
+
+
+def _require_prior(prior: object) -> None:
     if not isinstance(prior, AnyPrior):
         raise ValueError(
             f"The prior is a {type(prior).__name__}.\nBuild one with Prior.from_constraints(R, r) "
             "or a function of spade_jax.priors. For text, use priors.from_text."
         )
-    require_size(prior, free.joint)
-    return untrainable(prior).restrict(free.joint)
 
 
 def run_test(free: FreeFit, restriction: Restriction) -> PriorTest:
@@ -358,6 +362,7 @@ def spade_estimate(
 
     The test is Wald's, and the hard fit is the point of the prior that is the fewest standard
     errors away. A coefficient that was held fixed has a variance of zero, and stays as it is.
+    Coefficients are paired by position, and labels that disagree with that are refused.
 
     Args:
         estimate: The coefficients, from a fit without the prior.
@@ -371,8 +376,8 @@ def spade_estimate(
         rule: ``"stein"``, or ``"minimax"``, which takes no notice of the gate.
 
     Returns:
-        The ``Decision``. Its ``status`` is ``SINGULAR`` if the matrix is no covariance, or if the
-        prior contradicts a coefficient that was held fixed.
+        The ``Decision``. Its ``status`` is ``SINGULAR`` if the matrix is no covariance, if the
+        prior contradicts a coefficient that was held fixed, or if rounding hides its variance.
 
     >>> from spade_jax import Prior
     >>> equal = Prior.from_constraints([1, -1])
@@ -380,24 +385,44 @@ def spade_estimate(
     >>> bool(decision.rejected), decision.theta.round(2).tolist()
     (False, [1.25, 1.25])
     """
+    _require_prior(prior)
+    _require_one_order(estimate, covariance, prior.names)
     estimate, covariance = jnp.asarray(estimate), jnp.asarray(covariance)
     if estimate.ndim != 1 or covariance.shape != 2 * estimate.shape:
         raise ValueError(
             f"The estimate has shape {estimate.shape}, and its covariance {covariance.shape}.\n"
             "Give a vector and a square matrix of its size, and use jax.vmap for a batch."
         )
-    if getattr(prior, "size", len(estimate)) != len(estimate):
+    if prior.size != len(estimate):
         raise ValueError(
             f"The prior has {prior.size} coefficients, and the estimate {len(estimate)}.\n"
             "Give the prior one for each, in the same order."
         )
     dtype = jnp.result_type(estimate, covariance, float)
-    free = given_fit(estimate.astype(dtype), covariance.astype(dtype), df)
-    test = run_test(free, restrict(free, prior))
-    decision = decide_test(free, test, prior, alpha, gate=gate, geometry=geometry, rule=rule)
-    is_fixed = (diagonal(covariance) == 0) & jnp.isfinite(decision.theta)
-    fits = {
-        name: jnp.where(is_fixed, estimate, getattr(decision, name))
-        for name in Decision._fields[:3]
-    }
-    return decision._replace(**fits, sigma2=decision.sigma2[0])
+    given = given_fit(estimate.astype(dtype), covariance.astype(dtype), df)
+    prior = stated = untrainable(prior)
+    test = run_test(given.free, given.pinned(prior).restrict(given.free.joint))
+    if geometry == "euclidean":
+        stated = given.pinned_equations(require_linear(prior, "The Euclidean geometry")).as_stated()
+    decision = decide_test(given.free, test, stated, alpha, gate=gate, geometry=geometry, rule=rule)
+    return decision._replace(
+        theta=given.unshifted(decision.theta, decision.theta_hard, prior),
+        theta_free=estimate + decision.theta_free,
+        theta_hard=given.unshifted(decision.theta_hard, decision.theta_hard, prior),
+        sigma2=decision.sigma2[0],
+    )
+
+
+def _require_one_order(estimate: object, covariance: object, names: Sequence[str] | None) -> None:
+    """Refuse a label that stands at two places, among those of pandas, xarray and the prior."""
+    axes: list[Iterable[object]] = [names or ()]
+    for array in estimate, covariance:
+        axes += getattr(array, "axes", None) or getattr(array, "indexes", {}).values()
+    places: dict[str, int] = {}
+    for axis in axes:
+        for place, label in enumerate(map(str, axis)):
+            if places.setdefault(label, place) != place:
+                raise ValueError(
+                    f"The estimate, its covariance and the prior do not all have {quoted(label)} "
+                    "at one place.\nPut them in one order, or use fit_estimate, which matches them."
+                )
