@@ -231,8 +231,8 @@ class _PinnedCurves(Implicit):
         parts, factor = super().restrict(joint).parts, joint.dense()
         span = self._normals(factor.whitened - parts.violation, factor)
         counts = diagonal(span.lower) != 0
-        own = self._status(lax.stop_gradient(parts.violation), counts[len(self.rows) :])
-        status = first_failure(self._linear.status, first_failure(parts.status, own))
+        of_curves = self._status(lax.stop_gradient(parts.violation), counts[len(self.rows) :])
+        status = first_failure(self._linear.status, first_failure(parts.status, of_curves))
         parts = parts._replace(df_num=jnp.sum(counts, dtype=parts.sigma2.dtype), status=status)
         tangent = Tangent(
             span.directions, matmul(span.directions, parts.violation), jnp.sum(counts)
