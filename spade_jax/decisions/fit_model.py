@@ -19,7 +19,7 @@ from spade_jax.decisions._models.inputs import (
     formula_rows,
     function_inputs,
     labelled_parts,
-    masked_rows,
+    masked_values,
     model_problem,
     shares_of,
 )
@@ -114,7 +114,10 @@ def fit_model(
     if is_complex := np.iscomplexobj(y):
         keywords = keywords_in_parts(keywords, np.shape(y))
         y = _in_parts_with_its_mask(y)
-    values = _measurements(y, x, keywords)
+    values = np.atleast_1d(real_array(y, "y")).astype(float)
+    lacks_input = masked_values(model, layout, start, x, values.shape)
+    values[_left_out(values, mask_of(y), lacks_input, keywords)] = np.nan
+    require_finite(np.where(np.isnan(values), 0, values), "y")
     values, tries = shares_of(values, likelihood, trials, _place_in_y)
     described = Description(
         model,
@@ -143,22 +146,24 @@ def _in_parts_with_its_mask(y: ArrayLike) -> np.ndarray:
     return np.ma.masked_array(parts, np.stack([mask, mask], axis=-1))
 
 
-def _measurements(y: ArrayLike, x: object, keywords: Mapping[str, Any]) -> np.ndarray:
-    """The values in float64, with NaN for those that are left out."""
-    values = np.atleast_1d(real_array(y, "y")).astype(float)
+def _left_out(
+    values: np.ndarray,
+    mask: np.ndarray | None,
+    lacks_input: np.ndarray,
+    keywords: Mapping[str, Any],
+) -> np.ndarray:
+    """Which values do not count. A warning says how many, unless their weight is zero."""
     weights = flat_keywords({"weights": keywords.get("weights")}, values.shape).get("weights", ())
     unweighted = np.zeros(values.shape, bool)
     if np.shape(weights) == (values.size,):
         unweighted = shaped_values(np.asarray(weights) == 0, values.shape)
-    masked = np.broadcast_to(False if (mask := mask_of(y)) is None else mask, values.shape)
+    masked = np.broadcast_to(False if mask is None else mask, values.shape)
     reasons = {
         "that are masked": masked,
         "that are missing": np.isnan(values) & ~masked & ~unweighted,
-        "whose input is masked": np.broadcast_to(masked_rows(x, len(values)), values.T.shape).T,
+        "whose input is masked": lacks_input,
     }
     for reason, hidden in reasons.items():
         if hidden.any():
             warn(f"Left out the {hidden.sum():,} of {values.size:,} values of y {reason}.")
-    values[np.any([unweighted, *reasons.values()], axis=0)] = np.nan
-    require_finite(np.where(np.isnan(values), 0, values), "y")
-    return values
+    return np.any([unweighted, *reasons.values()], axis=0)

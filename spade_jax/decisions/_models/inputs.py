@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
+from datetime import date, time, timedelta
+from numbers import Number
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 from jaxtyping import Bool, PyTree
 
 from spade_jax._checks import mask_of, real_array, require_memory
@@ -18,7 +22,8 @@ from spade_jax.decisions._models.results import Description
 from spade_jax.decisions._regression.least_squares import root_weights
 from spade_jax.decisions._regression.problem import Options
 from spade_jax.kernels.covariances.keywords import checked_whole, require_one_per_row
-from spade_jax.kernels.internals.tracing import ModelFunction, traced_model
+from spade_jax.kernels.internals.integers import require_no_overflow, widened
+from spade_jax.kernels.internals.tracing import ModelFunction, TracedModel, traced_model
 from spade_jax.kernels.models.curve import Layout, flat_keywords, flat_values, shaped_values
 from spade_jax.kernels.models.families import Family
 from spade_jax.kernels.models.spade_model import require_same_shape
@@ -100,52 +105,131 @@ def shares_of(
     for is_wrong, values, subject, fault, remedy in faults:
         if is_wrong.any():
             at = tuple(map(int, np.argwhere(is_wrong)[0]))
-            raise ValueError(f"{subject} at {locate(at)} {fault}: it is {values[at]:g}.\n{remedy}")
+            shown = str(float(values[at])).removesuffix(".0")
+            raise ValueError(f"{subject} at {locate(at)} {fault}: it is {shown}.\n{remedy}")
     return y / np.where(tries > 0, tries, np.nan), tries if family == "binomial" else None
+
+
+def _each_part(change: Callable[[str, Any], Any], x: Any, name: str = "x") -> Any:
+    """``x`` with ``change(name, part)`` for each part of a table, a mapping or a pytree."""
+    if hasattr(x, "columns") and is_table(x):
+        x = dict(as_frame(x).items())
+    if isinstance(x, Mapping):
+        changed = copy(x) if isinstance(x, dict) else {}
+        for key, part in x.items():
+            changed[key] = _each_part(change, part, f"{name}[{key!r}]")
+        return changed
+    if isinstance(x, list | tuple) and x and all(map(_is_date, x)):
+        return change(name, np.array(x))
+    if isinstance(x, list) and x and all(isinstance(entry, Number | np.bool_) for entry in x):
+        return change(name, np.array(x))
+    parts, structure = jax.tree.flatten_with_path(x, lambda node: node is not x)
+    if parts and parts[0][1] is x:
+        return change(name, x)
+    return structure.unflatten(_each_part(change, part, name + keystr(at)) for at, part in parts)
+
+
+def _is_date(value: object) -> bool:
+    return isinstance(value, date | time | timedelta | np.datetime64 | np.timedelta64)
+
+
+def _as_array(name: str, part: Any) -> Any:
+    dtype = str(getattr(part, "dtype", ""))
+    if hasattr(part, "to_numpy") and dtype.startswith(("Int", "UInt", "Float")):
+        return real_array(part, name)  # pandas' own numbers, which may hold NA
+    if mask_of(part) is None and (hasattr(part, "to_numpy") or isinstance(part, range)):
+        return np.asarray(part)
+    return part
+
+
+def _stacked(x: PyTree) -> PyTree:
+    """Each list of like arrays as one array, as NumPy would read it."""
+    if type(x) is dict:
+        return {key: _stacked(part) for key, part in x.items()}
+    if type(x) not in (list, tuple):
+        return x
+    parts = type(x)(map(_stacked, x))
+    is_numeric = all(isinstance(part, np.ndarray | jax.Array | Number) for part in parts)
+    is_regular = type(x) is list and is_numeric and len(set(map(np.shape, parts))) == 1
+    return np.asarray(parts) if is_regular else parts
 
 
 def as_arrays(x: object) -> PyTree:
     """Lists of numbers and pandas' columns as arrays, and a data frame as a dict of them."""
-    if hasattr(x, "columns") and is_table(x):
-        x = dict(as_frame(x).items())
-    if type(x) is dict:
-        return {name: as_arrays(part) for name, part in x.items()}
-    if type(x) is tuple:
-        return tuple(map(as_arrays, x))
-    if hasattr(x, "to_numpy") and str(getattr(x, "dtype", "")).startswith(("Int", "UInt", "Float")):
-        return real_array(x, "x")  # pandas' own numbers, which may hold NA
-    if mask_of(x) is None and (hasattr(x, "to_numpy") or isinstance(x, range)):
-        return np.asarray(x)
-    if isinstance(x, list):
-        is_regular = len({np.shape(part) for part in x}) == 1 and np.asarray(x).dtype.kind in "biuf"
-        return np.asarray(x) if is_regular else list(map(as_arrays, x))
-    return x
+    return _stacked(_each_part(_as_array, x))
 
 
-def labelled_parts(x: Any, name: str = "x") -> dict[str, Any]:
-    """Each array or table within the inputs, by where it is."""
-    if type(x) is dict:
-        parts = {f"{name}[{key!r}]": part for key, part in x.items()}
-    elif type(x) in (tuple, list) and any(hasattr(part, "shape") and part.shape for part in x):
-        parts = {f"{name}[{place}]": part for place, part in enumerate(x)}
-    else:
-        return {name: x}
-    return {k: v for place, part in parts.items() for k, v in labelled_parts(part, place).items()}
+def labelled_parts(x: object) -> dict[str, Any]:
+    """Each array or column within the inputs, by where it is."""
+    parts: dict[str, Any] = {}
+    _each_part(parts.setdefault, x)
+    return parts
 
 
-def masked_rows(x: object, rows: int) -> Bool[np.ndarray, " rows"]:
-    """Which rows have an input that is masked."""
-    hidden = np.zeros(rows, bool)
-    for name, part in labelled_parts(as_arrays(x)).items():
-        if (mask := mask_of(part)) is None or not mask.any():
-            continue
-        if mask.shape[:1] != (rows,):
+def masked_values(
+    model: ModelFunction, layout: Layout, start: PyTree, x: object, shape: tuple[int, ...]
+) -> Bool[np.ndarray, "*shape"]:
+    """Which values of y rest on an input that is masked."""
+    masks = {
+        name: mask
+        for name, part in labelled_parts(x).items()
+        if (mask := mask_of(part)) is not None and mask.any() and _uses(model, layout, x, name)
+    }
+    hidden = np.zeros(shape, bool)
+    for name, mask in masks.items():
+        # Those of the input's leading axes that run along y's, or are broadcast along them.
+        matches = [length in (1, full) for length, full in zip(mask.shape, shape, strict=False)]
+        if not (shared := [*matches, False].index(False)):
             raise ValueError(
                 f"{name} has masked entries, but no row for each row of y, so none can be left "
                 "out for them.\nFill them in, or mask y where it depends on them."
             )
-        hidden |= mask.reshape(rows, -1).any(axis=1)
+        found = mask.reshape(*mask.shape[:shared], -1).any(axis=-1)
+        hidden |= found.reshape(found.shape + (1,) * (len(shape) - shared))
+    if masks and len(shape) > 1 and not isinstance(model, Formula):
+        # An input in the shape of y may be a grid, or columns that each serve all the responses.
+        with jax.enable_x64(True):
+            theta = np.asarray(layout.flat(start), float)
+        low, high = (_filled_in(model, layout, theta, x, end, shape) for end in (np.min, np.max))
+        hidden |= ~np.isclose(low, high, rtol=0, atol=0, equal_nan=True)
     return hidden
+
+
+def _filled_in(
+    model: ModelFunction,
+    layout: Layout,
+    theta: np.ndarray,
+    x: object,
+    choose: Callable[[np.ndarray], Any],
+    shape: tuple[int, ...],
+) -> np.ndarray:
+    """The model's values if each masked entry is one that is chosen from the rest of its array."""
+
+    def filled(_: str, part: Any) -> Any:
+        if (mask := mask_of(part)) is None or mask.all():
+            return part
+        entries = np.asarray(getattr(part, "unmasked", part))
+        return np.where(mask, choose(entries[~mask]), entries)
+
+    inputs = function_inputs(model, layout, _each_part(filled, x))
+    curve, found = compiled.curve_of(model, inputs, layout, theta)
+    require_same_shape(found, shape)
+    return shaped_values(compiled.values_at(curve, theta[None])[0], shape)
+
+
+def _uses(model: ModelFunction, layout: Layout, x: object, name: str) -> bool:
+    """Whether the model needs this part of its inputs."""
+    if isinstance(model, Formula):
+        return name == "x" or name in [f"x[{leaf.name!r}]" for leaf in model.inputs]
+    without = function_inputs(model, layout, _with_part(x, name, object()))
+    return _traced(model, layout, without) is None
+
+
+def _traced(model: ModelFunction, layout: Layout, x: PyTree) -> TracedModel | None:
+    """The model at these inputs, unless it fails. A fault of its own shows again later."""
+    with jax.enable_x64(True), suppress(Exception):
+        return traced_model(model, x, layout, np.ones(len(layout.names)))
+    return None
 
 
 def function_inputs(model: ModelFunction, layout: Layout, x: object) -> PyTree:
@@ -153,53 +237,52 @@ def function_inputs(model: ModelFunction, layout: Layout, x: object) -> PyTree:
 
     A masked entry becomes NaN, or among integers a valid one.
     """
-    leaves, structure = jax.tree.flatten(as_arrays(x))
-    leaves = list(map(_checked_input, leaves))
-
-    def works(tried: list[Any]) -> bool:
-        with jax.enable_x64(True), suppress(Exception):  # a fault of its own shows again later
-            traced_model(
-                model, jax.tree.unflatten(structure, tried), layout, np.ones(len(layout.names))
-            )
-            return True
-        return False
-
-    for place, leaf in enumerate(leaves):
-        # Powers of integers overflow in silence. Beyond 2**53, floats would lose their digits.
-        is_integers = isinstance(leaf, np.ndarray) and leaf.dtype == np.int64 and leaf.ndim
-        if is_integers and abs(leaf).max(initial=0) <= 2**53:
-            tried = [*leaves[:place], leaf.astype(float), *leaves[place + 1 :]]
-            leaves = tried if works(tried) else leaves
-    return jax.tree.unflatten(structure, leaves)
+    x = _stacked(_each_part(_checked_input, x))
+    has_integers = False
+    for name, part in labelled_parts(x).items():
+        if not (isinstance(part, np.ndarray) and part.dtype == np.int64 and part.ndim):
+            continue
+        # Beyond 2**53, floats would lose digits that subtracting an origin keeps.
+        if abs(part).max(initial=0) <= 2**53:
+            tried = _with_part(x, name, part.astype(float))
+            if _traced(model, layout, tried) is not None:
+                x = tried
+                continue
+        x, has_integers = _with_part(x, name, widened(part)), True
+    if has_integers and (traced := _traced(model, layout, x)) is not None:
+        with jax.enable_x64(True):
+            require_no_overflow(traced.function, np.ones(len(layout.names)), traced.arrays)
+    return x
 
 
-def _checked_input(leaf: Any) -> Any:
-    if not isinstance(leaf, np.ndarray | np.generic | jax.Array) or not isinstance(
-        leaf.dtype, np.dtype
-    ):
-        return leaf
-    if leaf.dtype.kind in "mM" or (
-        leaf.dtype == object and any(hasattr(x, "isoformat") for x in leaf.ravel()[:1])
-    ):
+def _with_part(x: object, name: str, new: object) -> PyTree:
+    return _each_part(lambda place, part: new if place == name else part, x)
+
+
+def _checked_input(name: str, part: Any) -> Any:
+    part = _as_array(name, part)
+    is_array = isinstance(part, np.ndarray | np.generic | jax.Array)
+    if not is_array or not isinstance(part.dtype, np.dtype):
+        return part
+    if part.dtype.kind in "mM" or (part.dtype == object and any(map(_is_date, part.ravel()))):
         raise ValueError(
-            "x holds dates or durations, which a model cannot compute with.\nGive the times as "
-            "numbers, such as (t - t.min()) / numpy.timedelta64(1, 'D') for days."
+            f"{name} holds dates or durations, which a model cannot compute with.\nGive the times "
+            "as numbers, such as (t - t.min()) / numpy.timedelta64(1, 'D') for days."
         )
-    if (mask := mask_of(leaf)) is not None:
-        leaf = np.asarray(getattr(leaf, "unmasked", leaf))
-        leaf = np.where(mask, np.nan if leaf.dtype.kind in "fc" else leaf[~mask].flat[0], leaf)
-    if leaf.dtype.kind == "f":
-        return np.asarray(leaf, float)
-    return (
-        np.asarray(leaf, np.int64)
-        if np.can_cast(leaf.dtype, np.int64) and leaf.dtype != bool
-        else leaf
-    )
+    if (mask := mask_of(part)) is not None:
+        part = np.asarray(getattr(part, "unmasked", part))
+        filler = np.nan if part.dtype.kind in "fc" else next(iter(part[~mask]), part.dtype.type())
+        part = np.where(mask, filler, part)
+    if part.dtype.kind not in "iuf":
+        return part
+    is_whole = part.dtype.kind != "f" and np.asarray(part).max(initial=0) < 2**63
+    return np.asarray(part, np.int64 if is_whole else float)
 
 
 def formula_rows(formula: Formula, x: object) -> Rows:
     """A formula's inputs from named columns, or from one array if it has only one."""
-    names, x = [leaf.name for leaf in formula.inputs], as_arrays(x)
+    names = [leaf.name for leaf in formula.inputs]
+    x = _each_part(_as_array, x)
     if not isinstance(x, Mapping):
         if len(names) > 1:
             raise ValueError(

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, ArrayLike, PyTree
 
+from spade_jax.kernels.internals.integers import WideIntegers
 from spade_jax.kernels.internals.routine import is_sharded
 from spade_jax.kernels.models.curve import Layout, Values, flat_values, in_parts
 
@@ -155,7 +156,9 @@ def traced_model(model: ModelFunction, x: PyTree, layout: Layout, theta: ArrayLi
 
 def copied(value: Array) -> Any:
     """A copy of a NumPy array, or any other value as it is."""
-    return np.array(value) if isinstance(value, np.ndarray) else value
+    if not isinstance(value, np.ndarray):
+        return value
+    return np.array(value, subok=isinstance(value, WideIntegers))
 
 
 def _require_two_arguments(model: ModelFunction) -> None:
