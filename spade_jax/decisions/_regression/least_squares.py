@@ -25,9 +25,10 @@ GRAM_CONDITION = 1e3
 # A response is centred first if it lies this many times its range from zero.
 LARGE_CONSTANT = 1e3
 SAFE_SQUARES = (1e-200, 1e200)
+FOR_COUNTS = 'For counts, leave the errors out and use family="poisson" (--family poisson).'
 MEANINGS = {
     "weights": "A weight is 1 / variance, up to a common factor; zero leaves the row out.",
-    "errors": "An error is a standard deviation, above zero.",
+    "errors": f"An error is a standard deviation, above zero. {FOR_COUNTS}",
 }
 
 
@@ -207,7 +208,7 @@ def root_weights(
     if not (deviations := _per_row(errors, "errors", rows)).all():
         raise ValueError(
             f"errors[{np.argmin(deviations)}] is 0, which would give that row endless weight.\n"
-            "Give each row its standard deviation, or drop the row."
+            f"Give each row its standard deviation, or drop the row. {FOR_COUNTS}"
         )
     return 1 / deviations
 
