@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,9 @@ from spade_jax.priors.fields import Origin
 from spade_jax.priors.hypothesis import Hypothesis
 from spade_jax.priors.lossless import coefficients_of
 
+if TYPE_CHECKING:
+    from spade_jax.decisions._regression.problem import Problem
+
 # Below these counts per constraint, the sandwich tests reject a true prior far too often.
 CLUSTERS_PER_CONSTRAINT = 20
 ROWS_PER_CONSTRAINT = 100
@@ -32,6 +35,10 @@ FEW_DF = 10
 FEWEST_COUNTS = 4  # distinct ones, to see that the errors follow them
 MISFIT_LEVEL = 0.01
 MOST_NAMED = 3
+# An error of a half in chi-square takes a p-value of 0.05 to 0.037 or 0.068.
+NOTABLE_BLUR = 0.5
+# A law holds for exact data if it misses by some ten steps, which is here 0.01% of their range.
+COARSE_SHARE = 1e-5
 # A variance that is too large by a tenth takes a test at 5% to 4%.
 NOTABLE_INFLATION = 1.1
 SENSOR_NOISE = (
@@ -156,6 +163,26 @@ def _count_cautions(result: Estimates) -> list[str]:
         f"{_family_advice('poisson')}."
     )
     return [Objection(caution) if bias > NOTABLE_BIAS else caution]
+
+
+def rounding_cautions(problem: "Problem", values: np.ndarray) -> list[str]:
+    """A warning if a model's values lie so far from zero that rounding them moves the verdict."""
+    spacings = np.spacing(values[np.isfinite(values)])
+    spacing = np.hypot.reduce(spacings, initial=0) / np.sqrt(len(spacings))
+    if problem.noise_free:
+        is_coarse = spacing > COARSE_SHARE * (np.nanmax(values) - np.nanmin(values)) > 0
+    else:
+        # In each of the two fits, a rounding error of spacing / sqrt(12) multiplies each residual.
+        noise = problem.sigma[0] * np.sqrt(problem.rows / problem.total_weight)
+        is_coarse = 2 * np.sqrt(problem.rows / 6) * spacing > NOTABLE_BLUR * noise
+    if not is_coarse:
+        return []
+    return [
+        Objection(
+            f"The values lie so far from zero that they are rounded in steps of {spacing:.2g}, "
+            "which can change the verdict. Subtract their origin from the data and from the model."
+        )
+    ]
 
 
 def _outlier_caution(residuals: Residuals) -> str:

@@ -15,6 +15,7 @@ from spade_jax.decisions._diagnostics.cautions import (
     MISFIT_LEVEL,
     advice,
     covariance_cautions,
+    rounding_cautions,
     serial_cautions,
 )
 from spade_jax.decisions._models import compiled
@@ -133,11 +134,13 @@ class CurveFit(Problem):
 
     def explanations(self, result: Result) -> list[str]:
         """The warnings that only a nonlinear model can have."""
+        coarse = rounding_cautions(self, self.description.y)
         if result.noise_free:
-            return []
+            return coarse
         pooling = self.groups.doubts(self, result) if self.groups else []
         astray = [ASTRAY] if result._findings.is_astray else []
-        return [*self._misfit(), *self.description.doubts, *astray, *self._unequal(), *pooling]
+        doubts = [*coarse, *self._misfit(), *self.description.doubts]
+        return [*doubts, *astray, *self._unequal(), *pooling]
 
     def predict(self, result: Result, data: object, estimate: str, band: Band | None) -> Any:
         model, layout, *_ = self.description

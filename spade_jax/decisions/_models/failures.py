@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from spade_jax._text import Objection, counted, listed, option, printable, quoted
 from spade_jax.decisions._models import compiled
+from spade_jax.decisions._regression.least_squares import LARGE_CONSTANT
 from spade_jax.kernels import NoVerdictError
 from spade_jax.kernels.models.curve import CORNER, LARGEST_EFFECT, Curve
 from spade_jax.kernels.models.families import deviance, is_certain, working_roots
@@ -86,7 +87,18 @@ class ModelAt:
         """The length of the rounding errors in the weighted values."""
         size = float(np.hypot.reduce(self.roots * np.asarray(self.curve.observed)))
         effects = float(np.hypot.reduce(self._lengths * self.theta))
-        return 16 * float(np.finfo(float).eps) * (size + min(effects, LARGEST_EFFECT * size))
+        # Adding an origin rounds once, where the steps of a model may each lose a little.
+        units = 0.5 if self.is_far_from_zero else 16
+        return units * float(np.finfo(float).eps) * (size + min(effects, LARGEST_EFFECT * size))
+
+    @cached_property
+    def is_far_from_zero(self) -> bool:
+        """Whether the data are mostly an origin. Each group or response may have its own."""
+        used = self._given_roots > 0
+        observed, slopes = np.asarray(self.curve.observed)[used], self.near.jacobian[used]
+        is_origin = np.all((slopes == 0) | (slopes == 1), axis=0)
+        rest = observed - slopes[:, is_origin] @ self.theta[is_origin]
+        return bool(LARGE_CONSTANT * np.ptp(rest) < abs(observed).max())
 
     def require_finite(self, locate: Callable[[int], str]) -> None:
         """Refuse a start at which the model or its slope is NaN or infinite."""

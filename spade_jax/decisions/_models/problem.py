@@ -85,7 +85,7 @@ class ModelProblem:
         options = self.options
         if self.curve.family != "normal":
             options = working_noise(options, point.roots)
-        near = Linearisation(point.theta, fitted, point.rounding)
+        near = Linearisation(point.theta, fitted, point.rounding, point.is_far_from_zero)
         rows: Any = {
             "names": Names.of(self.names),
             "present": point.roots > 0,

@@ -198,6 +198,7 @@ class Linearisation(NamedTuple):
     theta: Float[np.ndarray, " p"]
     fitted: Float[np.ndarray, " n"]
     rounding: float  # the length of the rounding errors in its weighted values
+    is_far_from_zero: bool  # whether they are those of adding an origin
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -427,6 +428,8 @@ def prepare(
         (reduced.residual_length / unit) ** 2,
         count,
         granularity / unit,
+        # An origin's rounding is known closely, and a wide margin would hide real violations.
+        2 if near is None or near.is_far_from_zero else 16,
         (lengths, unit),
         noise.covariance,
         whitened,
@@ -476,6 +479,7 @@ def _fit_freely(
     rss: Float[Array, " r"],
     count: int,
     granularity: Float[Array, " r"],
+    margin: int,
     scales: tuple[Array, Array],
     covariance: Covariance,
     rows: tuple[Array, ...],
@@ -483,11 +487,13 @@ def _fit_freely(
     """The free fit in the user's units, which responses are exact, and the unit of each.
 
     ``granularity`` is the length of the rounding errors that a removed constant or model left.
+    An exact response is taken as known to ``margin`` times that.
     """
     responses = SharedFactor.each(
         lambda fit, squares: assessed(lower, fit, squares, count), whitened, rss
     )
-    rounding = responses.rounding + jnp.where(rss <= (2 * granularity) ** 2, 16 * granularity, 0)
+    is_rounding = rss <= (2 * granularity) ** 2
+    rounding = responses.rounding + jnp.where(is_rounding, margin * granularity, 0)
     # Beside other responses, even one that is all zero is known only to rounding.
     responses = responses._replace(rounding=jnp.maximum(rounding, EPSILON * (len(rss) > 1)))
     free = covariance.estimate(responses, WhitenedRows(*rows))
