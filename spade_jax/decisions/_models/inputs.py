@@ -126,7 +126,8 @@ def _each_part(change: Callable[[str, Any], Any], x: Any, name: str = "x") -> An
     parts, structure = jax.tree.flatten_with_path(x, lambda node: node is not x)
     if parts and parts[0][1] is x:
         return change(name, x)
-    return structure.unflatten(_each_part(change, part, name + keystr(at)) for at, part in parts)
+    children = [_each_part(change, part, name + keystr(at)) for at, part in parts]
+    return jax.tree.unflatten(structure, children)
 
 
 def _is_date(value: object) -> bool:
