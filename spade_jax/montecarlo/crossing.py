@@ -10,22 +10,21 @@ import scipy  # it loads each of its slow parts at the first use
 
 from spade_jax.montecarlo._statistics.quantiles import Z_95
 
-# A curve counts as straight if, on each side, a run that is aimed at SLOPE_AIM standard errors from
-# the target, along a line to one at twice as many or more, misses by at most SLOPE_MISS, and if the
-# two slopes differ by at most the factor BEND. Noise alone seldom breaks these limits.
-# tests/montecarlo/test_search.py measures the coverage that the constants here give.
-SLOPE_AIM, SLOPE_MISS, BEND = 10, 4, 1.7
-# Else an end of the interval lies where the curve is Z_95 standard errors from the target. A run
+# benchmarks/search.py measures the coverage and the warnings that the constants here give.
+# An end of the interval lies where the curve is Z_95 standard errors from the target. A run
 # aims a little beyond that, and is near enough to interpolate from if it lands within FARTHEST.
 AIM, FARTHEST = 2.2, 2.5
 # Two runs on either side of an end also do, once they are this share of its distance apart.
 NARROW = 0.2
 MOST_STEPS, MOST_STEPS_TO_AN_END = 40, 12
-# The chance of calling a steady curve unsteady is at most this.
+# The chance of calling a steady curve unsteady is at most this, for each of the two tests.
 FALSE_ALARM = 0.005
-# A curve over integers may be a sawtooth, as the power of an exact test is. Unless it is straight,
-# integers this far from the interval are tried, up to a quarter of its place but at least four.
-NEIGHBOURS = (1, 2, 3, 4, 6, 9, 13, 19, 28)
+# A curve over integers may be a sawtooth, as the power of an exact test is. Its teeth can have any
+# length, so this many integers above the interval are tried, in growing steps, up to a share of its
+# place.
+NEIGHBOURS, REACH = 8, 0.3
+# Within so many standard errors of the target, a parabola fits a smooth curve.
+NEAR = 12
 Scale = Callable[[float], float]
 
 
@@ -49,28 +48,26 @@ def find_crossing(
     """The crossing, with its interval and any reasons to doubt it.
 
     The interval spans the points at which a test of the curve against the target does not reject.
-    It holds the true crossing whenever the test there accepts, whatever the curve's shape. Each
-    integer costs a compilation, so where their curve proves straight, the slope gives the ends.
+    It holds the true crossing whenever the test there accepts, whatever the curve's shape. On a
+    sawtooth, what serves is the last crossing, from which the target stays reached.
 
     The curve must lie on both sides of the target at the bounds. If ``whole``, it is evaluated only
     at integers.
     """
     curve = _NoisyCurve(evaluate, low, high, target, whole)
     nearest = curve.approach_target()
-    if whole and (line := curve.straight_part(nearest)) and not curve.reversal():
-        start, value, stop = (line(errors) for errors in (-Z_95, 0, Z_95))
-        return Crossing(value, (start, stop), nearest, None, ())
     start, stop = curve.end(-1, nearest), curve.end(1, nearest)
-    if whole and (stop - start < _reach(stop) or curve.reversal()):
-        curve.try_neighbours(math.floor(start), math.ceil(stop))
+    reversal = curve.reversal()
+    if whole and (stop - start < _reach(stop) or reversal):
+        curve.try_neighbours(stop)
         start, stop = curve.end(-1, nearest), curve.end(1, nearest)
+        if reversal := curve.reversal() or curve.tooth(start, stop):
+            curve.try_neighbours(curve.passing(1, 0))
+            stop = max(stop, curve.clear_of_teeth(start, stop))
     first, last = curve.passing(-1, 0), curve.passing(1, 0)
-    # On a sawtooth, what serves is the point from which the target stays reached.
-    value = last if curve.reversal() else (first + last) / 2
+    value = last if reversal else (first + last) / 2
     doubtful = tuple(bound for bound in (low, high) if abs(curve.errors(bound)) < Z_95)
-    return Crossing(
-        min(max(value, start), stop), (start, stop), nearest, curve.reversal(), doubtful
-    )
+    return Crossing(min(max(value, start), stop), (start, stop), nearest, reversal, doubtful)
 
 
 class _NoisyCurve:
@@ -131,38 +128,6 @@ class _NoisyCurve:
         )
         return min(self.seen, key=lambda x: abs(self.position(x) - root))
 
-    def straight_part(self, centre: float) -> Scale | None:
-        """If the curve is straight here, the point at each number of errors past the target."""
-        if not self.se(centre) or abs(self.errors(centre)) > SLOPE_AIM - SLOPE_MISS:
-            return None
-
-        def level(errors: float) -> float:
-            return self.straightened(self.target + self.direction * errors * self.se(centre))
-
-        def height(x: float) -> float:
-            return self.straightened(self.seen[x].mean)
-
-        knots = [centre]
-        for side in -1, 1:
-            _, far = self._around(side, 2 * SLOPE_AIM)
-            if side * self.errors(far) <= 2 * SLOPE_AIM:
-                return None
-            probe = self.visit(self._between(centre, far, side * SLOPE_AIM))
-            if abs(side * self.errors(probe) - SLOPE_AIM) > SLOPE_MISS or probe == centre:
-                return None
-            knots.append(probe)
-        below, above = (
-            (height(x) - height(centre)) / (self.position(x) - self.position(centre))
-            for x in knots[1:]
-        )
-        if not (below * above > 0 and 1 / BEND <= below / above <= BEND):
-            return None
-        knots.sort(key=height)
-        inverse = scipy.interpolate.PchipInterpolator(
-            list(map(height, knots)), list(map(self.position, knots))
-        )
-        return lambda errors: self.point(float(inverse(level(errors))))
-
     def end(self, side: int, centre: float) -> float:
         """One end of the interval, after as many evaluations as it takes to place it."""
         for step in range(MOST_STEPS_TO_AN_END):
@@ -187,14 +152,33 @@ class _NoisyCurve:
         """The point beyond which every run is over so many errors to this side of the target."""
         return self._between(*self._around(side, errors), side * errors)
 
-    def try_neighbours(self, start: int, stop: int) -> None:
-        """Evaluate integers above an interval, and also below it once they show a reversal."""
-        steps = [step for step in NEIGHBOURS if step <= _reach(stop)]
-        for step in steps:
-            self.visit(stop + step)
-        if self.reversal():
-            for step in steps:
-                self.visit(start - step)
+    def try_neighbours(self, place: float) -> None:
+        """Evaluate some integers above a place, where a sawtooth would fall back to the target."""
+        for step in np.geomspace(1, _reach(place), NEIGHBOURS).tolist():
+            self.visit(math.floor(place) + step)
+
+    def tooth(self, start: float, stop: float) -> tuple[float, float] | None:
+        """The deepest fall about an interval, if the runs there scatter more than noise would.
+
+        Teeth too small for any one pair of runs to prove still show in all of them together. Runs
+        share their keys, which only lessens their scatter, so the test errs towards silence.
+        """
+        near = [x for x in self._about(start, stop) if self.se(x) and abs(self.errors(x)) <= NEAR]
+        if (freedom := len(near) - 3) < 1:
+            return None
+        means = np.array([self.seen[x].mean for x in near])
+        noise = np.array([max(self.seen[x].se, self.se(x)) for x in near])
+        parabola = np.polynomial.Polynomial.fit(near, means, 2, w=1 / noise)
+        scatter = np.sum(((means - parabola(np.array(near))) / noise) ** 2)
+        if scipy.special.chdtrc(freedom, scatter) > FALSE_ALARM:
+            return None
+        fall, earlier, later = self._deepest_fall(start, stop)
+        return (earlier, later) if fall > 0 else None
+
+    def clear_of_teeth(self, start: float, stop: float) -> float:
+        """Where the curve is so far past the target that its deepest fall would leave it past."""
+        fall, _, _ = self._deepest_fall(start, stop)
+        return self.passing(1, Z_95 + max(fall, 0))
 
     def reversal(self) -> tuple[float, float] | None:
         """The closest two points between which the curve clearly goes the wrong way."""
@@ -206,6 +190,20 @@ class _NoisyCurve:
             if self.direction * (first.mean - second.mean) > noise:
                 return earlier, later
         return None
+
+    def _about(self, start: float, stop: float) -> list[float]:
+        """The evaluated points within reach of an interval, in order."""
+        reach = _reach(stop)
+        return [x for x in sorted(self.seen) if start - reach <= x <= stop + reach]
+
+    def _deepest_fall(self, start: float, stop: float) -> tuple[float, float, float]:
+        """The most errors that the curve goes the wrong way about an interval, and from and to."""
+        noisy = [x for x in self._about(start, stop) if self.se(x)]
+        falls = [
+            (self.errors(earlier) - self.errors(later), earlier, later)
+            for earlier, later in itertools.combinations(noisy, 2)
+        ]
+        return max(falls, default=(0.0, start, stop))
 
     def _around(self, side: int, errors: float) -> tuple[float, float]:
         """The two runs between which ``passing`` lies, the inner first, or else a bound twice."""
@@ -246,4 +244,4 @@ def _is_rate(evaluation: Evaluation) -> bool:
 
 def _reach(place: float) -> float:
     """How far from a place the teeth of a sawtooth are looked for."""
-    return max(4, abs(place) / 4)
+    return max(4, REACH * abs(place))

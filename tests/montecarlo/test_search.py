@@ -24,7 +24,7 @@ def test_the_rows_for_a_power_are_those_of_the_closed_form(compilations):
     assert abs(found.value - (NEEDED / 0.2) ** 2) < 4 * found.se + 1
     # The delta method gives 1.8 rows.
     assert (type(found.value), found.se) == (int, pytest.approx(1.8, rel=0.4))
-    assert len(compilations) == len(found.evaluations) <= 12
+    assert len(compilations) == len(found.evaluations) <= 18
     assert f"reject one-sided reaches 0.8 at samples = {found.value} (95% interval" in str(found)
 
 
@@ -96,6 +96,26 @@ def test_the_sawtooth_of_an_exact_test_is_seen(null, true, bounds):
 
     earlier, later = find_crossing(evaluate, *bounds, 0.8, whole=True).reversal
     assert evaluate(earlier).mean > evaluate(later).mean
+
+
+@pytest.mark.parametrize("shared", [True, False], ids=["shared draws", "fresh draws"])
+def test_teeth_of_a_few_standard_errors_are_seen_and_the_last_crossing_is_covered(shared):
+    sizes, random, n = np.arange(1001), np.random.default_rng(0), 10_000
+    power = stats.binom.sf(stats.binom.isf(0.05, sizes, 0.5), sizes, 0.6)
+    assert sizes[power < 0.8].max() == 168
+    warned = covered = 0
+    for _ in range(100):
+        draws = np.sort(random.random(n))
+
+        @functools.cache
+        def evaluate(x, draws=draws):
+            rate = (draws.searchsorted(power[x]) if shared else random.binomial(n, power[x])) / n
+            return Evaluation(rate, (rate * (1 - rate) / (n - 1)) ** 0.5, n)
+
+        found = find_crossing(evaluate, 20, 1000, 0.8, whole=True)
+        warned += found.reversal is not None
+        covered += found.interval[0] < 169 and found.interval[1] > 168
+    assert min(warned, covered) >= 95
 
 
 def test_a_curve_that_turns_back_is_warned_of():
