@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
@@ -17,11 +18,17 @@ from jaxtyping import Array, Float, UInt32
 
 from spade_jax._text import printable, warn
 from spade_jax.kernels.internals.repairs import from_words, in_words, to_words
+from spade_jax.montecarlo._storage.code import enclosed_variables, values_reached
 from spade_jax.montecarlo.draws import Shape, checked_shape
+from spade_jax.montecarlo.study import Point
 
 LONGEST_MESSAGE = 300
 # The ticket of a call that is not made by a run.
 NO_TICKET = 0
+PASS_IT = (
+    "host_call runs it only after the trial is compiled, so pass each such value as an argument, "
+    "as in host_call(lambda y, n: y[:n].mean(), y, point.n)."
+)
 
 
 class HostErrors(NamedTuple):
@@ -46,8 +53,16 @@ class CallLog:
     fault: str = ""  # a mistake in the study, which ends the run
 
 
-# While a trial is traced: its task's ticket, and then the two words of its replication's number.
-_whereabouts: ContextVar[UInt32[Array, " 3"] | None] = ContextVar("whereabouts", default=None)
+class _Tracing(NamedTuple):
+    """A trial that is being traced."""
+
+    #: Its task's ticket, and then the two words of its replication's number.
+    whereabouts: UInt32[Array, " 3"]
+    #: The functions that its calls reach, each with its enclosing variables at that call.
+    closures: list[tuple[FunctionType, dict[str, Any]]]
+
+
+_tracing: ContextVar[_Tracing | None] = ContextVar("tracing", default=None)
 _trace = jax.make_user_context()
 _numbers = itertools.count(1)
 # XLA calls back on threads of its own, so a call finds its task's log by a ticket.
@@ -67,10 +82,12 @@ def host_call(
     made even in a branch that the replication does not take.
 
     Args:
-        function: It returns a real number, or an array or a list of them. For random numbers, give
-            it a key and call ``numpy.random.default_rng(key)``.
-        arrays: Its arguments. It gets each JAX array as a NumPy array, and any other value as it
-            is.
+        function: It returns a real number, or an array or a list of them. A single NaN fails the
+            whole result. For random numbers, give it a key and call
+            ``numpy.random.default_rng(key)``.
+        arrays: Its arguments, among them every draw, setting and loop variable that it needs. It
+            gets each JAX array as a NumPy array, also within a dict or any other pytree, and any
+            other value as it is.
         shape: The shape of its result.
 
     Returns:
@@ -90,14 +107,24 @@ def host_call(
             "and then its arguments, as in host_call(fit, x, y)."
         )
     result = jax.ShapeDtypeStruct(checked_shape(shape), jnp.result_type(float))
-    fixed = {place: value for place, value in enumerate(arrays) if not _holds_arrays(value)}
-    sent = [_as_array(value) for place, value in enumerate(arrays) if place not in fixed]
+    parts: list[Any] = []
+    layout = [_taken_apart(argument, parts) for argument in arrays]
+    fixed = {place: part for place, part in enumerate(parts) if not isinstance(part, jax.Array)}
+    sent = [_without_key(part) for part in parts if isinstance(part, jax.Array)]
+    dtypes = [array.dtype.name for array in sent]
     # A partial of plain values lets a stored run see an edit to the function.
-    call = partial(
-        _call_each, function, fixed, [x.dtype.name for x in sent], result.shape, result.dtype.name
-    )
-    if (whereabouts := _whereabouts.get()) is None:
-        whereabouts = jnp.full(3, NO_TICKET, jnp.uint32)
+    call = partial(_call_each, function, layout, fixed, dtypes, result.shape, result.dtype.name)
+    reached = values_reached(call)
+    if any(isinstance(value, jax.core.Tracer | Point) for value in reached):
+        raise ValueError(
+            f"{_name_of(function)} reads a draw, a traced setting or the point itself, from around "
+            f"it or from within an object. {PASS_IT}"
+        )
+    whereabouts = jnp.full(3, NO_TICKET, jnp.uint32)
+    if tracing := _tracing.get():
+        whereabouts = tracing.whereabouts
+        functions = [value for value in reached if isinstance(value, FunctionType)]
+        tracing.closures.extend((one, enclosed_variables(one)) for one in functions)
     operands = whereabouts, *map(to_words, sent)
     if any(isinstance(operand, jax.core.Tracer) for operand in operands):
         wanted = jax.ShapeDtypeStruct(*in_words(result))
@@ -115,12 +142,21 @@ def is_host_call(callback: object) -> bool:
 @contextmanager
 def tracing_with(ticket: UInt32[Array, ""], replication: UInt32[Array, " 2"]) -> Iterator[None]:
     """Tell each call that is traced in here which task and which replication it belongs to."""
-    token = _whereabouts.set(jnp.concatenate([ticket[None], replication]))
+    tracing = _Tracing(jnp.concatenate([ticket[None], replication]), [])
+    token = _tracing.set(tracing)
     try:
         with _trace(next(_numbers)):  # or a jitted helper would reuse a trace that lacks them
             yield
     finally:
-        _whereabouts.reset(token)
+        _tracing.reset(token)
+    # Every function that a loop makes would silently see the loop's last value.
+    for function, before in tracing.closures:
+        for name, value in enclosed_variables(function).items():
+            if before.get(name, value) is not value:
+                raise ValueError(
+                    f"{function.__name__} reads {name!r}, which the trial changes after the call, "
+                    f"as a loop does. {PASS_IT}"
+                )
 
 
 @contextmanager
@@ -146,20 +182,38 @@ def joined_errors(
     }
 
 
-def _holds_arrays(value: Any) -> bool:
-    return isinstance(value, jax.Array) or (
-        isinstance(value, list | tuple) and any(map(_holds_arrays, value))
-    )
+def _map_children(function: Callable[[Any], Any], tree: Any) -> Any:
+    """One level of ``jax.tree.map``, except that a dict keeps the order of its keys."""
+    if type(tree) is dict:
+        return {key: function(child) for key, child in tree.items()}
+    return jax.tree.map(function, tree, is_leaf=lambda node: node is not tree)
 
 
-def _as_array(value: Any) -> Array:
-    array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+def _taken_apart(value: Any, parts: list[Any]) -> Any:
+    """Move a pytree's JAX arrays, and its branches without any, to a list. Their places remain."""
+    start = len(parts)
+    if jax.tree_util.is_tree_node(type(value)):
+        layout = _map_children(lambda child: _taken_apart(child, parts), value)
+        if any(isinstance(part, jax.Array) for part in parts[start:]):
+            return layout
+    parts[start:] = [value]
+    return start
+
+
+def _put_together(layout: Any, parts: Sequence[Any]) -> Any:
+    if isinstance(layout, int):
+        return parts[layout]
+    return _map_children(lambda child: _put_together(child, parts), layout)
+
+
+def _without_key(array: Array) -> Array:
     is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
     return jax.random.key_data(array) if is_key else array
 
 
 def _call_each(
     function: Callable[..., Any],
+    layout: Sequence[Any],
     fixed: Mapping[int, Any],
     dtypes: Sequence[str],
     shape: tuple[int, ...],
@@ -186,9 +240,10 @@ def _call_each(
         for at in np.ndindex(counted.shape[:depth]):
             if log and log.fault:
                 break
-            arguments = [array[at].copy() for array in sent]
+            parts = [array[at].copy() for array in sent]
             for place, value in fixed.items():
-                arguments.insert(place, value)
+                parts.insert(place, value)
+            arguments = [_put_together(argument, parts) for argument in layout]
             calls += 1
             try:
                 value = function(*arguments)
@@ -239,7 +294,8 @@ def _fault_in(value: Any, name: str, shape: tuple[int, ...]) -> str:
             f"{name} returned a {type(value).__name__}, and host_call needs real numbers. Return "
             "one number, or one array of them."
         )
-    if array.shape != shape:
+    has_failed = array.ndim == 0 and np.isnan(array)
+    if array.shape != shape and not has_failed:
         return (
             f"{name} returned the shape {array.shape}, and host_call expects {shape}. If the "
             f"result always has that shape, give shape={array.shape}."

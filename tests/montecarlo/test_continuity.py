@@ -24,7 +24,7 @@ import spade_jax as sj
 from spade_jax import montecarlo as mc
 from spade_jax.kernels.internals import fingerprint
 from spade_jax.montecarlo._storage import continuity
-from spade_jax.montecarlo._storage.code import arrays_reached, reach_of
+from spade_jax.montecarlo._storage.code import reach_of, values_reached
 
 pytestmark = pytest.mark.filterwarnings("ignore:No result varied")
 run = partial(sj.run, figures=False, replications=100)
@@ -191,7 +191,7 @@ def test_a_package_is_not_the_users_code_wherever_it_is_installed(tmp_path):
     def is_read(file):
         module = types.ModuleType("cuts")
         module.__file__, module.CUT = str(tmp_path / file), np.ones(3)
-        return bool(arrays_reached(lambda: module.CUT))
+        return any(type(x) is np.ndarray for x in values_reached(lambda: module.CUT))
 
     assert not is_read("tool/cuts.py")
     assert is_read("cuts.py")

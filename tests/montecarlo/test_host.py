@@ -1,6 +1,7 @@
 """Functions of NumPy arrays in a trial, against the same work done in JAX."""
 
 import functools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -101,6 +102,55 @@ def test_a_key_seeds_numpy_and_a_replay_agrees():
     drawn = results.sample()["x"]
     assert drawn.nunique() == 40
     assert sj.replay(results, 7, study=trial) == {"x": drawn[7], "again": drawn[7]}
+
+
+def test_arguments_may_be_pytrees_and_a_stored_run_of_them_extends(tmp_path):
+    options = {1: "keys that", "cannot": ["be sorted"]}
+
+    def first_less_last(data):
+        y, (head, nothing, label), given = data.values()
+        assert (type(head), nothing, label, given is options) == (np.ndarray, None, "a", True)
+        return y[0] - head[-1]
+
+    def trial(key, point):
+        y = mc.normal(key, 4)
+        data = {"y": y, "parts": (y[:2], None, "a"), "options": options}
+        return {"x": {"host": mc.host_call(first_less_last, data), "jax": y[0] - y[1]}}
+
+    for replications in 5, 9:
+        results = sj.run(trial, tmp_path, replications=replications, figures=False, keep=True)
+    assert_allclose(results.sample()["x_host"], results.sample()["x_jax"])
+
+
+def test_a_single_nan_fails_a_whole_result():
+    def trial(key, point):
+        y = mc.normal(key, 2)
+        pair = mc.host_call(lambda y: np.nan if y[0] > 0 else y, y, shape=2)
+        return {"pair": pair, "fails": y[0] > 0}
+
+    results = sj.run(trial, replications=40)
+    failed = round(40 * results.select("fails")["mean"].item())
+    assert results.table["failed"].tolist() == [failed, failed, 0]
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        lambda y, point: mc.host_call(lambda: y.mean()),
+        lambda y, point: mc.host_call(functools.partial(np.dot, y), y),
+        lambda y, point: mc.host_call(lambda data: data.y[0], SimpleNamespace(y=y)),
+        lambda y, point: mc.host_call(lambda y: y[0] * point.scale, y),
+        lambda y, point: mc.host_call(lambda y: y[: point.n].mean(), y),
+        lambda y, point: sum(mc.host_call(lambda y: y[i], y) for i in range(2)),  # noqa: B023
+        lambda y, point: sum(mc.host_call(lambda y: f(y), y) for f in (min, max)),  # noqa: B023
+    ],
+)
+def test_a_value_that_the_function_would_read_too_late_is_refused(result):
+    def trial(key, point):
+        return {"x": result(mc.normal(key, 3), point)}
+
+    with pytest.raises(ValueError, match="pass each such value as an argument"):
+        sj.run(trial, settings={"n": 2, "scale": 1.0}, replications=2)
 
 
 def test_an_edit_to_the_function_is_noticed(tmp_path):

@@ -35,7 +35,7 @@ from spade_jax.montecarlo._runner.sizing import (
     chunk_length,
     for_host_calls,
 )
-from spade_jax.montecarlo._storage.code import arrays_reached
+from spade_jax.montecarlo._storage.code import values_reached
 from spade_jax.montecarlo.study import Point, Trial, blaming_the_study, is_built_in
 
 # The types that JAX converts in float32 mode. Any other array is used as it is.
@@ -333,7 +333,8 @@ def refresh_conversions(trial: Trial) -> None:
     after the array is edited in place or the precision has changed. A float64 run would then
     silently get data that were rounded to float32.
     """
-    arrays = [] if is_built_in(trial) else [x for x in arrays_reached(trial) if x.dtype in WIDE]
+    reached = [] if is_built_in(trial) else values_reached(trial)
+    arrays = [x for x in reached if type(x) is np.ndarray and x.dtype in WIDE]
     if _first_stale(arrays) is None:
         return
     jax.clear_caches()

@@ -184,11 +184,11 @@ def reach_of(value: object) -> Reach:
     )
 
 
-def arrays_reached(value: object) -> list[np.ndarray]:
-    """The NumPy arrays among all that a value reaches."""
+def values_reached(value: object) -> list[Any]:
+    """All the values that a value reaches."""
     reader = _Reader(lambda _: None)  # every run asks, and parsing a large project is slow
     reader.read(value, set(), reader.users)
-    return reader.arrays
+    return reader.values
 
 
 class _Reader:
@@ -198,13 +198,14 @@ class _Reader:
         self._meaning = meaning
         self.users: list[str | int | np.ndarray] = []
         self.objects: list[str | int | np.ndarray] = []
-        self.arrays: list[np.ndarray] = []
+        self.values: list[Any] = []
         self.kinds: set[str] = set()
         self.unreadable: set[str] = set()
         self._seen: dict[object, object] = {}  # held, so that no later value takes an address
 
     def read(self, value: Any, names: set[str], found: list[str | int | np.ndarray]) -> None:
         """``names`` are those in the code that reads the value: what of a module it can use."""
+        self.values.append(value)
         value = self._meaning(value) if isinstance(value, CodeType) else value
         visit = id(value), isinstance(value, ModuleType) and frozenset(names)
         if value is None or isinstance(value, int | str | bytes):
@@ -213,8 +214,6 @@ class _Reader:
             type(value) is np.ndarray and not value.dtype.hasobject
         ):
             found.append(as_numpy(value))
-            if type(value) is np.ndarray:
-                self.arrays.append(value)
         elif visit not in self._seen:
             self._seen[visit] = value
             if isinstance(value, FunctionType):
