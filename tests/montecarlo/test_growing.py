@@ -5,6 +5,8 @@ import shutil
 from pathlib import Path
 
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -64,6 +66,28 @@ def test_only_new_points_are_computed_and_then_none(run, tmp_path, computed):
     assert_same(grown.table, run(grid=scenarios).table)
 
 
+def test_a_sample_size_that_was_a_setting_becomes_an_axis(tmp_path):
+    run = functools.partial(sj.run, extreme, replications=50, figures=False, keep=True)
+    run(tmp_path, settings={"rows": 5}, grid={"scale": [2.0]})
+    with pytest.raises(ValueError, match=r"lacks scale = 2\.0, rows = 5"):
+        run(tmp_path, grid={"rows": [3], "scale": [2.0]})
+    grid = {"rows": [3, 5], "scale": [2.0]}
+    assert run(tmp_path, grid=grid).record["resumed_from"] == 50
+    grown, whole = sj.load(tmp_path), run(grid=grid)
+    assert grown.csv == whole.csv
+    assert grown.sample().equals(whole.sample())
+    with pytest.raises(ValueError, match=r"lacks rows = 3"):
+        run(tmp_path, settings={"rows": 5}, grid={"scale": [2.0]})
+
+
+def test_the_earlier_results_can_be_read_while_a_run_grows(run, interrupted, tmp_path):
+    before = run(tmp_path)
+    interrupted(tmp_path, 0.8, grid={"shift": [0.0, 1.0, 2.0]})
+    with pytest.raises(ValueError, match=r"results\.csv holds the results from when it last"):
+        sj.load(tmp_path)
+    assert_same(pd.read_csv(tmp_path / "results.csv")[["mean"]], before.table[["mean"]])
+
+
 def test_jobs_that_have_not_come_equally_far_are_reported_as_a_share(run, tmp_path, capsys):
     run(tmp_path, grid={"shift": [0.0, 2.0]})
     results = run(tmp_path, grid={"shift": [0.0, 1.0, 2.0, 3.0]}, progress=True)
@@ -97,7 +121,8 @@ def test_a_point_that_never_started_can_be_taken_back(run, interrupted, tmp_path
         ({"settings": {"width": 2.0}, "grid": {"shift": [0.0, 1.0, 2.0]}}, "width is 1.0 there"),
         ({"grid": {"shift": [0.0, 1.0, 3.0]}}, r"lacks shift = 2\.0"),
         ({"grid": {"shift": [0, 1, 2]}}, r"lacks shift = 0\.0"),
-        ({"settings": {}, "grid": {"shift": [0.0, 2.0], "width": [1.0, 2.0]}}, "grid.width is not"),
+        ({"settings": {}, "grid": {"shift": [0.0, 2.0], "width": [1.0, 2.0]}}, "in a new folder"),
+        ({"grid": {"shift": [0.0, np.nextafter(2, 3)]}}, r"0004 differs only by rounding.*2\.0 in"),
     ],
 )
 def test_growth_excuses_no_other_change(run, tmp_path, contents, change, message):

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import math
 import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -93,8 +94,10 @@ class RunFolder:
                 f"{self.path / CHECKPOINT} is damaged: its checksum is wrong.\n{START_AGAIN}"
             )
         state = _from_format_1(state) if stored["format_version"] == 1 else _started_jobs(state)
-        groups = _places_in(identity, state)
-        if found := differences(state["identity"], identity, grid_is_kept=groups is not None):
+        there = _with_axes(state["identity"], identity["grid"])
+        here = _with_axes(identity, state["identity"]["grid"])
+        groups = _places_in(here, there, state["jobs"])
+        if found := differences(there, here, grid_is_kept=groups is not None):
             raise ValueError(
                 f"{self.path} holds a different run: {'; '.join(found)}.\n{START_AGAIN}"
             )
@@ -208,7 +211,13 @@ class RunFolder:
         """The stored results."""
         config, record, table = self.config(), self.record(), self.path / RESULTS
         if not record.get("complete"):
-            raise ValueError(f"The run in {self.path} has not finished. Run it again to resume.")
+            message = f"The run in {self.path} has not finished. Run it again to resume."
+            if table.is_file():
+                message += (
+                    f"\nUntil then, {table} holds the results from when it last finished, and "
+                    "pandas.read_csv reads them."
+                )
+            raise ValueError(message)
         text = table.read_text("utf-8-sig", "replace") if table.is_file() else ""
         if not is_table_of(config, text):
             raise ValueError(
@@ -298,6 +307,12 @@ def differences(
     there, here = stored["keys"], wanted["keys"]
     if there["study"] != here["study"]:
         return [_phrase("study", there["study"], here["study"])]
+    if freed := [key for key in there if key in wanted["grid"]]:
+        return [
+            f"{freed[0]} is a setting there and an axis here, and only an integer or a text can "
+            f"become an axis. Run the other values of {freed[0]} in a new folder, where the same "
+            "seed gives the same draws, and join the two tables"
+        ]
     found = [
         _phrase(key, there.get(key), here.get(key))
         for key in there | here
@@ -345,12 +360,28 @@ def _grid_differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> l
     ]
     if there.keys() != here.keys():
         return found
-    if list(there) != list(here):
-        return [_phrase("the order of the axes", list(there), list(here))]
-    points = set(map(repr, _points(wanted)))
-    lost = next(point for point in _points(stored) if repr(point) not in points)
+    points, stored_points = _points(wanted), _points(stored)
+    before, now = _float_axes(stored_points[0]), _float_axes(points[0])
+    if before != now and set(before) == set(now):
+        return [_phrase("the order of the axes", before, now)]
+    present = set(map(_as_text, points))
+    lost = next(point for point in stored_points if _as_text(point) not in present)
     place = ", ".join(f"{axis} = {value!r}" for axis, value in lost.items())
-    return [*found, f"a grid may gain points, but this one lacks {place}"]
+    return [*found, f"a grid may gain points, but this one lacks {place}{_rounding(lost, here)}"]
+
+
+def _rounding(lost: Scenario, grid: Mapping[str, Sequence[Any]]) -> str:
+    """A hint, if a point is lost because the grid has one of its values only to rounding."""
+    for axis, value in lost.items():
+        if not isinstance(value, float) or value in grid[axis]:
+            continue
+        for other in grid[axis]:
+            if isinstance(other, float) and math.isclose(other, value):
+                return (
+                    f". Its {other!r} differs only by rounding, so write {value!r} in its place. "
+                    "numpy.round(values, 12) clears such digits from a computed grid"
+                )
+    return ""
 
 
 def _points(identity: Mapping[str, Any]) -> list[Scenario]:
@@ -358,16 +389,41 @@ def _points(identity: Mapping[str, Any]) -> list[Scenario]:
     return [{axis: point[axis] for axis in identity["grid"]} for point in scenarios]
 
 
-def _places_in(wanted: Mapping[str, Any], state: Mapping[str, Any]) -> list[list[int]] | None:
+def _with_axes(identity: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The identity with any of these settings that are integers or texts as axes of one value.
+
+    A trial is traced alike whether they are settings or axes. With a float, it is not.
+    """
+    keys = identity["keys"]
+    moved = {name: keys[name] for name in names if isinstance(keys.get(name), int | str)}
+    return {
+        **identity,
+        "keys": {key: value for key, value in keys.items() if key not in moved},
+        "grid": identity["grid"] | {name: [value] for name, value in moved.items()},
+        "scenarios": [point | moved for point in _points(identity)],
+    }
+
+
+def _float_axes(point: Scenario) -> list[str]:
+    return [axis for axis, value in point.items() if isinstance(value, float)]
+
+
+def _as_text(point: Scenario) -> str:
+    """What a trace depends on: 2 is not 2.0, and the order of the float axes counts."""
+    return repr((sorted(point.items()), _float_axes(point)))
+
+
+def _places_in(
+    wanted: Mapping[str, Any], stored: Mapping[str, Any], jobs: Sequence[Mapping[str, Any]]
+) -> list[list[int]] | None:
     """Where each group of stored points stands in another grid, unless that grid lacks any."""
-    # By their text, since an integer is not traced as the float that equals it is.
-    places = {repr(point): place for place, point in enumerate(_points(wanted))}
-    stored = list(map(repr, _points(state["identity"])))
+    places = {_as_text(point): place for place, point in enumerate(_points(wanted))}
+    points = list(map(_as_text, _points(stored)))
     # Before format 3 a run could not grow, so its points were all planned together.
-    groups = dict.fromkeys(tuple(job.get("places", range(len(stored)))) for job in state["jobs"])
-    if any(stored[place] not in places for group in groups for place in group):
+    groups = dict.fromkeys(tuple(job.get("places", range(len(points)))) for job in jobs)
+    if any(points[place] not in places for group in groups for place in group):
         return None
-    return [[places[stored[place]] for place in group] for group in groups]
+    return [[places[points[place]] for place in group] for group in groups]
 
 
 def _started_jobs(state: dict[str, Any]) -> dict[str, Any]:
