@@ -86,3 +86,18 @@ def test_a_run_of_format_2_opens_whole_and_extends(tmp_path):
     assert (abs(after.table["mean"] - fresh.table["mean"]) <= 0.2 * fresh.table["se"] + 1e-12).all()
     assert after.failures.equals(fresh.failures)
     np.testing.assert_allclose(after.sample(), fresh.sample(), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*too large")
+def test_a_grown_run_of_format_3_opens_whole_and_extends(tmp_path):
+    stored = shutil.copytree(HERE / "format_3", tmp_path / "copy") / "run"
+    before = sj.load(stored)
+    assert before.record["host_errors"][0]["message"] == "ValueError: too large"
+    assert (len(before.sample()), before.table["shift"].nunique()) == (400, 2)
+    after = sj.run(stored / "config.toml", stored, replications=501, figures=False)
+    fresh = sj.run(stored / "config.toml", keep=True)
+    assert after.record["resumed_from"] == 200
+    numbers = ["mean", "se", "n"]
+    np.testing.assert_allclose(after.table[numbers], fresh.table[numbers], rtol=1e-9, atol=1e-12)
+    assert after.failures.equals(fresh.failures)
+    np.testing.assert_allclose(after.sample(), fresh.sample(), atol=1e-12)

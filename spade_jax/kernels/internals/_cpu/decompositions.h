@@ -1,4 +1,4 @@
-// The twins of JAX's own factorisations, which montecarlo/_runner/twins.py names. They follow
+// The twins of JAX's own factorisations, which kernels/internals/twins.py names. They follow
 // LAPACK's conventions: for pivots and signs, and in dividing by zero.
 #pragma once
 

@@ -1,4 +1,4 @@
-// The routine that montecarlo/_runner/exponentials.py defines, for float64 alone.
+// The routine that kernels/internals/stand_ins.py defines, for float64 alone.
 #pragma once
 
 #include "draws.h"

@@ -1,4 +1,4 @@
-// The sorts that montecarlo/_runner/sorts.py defines.
+// The sorts that kernels/internals/stand_ins.py defines.
 #pragma once
 
 #include "packs.h"
