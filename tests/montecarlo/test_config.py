@@ -136,6 +136,5 @@ def test_a_difference_in_a_long_axis_is_named_briefly():
     shortened = differences(identity(x=long), identity(x=[1]), False)
     assert shortened[0] == "grid.x has 50 values there and 1 here"
     assert len(shortened[1]) < 100
-    assert (
-        "order of the axes" in differences(identity(x=[1], y=[1]), identity(y=[1], x=[1]), False)[0]
-    )
+    reordered = differences(identity(x=[1.0], y=[1.0]), identity(y=[1.0], x=[1.0]), False)
+    assert reordered == ["the order of the axes is ['x', 'y'] there and ['y', 'x'] here"]
