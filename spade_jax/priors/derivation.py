@@ -136,7 +136,7 @@ def _reduce_block(samples: Samples, magnitudes: Samples) -> Equations:
             "not in the basis."
         )
     error = 32 * EPSILON * np.outer(np.linalg.norm(inverse, axis=1), sizes)
-    leading, others = order[:rank], np.append(order[rank:], -1)
+    leading, others = order[:rank], np.append(order[rank:], [-1])
     units = column_scale[leading, None] / column_scale[others]
     equations = np.zeros((rank, len(column_scale)))
     equations[np.arange(rank), leading] = 1

@@ -37,7 +37,7 @@ def burgers(x=X, t=T):
 U = burgers()
 NOISE = 0.01 * np.random.default_rng(0).normal(size=U.shape)
 LABELLED = xr.DataArray(U, GRID, ("x", "t"))
-DATES = np.datetime64("2020-01-01") + np.arange(len(T))
+DATES = np.datetime64("2020-01-01") + np.arange(len(T)).astype("timedelta64[D]")
 
 
 def stated(law, terms, fields="u", axes="tx", order=1):
@@ -71,7 +71,7 @@ def test_an_xarray_is_aligned_by_its_labels(field):
         ({}, {"x": 2 * X}),
         ({}, {"t": T + T[1] / 2}),
         ({}, {"t": DATES}),
-        ({"t": DATES}, {"t": DATES + 1}),
+        ({"t": DATES}, {"t": DATES + np.timedelta64(1, "D")}),
     ],
 )
 def test_xarrays_at_other_points_are_refused(first, second):
