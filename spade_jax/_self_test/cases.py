@@ -15,7 +15,6 @@ from jax import lax
 from scipy import linalg, optimize, stats
 
 from spade_jax import kernels, priors
-from spade_jax.nn import SpadeHead
 
 ROWS, TERMS = 48, 3
 CLUSTERS = np.arange(ROWS) % 8
@@ -119,6 +118,12 @@ def _saturating(theta: Any, X: Any, xp: Any = jnp) -> Any:
     return theta[0] * X[:, 0] + xp.tanh(theta[1] * X[:, 1]) + theta[2] * X[:, 2]
 
 
+def _through_the_head(X: Any, z: Any) -> Any:
+    from spade_jax.nn import SpadeHead  # a Flax that does not import must fail this check alone
+
+    return SpadeHead(EQUAL, gate=False)(X, z[:, None])[0][:, 0]
+
+
 def _slopes(X: np.ndarray, z: np.ndarray) -> np.ndarray:
     steps = 1e-4 * np.eye(ROWS)
     return np.array([_textbook(X, z + h)[0] - _textbook(X, z - h)[0] for h in steps]) / 2e-4
@@ -168,10 +173,7 @@ FAMILIES = {
         lambda X, z: _least_squares(lambda theta: _saturating(theta, X, np) - z, [0.0] * TERMS),
         slack=100 * SEARCHING,
     ),
-    "SpadeHead": Family(
-        lambda X, z: SpadeHead(EQUAL, gate=False)(X, z[:, None])[0][:, 0],
-        lambda X, z: X @ _textbook(X, z)[2],
-    ),
+    "SpadeHead": Family(_through_the_head, lambda X, z: X @ _textbook(X, z)[2]),
 }
 
 
