@@ -17,8 +17,9 @@ from scipy import stats
 
 import spade_jax as sj
 from spade_jax import montecarlo as mc
-from spade_jax.montecarlo._runner import jobs
+from spade_jax.montecarlo._runner import jobs, program
 from spade_jax.montecarlo._runner.checks import DOMINANT_SHARE
+from spade_jax.montecarlo._runner.sizing import CodeStages
 
 ROUNDS, RUNS, REPLICATIONS = 5, 1000, 10_000
 PRIOR = sj.priors.skew_symmetric(4)
@@ -61,6 +62,7 @@ def three_fits(key: jax.Array, point: mc.Point) -> Errors:
 def cost() -> None:
     """Processor time as a multiple of that for means, without compiling."""
     jobs.is_built_in = lambda _: True  # so that each program is compiled only once
+    program.choose_stages = lambda *_: CodeStages(0, 0)  # the code of a long run, from the start
     print("| Study | Means, µs |", " | ".join([*list(SUMMARIES)[1:], "keep", "sample"]), "|")
     for errors, count, grid in (
         (three_fits, 50_000, {"delta": np.linspace(0, 1, 11)}),
