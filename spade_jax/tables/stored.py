@@ -94,8 +94,7 @@ def dates_from(counts: Float[np.ndarray, " rows"], unit: str) -> np.ndarray:
     whole = np.floor(np.nan_to_num(counts)).astype(np.int64)
     if unit == "W":
         years, weeks = np.divmod(whole, WEEKS)
-        dates = np.datetime64(EPOCH) + years.astype("timedelta64[Y]")
-        dates = dates.astype("datetime64[D]") + weeks.astype("timedelta64[W]")
+        dates = dates_from(years, "Y") + weeks.astype("timedelta64[W]")
     else:
         dates = np.array(EPOCH, f"datetime64[{unit}]") + whole.astype(f"timedelta64[{unit}]")
     return np.where(np.isnan(counts), np.datetime64("NaT", "ms"), dates.astype("datetime64[ms]"))
